@@ -68,12 +68,14 @@ def test_auto_beats_burg_on_the_example():
     assert ours < 0.85 * theirs
 
 
-def test_noise_free_lines_stay_minimum_phase_with_their_power():
+@pytest.mark.parametrize("unit", [1, 1.0063, np.pi])  # each rounds the samples in its own way
+def test_noise_free_lines_stay_minimum_phase_with_their_power(unit):
     rng, t = np.random.default_rng(0), np.arange(500)
     freqs = np.concatenate([[0.1, 0.125, 0.25, 1 / 3], rng.uniform(0.02, 0.48, 60)])[:, None]
     y = np.cos(2 * np.pi * freqs * t + np.r_[np.zeros(4), rng.uniform(0, 6, 60)][:, None])
     y[32:] += 0.3 * np.sin(rng.uniform(0.1, 3, (32, 1)) * t)
     y[4] = (-1.0) ** t
+    y *= unit
     model = jaxspec.fit(y)
     assert model.ok.all()
     assert largest_root(model.b) < 1

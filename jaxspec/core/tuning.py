@@ -28,6 +28,9 @@ _PRICE = 2.0
 _FLOOR_STEP = 32.0
 _ROUGH_FLOOR = 1e-10  # above it, rounding is not what stops a search from converging
 _MAX_FLOOR = 1e-5
+# Rounding changes the right-hand side of the equations by the fraction eps ‖b‖₁ b₀, and the power
+# of a noise-free line by up to some tens of times that.
+_MAX_ROUNDING = 4e-3
 
 
 class Plan(NamedTuple):
@@ -92,10 +95,13 @@ def _locate(
 
     On noise-free lines Σ is singular to rounding: the objective is rough, and the zeros of b lie
     closer to the unit circle than a float can tell. The floor starts near machine precision, and
-    rises until the search converges and the zeros are clearly inside.
+    rises until the search converges, the zeros are clearly inside, and their distance from the
+    circle, which sets the power of a line, is not the work of rounding. Float32 is spared the last
+    test, as it gets a status for that.
     """
     eps, size = float(jnp.finfo(surface.dtype).eps), surface.data.size
-    least, margin = (4 * size**0.5, 256) if surface.dtype == jnp.float64 else (1, 16)
+    double = surface.dtype == jnp.float64
+    least, margin = (4 * size**0.5, 256) if double else (1, 16)
     # A zero is at least about 1 / (n² ‖b‖²) from the circle, so most records need no check.
     doubtful = power * size**2 * eps > 1e-6
 
@@ -107,7 +113,8 @@ def _locate(
         def unsound() -> Array:
             b, _ = floored.posterior(found.candidate, found.theta).estimate()
             stuck = ~found.converged & (plan.optimizer is None) & (floor < _ROUGH_FLOOR)
-            return stuck | ~levinson.is_minimum_phase(b, margin * eps)
+            rounded = double & (eps * jnp.sum(jnp.abs(b)) * b[0].real > _MAX_ROUNDING)
+            return stuck | rounded | ~levinson.is_minimum_phase(b, margin * eps)
 
         again = lax.cond(doubtful, unsound, lambda: jnp.array(False))
         return found, floor, again & (floor < _MAX_FLOOR)
