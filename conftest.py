@@ -11,7 +11,7 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 
 
-COMPILE_BOUND = ("test_transforms", "test_cli", "test_docs")
+COMPILE_BOUND = ("test_transforms", "test_release", "test_cli", "test_docs")
 
 
 @pytest.fixture(autouse=True, scope="module")
