@@ -5,14 +5,18 @@ from typing import Literal
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from jaxspec.core import checks, levinson, orders, record, regression
+from jaxspec.core import checks, levinson
 from jaxspec.core.batching import map_records
-from jaxspec.core.kernels import Kernel
-from jaxspec.core.record import Detrend, Reading
+from jaxspec.core.checks import Detrend
 from jaxspec.core.status import Code, first_of
 from jaxspec.estimator import as_kernel
 from jaxspec.model.ar import ARModel, blank, common_fields
 from jaxspec.model.tuned import PEM
+from jaxspec.records import orders
+from jaxspec.records.level import too_coarse
+from jaxspec.records.statistics import Reading, from_samples
+from jaxspec.yule_walker import regression
+from jaxspec.yule_walker.kernels import Kernel
 
 __all__ = ["kernel_pem", "max_entropy"]
 
@@ -21,7 +25,7 @@ _LEAST_LOG_ERROR = -30.0  # 130 dB below the variance
 
 def _max_entropy(options: tuple[Reading, str, int], y: jnp.ndarray) -> ARModel:
     reading, criterion, least = options
-    _, k, support, level = record.from_samples(reading, y)
+    _, k, support, level = from_samples(reading, y)
     # On a noise-free record the error falls to rounding, and higher orders would fit only that.
     most = jnp.sum(levinson.log_errors(k)[1:] > _LEAST_LOG_ERROR, dtype=jnp.int32)
     most = jnp.maximum(most, max(least, 1))
@@ -32,7 +36,7 @@ def _max_entropy(options: tuple[Reading, str, int], y: jnp.ndarray) -> ARModel:
     b = a * jnp.exp(-levinson.log_errors(k)[order] / 2).astype(a.dtype)
     code = first_of(
         (level.code != 0, level.code),
-        (record.too_coarse(level, b), Code.IMPRECISE),
+        (too_coarse(level, b), Code.IMPRECISE),
         (~levinson.is_minimum_phase(b), Code.NOT_MINIMUM_PHASE),  # by rounding, on pure lines
     )
     return ARModel(*common_fields(b, code, order, level))

@@ -15,11 +15,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from jaxspec.core import checks, levinson, record, tuning
-from jaxspec.core.evidence import Posterior, Whittle, prior_of
-from jaxspec.core.kernels import Kernel, Scalar
-from jaxspec.core.lags import burg_reflection, lag_sums
+from jaxspec.core import checks, levinson
 from jaxspec.core.linalg import abs2
+from jaxspec.records.burg import burg_reflection
+from jaxspec.records.lags import lag_sums
+from jaxspec.records.statistics import from_lags
+from jaxspec.yule_walker import tuning
+from jaxspec.yule_walker.evidence import Posterior, Whittle, prior_of
+from jaxspec.yule_walker.kernels import Kernel, Scalar
 
 __all__ = [
     "biased_lags",
@@ -59,7 +62,7 @@ def pilot_gain(lags: Inexact[Array, " n+1"], samples: Scalar, order: int | None 
     lags = _vector(lags, "lags")
     if order is not None:
         checks.integer("order", order, 0, len(lags) - 1, ", the last lag")
-    statistics = record.from_lags(None, (lags, jnp.asarray(samples, lags.real.dtype)))
+    statistics = from_lags(None, (lags, jnp.asarray(samples, lags.real.dtype)))
     gain = tuning.pilot_gain(statistics, order) / statistics.level.scale
     return jnp.where(statistics.level.code == 0, gain, jnp.nan)
 

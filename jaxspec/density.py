@@ -11,7 +11,7 @@ from jaxtyping import Float, Inexact
 from numpy.typing import ArrayLike
 
 from jaxspec.core import checks
-from jaxspec.core.record import Detrend
+from jaxspec.core.checks import Detrend
 from jaxspec.core.status import LAST_WITH_ESTIMATE, Code, Status
 from jaxspec.estimator import fit
 from jaxspec.model.tuned import Fit

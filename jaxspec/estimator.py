@@ -8,14 +8,17 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import ArrayLike
 
-from jaxspec.core import checks, orders, record, tuning
+from jaxspec.core import checks
 from jaxspec.core.batching import map_records
-from jaxspec.core.kernels import BY_NAME, Kernel, ranges
-from jaxspec.core.record import Detrend, Reading, Statistics
-from jaxspec.core.tuning import Plan
+from jaxspec.core.checks import Detrend
 from jaxspec.model.ar import blank, common_fields
 from jaxspec.model.tuned import Fit
 from jaxspec.model.uncertainty import Basis
+from jaxspec.records import orders
+from jaxspec.records.statistics import Reading, Statistics, from_lags, from_samples
+from jaxspec.yule_walker import tuning
+from jaxspec.yule_walker.kernels import BY_NAME, Kernel, ranges
+from jaxspec.yule_walker.tuning import Plan
 
 if TYPE_CHECKING:
     import optax
@@ -171,7 +174,7 @@ def fit(
     reading = Reading(order, lags, checks.detrend(detrend), gaps or padded)
     plan, kernels = _plan(order, kernel, evidence, pilot_order, optimizer, fixed)
     statistics = map_records(
-        record.from_samples, reading, samples, batch=tuple(batch), entries=segments * length
+        from_samples, reading, samples, batch=tuple(batch), entries=segments * length
     )
     return _tuned(plan, statistics, kernels)
 
@@ -203,5 +206,5 @@ def fit_lags(
         raise ValueError(f"samples must exceed the order, {order}; got {samples}")
     plan, kernels = _plan(order, kernel, evidence, pilot_order, optimizer, fixed)
     given = (values, jnp.broadcast_to(jnp.asarray(count, values.real.dtype), batch))
-    statistics = map_records(record.from_lags, None, given, batch=batch, entries=size)
+    statistics = map_records(from_lags, None, given, batch=batch, entries=size)
     return _tuned(plan, statistics, kernels)

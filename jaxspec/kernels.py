@@ -1,5 +1,5 @@
 """The priors on the AR polynomial, and what it takes to write another."""
 
-from jaxspec.core.kernels import DC, DI, TC, Boosted, Kernel, Resonant, Sharp, hyperparameter
+from jaxspec.yule_walker.kernels import DC, DI, TC, Boosted, Kernel, Resonant, Sharp, hyperparameter
 
 __all__ = ["DC", "DI", "TC", "Boosted", "Kernel", "Resonant", "Sharp", "hyperparameter"]

@@ -11,9 +11,9 @@ from scipy import linalg, optimize, signal, special
 
 import jaxspec
 from jaxspec import Status, blocks, kernels
-from jaxspec.core.evidence import Whittle
-from jaxspec.core.kernels import BY_NAME, ranges
-from jaxspec.core.surface import Surface
+from jaxspec.yule_walker.evidence import Whittle
+from jaxspec.yule_walker.kernels import BY_NAME, ranges
+from jaxspec.yule_walker.surface import Surface
 from tests.support import AR4, arma, complex_noise, example, largest_root, pair, study_records
 
 

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import wavfile
 
-from jaxspec.cli import columns, readers
-from jaxspec.cli.text import Dialect
+from jaxspec.readers import columns, files
+from jaxspec.readers.text import Dialect
 
 VALUES = [1.5, -2.25, 1234.5, 0.125, -7.0, 3.75, 9.5, -0.5]
 ROWS = [f"2024-01-{i + 1:02},{x},{i * i % 5}" for i, x in enumerate(VALUES)]
@@ -22,7 +22,7 @@ def read(tmp_path):
     def read(content, column=None, **dialect):
         path = tmp_path / "file"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return readers.read(str(path), column, Dialect(**dialect))
+        return files.read(str(path), column, Dialect(**dialect))
 
     return read
 
@@ -174,6 +174,6 @@ def test_limits(read, monkeypatch):
     monkeypatch.setattr(columns, "MAX_SAMPLES", 5)
     with pytest.raises(ValueError, match="more than 5 samples"):
         read(ONE)
-    monkeypatch.setattr(readers, "MAX_BYTES", 10)
+    monkeypatch.setattr(files, "MAX_BYTES", 10)
     with pytest.raises(ValueError, match="larger than"):
         read(ONE)

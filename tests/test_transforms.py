@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose
 
 import jaxspec
 from jaxspec import kernels
-from jaxspec.core import batching, record, tuning
+from jaxspec.core import batching
+from jaxspec.records import statistics
+from jaxspec.yule_walker import tuning
 from tests.support import PAPER, arma, complex_noise, example, pair, slope, study_records
 
 Y = study_records(6, 120)
@@ -120,7 +122,7 @@ def test_a_repeated_shape_traces_nothing_and_a_new_length_only_the_lags(monkeypa
         original = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a: traces.append(name) or original(*a))
 
-    count(record, "normalize")
+    count(statistics, "normalize")
     count(tuning, "tune")
     for shape in [(), (4,)]:
         for samples, seed, expected in [

@@ -7,8 +7,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxspec import plot
-from jaxspec._files import replacing
+from jaxspec.cli import figures
+from jaxspec.core.writing import replacing
 from jaxspec.estimator import fit
 
 
@@ -32,7 +32,9 @@ def run(args: argparse.Namespace) -> None:
         print(f"df           {float(model.df):.2f}")
         path = args.plot or Path("sunspots.png")
         try:
-            picture = plot.render(plot.record_and_spectrum(years, counts, model, period), path)
+            picture = figures.render(
+                figures.record_and_spectrum(years, counts, model, period), path
+            )
             with replacing(path) as stream:
                 stream.write(picture)
         except (ImportError, OSError) as error:

@@ -12,15 +12,16 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxspec import density, plot
-from jaxspec._files import replacing
-from jaxspec.cli import columns, layout, readers
-from jaxspec.cli.text import Dialect
+from jaxspec import density
+from jaxspec.cli import figures
 from jaxspec.core import checks
-from jaxspec.core.kernels import BY_NAME
-from jaxspec.core.orders import MAX_ORDER
+from jaxspec.core.checks import MAX_ORDER
+from jaxspec.core.writing import replacing
 from jaxspec.estimator import fit
 from jaxspec.model.tuned import Fit
+from jaxspec.readers import columns, files, layout
+from jaxspec.readers.text import Dialect
+from jaxspec.yule_walker.kernels import BY_NAME
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": layout.SPACES}
 _ROWS = 2**14
@@ -65,7 +66,7 @@ def _check_options(args: argparse.Namespace) -> Dialect:
     if args.order is not None:
         checks.integer("--order", args.order, 1, MAX_ORDER, ", the limit")
     if args.plot:
-        plot.file_format(args.plot)
+        figures.file_format(args.plot)
     _check_destinations(args)
     delimiter = _DELIMITERS.get(args.delimiter, args.delimiter)
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
@@ -98,7 +99,7 @@ def run(args: argparse.Namespace) -> None:
     dialect = _check_options(args)
     source = "standard input" if args.file == "-" else columns.printable(args.file)
     try:
-        series = readers.read(args.file, args.column, dialect)
+        series = files.read(args.file, args.column, dialect)
         samples = density.finite_samples(series.samples, -1, {"missing": "gaps"}, "the record")
         checks.length(len(samples), "the record")
     except (ValueError, TypeError) as error:
@@ -123,8 +124,8 @@ def run(args: argparse.Namespace) -> None:
         print(model.summary(fs), file=sys.stderr)
         # Neither file takes the place of an old one until both are whole.
         if args.plot:
-            figure = plot.spectrum(model, fs, args.level, series.name or Path(source).name, unit)
-            stack.enter_context(replacing(args.plot)).write(plot.render(figure, args.plot))
+            figure = figures.spectrum(model, fs, args.level, series.name or Path(source).name, unit)
+            stack.enter_context(replacing(args.plot)).write(figures.render(figure, args.plot))
         out = stack.enter_context(replacing(args.output)) if args.output else sys.stdout.buffer
         out.writelines(_table(model, series.name, fs, args.nfft, args.level))
         out.flush()

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxspec import plot
-from jaxspec._files import replacing
+from jaxspec.cli import figures
 from jaxspec.core import checks
+from jaxspec.core.writing import replacing
 from jaxspec.study import paper
 from jaxspec.study.results import COLUMNS, Results, write_csv
 
@@ -50,15 +50,15 @@ def run(args: argparse.Namespace) -> None:
     if importlib.util.find_spec("matplotlib") is None:
         print(f"\nWrote runs.csv to {args.output}. The figures need matplotlib.")
         return
-    figures = {
-        "priors.png": plot.priors(paper.prior_draws(args.seed)),
-        "example.png": plot.example(
+    drawn = {
+        "priors.png": figures.priors(paper.prior_draws(args.seed)),
+        "example.png": figures.example(
             paper.example(studies["example"], args.seed), studies["example"]
         ),
-        "errors.png": plot.errors(studies["study"], _TITLES["study"]),
-        "errors-0.995.png": plot.errors(studies["study-0.995"], _TITLES["study-0.995"]),
+        "errors.png": figures.errors(studies["study"], _TITLES["study"]),
+        "errors-0.995.png": figures.errors(studies["study-0.995"], _TITLES["study-0.995"]),
     }
-    for name, figure in figures.items():
+    for name, figure in drawn.items():
         with replacing(args.output / name) as stream:
-            stream.write(plot.render(figure, Path(name)))
-    print(f"\nWrote runs.csv, {', '.join(figures)} to {args.output}")
+            stream.write(figures.render(figure, Path(name)))
+    print(f"\nWrote runs.csv, {', '.join(drawn)} to {args.output}")

@@ -1,1 +1,1 @@
-"""Pure array mathematics."""
+"""What all else stands on: linear algebra, Levinson's recursions, statuses, checks, batches."""

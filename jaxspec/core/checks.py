@@ -3,15 +3,16 @@
 import math
 import numbers
 from collections.abc import Collection
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from jaxspec.core.orders import MAX_ORDER
-from jaxspec.core.record import MIN_SAMPLES, Detrend
+Detrend = Literal["constant", "linear", False]
+MIN_SAMPLES = 4
+MAX_ORDER = 4096
 
 
 def one_of(name: str, value: Any, allowed: Collection[str]) -> str:

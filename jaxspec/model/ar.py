@@ -16,9 +16,9 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, PRNG
 
 from jaxspec.core import checks, levinson
 from jaxspec.core.linalg import abs2
-from jaxspec.core.record import Level
 from jaxspec.core.status import LAST_OK, LAST_WITH_ESTIMATE, Status
 from jaxspec.model import peaks, picture, series, spectral, storage, summary
+from jaxspec.records.level import Level
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -268,22 +268,41 @@ class ARModel(eqx.Module):
 
     def summary(self, fs: float = 1.0) -> str:
         """The status, the settings and the main peaks, as text."""
-        return summary.describe(self, fs)
+        if self.shape:
+            good = f"{int(np.sum(self.ok))} of {np.size(self.ok)} ok"
+            return f"A batch {self.shape} of AR models of order {self.order}, {good}\n{self.status}"
+        if int(self.status) > LAST_WITH_ESTIMATE:
+            return f"No estimate. {self.status}"
+        rows = {
+            "status": str(self.status),
+            "order": f"{int(self.order_used)} of at most {self.order}",
+            "df": f"{float(self.df):.2f}",
+            "innovation variance": f"{float(self.innovation_variance):.4g}",
+        }
+        return summary.describe(rows | self._details(), self.peaks(fs))
 
     def _details(self) -> dict[str, str]:
         """The rows that a subclass adds to the summary."""
         return {}
 
-    def _band(self, freqs: ArrayLike, level: float, fs: ArrayLike) -> tuple[Array, Array] | None:
+    def _band(self, freqs: ArrayLike, level: float, fs: ArrayLike) -> tuple[Array, ...]:
         """The band for the plot, where the estimator gives one."""
-        return None
+        return ()
 
     def plot(
         self, ax: "Axes | None" = None, *, fs: float = 1.0, level: float | None = 0.9, **style: Any
     ) -> "Axes":
         """Draw the density in dB with its band, scaled as `psd` does. `style` goes to `ax.plot`."""
         self._single("plot")
-        return picture.draw(self, ax, fs, level, style)
+        checks.rate(fs)
+        least, sides = (-0.5, 1) if np.iscomplexobj(self.b) else (0.0, 2)
+        # The poles' own frequencies join the grid, so that no narrow peak is drawn short.
+        tops = np.angle(np.asarray(self.poles)) / (2 * np.pi)
+        grid = np.linspace(least, 0.5, max(1025, 8 * self.order + 1))
+        freqs = fs * np.sort(np.concatenate([grid, tops if sides == 1 else np.abs(tops)]))
+        band = () if level is None else self._band(freqs, level, fs)
+        curves = sides * np.array([self.spectrum(freqs, fs), *band], float)
+        return picture.draw(ax, freqs, curves, fs == 1, style)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the model to one file that `jaxspec.load` reads. A failure keeps the old file."""

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxspec.core.evidence import Prior, Whittle
 from jaxspec.core.status import Code, Status
 from jaxspec.model import storage
 from jaxspec.model.ar import ARModel
 from jaxspec.model.tuned import PEM, Fit
 from jaxspec.model.uncertainty import Basis
+from jaxspec.yule_walker.evidence import Prior, Whittle
 
 _AS_LONG_AS_B = ("b", "lags", "response", "log_weights")
 

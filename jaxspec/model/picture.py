@@ -1,16 +1,13 @@
-"""A model as a plot."""
+"""A density and its band, drawn on one pair of axes."""
 
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-
-from jaxspec.core import checks
+from jaxtyping import Float
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from jaxspec.model.ar import ARModel
 
 
 def require_matplotlib() -> ModuleType:
@@ -24,32 +21,26 @@ def require_matplotlib() -> ModuleType:
 
 
 def draw(
-    model: "ARModel", ax: "Axes | None", fs: float, level: float | None, style: dict[str, Any]
+    ax: "Axes | None",
+    freqs: Float[np.ndarray, " f"],
+    curves: Float[np.ndarray, "rows f"],
+    per_sample: bool,
+    style: dict[str, Any],
 ) -> "Axes":
-    checks.rate(fs)
+    """`curves` holds the density, and then the two edges of its band if there is one."""
     if ax is None:
         require_matplotlib()
         from matplotlib import pyplot
 
         ax = pyplot.gca()
-    least, sides = (-0.5, 1) if np.iscomplexobj(model.b) else (0.0, 2)
-    # The poles' own frequencies join the grid, so that no narrow peak is drawn short.
-    tops = np.angle(np.asarray(model.poles)) / (2 * np.pi)
-    grid = np.linspace(least, 0.5, max(1025, 8 * model.order + 1))
-    freqs = fs * np.sort(np.concatenate([grid, tops if sides == 1 else np.abs(tops)]))
-
-    def decibels(density: Any) -> np.ndarray:
-        return 10 * np.log10(sides * np.asarray(density, float))
-
-    curve = decibels(model.spectrum(freqs, fs))
+    curve, *band = 10 * np.log10(curves)
     (line,) = ax.plot(freqs, curve, **style)
-    band = None if level is None else model._band(freqs, level, fs)
-    if band is not None:
+    if band:
         # At a very narrow peak the band is very wide. It must not set the scale of the axes.
-        low, high = (np.clip(decibels(x), curve.min() - 10, curve.max() + 10) for x in band)
+        low, high = np.clip(band, curve.min() - 10, curve.max() + 10)
         ax.fill_between(freqs, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
     if not ax.get_xlabel():
-        ax.set_xlabel("frequency" + (" (cycles per sample)" if fs == 1 else ""))
+        ax.set_xlabel("frequency" + (" (cycles per sample)" if per_sample else ""))
     if not ax.get_ylabel():
         ax.set_ylabel("power spectral density (dB)")
     return ax

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxspec._files import replacing
+from jaxspec.core.writing import replacing
 
 FORMAT = "jaxspec-model"
 VERSION = 1

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
-from jaxspec.core.evidence import Posterior, Prior, Whittle
 from jaxspec.core.linalg import abs2, matmul, upper_toeplitz
 from jaxspec.model import spectral
+from jaxspec.yule_walker.evidence import Posterior, Prior, Whittle
 
 _ENTRIES = 2**20
 # Each tuned hyperparameter adds this fraction to the covariance.

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from jaxspec.baselines import kernel_pem, max_entropy
-from jaxspec.core.kernels import DI, TC
 from jaxspec.estimator import fit
 from jaxspec.study import chunks
 from jaxspec.study.processes import PROCESSES
 from jaxspec.study.results import Results
 from jaxspec.study.runner import run
+from jaxspec.yule_walker.kernels import DI, TC
 
 SAMPLES, ORDER = 500, 50
 PRINTED_DF = {"ME": 8.0, "ME-DI": 10.81, "ME-TC": 8.89}

@@ -11,8 +11,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from jaxspec.cli import columns, text
-from jaxspec.cli.columns import Column, Series
+from jaxspec.readers import columns, text
+from jaxspec.readers.columns import Column, Series
 
 MAX_BYTES = 2**31
 _OTHER_FORMATS = {

@@ -8,7 +8,6 @@ from jaxtyping import Array, Float, Inexact, Int
 from jaxspec.core.levinson import log_errors
 
 CRITERIA = ("aic", "bic", "cic")
-MAX_ORDER = 4096
 _LADDER = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
 
 

@@ -12,9 +12,9 @@ from typing import BinaryIO, NamedTuple, TextIO
 
 import numpy as np
 
-from jaxspec.cli import cells, columns, layout
-from jaxspec.cli.columns import Series
-from jaxspec.cli.layout import Layout, Row
+from jaxspec.readers import cells, columns, layout
+from jaxspec.readers.columns import Series
+from jaxspec.readers.layout import Layout, Row
 
 _HEAD_LINES = 1000
 _HEAD_CHARACTERS = 2**22

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxspec.core import descent
-from jaxspec.core.surface import Index, Surface, Theta
+from jaxspec.yule_walker import descent
+from jaxspec.yule_walker.surface import Index, Surface, Theta
 
 if TYPE_CHECKING:
     import optax

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxspec.core.curvature import Local
+from jaxspec.yule_walker.curvature import Local
 
 if TYPE_CHECKING:
     import optax

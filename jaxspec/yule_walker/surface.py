@@ -18,11 +18,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxspec.core import curvature
-from jaxspec.core.evidence import MAX_LOG_WEIGHT, Likelihood, Posterior, Prior, prior_of
-from jaxspec.core.kernels import Kernel, is_diagonal, ranges, response_fields
 from jaxspec.core.levinson import impulse
 from jaxspec.core.linalg import abs2
+from jaxspec.yule_walker import curvature
+from jaxspec.yule_walker.evidence import MAX_LOG_WEIGHT, Likelihood, Posterior, Prior, prior_of
+from jaxspec.yule_walker.kernels import Kernel, is_diagonal, ranges, response_fields
 
 # The forecast of a seed holds df fixed, so it overstates the gain. This share of it is believed.
 _TRUST = 0.8

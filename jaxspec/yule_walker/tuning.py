@@ -8,14 +8,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jaxspec.core import batching, implicit, levinson, orders
-from jaxspec.core.evidence import Posterior, Prior, Whittle
-from jaxspec.core.kernels import DI, Boosted, Kernel
+from jaxspec.core import batching, levinson
 from jaxspec.core.linalg import abs2
-from jaxspec.core.record import Statistics, too_coarse
-from jaxspec.core.search import Found, search
 from jaxspec.core.status import Code, first_of
-from jaxspec.core.surface import Surface
+from jaxspec.records import orders
+from jaxspec.records.level import too_coarse
+from jaxspec.records.statistics import Statistics
+from jaxspec.yule_walker import implicit
+from jaxspec.yule_walker.evidence import Posterior, Prior, Whittle
+from jaxspec.yule_walker.kernels import DI, Boosted, Kernel
+from jaxspec.yule_walker.search import Found, search
+from jaxspec.yule_walker.surface import Surface
 
 if TYPE_CHECKING:
     import optax

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxspec.core.descent import principal_axes
 from jaxspec.core.linalg import matmul
-from jaxspec.core.surface import Index, Surface, Theta
+from jaxspec.yule_walker.descent import principal_axes
+from jaxspec.yule_walker.surface import Index, Surface, Theta
 
 
 @jax.custom_jvp

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxspec.cli import cells
-from jaxspec.cli.columns import Column, printable
+from jaxspec.readers import cells
+from jaxspec.readers.columns import Column, printable
 
 SPACES = " "  # as a delimiter: any run of white space
 SINGLE = "\0"  # as a delimiter: none, one column

@@ -11,15 +11,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from jaxspec.core import batching, implicit, levinson, linalg, orders, record
-from jaxspec.core.evidence import Likelihood, Prior
-from jaxspec.core.kernels import Kernel
-from jaxspec.core.lags import lag_sums
+from jaxspec.core import batching, levinson, linalg
 from jaxspec.core.linalg import abs2, matmul
-from jaxspec.core.search import Found, search
 from jaxspec.core.status import Code, first_of
-from jaxspec.core.surface import Surface
-from jaxspec.core.tuning import rough_power
+from jaxspec.records import orders
+from jaxspec.records.lags import lag_sums
+from jaxspec.records.level import Level, normalize, too_coarse
+from jaxspec.records.statistics import Reading, safe_reflection
+from jaxspec.yule_walker import implicit
+from jaxspec.yule_walker.evidence import Likelihood, Prior
+from jaxspec.yule_walker.kernels import Kernel
+from jaxspec.yule_walker.search import Found, search
+from jaxspec.yule_walker.surface import Surface
+from jaxspec.yule_walker.tuning import rough_power
 
 
 class Regression(Likelihood):
@@ -54,7 +58,7 @@ class Regression(Likelihood):
 class Windows(NamedTuple):
     data: Regression
     power: Float[Array, ""]
-    level: record.Level
+    level: Level
 
 
 class Prediction(NamedTuple):
@@ -64,10 +68,10 @@ class Prediction(NamedTuple):
     code: Int[Array, ""]
 
 
-def windows(reading: record.Reading, y: Inexact[Array, "1 N"]) -> Windows:
+def windows(reading: Reading, y: Inexact[Array, "1 N"]) -> Windows:
     """The sums over whole windows: the lag sums, less the windows that hang over either end."""
     order = reading.order
-    y, level = record.normalize(y, reading)
+    y, level = normalize(y, reading.detrend, reading.gaps)
     sums = lag_sums(y, order)
     head = linalg.upper_toeplitz(y[0, :order]).T
     tail = linalg.upper_toeplitz(y[0, : -order - 1 : -1])
@@ -77,7 +81,7 @@ def windows(reading: record.Reading, y: Inexact[Array, "1 N"]) -> Windows:
     floor = 4 * (order + 1) * float(jnp.finfo(y.dtype).eps) * sums[0]
     products += floor * jnp.eye(order + 1, dtype=y.dtype)
     samples = jnp.asarray(y.shape[1], level.scale.dtype)
-    k = record.safe_reflection(sums / sums[0])
+    k = safe_reflection(sums / sums[0])
     lag = jnp.arange(order, dtype=jnp.int32)
     low = orders.select(k, samples, "bic", least=1, most=jnp.int32(order))
     # The prior leaves out b₀, so the seed for its scale does too.
@@ -105,7 +109,7 @@ def tune(sums: Windows, kernel: Kernel) -> Prediction:
     hyperparameters["lam"] /= gain**2
     code = first_of(
         (level.code != 0, level.code),
-        (record.too_coarse(level, b), Code.IMPRECISE),
+        (too_coarse(level, b), Code.IMPRECISE),
         (~found.converged, Code.NOT_CONVERGED),
         (~levinson.is_minimum_phase(b), Code.NOT_MINIMUM_PHASE),
     )

@@ -18,8 +18,8 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jaxspec.core import linalg
-from jaxspec.core.evidence import Posterior, Prior
 from jaxspec.core.linalg import abs2, matmul
+from jaxspec.yule_walker.evidence import Posterior, Prior
 
 
 class Local(NamedTuple):

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
 from jaxspec.core import linalg
-from jaxspec.core.kernels import Kernel, is_diagonal
 from jaxspec.core.linalg import abs2, matmul
+from jaxspec.yule_walker.kernels import Kernel, is_diagonal
 
 # Limits on log w. Past them a coefficient is wholly fixed at zero, or wholly free, to rounding.
 MIN_LOG_WEIGHT = -80.0

@@ -1,0 +1,37 @@
+"""The order and the count of samples that a record with gaps can bear."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+# With gaps, an order is kept while it has this many whole windows for each coefficient, or at
+# least half of the windows that an unbroken record would have.
+_WINDOWS_PER_COEFFICIENT = 8
+
+
+def run_lengths(seen: Bool[Array, "segments N"]) -> Int[Array, "segments N"]:
+    """At each sample, how many observed samples in a row end there."""
+    time = jnp.arange(seen.shape[-1], dtype=jnp.int32)
+    return time - lax.cummax(jnp.where(seen, -1, time), axis=seen.ndim - 1)
+
+
+class Support(NamedTuple):
+    """What the observed samples can bear."""
+
+    order: Int[Array, ""]
+    windows: Float[Array, ""]  # whole windows at that order: N − n for an unbroken record
+    samples: Float[Array, ""]  # the effective number of samples: N for an unbroken record
+
+
+def support(runs: Int[Array, "segments N"], order: int, dtype: jnp.dtype) -> Support:
+    """Lower the order until enough windows of order + 1 samples are whole."""
+    ending = jnp.bincount(jnp.minimum(runs, order + 1).ravel(), length=order + 2)
+    windows = lax.cumsum(ending, reverse=True)[1:].astype(dtype)
+    m = jnp.arange(order + 1, dtype=dtype)
+    segments = jnp.maximum(jnp.sum(jnp.any(runs > 0, axis=-1)), 1).astype(dtype)
+    unbroken = jnp.maximum(windows[0] - segments * m, 1)
+    enough = windows >= jnp.minimum(unbroken / 2, _WINDOWS_PER_COEFFICIENT * m)
+    kept = jnp.sum(jnp.cumprod(enough[1:].astype(jnp.int32)), dtype=jnp.int32)
+    return Support(kept, windows[kept], windows[0] * jnp.minimum(windows[kept] / unbroken[kept], 1))

@@ -1,0 +1,1 @@
+"""The paper's estimator: kernels on b, their evidence, and the search for the best."""
