@@ -1,21 +1,32 @@
-"""The kernel-based maximum-entropy estimator: from records, or from lags, to a model."""
+"""From records, or from lags, to a model: by the lattice, or by the paper's estimator."""
 
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from jaxspec.core import checks
 from jaxspec.core.batching import map_records
 from jaxspec.core.checks import Detrend
+from jaxspec.lattice.estimate import estimate
 from jaxspec.model.ar import blank, common_fields
+from jaxspec.model.kernel_basis import KernelBasis
+from jaxspec.model.lattice_basis import LatticeBasis
 from jaxspec.model.tuned import Fit
-from jaxspec.model.uncertainty import Basis
 from jaxspec.records import orders
-from jaxspec.records.statistics import Reading, Statistics, from_lags, from_samples
+from jaxspec.records.residual import correlated_beyond
+from jaxspec.records.statistics import (
+    Reading,
+    Reflections,
+    Statistics,
+    from_lags,
+    from_samples,
+    reflections,
+)
 from jaxspec.yule_walker import tuning
 from jaxspec.yule_walker.kernels import BY_NAME, Kernel, ranges
 from jaxspec.yule_walker.tuning import Plan
@@ -24,6 +35,10 @@ if TYPE_CHECKING:
     import optax
 
 Kernels = str | Kernel | Sequence[str | Kernel]
+LATTICE = "lattice"
+KERNEL_NAMES = (LATTICE, "auto", *BY_NAME)
+_EVIDENCE = ("exact", "linearized")
+_TABLE_ENTRIES = 2**11  # the working memory of the lattice's priors, for one record of a chunk
 
 
 def as_kernel(kernel: Any) -> Kernel:
@@ -61,7 +76,7 @@ def _plan(
             "fixed takes its values from a kernel object, as in "
             "kernel=jaxspec.kernels.DI(lam=1.0, beta=0.85)"
         )
-    exact = checks.one_of("evidence", evidence, ("exact", "linearized")) == "exact"
+    exact = checks.one_of("evidence", evidence, _EVIDENCE) == "exact"
     if pilot_order is not None:
         if exact:
             raise ValueError('pilot_order needs evidence="linearized"; the exact one has no pilot')
@@ -88,7 +103,7 @@ def _fit_one(plan: Plan, statistics: Statistics, kernels: tuple[Kernel, ...]) ->
         choice=found.choice,
         order_limited=found.limited,
         candidates=tuple(kernel.name for kernel in kernels),
-        _basis=Basis(found.data, found.prior, tuned[found.choice]),
+        _basis=KernelBasis(found.data, found.prior, tuned[found.choice]),
     )
 
 
@@ -97,6 +112,48 @@ def _tuned(plan: Plan, statistics: Statistics, kernels: tuple[Kernel, ...]) -> F
     return map_records(
         _fit_one, plan, statistics, (kernels,), batch=tuple(batch), entries=size**2, looped=True
     )
+
+
+def _lattice_one(_: None, record: Reflections, samples: Array | None) -> Fit:
+    found = estimate(record, record.samples if samples is None else samples)
+    code, level, posterior = found.code, record.level, found.posterior
+    parts = 2 if jnp.iscomplexobj(found.b) else 1
+    return Fit(
+        *common_fields(found.b, code, record.order, level),
+        hyperparameters={name: blank(code, x) for name, x in found.hyperparameters.items()},
+        objective=blank(code, found.objective + parts * record.samples * jnp.log(level.scale)),
+        choice=jnp.int32(0),
+        order_limited=found.limited,
+        candidates=(LATTICE,),
+        _basis=LatticeBasis(
+            posterior.reflection, posterior.spread, posterior.df + 1, record.samples
+        ),
+    )
+
+
+def _lattice(reading: Reading, samples: Any) -> Fit:
+    *batch, segments, length = samples.shape
+    batch, size = tuple(batch), segments * length
+    record = map_records(reflections, reading, samples, batch=batch, entries=size)
+    count = None if reading.gaps else np.asarray(size, record.samples.dtype)
+    entries = _TABLE_ENTRIES + 32 * reading.order
+    model = map_records(_lattice_one, None, record, (count,), batch=batch, entries=entries)
+    if not orders.is_capped(reading.order, length):
+        return model
+    beyond = map_records(correlated_beyond, reading, (samples, model.b), batch=batch, entries=size)
+    return eqx.tree_at(lambda x: x.order_limited, model, model.order_limited | beyond)
+
+
+def _is_lattice(kernel: Any, papers: dict[str, bool]) -> bool:
+    """`papers` tells which options of the paper's estimator were given."""
+    given = [name for name, is_given in papers.items() if is_given]
+    if not isinstance(kernel, str):
+        return kernel is None and not given
+    if checks.one_of("kernel", kernel, KERNEL_NAMES) == LATTICE and given:
+        raise ValueError(
+            f'{given[0]} belongs to the paper\'s estimator; leave it out, or pass kernel="auto"'
+        )
+    return kernel == LATTICE
 
 
 def _segments(y: Any, pool: bool, gaps: bool) -> tuple[Any, int, bool]:
@@ -124,7 +181,7 @@ def fit(
     y: ArrayLike | Sequence,
     *,
     order: int | None = None,
-    kernel: Kernels = "auto",
+    kernel: Kernels | None = None,
     lags: Literal["burg", "biased"] = "burg",
     evidence: Literal["exact", "linearized"] = "exact",
     pilot_order: int | None = None,
@@ -134,17 +191,23 @@ def fit(
     fixed: bool | Collection[str] = False,
     pool: bool = False,
 ) -> Fit:
-    """Fit a minimum-phase AR model by kernel-regularized maximum entropy.
+    """Fit a minimum-phase AR model of high order, with a prior in place of a choice of order.
 
-    It solves (Σ + (MλK)⁻¹) b ∝ (1, 0, …, 0), where Σ is the Toeplitz matrix of the lags and the
-    prior covariance λK maximizes the marginal likelihood (M. Zorzi, "A new kernel-based approach
-    for spectral estimation", arXiv:2004.14184). It works under `jit`, `vmap`, `grad` and `jvp`,
-    in JAX's precision. Wrong shapes and options raise; bad data sets the record's `status`.
+    The default, "lattice", shrinks Burg's reflection coefficients, averaging over a table of
+    priors by their evidence. Any other kernel gives the estimator of M. Zorzi, "A new kernel-based
+    approach for spectral estimation" (arXiv:2004.14184). It solves (Σ + (MλK)⁻¹) b ∝ (1, 0, …, 0),
+    where Σ is the Toeplitz matrix of the lags and λK maximizes the marginal likelihood.
+
+    Both work under `jit`, `vmap`, `grad` and `jvp`, in JAX's precision. Wrong shapes and options
+    raise; bad data sets the record's `status`.
 
     Args:
         y: Real or complex records, shaped (..., N). Leading axes are independent records.
-        order: n. By default about 2.5 √N, up to 512.
-        kernel: "auto", a name, a `Kernel`, or a tuple of those to choose from by evidence.
+        order: n. For the lattice it is by default N / 4 or a little more, up to 8,192, and at most
+            65,536. For other kernels it is by default about 2.5 √N, up to 512, and at most 4,096.
+        kernel: "lattice"; or "auto", a name, a `Kernel`, or a tuple of those to choose from by
+            evidence. None is "lattice", unless `lags`, `evidence`, `pilot_order`, `optimizer` or
+            `fixed` is changed: those belong to the paper's estimator, and make it "auto".
         lags: "burg", or the paper's "biased".
         evidence: "exact", with M = N; or the paper's "linearized", with M = N − n.
         pilot_order: The order of the pilot of the linearized evidence. By default BIC's.
@@ -170,8 +233,23 @@ def fit(
         raise TypeError(f"pool must be True or False, not {pool!r}")
     samples, total, padded = _segments(y, pool, gaps)
     *batch, segments, length = samples.shape
-    order = orders.default_order(total, length) if order is None else checks.order(order, length)
-    reading = Reading(order, lags, checks.detrend(detrend), gaps or padded)
+    papers = {
+        'lags="biased"': lags == "biased",
+        'evidence="linearized"': checks.one_of("evidence", evidence, _EVIDENCE) != "exact",
+        "pilot_order": pilot_order is not None,
+        "optimizer": optimizer is not None,
+        "fixed": fixed is not False,
+    }
+    lattice = _is_lattice(kernel, papers)
+    if order is None:
+        expected = orders.default_order(total, length)
+        order = orders.lattice_order(total, length) if lattice else expected
+    else:
+        expected = order = checks.order(order, length, lattice=lattice)
+    reading = Reading(order, lags, checks.detrend(detrend), gaps or padded, expected)
+    if lattice:
+        return _lattice(reading, samples)
+    kernel = "auto" if kernel is None else kernel
     plan, kernels = _plan(order, kernel, evidence, pilot_order, optimizer, fixed)
     statistics = map_records(
         from_samples, reading, samples, batch=tuple(batch), entries=segments * length
@@ -189,12 +267,12 @@ def fit_lags(
     optimizer: "optax.GradientTransformation | None" = None,
     fixed: bool | Collection[str] = False,
 ) -> Fit:
-    """`fit`, from lags of your own.
+    """The paper's estimator, from lags of your own.
 
     Args:
         lags: r₀ … rₙ, with rₖ = E y[t + k] y[t]*, shaped (..., n + 1). Their number sets the order.
         samples: N, the number of samples behind them, which weighs them against the prior.
-        kernel, evidence, pilot_order, optimizer, fixed: As in `fit`.
+        kernel, evidence, pilot_order, optimizer, fixed: As in `fit`, but for "lattice".
     """
     values = checks.inexact(lags, "lags")
     batch, size = values.shape[:-1], values.shape[-1]

@@ -12,7 +12,8 @@ from jax.core import Tracer
 
 Detrend = Literal["constant", "linear", False]
 MIN_SAMPLES = 4
-MAX_ORDER = 4096
+MAX_ORDER = 4096  # of whatever factorizes a matrix
+MAX_LATTICE_ORDER = 65536
 
 
 def one_of(name: str, value: Any, allowed: Collection[str]) -> str:
@@ -33,9 +34,12 @@ def integer(name: str, value: Any, least: int, most: float = math.inf, why: str 
     return int(value)
 
 
-def order(value: Any, samples: int, name: str = "order") -> int:
-    why = " (the limit: time grows as its cube, and memory as its square)"
-    value = integer(name, value, 1, MAX_ORDER, why)
+def order(value: Any, samples: int, name: str = "order", *, lattice: bool = False) -> int:
+    if lattice:
+        why = " (the limit: time grows as its square; decimate the record to see finer detail)"
+    else:
+        why = " (the limit: time grows as its cube, and memory as its square)"
+    value = integer(name, value, 1, MAX_LATTICE_ORDER if lattice else MAX_ORDER, why)
     return integer(name, value, 1, samples - 1, f" for a record of {samples} samples")
 
 

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxspec.core.linalg import abs2
+from jaxspec.core.loops import scan
 
 
 def delay(x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
@@ -16,7 +17,8 @@ def delay(x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
     return lax.pad(x, jnp.zeros((), x.dtype), [(1, -1, 0)])
 
 
-def _advance(x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+def advance(x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+    """Shift one place to the left, with a zero coming in."""
     return lax.pad(x, jnp.zeros((), x.dtype), [(-1, 1, 0)])
 
 
@@ -31,7 +33,7 @@ def reflection_from_lags(lags: Inexact[Array, " n+1"]) -> Inexact[Array, " n"]:
     def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         forward, backward = state
         k = -forward[0] / backward[0]
-        return (_advance(forward + k * backward), backward + k.conj() * forward), k
+        return (advance(forward + k * backward), backward + k.conj() * forward), k
 
     if lags.shape[0] == 1:
         return lags[1:]
@@ -52,13 +54,13 @@ def lags_from_reflection(reflection: Inexact[Array, " n"]) -> Inexact[Array, " n
     k = k.at[0].set(0)
 
     def half_step(up: Array, down: Array) -> tuple[Array, Array]:
-        return _advance(up - k * down), delay(through * down + back * up)
+        return advance(up - k * down), delay(through * down + back * up)
 
-    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+    def step(state: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Array]:
         return half_step(*half_step(*state)), state[0][0]
 
     start = (impulse(size + 1, k.dtype), jnp.zeros_like(k))
-    return lax.scan(step, start, length=size + 1)[1]
+    return scan(step, start, jnp.arange(size + 1))[1]
 
 
 def polynomial_from_reflection(reflection: Inexact[Array, " n"]) -> Inexact[Array, " n+1"]:
@@ -69,7 +71,7 @@ def polynomial_from_reflection(reflection: Inexact[Array, " n"]) -> Inexact[Arra
         return (forward + k * backward, backward + k.conj() * forward), None
 
     start = impulse(reflection.shape[0] + 1, reflection.dtype)
-    return lax.scan(step, (start, start), reflection)[0][0]
+    return scan(step, (start, start), reflection)[0][0]
 
 
 def reflection_from_polynomial(polynomial: Inexact[Array, " n+1"]) -> Inexact[Array, " n"]:
@@ -82,11 +84,11 @@ def reflection_from_polynomial(polynomial: Inexact[Array, " n+1"]) -> Inexact[Ar
         inside = jnp.arange(polynomial.shape[0]) < m
         return (
             jnp.where(inside, forward - k * backward, 0) / gain,
-            jnp.where(inside, _advance(backward - k.conj() * forward), 0) / gain,
+            jnp.where(inside, advance(backward - k.conj() * forward), 0) / gain,
         ), k
 
     orders = jnp.arange(1, polynomial.shape[0])
-    return lax.scan(step, (polynomial, polynomial[::-1].conj()), orders, reverse=True)[1]
+    return scan(step, (polynomial, polynomial[::-1].conj()), orders, reverse=True)[1]
 
 
 def log_errors(reflection: Inexact[Array, " n"]) -> Float[Array, " n+1"]:

@@ -21,6 +21,15 @@ def abs2(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
 
 
+def parts_of(x: Inexact[Array, " n"]) -> Float[Array, "parts n"]:
+    """The real part, and the imaginary part if there is one."""
+    return jnp.stack([x.real, x.imag]) if jnp.iscomplexobj(x) else x[None]
+
+
+def from_parts(x: Float[Array, "parts n"]) -> Inexact[Array, " n"]:
+    return lax.complex(x[0], x[1]) if len(x) == 2 else x[0]
+
+
 def offsets(size: int) -> Array:
     """The matrix of column index minus row index."""
     shape = (size, size)

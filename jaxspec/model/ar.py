@@ -44,8 +44,11 @@ def over_batch(function: Callable, depth: int, static: tuple, mapped: tuple, *sh
     return one(*mapped)
 
 
-def _band_power(b: Array, edges: Array) -> Array:
-    return spectral.areas(b, spectral.knots(b), edges)[0]
+def _series(y: ArrayLike) -> Array:
+    y = jnp.asarray(checks.inexact(y, "y"))
+    if y.shape[-1] == 0:
+        raise ValueError("y is empty")
+    return y
 
 
 class ARModel(eqx.Module):
@@ -111,11 +114,9 @@ class ARModel(eqx.Module):
         time = jnp.asarray(start, slope.dtype) + jnp.arange(length).astype(slope.dtype)
         return offset[..., None] + slope[..., None] * time
 
-    def _with_series(self, y: ArrayLike, start: ArrayLike) -> tuple[int, tuple[Array, Array]]:
-        """The depth of the batch that model and series broadcast to; b and the detrended y."""
-        y = jnp.asarray(checks.inexact(y, "y"))
-        if y.shape[-1] == 0:
-            raise ValueError("y is empty")
+    def _with_series(self, y: ArrayLike, start: ArrayLike) -> tuple[int, tuple[Array, ...]]:
+        """The depth of the batch that model and series broadcast to; b, k and the detrended y."""
+        y = _series(y)
         try:
             batch = np.broadcast_shapes(self.shape, y.shape[:-1])
         except ValueError:
@@ -124,7 +125,11 @@ class ARModel(eqx.Module):
             ) from None
         dtype = jax.dtypes.canonicalize_dtype(np.result_type(y.dtype, self.b.dtype))
         y = y.astype(dtype) - self._trend(start, y.shape[-1]).astype(dtype)
-        return len(batch), (jnp.broadcast_to(self.b.astype(dtype), (*batch, self.order + 1)), y)
+        b, k = (
+            jnp.broadcast_to(x.astype(dtype), batch + x.shape[-1:])
+            for x in (self.b, self.reflection)
+        )
+        return len(batch), (b, k, y)
 
     def _single(self, what: str) -> None:
         if self.shape:
@@ -176,7 +181,12 @@ class ARModel(eqx.Module):
 
     @property
     def poles(self) -> Complex[Array, "*batch n"]:
-        """The zeros of b(z), largest in modulus first."""
+        """The zeros of b(z), largest in modulus first. The order must be at most 4,096."""
+        if self.order > checks.MAX_ORDER:
+            raise ValueError(
+                f"poles needs an order of at most {checks.MAX_ORDER}, since its time is cubic, "
+                f"but this model's is {self.order}; use peaks(), or fit with a lower order"
+            )
         return self._map(spectral.poles)
 
     @property
@@ -198,7 +208,8 @@ class ARModel(eqx.Module):
 
     def autocovariance(self, max_lag: int) -> Inexact[Array, "*batch max_lag+1"]:
         """The model's E y[t + k] y[t]* for k = 0 … max_lag."""
-        return self._map(series.autocovariance, static=(checks.integer("max_lag", max_lag, 0),))
+        static = (checks.integer("max_lag", max_lag, 0),)
+        return over_batch(series.autocovariance, len(self.shape), static, (self.b, self.reflection))
 
     def band_power(
         self, low: ArrayLike, high: ArrayLike, fs: ArrayLike = 1.0
@@ -219,7 +230,7 @@ class ARModel(eqx.Module):
                 f"the band must have {least:g}·fs ≤ low ≤ high ≤ 0.5·fs, the Nyquist frequency; "
                 f"got low={low}, high={high} at fs={fs}"
             )
-        return sides * self._map(_band_power, edges)
+        return sides * self._map(spectral.band_power, edges)
 
     def peaks(self, fs: float = 1.0, *, prominence: float = 3.0) -> peaks.Peaks:
         """The peaks that stand `prominence` dB above their surroundings. Not for use in `jit`."""
@@ -245,7 +256,8 @@ class ARModel(eqx.Module):
         """A Gaussian record, stationary from its first sample, with the mean or trend restored."""
         b = jnp.asarray(self.b)
         noise = jax.random.normal(key, (*self.shape, checks.integer("length", length, 1)), b.dtype)
-        return over_batch(series.colour, len(self.shape), (), (b, noise)) + self._trend(0, length)
+        y = over_batch(series.colour, len(self.shape), (), (b, self.reflection, noise))
+        return y + self._trend(0, length)
 
     def forecast(
         self, y: ArrayLike, steps: int, *, level: float = 0.9, start: ArrayLike = 0
@@ -257,14 +269,19 @@ class ARModel(eqx.Module):
         """
         steps = checks.integer("steps", steps, 1)
         checks.between("level", level, 0, 1)
-        depth, (b, y) = self._with_series(y, start)
-        if y.shape[-1] < self.order:
-            raise ValueError(f"y needs at least {self.order} samples, the order, not {y.shape[-1]}")
-        mean, deviation = over_batch(series.forecast, depth, (steps,), (b, y[..., -self.order :]))
+        y = _series(y)
+        mean, deviation = self._forecast(y, start, steps)
         mean += self._trend(jnp.asarray(start) + y.shape[-1], steps).astype(mean.dtype)
         half = (deviation * ndtri((1 + jnp.asarray(level, deviation.dtype)) / 2)).astype(mean.dtype)
         half = half * (1 + 1j) / 2**0.5 if jnp.iscomplexobj(mean) else half
         return Forecast(mean, mean - half, mean + half)
+
+    def _forecast(self, y: Array, start: ArrayLike, steps: int) -> tuple[Array, Array]:
+        """The mean, less the trend, and the deviation."""
+        depth, (b, _, y) = self._with_series(y, start)
+        if y.shape[-1] < self.order:
+            raise ValueError(f"y needs at least {self.order} samples, the order, not {y.shape[-1]}")
+        return over_batch(series.forecast, depth, (steps,), (b, y[..., -self.order :]))
 
     def summary(self, fs: float = 1.0) -> str:
         """The status, the settings and the main peaks, as text."""
@@ -296,10 +313,7 @@ class ARModel(eqx.Module):
         self._single("plot")
         checks.rate(fs)
         least, sides = (-0.5, 1) if np.iscomplexobj(self.b) else (0.0, 2)
-        # The poles' own frequencies join the grid, so that no narrow peak is drawn short.
-        tops = np.angle(np.asarray(self.poles)) / (2 * np.pi)
-        grid = np.linspace(least, 0.5, max(1025, 8 * self.order + 1))
-        freqs = fs * np.sort(np.concatenate([grid, tops if sides == 1 else np.abs(tops)]))
+        freqs = fs * np.union1d(np.linspace(least, 0.5, 1025), spectral.outline(np.asarray(self.b)))
         band = () if level is None else self._band(freqs, level, fs)
         curves = sides * np.array([self.spectrum(freqs, fs), *band], float)
         return picture.draw(ax, freqs, curves, fs == 1, style)

@@ -8,20 +8,47 @@ import jax
 import numpy as np
 
 from jaxspec.core.status import Code, Status
+from jaxspec.lattice.octaves import octaves
+from jaxspec.lattice.posterior import Spread
+from jaxspec.lattice.priors import HEAD
+from jaxspec.lattice.smooth import PROFILE_SIZE
 from jaxspec.model import storage
 from jaxspec.model.ar import ARModel
-from jaxspec.model.tuned import PEM, Fit
-from jaxspec.model.uncertainty import Basis
+from jaxspec.model.kernel_basis import KernelBasis
+from jaxspec.model.lattice_basis import LatticeBasis
+from jaxspec.model.tuned import PEM, Basis, Fit
 from jaxspec.yule_walker.evidence import Prior, Whittle
 
-_AS_LONG_AS_B = ("b", "lags", "response", "log_weights")
+
+def _lengths(arrays: dict[str, Any], order: int) -> dict[str, int]:
+    """The length of the last axis of each array that has one more than the batch."""
+    lengths = dict.fromkeys(("b", "lags", "response", "log_weights"), order + 1)
+    if "reflection" in arrays:
+        real = not np.iscomplexobj(arrays["b"])
+        lengths |= dict.fromkeys(("reflection", "spread.noise", "spread.lags"), order)
+        lengths["spread.lines"] = sum(len(x.bin_counts(real)) for x in octaves(order))
+        lengths |= {"spread.resonant": min(order, HEAD), "spread.profile": PROFILE_SIZE // 2 + 1}
+    return lengths
+
+
+def _basis(kind: str, arrays: dict[str, Any]) -> Basis:
+    if kind == "lattice":
+        spread = Spread(*(arrays[f"spread.{name}"] for name in Spread._fields))
+        return LatticeBasis(arrays["reflection"], spread, arrays["df"], arrays["samples"])
+    if kind != "fit":
+        raise ValueError(f"its kind is {kind!r}")
+    data = Whittle(arrays["lags"], arrays["count"], arrays.get("pilot"))
+    return KernelBasis(data, Prior(arrays.get("response"), arrays["log_weights"]), arrays["tuned"])
 
 
 def _build(header: dict[str, Any], arrays: dict[str, Any]) -> ARModel:
     shape = arrays["b"].shape
+    if not shape or shape[-1] < 2:
+        raise ValueError(f"b has shape {shape}")
+    lengths = _lengths(arrays, shape[-1] - 1)
     for name, array in arrays.items():
-        wanted = shape if name in _AS_LONG_AS_B else shape[:-1]
-        if not shape or array.shape != wanted or array.dtype.kind not in "bifc":
+        wanted = (*shape[:-1], lengths[name]) if name in lengths else shape[:-1]
+        if array.shape != wanted or array.dtype.kind not in "bifc":
             raise ValueError(f"{name} has shape {array.shape} and type {array.dtype}")
     if not np.isin(arrays["status"], list(Code)).all():
         raise ValueError("a status is unknown")
@@ -34,12 +61,9 @@ def _build(header: dict[str, Any], arrays: dict[str, Any]) -> ARModel:
     if header["kind"] == "pem":
         fields.append(arrays["df"])
         return PEM(*fields)
-    if header["kind"] != "fit":
-        raise ValueError(f"its kind is {header['kind']!r}")
+    basis = _basis(header["kind"], arrays)
     fields += [arrays[name] for name in ("objective", "choice", "order_limited")]
-    data = Whittle(arrays["lags"], arrays["count"], arrays.get("pilot"))
-    prior = Prior(arrays.get("response"), arrays["log_weights"])
-    fields += [tuple(header["candidates"]), Basis(data, prior, arrays["tuned"])]
+    fields += [tuple(header["candidates"]), basis]
     return Fit(*fields)
 
 

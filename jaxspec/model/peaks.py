@@ -41,25 +41,24 @@ def find(b: Inexact[np.ndarray, " n+1"], prominence: float) -> Peaks:
 
     real = not np.iscomplexobj(b)
     b = b.astype(np.float64 if real else np.complex128)
-
-    def value(f: np.ndarray, coefficients: np.ndarray = b) -> np.ndarray:
-        return np.polynomial.polynomial.polyval(np.exp(-2j * np.pi * f), coefficients)
+    with jax.enable_x64(True):
+        series = jax.device_get(spectral.expand(b))
 
     def level(f: np.ndarray) -> np.ndarray:
-        return -20 * np.log10(np.abs(value(f)))
+        return 10 * np.log10(series.density(f))
 
     def fall(f: np.ndarray) -> np.ndarray:
         """The sign of d|b|²/df."""
-        return np.imag(value(f, b * np.arange(len(b))) * value(f).conj())
+        value, slope = series.derivatives(f, 2)
+        return np.real(slope * value.conj())
 
-    with jax.enable_x64(True):
-        points = np.asarray(spectral.knots(b))
-    turn = np.unique(np.round(np.concatenate([points, -points]) if real else points, 15))
-    turn = turn[turn < 0.5]
-    turn = np.sort(np.concatenate([turn, (turn + np.append(turn[1:], 0.5)) / 2]))
+    points = spectral.outline(b)
+    turn = (np.union1d(points, -points) if real else points)[:-1]
     # Three turns of the circle, so that a peak at either end has both its sides.
     grid, levels = np.concatenate([turn - 1, turn, turn + 1]), np.tile(level(turn), 3)
-    tops, _ = find_peaks(levels, prominence=max(prominence, 1e-6))
+    # The extrema alone set each prominence, and the search for it is quadratic in the points.
+    extrema = np.flatnonzero(np.diff(np.sign(np.diff(levels)))) + 1
+    tops = extrema[find_peaks(levels[extrema], prominence=max(prominence, 1e-6))[0]]
     tops = tops[(tops >= len(turn)) & (tops < 2 * len(turn))]
     if not len(tops):
         return Peaks(*np.empty((3, 0)))
@@ -82,9 +81,8 @@ def find(b: Inexact[np.ndarray, " n+1"], prominence: float) -> Peaks:
     left = _bisect(lambda f: level(f) - half, valleys[:-1], centre)
     right = _bisect(lambda f: half - level(f), centre, valleys[1:])
 
-    wrapped = points + np.ceil(valleys[0] - points)
-    with jax.enable_x64(True):
-        power = np.asarray(spectral.areas(b, wrapped, valleys))
+    cuts = np.union1d(grid[(grid > valleys[0]) & (grid < valleys[-1])], valleys)
+    power = np.add.reduceat(series.areas(cuts), np.searchsorted(cuts, valleys[:-1]))
     centre = centre - np.round(centre)
     keep = np.ones(len(centre), bool)
     if real:

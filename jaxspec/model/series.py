@@ -1,19 +1,36 @@
-"""One polynomial b in the time domain: b(z) y = e, with e white and of unit variance."""
+"""One polynomial b in the time domain: b(z) y = e, with e white and of unit variance.
+
+k holds the reflection coefficients of b.
+"""
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jaxspec.core import levinson
+from jaxspec.core.fourier import convolve
 from jaxspec.core.levinson import delay
 from jaxspec.core.linalg import abs2
+from jaxspec.core.loops import scan
+from jaxspec.records.gaps import run_lengths
+
+_DIRECT_ORDER = 512  # above it, a convolution goes through the FFT
 
 
-def _lattice(b: Inexact[Array, " n+1"]) -> tuple[Inexact[Array, " n"], Float[Array, " n+1"]]:
-    """The reflection coefficients, and the deviation of the prediction error at each order."""
-    k = levinson.reflection_from_polynomial(b / b[0])
+def _deviations(b: Inexact[Array, " n+1"], k: Inexact[Array, " n"]) -> Float[Array, " n+1"]:
+    """The deviation of the prediction error at each order."""
     growth = jnp.pad(lax.cumsum(-jnp.log1p(-abs2(k)), reverse=True), (0, 1))
-    return k, jnp.exp(growth / 2) / jnp.abs(b[0])
+    return jnp.exp(growth / 2) / jnp.abs(b[0])
+
+
+def _filtered(b: Inexact[Array, " n+1"], y: Inexact[Array, " N"]) -> Inexact[Array, " N-n"]:
+    """b(z) y, from sample n on."""
+    order = len(b) - 1
+    if order <= _DIRECT_ORDER:
+        return jnp.convolve(y, b, mode="valid", precision=lax.Precision.HIGHEST)
+    seen = jnp.isfinite(y)  # the FFT would spread a gap over the whole record
+    errors = convolve(jnp.where(seen, y, 0), b)
+    return jnp.where(run_lengths(seen) > order, errors, jnp.nan)[order:]
 
 
 def extend(
@@ -26,26 +43,31 @@ def extend(
         y = e + jnp.sum(predictor * recent)
         return jnp.concatenate([y[None], recent])[:-1], y
 
-    return lax.scan(step, past[::-1], drive / b[0])[1]
+    return scan(step, past[::-1], drive / b[0])[1]
 
 
 def impulse_response(b: Inexact[Array, " n+1"], length: int) -> Inexact[Array, " length"]:
     return extend(b, jnp.zeros_like(b[1:]), levinson.impulse(length, b.dtype))
 
 
-def autocovariance(b: Inexact[Array, " n+1"], max_lag: int) -> Inexact[Array, " max_lag+1"]:
-    k, deviations = _lattice(b)
-    lags = levinson.lags_from_reflection(k) * (deviations[0] ** 2).astype(b.dtype)
-    beyond = extend(b, lags[1:], jnp.zeros(max(max_lag - len(k), 0), b.dtype))
-    return jnp.concatenate([lags, beyond])[: max_lag + 1]
+def autocovariance(
+    b: Inexact[Array, " n+1"], k: Inexact[Array, " n"], max_lag: int
+) -> Inexact[Array, " max_lag+1"]:
+    deviations = _deviations(b, k)
+    lags = levinson.lags_from_reflection(k[:max_lag]) * (deviations[0] ** 2).astype(b.dtype)
+    if max_lag <= len(k):
+        return lags
+    return jnp.concatenate([lags, extend(b, lags[1:], jnp.zeros(max_lag - len(k), b.dtype))])
 
 
-def colour(b: Inexact[Array, " n+1"], noise: Inexact[Array, " N"]) -> Inexact[Array, " N"]:
+def colour(
+    b: Inexact[Array, " n+1"], k: Inexact[Array, " n"], noise: Inexact[Array, " N"]
+) -> Inexact[Array, " N"]:
     """The series whose innovations are `noise`. It is stationary from its first sample.
 
     Sample t < n is drawn given the t before it, with the predictor of order t.
     """
-    k, deviations = _lattice(b)
+    deviations = _deviations(b, k)
     count = min(len(k), len(noise))
     if count == 0:
         return noise / b[0]
@@ -59,15 +81,15 @@ def colour(b: Inexact[Array, " n+1"], noise: Inexact[Array, " N"]) -> Inexact[Ar
 
     one = levinson.impulse(len(b), b.dtype)
     errors = noise[:count] * deviations[:count].astype(b.dtype)
-    head = lax.scan(step, (0 * one, one, one), (errors, k[:count]))[1]
+    head = scan(step, (0 * one, one, one), (errors, k[:count]))[1]
     return head if count == len(noise) else jnp.concatenate([head, extend(b, head, noise[count:])])
 
 
 def innovations(
-    b: Inexact[Array, " n+1"], y: Inexact[Array, " N"]
+    b: Inexact[Array, " n+1"], k: Inexact[Array, " n"], y: Inexact[Array, " N"]
 ) -> tuple[Inexact[Array, " N"], Float[Array, " N"]]:
     """The inverse of `colour`; also the deviation that each prediction error was divided by."""
-    k, deviations = _lattice(b)
+    deviations = _deviations(b, k)
     head = y[: len(k)]
     time = jnp.arange(len(head))
 
@@ -77,17 +99,18 @@ def innovations(
         raised = jnp.where(time > m, forward + k * backward, forward)
         return (raised, backward + k.conj() * forward), None
 
-    errors = lax.scan(step, (head, head), (time, k[: len(head)]))[0][0]
+    errors = scan(step, (head, head), (time, k[: len(head)]))[0][0]
     errors /= deviations[: len(head)].astype(y.dtype)
     if len(y) > len(k):
-        rest = jnp.convolve(y, b, mode="valid", precision=lax.Precision.HIGHEST)
-        errors = jnp.concatenate([errors, rest])
+        errors = jnp.concatenate([errors, _filtered(b, y)])
     return errors, deviations[jnp.minimum(jnp.arange(len(y)), len(k))]
 
 
-def log_likelihood(b: Inexact[Array, " n+1"], y: Inexact[Array, " N"]) -> Float[Array, ""]:
+def log_likelihood(
+    b: Inexact[Array, " n+1"], k: Inexact[Array, " n"], y: Inexact[Array, " N"]
+) -> Float[Array, ""]:
     """The exact Gaussian log-density; that of a circular Gaussian for a complex series."""
-    errors, deviations = innovations(b, y)
+    errors, deviations = innovations(b, k, y)
     if jnp.iscomplexobj(y):
         return -jnp.sum(abs2(errors) + 2 * jnp.log(deviations) + jnp.log(jnp.pi))
     return -jnp.sum(errors**2 + 2 * jnp.log(deviations) + jnp.log(2 * jnp.pi)) / 2
@@ -102,3 +125,16 @@ def forecast(
     past = jnp.where(unused & jnp.isnan(past), 0, past)
     mean = extend(b, past, jnp.zeros(steps, b.dtype))
     return mean, jnp.sqrt(jnp.cumsum(abs2(impulse_response(b, steps))))
+
+
+def forecast_any(
+    b: Inexact[Array, " n+1"], k: Inexact[Array, " n"], past: Inexact[Array, " m"], steps: int
+) -> tuple[Inexact[Array, " steps"], Float[Array, " steps"]]:
+    """`forecast` from the samples after the last gap, with the model cut to their number."""
+    known = run_lengths(~jnp.isnan(past))[-1]
+    gain = 1 / _deviations(b, k)[known]
+    a = levinson.polynomial_from_reflection(
+        jnp.where(jnp.arange(len(k), dtype=jnp.int32) < known, k, 0)
+    )
+    past = jnp.pad(jnp.where(jnp.isnan(past), 0, past), (len(k) - len(past), 0))
+    return forecast(a * gain.astype(a.dtype), past, steps)

@@ -1,5 +1,7 @@
 """One polynomial b in the frequency domain. Frequencies here are in cycles per sample."""
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,8 +10,14 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxspec.core.linalg import abs2
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
-_RINGS = 12
+# Within a cell the phase of any term turns by at most π/8, and (π/8)¹⁴ / 14! is below rounding.
+_CELLS_PER_LAG, _TERMS = 4, 14
+_FEW = 256  # Horner's rule is the quicker up to this many coefficients, or frequencies
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+# Enough knots for Gauss's rule even if every pole is 1e-12 from the unit circle.
+_KNOTS_PER_LAG, _SPARE_KNOTS = 32, 256
+_MOST_ROUGHNESS, _MOST_ROUNDS = 8.0, 64
 
 
 def as_complex(x: Inexact[Array, "*shape"]) -> Complex[Array, "*shape"]:
@@ -22,9 +30,58 @@ def phasor(freqs: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
     return lax.complex(jnp.cos(angle), jnp.sin(angle))
 
 
+class Expansion(NamedTuple):
+    """Taylor series of b about the points of an FFT's grid, which give b anywhere in O(1).
+
+    Each is of z^(n/2) b(z), which turns half as fast as b, so only the modulus is that of b. The
+    methods take the arrays of NumPy as well as those of JAX.
+    """
+
+    table: Complex[Any, "terms cells"]
+
+    def locate(self, freqs: Any) -> tuple[Any, Any]:
+        """The cell of each frequency, and the place within it, from −½ to ½."""
+        cells = self.table.shape[1]
+        nearest = (freqs * cells).round()
+        return (nearest % cells).astype(np.int32), freqs * cells - nearest
+
+    def derivatives(self, freqs: Any, count: int) -> list[Any]:
+        """The first `count` Taylor coefficients about each frequency, in steps of one cell."""
+        cell, x = self.locate(freqs)
+        x, found = x.astype(self.table.dtype), [0] * count
+        for row in self.table[::-1]:
+            found = [a * x + b for a, b in zip(found, [row[cell], *found], strict=False)]
+        return found
+
+    def density(self, freqs: Any) -> Any:
+        (value,) = self.derivatives(freqs, 1)
+        return 1 / (value.real**2 + value.imag**2)
+
+    def areas(self, cuts: Any) -> Any:
+        """The integral of 1 / |b|² between neighbouring cuts, by Gauss's rule."""
+        half = (cuts[1:] - cuts[:-1]) / 2
+        nodes, weights = _NODES.astype(cuts.dtype), _WEIGHTS.astype(cuts.dtype)
+        return half * (self.density(cuts[:-1, None] + half[:, None] * (1 + nodes)) * weights).sum(1)
+
+
+@jax.jit
+def expand(b: Inexact[Array, " n+1"]) -> Expansion:
+    b, order = as_complex(b), len(b) - 1
+    cells = 1 << (_CELLS_PER_LAG * order - 1).bit_length()
+    turn = (jnp.arange(len(b)).astype(b.dtype) - order / 2) * (-2j * jnp.pi / cells)
+    terms = [b]
+    for power in range(1, _TERMS):
+        terms.append(terms[-1] * turn / power)
+    return Expansion(jnp.fft.fft(jnp.stack(terms), cells))
+
+
 def transfer(b: Inexact[Array, " n+1"], freqs: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    """b(z) = Σ bₖ z⁻ᵏ, by Horner's rule."""
-    return jnp.polyval(as_complex(b)[::-1], phasor(freqs), unroll=4)
+    """b(z) = Σ bₖ z⁻ᵏ."""
+    if min(len(b), freqs.size) <= _FEW:
+        return jnp.polyval(as_complex(b)[::-1], phasor(freqs), unroll=4)
+    series = expand(b)
+    shift = series.locate(freqs)[1] * ((len(b) - 1) / 2 / series.table.shape[1])
+    return series.derivatives(freqs, 1)[0] * phasor(shift)
 
 
 def poles(b: Inexact[Array, " n+1"]) -> Complex[Array, " n"]:
@@ -36,36 +93,53 @@ def poles(b: Inexact[Array, " n+1"]) -> Complex[Array, " n"]:
     return jnp.where(finite, jnp.take(zeros, jnp.argsort(-jnp.abs(zeros))), jnp.nan)
 
 
-@jax.jit
-def knots(b: Inexact[Array, " n+1"]) -> Float[Array, " m"]:
-    """Frequencies in [−½, ½] between which the spectrum is smooth, however narrow its peaks.
+class Mesh(NamedTuple):
+    """Rising frequencies between which the spectrum is smooth, however narrow its peaks."""
 
-    A uniform grid is joined by rings that close in on each pole, down to its distance from the
-    unit circle.
+    knots: Float[Array, " m+1"]
+    roughness: Float[Array, " m"]  # about each interval's width over its distance from a pole
+
+
+@jax.jit
+def mesh(b: Inexact[Array, " n+1"], low: Float[Array, ""], high: Float[Array, ""]) -> Mesh:
+    """Move a fixed number of knots until the roughness is low, or is shared out evenly.
+
+    The derivatives of log b at an interval's middle grow as a pole comes near, so they find it
+    even inside the interval. Two are used, since poles on both sides can cancel in the first.
     """
-    zeros = poles(lax.stop_gradient(b))
-    dtype = zeros.real.dtype
-    spacing = 1 / (4 * len(b))
-    distance = jnp.abs(1 - jnp.abs(zeros)) / (2 * jnp.pi)
-    distance = jnp.clip(distance, jnp.finfo(dtype).eps / 16, spacing / 2)[:, None]
-    rings = distance * (spacing / distance) ** jnp.linspace(0, 1, _RINGS, dtype=dtype)
-    around = jnp.concatenate([-rings, 0 * distance, rings], axis=1)
-    near = (jnp.angle(zeros)[:, None] / (2 * jnp.pi) + around).ravel()
-    grid = jnp.linspace(-0.5, 0.5, 4 * len(b) + 1, dtype=dtype)
-    return jnp.concatenate([grid, near - jnp.round(near)])
+    b, low, high = lax.stop_gradient((b, low, high))
+    series, count = expand(b / b[0]), _KNOTS_PER_LAG * len(b) + _SPARE_KNOTS
+    even = jnp.linspace(0, 1, count + 1, dtype=low.dtype)
+
+    def measure(knots: Array) -> Mesh:
+        value, first, second = series.derivatives((knots[1:] + knots[:-1]) / 2, 3)
+        slope, bend = first / value, 2 * second / value
+        nearness = jnp.sqrt(jnp.maximum(abs2(slope), jnp.abs(bend - slope**2)))
+        roughness = jnp.diff(knots) * series.table.shape[1] * jnp.maximum(nearness, 0.5)
+        return Mesh(knots, jnp.minimum(roughness, _MOST_ROUGHNESS))
+
+    def uneven(state: tuple[Mesh, Array]) -> Array:
+        roughness, rounds = state[0].roughness, state[1]
+        return (jnp.max(roughness) > 0.2 + 1.5 * jnp.mean(roughness)) & (rounds < _MOST_ROUNDS)
+
+    def move(state: tuple[Mesh, Array]) -> tuple[Mesh, Array]:
+        (knots, roughness), rounds = state
+        total = jnp.pad(jnp.cumsum(roughness), (1, 0))
+        return measure(jnp.interp(even * total[-1], total, knots)), rounds + 1
+
+    return lax.while_loop(uneven, move, (measure(low + (high - low) * even), jnp.int32(0)))[0]
 
 
-@jax.jit
-def areas(
-    b: Inexact[Array, " n+1"], points: Float[Array, " m"], edges: Float[Array, " e"]
-) -> Float[Array, " e-1"]:
-    """The integral of 1 / |b|² between rising edges, by Gauss-Legendre between the knots."""
-    cuts = jnp.concatenate([edges, points])
-    rank = jnp.argsort(cuts)
-    cuts = cuts[rank]
-    half = jnp.diff(cuts) / 2
-    nodes, weights = _NODES.astype(cuts.dtype), _WEIGHTS.astype(cuts.dtype)
-    density = 1 / abs2(transfer(b, cuts[:-1, None] + half[:, None] * (1 + nodes)))
-    band = jnp.cumsum(rank < len(edges))[:-1]
-    pieces = half * jnp.sum(density * weights, axis=1)
-    return jax.ops.segment_sum(pieces, band, len(edges) + 1)[1:-1]
+def band_power(b: Inexact[Array, " n+1"], edges: Float[Array, " 2"]) -> Float[Array, ""]:
+    """The integral of 1 / |b|² between two frequencies."""
+    knots = mesh(b, *edges).knots
+    return jnp.sum(expand(b).areas(knots.at[0].set(edges[0]).at[-1].set(edges[1])))
+
+
+def outline(b: Inexact[np.ndarray, " n+1"]) -> Float[np.ndarray, " m"]:
+    """Frequencies that trace every peak of the spectrum: in [0, ½], or [−½, ½] for a complex b."""
+    low = -0.5 if np.iscomplexobj(b) else 0.0
+    with jax.enable_x64(True):
+        knots, roughness = jax.device_get(mesh(b.astype(np.result_type(b, float)), low, 0.5))
+    steps = np.floor(np.cumsum(roughness) / 0.2)  # the level changes by under 2 dB in a step
+    return np.unique(np.r_[low, knots[1:-1][np.diff(steps) > 0], 0.5])

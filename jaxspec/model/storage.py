@@ -10,11 +10,14 @@ import numpy as np
 from jaxspec.core.writing import replacing
 
 FORMAT = "jaxspec-model"
-VERSION = 1
+VERSION = 2
+# Each kind of model is written in the first format that held it, so that older releases open it.
+_VERSIONS = {"ar": 1, "pem": 1, "fit": 1, "lattice": 2}
 
 
 def write(path: str | os.PathLike, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    header = {"format": FORMAT, "version": VERSION, **header, "arrays": sorted(arrays)}
+    version = _VERSIONS[header["kind"]]
+    header = {"format": FORMAT, "version": version, **header, "arrays": sorted(arrays)}
     arrays = {name: np.asarray(x) for name, x in arrays.items()}
     with replacing(path) as stream:
         np.savez(stream, allow_pickle=False, header=np.array(json.dumps(header)), **arrays)

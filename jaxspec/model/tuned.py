@@ -1,6 +1,5 @@
 """The models whose prior was tuned: the kernel maximum-entropy fit, and the PEM baseline."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -8,14 +7,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from jaxspec.core import checks
-from jaxspec.core.linalg import abs2
 from jaxspec.core.status import look_up
-from jaxspec.model import spectral, uncertainty
+from jaxspec.model import series
 from jaxspec.model.ar import ARModel, blank, over_batch
-from jaxspec.model.uncertainty import Basis
+from jaxspec.model.kernel_basis import KernelBasis
+from jaxspec.model.lattice_basis import LatticeBasis
+
+Basis = KernelBasis | LatticeBasis
 
 # A band is clipped at e⁴⁰, or 174 dB, on each side: the delta method has long failed by then.
 _WIDEST = 40.0
@@ -64,27 +65,28 @@ class PEM(Tuned):
 
 
 def _df(basis: Basis, code: Array) -> Array:
-    return blank(code, basis.posterior().degrees_of_freedom())
+    return blank(code, basis.degrees_of_freedom())
 
 
 def _log_deviation(basis: Basis, order: Array, freqs: Array) -> Array:
-    return uncertainty.log_deviation(basis, order, freqs.ravel()).reshape(freqs.shape)
+    return basis.log_deviation(order, freqs.ravel()).reshape(freqs.shape)
 
 
 def _draws(basis: Basis, order: Array, b: Array, key: Array, freqs: Array, draws: int) -> Array:
-    drawn = b[0] * uncertainty.draw(basis, order, key, draws)
-    return 1 / abs2(jax.vmap(spectral.transfer, (0, None))(drawn, freqs))
+    return basis.spectra(order, b, key, freqs.ravel(), draws).reshape(draws, *freqs.shape)
 
 
 class Fit(Tuned):
     """The result of `jaxspec.fit`: an `ARModel` with its prior and its posterior.
 
     Attributes:
-        hyperparameters: By name, in the record's own units; NaN for those of other kernels.
+        hyperparameters: By name, in the record's own units; NaN for those of other kernels. The
+            lattice tunes none. Its `lam` and `beta` describe the posterior: λ βᵐ⁻¹ has the sum and
+            the mean lag of E |atanh kₘ|².
         objective: The negative log-marginal likelihood, as `blocks.neg_log_marginal_likelihood`.
+            For the lattice it is that of the average over its diagonal and resonant priors.
         choice: The index of the chosen kernel in `candidates`.
-        order_limited: Whether the prior has not died away by the last coefficient, in which case
-            a higher order may resolve more.
+        order_limited: Whether a higher order may resolve more.
         candidates: The names of the kernels that competed.
     """
 
@@ -101,8 +103,21 @@ class Fit(Tuned):
 
     @property
     def df(self) -> Float[Array, "*batch"]:
-        """The paper's degrees of freedom, n + 1 − tr A⁻¹."""
+        """The sum of the shrinkage factors, the gain's included: for a kernel, n + 1 − tr A⁻¹."""
         return over_batch(_df, len(self.shape), (), (self._basis, self.status.code))
+
+    @property
+    def reflection(self) -> Inexact[Array, "*batch n"]:
+        if isinstance(self._basis, KernelBasis):
+            return super().reflection
+        return blank(self.status.code[..., None], self._basis.reflection)
+
+    def _forecast(self, y: Array, start: ArrayLike, steps: int) -> tuple[Array, Array]:
+        """The lattice's order follows the record's length, so it takes what history there is."""
+        if isinstance(self._basis, KernelBasis):
+            return super()._forecast(y, start, steps)
+        depth, (b, k, y) = self._with_series(y, start)
+        return over_batch(series.forecast_any, depth, (steps,), (b, k, y[..., -self.order :]))
 
     def band(
         self, freqs: ArrayLike, level: float = 0.9, fs: ArrayLike = 1.0
@@ -131,16 +146,13 @@ class Fit(Tuned):
         rows = {"kernel": self.kernel, **super()._details()}
         if self.order_limited:
             rows["note"] = "the order limits this fit; a higher one may resolve more"
-        floor = float(self._basis.data.lags[0].real - 1)
+        floor = self._basis.floor()
         if floor * float(self.autocovariance(0)[0].real) > 0.1 * self.innovation_variance:
             rows["floor"] = f"the valleys show only rounding, {-10 * math.log10(floor):.0f} dB down"
         return rows
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        data, prior, tuned = self._basis
-        arrays = (
-            super()._stored()[1] | dataclasses.asdict(data) | prior._asdict() | {"tuned": tuned}
-        )
+        arrays = super()._stored()[1] | self._basis.arrays()
         arrays |= {name: getattr(self, name) for name in ("objective", "choice", "order_limited")}
-        header = {"kind": "fit", "candidates": self.candidates}
-        return header, {name: x for name, x in arrays.items() if x is not None}
+        kind = "lattice" if isinstance(self._basis, LatticeBasis) else "fit"
+        return {"kind": kind, "candidates": self.candidates}, arrays

@@ -6,10 +6,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-# With gaps, an order is kept while it has this many whole windows for each coefficient, or at
-# least half of the windows that an unbroken record would have.
-_WINDOWS_PER_COEFFICIENT = 8
-
 
 def run_lengths(seen: Bool[Array, "segments N"]) -> Int[Array, "segments N"]:
     """At each sample, how many observed samples in a row end there."""
@@ -25,13 +21,22 @@ class Support(NamedTuple):
     samples: Float[Array, ""]  # the effective number of samples: N for an unbroken record
 
 
-def support(runs: Int[Array, "segments N"], order: int, dtype: jnp.dtype) -> Support:
-    """Lower the order until enough windows of order + 1 samples are whole."""
+def whole_windows(runs: Int[Array, "segments N"], order: int) -> Int[Array, " order+1"]:
+    """How many windows of m + 1 samples are whole, for m = 0 … order."""
     ending = jnp.bincount(jnp.minimum(runs, order + 1).ravel(), length=order + 2)
-    windows = lax.cumsum(ending, reverse=True)[1:].astype(dtype)
-    m = jnp.arange(order + 1, dtype=dtype)
-    segments = jnp.maximum(jnp.sum(jnp.any(runs > 0, axis=-1)), 1).astype(dtype)
+    return lax.cumsum(ending, reverse=True)[1:]
+
+
+def support(
+    runs: Int[Array, "segments N"], windows: Float[Array, " order+1"], per_coefficient: int
+) -> Support:
+    """Lower the order until enough windows of order + 1 samples are whole.
+
+    Enough is `per_coefficient` for each coefficient, or half of those of an unbroken record.
+    """
+    m = jnp.arange(len(windows), dtype=windows.dtype)
+    segments = jnp.maximum(jnp.sum(jnp.any(runs > 0, axis=-1)), 1).astype(windows.dtype)
     unbroken = jnp.maximum(windows[0] - segments * m, 1)
-    enough = windows >= jnp.minimum(unbroken / 2, _WINDOWS_PER_COEFFICIENT * m)
+    enough = windows >= jnp.minimum(unbroken / 2, per_coefficient * m)
     kept = jnp.sum(jnp.cumprod(enough[1:].astype(jnp.int32)), dtype=jnp.int32)
     return Support(kept, windows[kept], windows[0] * jnp.minimum(windows[kept] / unbroken[kept], 1))

@@ -3,12 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
+from jaxspec.core.fourier import fast_length
 from jaxspec.core.linalg import abs2
-
-
-def fast_length(least: int) -> int:
-    """The smallest number of the form 2ᵃ, 3·2ᵃ, 5·2ᵃ or 9·2ᵃ that is at least `least`."""
-    return min(odd << (-(-least // odd) - 1).bit_length() for odd in (1, 3, 5, 9))
 
 
 def lag_sums(y: Inexact[Array, "segments N"], order: int) -> Inexact[Array, " order+1"]:

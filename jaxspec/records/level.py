@@ -82,18 +82,20 @@ def normalize(y: Inexact[Array, "segments N"], detrend: Detrend, gaps: bool) -> 
     return y, Level(offset * unit, slope * unit, scale, info.eps / (4 * rms), code)
 
 
+def out_of_range(level: Level, b: Inexact[Array, " n+1"]) -> Bool[Array, ""]:
+    """Whether the spectrum of a normalized b, in the record's units, leaves the dtype's range."""
+    info, log_variance = jnp.finfo(b.dtype), 2 * jnp.log(level.scale)
+    lowest = log_variance - 2 * jnp.log(jnp.sum(jnp.abs(b)))
+    return ~((lowest > jnp.log(info.tiny) + 4) & (log_variance < jnp.log(info.max) - 10))
+
+
 def too_coarse(level: Level, b: Inexact[Array, " n+1"], floor: Array | float = 0.0) -> Array:
-    """Whether rounding spoils a normalized estimate b, or its spectrum leaves the dtype's range.
+    """Whether rounding spoils a normalized estimate b that was made from lags.
 
     Rounding the lags adds about eps to the spectrum, whose least value is 1 / max |b(z)|².
     Float64 is exempt from that test: nothing better is on offer, and its floor is documented.
     """
-    info = jnp.finfo(b.dtype)
-    reach = jnp.sum(jnp.abs(b)) ** 2
-    log_variance = 2 * jnp.log(level.scale)
-    inside = (log_variance - jnp.log(reach) > jnp.log(info.tiny) + 4) & (
-        log_variance < jnp.log(info.max) - 10
-    )
+    info, reach = jnp.finfo(b.dtype), jnp.sum(jnp.abs(b)) ** 2
     if info.bits >= 64:
-        return ~inside
-    return ~inside | ~((info.eps + floor + level.grain**2) * reach < 0.01)
+        return out_of_range(level, b)
+    return out_of_range(level, b) | ~((info.eps + floor + level.grain**2) * reach < 0.01)

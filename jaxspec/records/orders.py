@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from jaxspec.core.levinson import log_errors
 
 CRITERIA = ("aic", "bic", "cic")
+LATTICE_CAP = 8192  # of the default order; the time grows as its square
 _LADDER = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
 
 
@@ -15,6 +16,18 @@ def default_order(samples: int, segment: int) -> int:
     """About 2.5 √N, rounded down to a ladder so that most record lengths share compiled code."""
     fitting = [order for order in _LADDER if order <= 2.5 * math.sqrt(samples)]
     return max(1, min(fitting[-1] if fitting else _LADDER[0], segment // 2))
+
+
+def lattice_order(samples: int, segment: int) -> int:
+    """N / 4, rounded up to the same kind of ladder, and never below the paper's default."""
+    wanted = -(-samples // 4)
+    rung = min(odd << (-(-wanted // odd) - 1).bit_length() for odd in (1, 3))
+    return max(default_order(samples, segment), min(rung, LATTICE_CAP, segment // 2))
+
+
+def is_capped(order: int, segment: int) -> bool:
+    """Whether a limit, and not the record's length, holds the lattice's order down."""
+    return LATTICE_CAP <= order < segment / 4
 
 
 def select(

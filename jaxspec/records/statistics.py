@@ -1,10 +1,10 @@
-"""From the samples of one record to its normalized lags: all the work that depends on N."""
+"""From the samples of one record to its statistics: all the work that depends on N."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Int
 
 from jaxspec.core import levinson
 from jaxspec.core.checks import MIN_SAMPLES, Detrend
@@ -16,6 +16,13 @@ from jaxspec.records.gaps import Support
 from jaxspec.records.lags import lag_sums
 from jaxspec.records.level import Level, normalize
 
+# With gaps, the whole windows that each coefficient needs. The paper's estimator has one count for
+# all lags, which a high order would pull down. The lattice weighs each lag by its own.
+_WINDOWS_FOR_LAGS, _WINDOWS_FOR_LATTICE = 8, 2
+# The least prediction error that the lattice resolves, as a fraction of the variance. A noise-free
+# line gets a pole about this far from the unit circle, where a float64 polynomial can hold it.
+LATTICE_FLOOR = 1e-12
+
 
 class Reading(NamedTuple):
     """How to read a record. Hashable, so that it can be a static argument."""
@@ -24,14 +31,25 @@ class Reading(NamedTuple):
     lags: str
     detrend: Detrend
     gaps: bool
+    expected: int | None = None  # gaps may lower the order to this without a status
 
 
 class Statistics(NamedTuple):
-    """All that an estimator needs of a record. No shape here depends on N."""
+    """All that the paper's estimator needs of a record. No shape here depends on N."""
 
     lags: Inexact[Array, " n+1"]  # r₀ = 1
     reflection: Inexact[Array, " n"]
     support: Support
+    level: Level
+
+
+class Reflections(NamedTuple):
+    """All that the lattice estimator needs of a record. No shape here depends on N."""
+
+    burg: Inexact[Array, " n"]
+    windows: Float[Array, " n"]  # the whole windows behind each coefficient; zero past the order
+    order: Int[Array, ""]
+    samples: Float[Array, ""]  # those that were observed
     level: Level
 
 
@@ -46,32 +64,57 @@ def _unbroken(segments: int, length: Array | int, order: int, dtype: jnp.dtype) 
     return Support(jnp.int32(order), segments * (length - order), segments * length)
 
 
-def from_samples(reading: Reading, y: Inexact[Array, "segments N"]) -> Statistics:
-    """The statistics of one record, pooled over its segments."""
+class _Normalized(NamedTuple):
+    y: Inexact[Array, "segments N"]
+    runs: Int[Array, "segments N"] | None
+    windows: Float[Array, " n+1"]  # the whole ones at each order
+    support: Support
+    level: Level
+
+
+def _normalized(reading: Reading, y: Inexact[Array, "segments N"], per_lag: int) -> _Normalized:
+    """`per_lag` is the whole windows that each coefficient needs, where there are gaps."""
     seen = ~jnp.isnan(y)
     y, level = normalize(y, reading.detrend, reading.gaps)
-    dtype, runs = level.scale.dtype, None
-    support = _unbroken(y.shape[0], y.shape[1], reading.order, dtype)
-    if reading.gaps:
-        runs = gaps.run_lengths(seen)
-        found = gaps.support(runs, reading.order, dtype)
-        code = first_of(
-            (level.code != 0, level.code),
-            ((found.order == 0) | (found.windows < MIN_SAMPLES - 1), Code.TOO_FEW_SAMPLES),
-        )
-        support = Support(
-            *(jnp.where(code == 0, a, b) for a, b in zip(found, support, strict=True))
-        )
-        lowered = support.order < reading.order
-        level = level._replace(code=first_of((code != 0, code), (lowered, Code.ORDER_LOWERED)))
+    (segments, length), dtype = y.shape, level.scale.dtype
+    support = _unbroken(segments, length, reading.order, dtype)
+    if not reading.gaps:
+        windows = segments * (length - jnp.arange(reading.order + 1, dtype=dtype))
+        return _Normalized(y, None, windows, support, level)
+    runs = gaps.run_lengths(seen)
+    windows = gaps.whole_windows(runs, reading.order).astype(dtype)
+    found = gaps.support(runs, windows, per_lag)
+    code = first_of(
+        (level.code != 0, level.code),
+        ((found.order == 0) | (found.windows < MIN_SAMPLES - 1), Code.TOO_FEW_SAMPLES),
+    )
+    support = Support(*(jnp.where(code == 0, a, b) for a, b in zip(found, support, strict=True)))
+    lowered = support.order < min(reading.order, reading.expected or reading.order)
+    level = level._replace(code=first_of((code != 0, code), (lowered, Code.ORDER_LOWERED)))
+    return _Normalized(y, runs, windows, support, level)
 
+
+def _up_to(order: Int[Array, ""], x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+    return jnp.where(jnp.arange(len(x), dtype=jnp.int32) < order, x, 0)
+
+
+def from_samples(reading: Reading, y: Inexact[Array, "segments N"]) -> Statistics:
+    """The statistics of one record, pooled over its segments."""
+    y, runs, _, support, level = _normalized(reading, y, _WINDOWS_FOR_LAGS)
     if reading.lags == "biased":
         sums = lag_sums(y, reading.order)
         lags = sums / sums[0]
         return Statistics(lags, safe_reflection(lags), support, level)
-    k = burg_reflection(y, reading.order, runs)
-    k = jnp.where(jnp.arange(reading.order, dtype=jnp.int32) < support.order, k, 0)
+    k = _up_to(support.order, burg_reflection(y, reading.order, runs))
     return Statistics(levinson.lags_from_reflection(k), k, support, level)
+
+
+def reflections(reading: Reading, y: Inexact[Array, "segments N"]) -> Reflections:
+    """Burg's coefficients of one record, pooled over its segments."""
+    y, runs, windows, support, level = _normalized(reading, y, _WINDOWS_FOR_LATTICE)
+    k = burg_reflection(y, reading.order, runs, LATTICE_FLOOR)
+    order, count = support.order, jnp.maximum(windows[0], MIN_SAMPLES)
+    return Reflections(_up_to(order, k), _up_to(order, windows[1:]), order, count, level)
 
 
 def from_lags(_: None, given: tuple[Inexact[Array, " n+1"], Float[Array, ""]]) -> Statistics:

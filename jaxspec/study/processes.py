@@ -10,7 +10,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxspec.core import checks
+from jaxspec.core import checks, levinson
 from jaxspec.core.linalg import abs2
 from jaxspec.model import series, spectral
 
@@ -51,7 +51,8 @@ class ARMA(eqx.Module):
         """A record that is stationary from its first sample, with no burn-in."""
         length = checks.integer("samples", samples, 1) + len(self.ma) - 1
         noise = jax.random.normal(key, (length,), self.ar.dtype)
-        source = series.colour(jnp.pad(self.ar, (0, 1)), noise)
+        b = jnp.pad(self.ar, (0, 1))
+        source = series.colour(b, levinson.reflection_from_polynomial(b / b[0]), noise)
         return jnp.convolve(source, self.ma, mode="valid", precision=jax.lax.Precision.HIGHEST)
 
 

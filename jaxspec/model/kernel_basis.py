@@ -1,4 +1,4 @@
-"""The posterior of b: a Laplace approximation, widened for what tuning takes as known.
+"""The posterior of b under a kernel: Laplace's, widened for what tuning takes as known.
 
 Given b₀, the posterior of b is Gaussian, with mean b₀ C v / g and covariance C − C v vᴴ C / g.
 The curvature of −M log b₀ adds to that of the quadratic term, so b₀ has variance g / 2, and
@@ -8,6 +8,7 @@ That alone covers too little where the kernel or the order is a close call. Two 
 up for it. Their constants were calibrated by simulation.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -26,7 +27,7 @@ _CLEAR_END = 8.0
 _LEFT_OUT = 4
 
 
-class Basis(NamedTuple):
+class KernelBasis(NamedTuple):
     """What a fit keeps, in normalized units. The O(n²) factorization is redone where needed."""
 
     data: Whittle
@@ -35,6 +36,28 @@ class Basis(NamedTuple):
 
     def posterior(self) -> Posterior:
         return Posterior(self.data, self.prior)
+
+    def floor(self) -> float:
+        """The white floor that was added to the lags."""
+        return float(self.data.lags[0].real - 1)
+
+    def arrays(self) -> dict[str, Array]:
+        """What is saved."""
+        arrays = dataclasses.asdict(self.data) | self.prior._asdict() | {"tuned": self.tuned}
+        return {name: x for name, x in arrays.items() if x is not None}
+
+    def degrees_of_freedom(self) -> Float[Array, ""]:
+        return self.posterior().degrees_of_freedom()
+
+    def log_deviation(self, order: Array, freqs: Float[Array, " f"]) -> Float[Array, " f"]:
+        return _log_deviation(self, order, freqs)
+
+    def spectra(
+        self, order: Array, b: Inexact[Array, " n+1"], key: PRNGKeyArray, freqs: Array, draws: int
+    ) -> Float[Array, "draws f"]:
+        """Draws of the spectrum from the posterior."""
+        drawn = b[0] * _draw(self, order, key, draws)
+        return 1 / abs2(jax.vmap(spectral.transfer, (0, None))(drawn, freqs))
 
 
 def _left_out(b: Inexact[Array, " n+1"], order: Array, count: Array) -> Inexact[Array, "n+1 m"]:
@@ -53,7 +76,7 @@ def _left_out(b: Inexact[Array, " n+1"], order: Array, count: Array) -> Inexact[
     return delayed.T * (doubt * jnp.sqrt(threshold / _LEFT_OUT)).astype(b.dtype)
 
 
-def _spread(basis: Basis, order: Array) -> tuple[Array, Array, Array]:
+def _spread(basis: KernelBasis, order: Array) -> tuple[Array, Array, Array]:
     """b; a root of its covariance given b₀; and the deviation of b₀, as a fraction of b₀."""
     posterior = basis.posterior()
     b, _ = posterior.estimate()
@@ -64,7 +87,9 @@ def _spread(basis: Basis, order: Array) -> tuple[Array, Array, Array]:
     return b, jnp.concatenate([root, _left_out(b, order, basis.data.count)], axis=1), relative
 
 
-def log_deviation(basis: Basis, order: Array, freqs: Float[Array, " f"]) -> Float[Array, " f"]:
+def _log_deviation(
+    basis: KernelBasis, order: Array, freqs: Float[Array, " f"]
+) -> Float[Array, " f"]:
     """The deviation of log Φ, by the delta method: δ log Φ = −2 Re δb(z) / b(z)."""
     b, root, relative = _spread(basis, order)
     real = not jnp.iscomplexobj(b)
@@ -82,7 +107,9 @@ def log_deviation(basis: Basis, order: Array, freqs: Float[Array, " f"]) -> Floa
     return jax.lax.map(at, freqs, batch_size=_ENTRIES // len(b))
 
 
-def draw(basis: Basis, order: Array, key: PRNGKeyArray, draws: int) -> Inexact[Array, "draws n+1"]:
+def _draw(
+    basis: KernelBasis, order: Array, key: PRNGKeyArray, draws: int
+) -> Inexact[Array, "draws n+1"]:
     """Polynomials from the posterior, in units that make the estimate's b₀ one."""
     b, root, relative = _spread(basis, order)
     shape_key, gain_key = jax.random.split(key)

@@ -1,0 +1,1 @@
+"""The lattice estimator: priors on the reflection coefficients, and their posterior."""

@@ -1,0 +1,76 @@
+"""From the reflection coefficients of one record to its model. Nothing here depends on N."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from jaxspec.core import levinson
+from jaxspec.core.linalg import abs2
+from jaxspec.core.status import Code, first_of
+from jaxspec.lattice.posterior import Posterior, shrink
+from jaxspec.records.level import out_of_range
+from jaxspec.records.statistics import Reflections
+
+# The most that rounding b may change the log of its variance.
+_VARIANCE_TOLERANCE = 0.05
+# The order limits a fit if the last quarter of θ weighs this much; noise gives about one.
+_WEIGHT_AT_THE_END = 10.0
+
+
+class Estimate(NamedTuple):
+    """The fit of one record, in units that make its variance one."""
+
+    b: Inexact[Array, " n+1"]
+    posterior: Posterior
+    hyperparameters: dict[str, Float[Array, ""]]
+    objective: Float[Array, ""]
+    limited: Bool[Array, ""]
+    code: Int[Array, ""]
+
+
+def step_up(k: Inexact[Array, " n"]) -> Inexact[Array, " n+1"]:
+    """The b of the model with these reflection coefficients and a variance of one."""
+    gain = jnp.exp(-levinson.log_errors(k)[-1] / 2)
+    return levinson.polynomial_from_reflection(k) * gain.astype(k.dtype)
+
+
+def _spoiled_by_rounding(b: Inexact[Array, " n+1"], grain: Array) -> Bool[Array, ""]:
+    """Whether b, as it is stored, has lost its minimum phase or its variance; or, in float32,
+    whether the rounding of the samples reaches the lowest part of its spectrum."""
+    k = levinson.reflection_from_polynomial(b / b[0])
+    log_variance = -jnp.sum(jnp.log1p(-abs2(k))) - jnp.log(abs2(b[0]))  # NaN if any |k| > 1
+    spoiled = ~(jnp.abs(log_variance) < _VARIANCE_TOLERANCE)
+    if jnp.finfo(b.dtype).bits == 64:
+        return spoiled
+    return spoiled | (grain**2 * jnp.max(abs2(jnp.fft.fft(b, 2 * len(b) - 2))) > 0.01)
+
+
+def _geometric_profile(posterior: Posterior) -> dict[str, Float[Array, ""]]:
+    """The λ βᵐ⁻¹ that has the sum and the mean lag of E |atanh kₘ|²."""
+    spread = posterior.spread
+    profile = (abs2(posterior.theta) + spread.lags) * spread.noise**2
+    profile += jnp.finfo(profile.dtype).eps ** 2
+    total = jnp.sum(profile)
+    mean_lag = jnp.sum(profile * jnp.arange(1, len(profile) + 1, dtype=total.dtype)) / total
+    return {"lam": total / mean_lag, "beta": 1 - 1 / mean_lag}
+
+
+def estimate(record: Reflections, samples: Float[Array, ""]) -> Estimate:
+    """`samples` scales the priors. Records that share it share the work on the table."""
+    posterior = shrink(record.burg, record.windows, samples)
+    b, level = step_up(posterior.reflection), record.level
+    held = lax.stop_gradient(b)
+    imprecise = out_of_range(level, held) | _spoiled_by_rounding(held, level.grain)
+    code = first_of(
+        (level.code > Code.ORDER_LOWERED.value, level.code),
+        (imprecise, Code.IMPRECISE),
+        (True, level.code),
+    )
+    # The likelihood at Burg's model, where it is greatest, and what the priors take off that.
+    best = jnp.sum(record.windows * jnp.diff(levinson.log_errors(record.burg))) / 2
+    objective = (2 if jnp.iscomplexobj(b) else 1) * best - posterior.log_evidence
+    end = 4 * jnp.arange(1, len(b), dtype=jnp.int32) > 3 * record.order
+    limited = jnp.sum(abs2(posterior.theta), where=end) > _WEIGHT_AT_THE_END
+    return Estimate(b, posterior, _geometric_profile(posterior), objective, limited, code)

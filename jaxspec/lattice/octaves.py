@@ -1,0 +1,64 @@
+"""Overlapping windows on the lags, one for each octave, and the Fourier transform within each.
+
+Saved models hold variances on the bins of these windows, so they are part of the file format.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
+
+_FIRST = 4  # the first window is centred on lag 2⁴; earlier ones would hold too few lags
+
+
+class Octave(NamedTuple):
+    """The window cos(π/2 · log₂(m / centre)). The squares of neighbouring windows sum to one."""
+
+    start: int  # the index of its first lag
+    window: Float[np.ndarray, " length"]
+    size: int  # of its FFT
+
+    @property
+    def lags(self) -> slice:
+        return slice(self.start, self.start + len(self.window))
+
+    @property
+    def effective(self) -> float:
+        """The lags that it holds in effect."""
+        return float(self.window @ self.window)
+
+    def bin_counts(self, real: bool) -> Float[np.ndarray, " bins"]:
+        """The independent complex entries that each bin of the FFT stands for."""
+        counts = np.full(self.size // 2 + 1 if real else self.size, self.effective / self.size)
+        counts[[0, -1]] /= 1 + real
+        return counts
+
+    def padded(self, x: Any, order: int) -> Any:
+        """Values at its own lags, among zeros for the others."""
+        return x.__array_namespace__().pad(x, (self.start, order - self.lags.stop))
+
+    def transform(self, x: Inexact[Array, " n"]) -> Complex[Array, " bins"]:
+        """The windowed FFT, scaled so that unit noise stays unit noise."""
+        windowed = x[self.lags] * (self.window / math.sqrt(self.effective)).astype(x.dtype)
+        return (jnp.fft.fft if jnp.iscomplexobj(x) else jnp.fft.rfft)(windowed, self.size)
+
+    def restore(self, c: Complex[Array, " bins"], order: int, real: bool) -> Inexact[Array, " n"]:
+        """This octave's share of the x that has the transform c."""
+        x = (jnp.fft.irfft if real else jnp.fft.ifft)(c, self.size)[: len(self.window)]
+        return self.padded(x * (self.window * math.sqrt(self.effective)).astype(x.dtype), order)
+
+
+@functools.cache
+def octaves(order: int) -> tuple[Octave, ...]:
+    """The windows up to this order. The last one stays flat after its centre."""
+    height, found = np.log2(np.arange(1, order + 1)), []
+    last = math.ceil(height[-1] - 0.5)
+    for centre in range(_FIRST, last + 1):
+        away = height - centre if centre < last else np.minimum(height - centre, 0)
+        inside = np.flatnonzero(np.abs(away) < 1)
+        size = 1 << math.ceil(math.log2(4 / 3 * len(inside)))  # padded, so that little wraps round
+        found.append(Octave(int(inside[0]), np.cos(np.pi / 2 * away[inside]), size))
+    return tuple(found)

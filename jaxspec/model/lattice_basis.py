@@ -1,0 +1,127 @@
+"""What a lattice fit keeps of its posterior, and the spread of log Φ that follows from it.
+
+To first order, a change δk at lag m changes log Φ by −2 Re δk uₘ(f), where uₘ is the normalized
+backward predictor of order m − 1, delayed, over b. That is worked out for the first lags, which
+hold the broad shape of the spectrum. Each later lag is taken to turn the phase of uₘ by one step,
+and to leave its modulus at one. The level has the variance of a mean square of N samples.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
+
+from jaxspec.core.linalg import abs2, matmul
+from jaxspec.lattice.octaves import Octave, octaves
+from jaxspec.lattice.posterior import Spread
+from jaxspec.model import spectral
+from jaxspec.records.statistics import LATTICE_FLOOR
+
+
+def _on_circle(values: Float[Array, " bins"], freqs: Array, real: bool) -> Float[Array, " f"]:
+    """Interpolate values on the bins of an FFT, of a real sequence or of a complex one."""
+    values = jnp.append(values, values[-2:0:-1]) if real else values
+    place = freqs % 1 * len(values)
+    below = jnp.floor(place)
+    low, high = (jnp.take(values, below.astype(jnp.int32) + i, mode="wrap") for i in (0, 1))
+    return low + (place - below) * (high - low)
+
+
+class LatticeBasis(NamedTuple):
+    reflection: Inexact[Array, " n"]
+    spread: Spread
+    df: Float[Array, ""]
+    samples: Float[Array, ""]
+
+    @property
+    def _real(self) -> bool:
+        return not jnp.iscomplexobj(self.reflection)
+
+    def floor(self) -> float:
+        return LATTICE_FLOOR
+
+    def arrays(self) -> dict[str, Array]:
+        """What is saved."""
+        own = {"reflection": self.reflection, "df": self.df, "samples": self.samples}
+        return own | {f"spread.{name}": x for name, x in self.spread._asdict().items()}
+
+    def degrees_of_freedom(self) -> Float[Array, ""]:
+        return self.df
+
+    def _lines(self) -> list[tuple[Octave, Float[Array, " bins"]]]:
+        bank = octaves(len(self.reflection))
+        ends = np.cumsum([len(octave.bin_counts(self._real)) for octave in bank], dtype=int)
+        return list(zip(bank, jnp.split(self.spread.lines, ends), strict=False))
+
+    def _responses(self, freqs: Float[Array, " f"]) -> tuple[Complex[Array, "head f"], Array]:
+        """uₘ at the first lags, and the phase of uₘ zᵐ at the later ones."""
+        k, delay = self.reflection[: len(self.spread.resonant)], spectral.phasor(freqs)
+
+        def step(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+            forward, backward = state[0], delay * state[1]
+            gain = lax.rsqrt(1 - abs2(k)).astype(k.dtype)
+            return (
+                gain * (forward + k * backward),
+                gain * (backward + k.conj() * forward),
+            ), backward
+
+        one = jnp.ones_like(delay)
+        (b, _), backward = lax.scan(step, (one, one), spectral.as_complex(k))
+        return backward / b, b.conj() / b
+
+    def log_deviation(self, _: Array, freqs: Float[Array, " f"]) -> Float[Array, " f"]:
+        """The deviation of log Φ."""
+        noise, lags, resonant, profile, _ = self.spread
+        head, (u, _) = len(resonant), self._responses(freqs)
+        effect = noise[:head, None] ** 2 * (4 * u.real**2 if self._real else 2 * abs2(u))
+        variance = (1 + self._real) / self.samples + 2 * jnp.sum((lags * noise**2)[head:])
+        variance += matmul(lags[:head], effect)
+        variance += matmul(resonant, effect) * _on_circle(profile, freqs, True)
+        for octave, lines in self._lines():
+            weight = matmul(noise[octave.lags] ** 2, (octave.window**2).astype(noise.dtype))
+            variance += 2 * weight * _on_circle(lines, freqs, self._real)
+        return jnp.sqrt(variance)
+
+    def _draw(self, key: PRNGKeyArray) -> Inexact[Array, " n"]:
+        """A change in the reflection coefficients."""
+        noise, lags, resonant, profile, _ = self.spread
+        real, dtype, order = self._real, self.reflection.dtype, len(noise)
+        keys = iter(jax.random.split(key, 2 + len(self._lines())))
+
+        def coloured(variances: Array, size: int) -> Array:
+            """Stationary noise, with these variances on the bins of an FFT."""
+            white = jnp.fft.fft(jax.random.normal(next(keys), (size,), dtype))
+            variances = (
+                variances if len(variances) == size else jnp.append(variances, variances[-2:0:-1])
+            )
+            x = jnp.fft.ifft(white * _root(variances).astype(white.dtype))
+            return x.real if real else x
+
+        change = _root(lags).astype(dtype) * jax.random.normal(next(keys), (order,), dtype)
+        ringing = coloured(profile, 2 * len(profile) - 2)[: len(resonant)]
+        change = change.at[: len(resonant)].add(_root(resonant).astype(dtype) * ringing)
+        for octave, lines in self._lines():
+            waves = coloured(lines, octave.size)[: len(octave.window)]
+            change = change.at[octave.lags].add(octave.window.astype(dtype) * waves)
+        return change * noise.astype(dtype)
+
+    def spectra(
+        self, _: Array, b: Inexact[Array, " n+1"], key: PRNGKeyArray, freqs: Array, draws: int
+    ) -> Float[Array, "draws f"]:
+        """Draws of the spectrum from the posterior."""
+        (u, phase), (shape_key, level_key) = self._responses(freqs), jax.random.split(key)
+        changes = spectral.as_complex(jax.vmap(self._draw)(jax.random.split(shape_key, draws)))
+        later = jnp.pad(changes[:, len(u) :], ((0, 0), (len(u) + 1, 0)))
+        shape = matmul(changes[:, : len(u)], u)
+        shape += phase * jax.vmap(spectral.transfer, (0, None))(later, freqs)
+        level = jax.random.normal(level_key, (draws, 1), freqs.dtype)
+        level *= jnp.sqrt((1 + self._real) / self.samples)
+        return jnp.exp(level - 2 * shape.real) / abs2(spectral.transfer(b, freqs))
+
+
+def _root(variance: Array) -> Array:
+    """A square root whose derivative is finite at zero."""
+    return jnp.sqrt(variance + jnp.finfo(variance.dtype).eps)
