@@ -14,7 +14,7 @@ from benchmarks import peers
 from benchmarks.common import machine, table
 
 LENGTHS = (256, 2048, 16384)
-MOST_STRETCHES = 24
+MOST_STRETCHES = 128
 
 
 def stretches(record, samples):

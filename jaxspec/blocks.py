@@ -1,7 +1,9 @@
-"""The steps of the estimator, as pure, jitted functions for use in other losses.
+"""The steps of both estimators, as pure, jitted functions for use in other losses.
 
 Each takes one record, in its own units; use `jax.vmap` for a batch. None of them removes a mean
-or sets a status. `count` is the paper's M: `fit` uses N − n with a pilot, and N without.
+or sets a status. The lattice estimator is `burg_reflection`, `shrink_reflection` and `step_up`, in
+that order. The rest are the paper's.
+Their `count` is its M: `fit` uses N − n with a pilot, and N without.
 
 >>> import jax, jaxspec
 >>> from jaxspec import blocks, kernels
@@ -11,13 +13,20 @@ or sets a status. `count` is the paper's M: `fit` uses N − n with a pilot, and
 True
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.core import Tracer
 from jaxtyping import Array, Float, Inexact
 
 from jaxspec.core import checks, levinson
 from jaxspec.core.linalg import abs2
-from jaxspec.records.burg import burg_reflection
+from jaxspec.lattice.estimate import polynomial
+from jaxspec.lattice.posterior import shrink
+from jaxspec.records import burg
 from jaxspec.records.lags import lag_sums
 from jaxspec.records.statistics import from_lags
 from jaxspec.yule_walker import tuning
@@ -27,10 +36,13 @@ from jaxspec.yule_walker.kernels import Kernel, Scalar
 __all__ = [
     "biased_lags",
     "burg_lags",
+    "burg_reflection",
     "degrees_of_freedom",
     "neg_log_marginal_likelihood",
     "pilot_gain",
+    "shrink_reflection",
     "solve_yule_walker",
+    "step_up",
 ]
 
 
@@ -39,6 +51,49 @@ def _vector(x: Array, name: str) -> Array:
     if x.ndim != 1:
         raise ValueError(f"{name} must be one-dimensional, not {x.shape}; use jax.vmap for a batch")
     return x
+
+
+@jax.jit(static_argnames="order")
+def burg_reflection(y: Inexact[Array, " N"], order: int) -> Inexact[Array, " order"]:
+    """Burg's k₁ … kₙ, with a white floor 130 dB below the mean square."""
+    y = _vector(y, "y")
+    order = checks.order(order, len(y), lattice=True)
+    peak = jnp.maximum(jnp.max(jnp.abs(lax.stop_gradient(y))), jnp.finfo(y.dtype).tiny)
+    return burg.floored_reflection(y[None] / peak.astype(y.dtype), order)
+
+
+@jax.jit
+def _shrunk(reflection: Inexact[Array, " n"], samples: Scalar) -> Inexact[Array, " n"]:
+    samples = jnp.asarray(samples, reflection.real.dtype)
+    windows = samples - jnp.arange(1, len(reflection) + 1, dtype=samples.dtype)
+    return shrink(reflection, windows, samples).reflection
+
+
+def shrink_reflection(reflection: Inexact[Array, " n"], samples: Scalar) -> Inexact[Array, " n"]:
+    """The lattice's estimate of k₁ … kₙ, from Burg's on a record of N `samples`.
+
+    With zₘ = √(N − m − 1) atanh kₘ, it takes K (I + K)⁻¹ z, averages that over a table of priors K
+    by their evidence, and maps it back. The result is smooth in both arguments, and has |k| < 1.
+
+    >>> import jax.numpy as jnp
+    >>> from jaxspec import blocks
+    >>> k = blocks.shrink_reflection(jnp.array([-0.8, 0.02, -0.03]), 500)
+    >>> abs(k).round(2).tolist()
+    [0.8, 0.0, 0.0]
+    """
+    reflection = _vector(reflection, "reflection")
+    checks.integer("the number of coefficients", len(reflection), 1, checks.MAX_LATTICE_ORDER)
+    checks.between("samples", samples, len(reflection), math.inf)
+    if not isinstance(reflection, Tracer) and np.any(np.abs(reflection) >= 1):
+        raise ValueError("every reflection coefficient must have a modulus below one")
+    return _shrunk(reflection, samples)
+
+
+@jax.jit
+def step_up(reflection: Inexact[Array, " n"], variance: Scalar = 1.0) -> Inexact[Array, " n+1"]:
+    """The b of the model with these reflection coefficients, whose variance is `variance`."""
+    b = polynomial(_vector(reflection, "reflection"))
+    return b / jnp.sqrt(variance).astype(b.dtype)
 
 
 @jax.jit(static_argnames="order")
@@ -52,7 +107,7 @@ def biased_lags(y: Inexact[Array, " N"], order: int) -> Inexact[Array, " order+1
 def burg_lags(y: Inexact[Array, " N"], order: int) -> Inexact[Array, " order+1"]:
     """The lags whose Yule-Walker solution is Burg's model, at every order up to this one."""
     y = _vector(y, "y")
-    k = burg_reflection(y[None], checks.order(order, len(y)))
+    k = burg.burg_reflection(y[None], checks.order(order, len(y)))
     return jnp.mean(abs2(y)).astype(y.dtype) * levinson.lags_from_reflection(k)
 
 

@@ -15,6 +15,7 @@ from jaxspec.core.checks import Detrend
 from jaxspec.core.status import LAST_WITH_ESTIMATE, Code, Status
 from jaxspec.estimator import fit
 from jaxspec.model.tuned import Fit
+from jaxspec.records import orders
 
 MAX_NFFT = 2**26
 _FIT_OPTIONS = set(inspect.signature(fit).parameters) - {"y"}
@@ -61,8 +62,36 @@ def _settle_options(options: dict[str, Any]) -> None:
         raise TypeError(f"unexpected argument {unknown[0]!r}; the options of the fit are {known}")
 
 
-def report(model: Fit, label: Callable[[Any], str] = lambda i: f"row {_position(i)}") -> None:
-    """Raise if no record has an estimate, and warn of any other status."""
+def _row(index: Any) -> str:
+    return f"row {_position(index)}"
+
+
+def _window(index: Any) -> str:
+    return f"window {index[-1]}" + (f" of {_row(index[:-1])}" if len(index) > 1 else "")
+
+
+def _naming(which: np.ndarray, label: Callable[[Any], str], remark: str = "") -> str:
+    """The start of a note on these records of a batch."""
+    if not which.ndim:
+        return ""
+    rows = np.argwhere(which)
+    more = f" and {len(rows) - _NAMED} more" if len(rows) > _NAMED else ""
+    return f"{', '.join(map(label, rows[:_NAMED]))}{more}{remark}: "
+
+
+def _cap_note(order: int) -> str:
+    most = checks.MAX_LATTICE_ORDER
+    cause = f"the cap on the order, {order}, limits this fit, and the record holds finer detail"
+    if order == most:
+        return f"{cause}; decimate the record to see it"
+    return f"{cause}; raise order (--order on the command line) towards {most}, or decimate it"
+
+
+def report(model: Fit, length: int, order: int | None, label: Callable[[Any], str] = _row) -> None:
+    """Raise if no record has an estimate. Warn of any other status, and of a cap that limits a fit.
+
+    `length` is that of a record, and `order` is the one that was asked for, if any.
+    """
     codes = np.asarray(model.status.code)
     notes = []
     for code in np.unique(codes[codes != Code.OK]):
@@ -70,14 +99,13 @@ def report(model: Fit, label: Callable[[Any], str] = lambda i: f"row {_position(
         if code == Code.ORDER_LOWERED:
             lowest = np.min(np.asarray(model.order_used)[codes == code])
             note = note.replace("(see order_used)", f"from {model.order} (to {lowest} in effect)")
-        if codes.ndim:
-            rows = np.argwhere(codes == code)
-            more = f" and {len(rows) - _NAMED} more" if len(rows) > _NAMED else ""
-            blank = " (NaN in the result)" if code > LAST_WITH_ESTIMATE else ""
-            note = f"{', '.join(map(label, rows[:_NAMED]))}{more}{blank}: {note}"
-        notes.append(note)
+        blank = " (NaN in the result)" if code > LAST_WITH_ESTIMATE else ""
+        notes.append(_naming(codes == code, label, blank) + note)
     if codes.size and np.all(codes > LAST_WITH_ESTIMATE):
         raise ValueError("\n".join(notes).replace(" (NaN in the result)", ""))
+    if order in (None, checks.MAX_LATTICE_ORDER) and orders.is_capped(model.order, length):
+        limited = np.asarray(model.order_limited & (model.order_used == model.order))
+        notes += [_naming(limited, label) + _cap_note(model.order)] * bool(limited.any())
     for note in notes:
         warnings.warn(note, RuntimeWarning, stacklevel=3)
 
@@ -131,7 +159,8 @@ def psd(
 
     Raises:
         ValueError: If x has a NaN or an infinity, or no record has an estimate. Where only some
-            rows fail, those are NaN, and a warning names them.
+            rows fail, those are NaN, and a warning names them. There is also a warning where the
+            cap on the default order hides detail that the record holds.
 
     >>> import jaxspec, numpy as np
     >>> f, density = jaxspec.psd(np.random.default_rng(0).standard_normal(500), fs=4.0)
@@ -148,14 +177,15 @@ def psd(
         samples = [
             finite_samples(part, -1, fit_options, f"segment {i}") for i, part in enumerate(parts)
         ]
-        place = -1
+        length, place = max(map(len, samples)), -1
     else:
         samples = finite_samples(x, axis, fit_options)
-        checks.length(samples.shape[-1] if samples.size else 0, "x")
+        length = samples.shape[-1] if samples.size else 0
+        checks.length(length, "x")
         place = min(axis % samples.ndim, samples.ndim - 1 - bool(pool))
     with jax.enable_x64(True):
         model = fit(samples, detrend=detrend, **fit_options)
-    report(model)
+    report(model, length, fit_options.get("order"))
     freqs, density = on_grid(np.asarray(model.b), float(fs), nfft, return_onesided)
     return freqs, np.moveaxis(density, -1, place)
 
@@ -201,9 +231,7 @@ def spectrogram(
         windows = np.swapaxes(windows, -2, -3)
     with jax.enable_x64(True):
         model = fit(windows, detrend=detrend, **fit_options)
-    report(
-        model, lambda i: f"window {i[-1]}" + (f" of row {_position(i[:-1])}" if len(i) > 1 else "")
-    )
+    report(model, size, fit_options.get("order"), _window)
     freqs, density = on_grid(np.asarray(model.b), float(fs), nfft or size, return_onesided)
     times = (np.arange(density.shape[-2]) * step + size / 2) / float(fs)
     return freqs, times, np.moveaxis(density, -1, min(axis % samples.ndim, density.ndim - 2))

@@ -15,13 +15,11 @@ import numpy as np
 from jaxspec import density
 from jaxspec.cli import figures
 from jaxspec.core import checks
-from jaxspec.core.checks import MAX_ORDER
 from jaxspec.core.writing import replacing
-from jaxspec.estimator import fit
+from jaxspec.estimator import KERNEL_NAMES, LATTICE, fit
 from jaxspec.model.tuned import Fit
 from jaxspec.readers import columns, files, layout
 from jaxspec.readers.text import Dialect
-from jaxspec.yule_walker.kernels import BY_NAME
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": layout.SPACES}
 _ROWS = 2**14
@@ -35,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--output", type=Path, metavar="CSV", help="write the spectrum here, not to stdout")
     add("--plot", type=Path, metavar="IMAGE", help="save a picture (.png, .svg or .pdf)")
     add("--order", type=int, help="the AR order (default: grows with the record)")
-    add("--kernel", default="auto", choices=["auto", *BY_NAME])
+    add("--kernel", default=LATTICE, choices=KERNEL_NAMES, help="the prior (default: lattice)")
     add("--detrend", default="constant", choices=["constant", "linear", "none"])
     add("--nfft", type=int, help="the size of the frequency grid")
     add("--level", type=float, default=0.9, help="the probability of the band (default: 0.9)")
@@ -64,7 +62,8 @@ def _check_options(args: argparse.Namespace) -> Dialect:
     if args.fs is not None:
         checks.between("--fs", args.fs, 0, np.inf)
     if args.order is not None:
-        checks.integer("--order", args.order, 1, MAX_ORDER, ", the limit")
+        most = checks.MAX_LATTICE_ORDER if args.kernel == LATTICE else checks.MAX_ORDER
+        checks.integer("--order", args.order, 1, most, f", the limit for the kernel {args.kernel}")
     if args.plot:
         figures.file_format(args.plot)
     _check_destinations(args)
@@ -89,7 +88,9 @@ def _table(model: Fit, name: str, fs: float, nfft: int | None, level: float) -> 
     yield header.getvalue().encode()
     for start in range(0, len(freqs), _ROWS):
         f, value = freqs[start : start + _ROWS], values[start : start + _ROWS]
-        low, high = map(np.asarray, model.band(f, level, fs))
+        # Every call has one shape, so that a short last one is not compiled anew.
+        padded = np.resize(f, min(_ROWS, len(freqs)))
+        low, high = (np.asarray(x)[: len(f)] for x in model.band(padded, level, fs))
         factor = np.sqrt(high / low)
         rows = np.column_stack([f, value, value / factor, value * factor]).tolist()
         yield "".join("{:.12g},{:.12g},{:.12g},{:.12g}\n".format(*row) for row in rows).encode()
@@ -115,7 +116,7 @@ def run(args: argparse.Namespace) -> None:
             detrend=False if args.detrend == "none" else args.detrend,
             missing="gaps" if gaps else "raise",
         )
-        density.report(model)
+        density.report(model, len(samples), args.order)
         unit = "Hz" if series.rate else "per unit time" if args.fs else "cycles per sample"
         named = f", column {series.name!r}" if series.name else ""
         print(

@@ -50,7 +50,8 @@ def between(name: str, value: Any, low: float, high: float) -> None:
     if np.ndim(value) or np.asarray(value).dtype.kind not in "fiu":
         raise TypeError(f"{name} must be a real number, not {value!r}")
     if not low < value < high:
-        wanted = "positive and finite" if high == math.inf else f"between {low:g} and {high:g}"
+        above = f"above {low:g}" if low else "positive"
+        wanted = f"{above} and finite" if high == math.inf else f"between {low:g} and {high:g}"
         raise ValueError(f"{name} must be {wanted}, not {value}")
 
 

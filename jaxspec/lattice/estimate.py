@@ -30,7 +30,7 @@ class Estimate(NamedTuple):
     code: Int[Array, ""]
 
 
-def step_up(k: Inexact[Array, " n"]) -> Inexact[Array, " n+1"]:
+def polynomial(k: Inexact[Array, " n"]) -> Inexact[Array, " n+1"]:
     """The b of the model with these reflection coefficients and a variance of one."""
     gain = jnp.exp(-levinson.log_errors(k)[-1] / 2)
     return levinson.polynomial_from_reflection(k) * gain.astype(k.dtype)
@@ -60,7 +60,7 @@ def _geometric_profile(posterior: Posterior) -> dict[str, Float[Array, ""]]:
 def estimate(record: Reflections, samples: Float[Array, ""]) -> Estimate:
     """`samples` scales the priors. Records that share it share the work on the table."""
     posterior = shrink(record.burg, record.windows, samples)
-    b, level = step_up(posterior.reflection), record.level
+    b, level = polynomial(posterior.reflection), record.level
     held = lax.stop_gradient(b)
     imprecise = out_of_range(level, held) | _spoiled_by_rounding(held, level.grain)
     code = first_of(

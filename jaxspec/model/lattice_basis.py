@@ -18,7 +18,7 @@ from jaxspec.core.linalg import abs2, matmul
 from jaxspec.lattice.octaves import Octave, octaves
 from jaxspec.lattice.posterior import Spread
 from jaxspec.model import spectral
-from jaxspec.records.statistics import LATTICE_FLOOR
+from jaxspec.records.burg import FLOOR
 
 
 def _on_circle(values: Float[Array, " bins"], freqs: Array, real: bool) -> Float[Array, " f"]:
@@ -41,7 +41,7 @@ class LatticeBasis(NamedTuple):
         return not jnp.iscomplexobj(self.reflection)
 
     def floor(self) -> float:
-        return LATTICE_FLOOR
+        return FLOOR
 
     def arrays(self) -> dict[str, Array]:
         """What is saved."""

@@ -6,16 +6,20 @@ Each stage takes the forward errors f and the delayed backward errors b of the s
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from jaxspec.core.fourier import fast_length
-from jaxspec.core.levinson import advance, delay
+from jaxspec.core.levinson import advance, delay, impulse
 from jaxspec.core.linalg import abs2
 from jaxspec.core.loops import scan
 
 Errors = tuple[Inexact[Array, " N"], Inexact[Array, " N"]]
 
+# The power of the white floor, as a fraction of the record's. It keeps the poles of a noise-free
+# record far enough from the unit circle for a float64 polynomial to hold them.
+FLOOR = 1e-13
 # These stages whiten a long record, so that its correlations then have digits to spare.
 _DIRECT_STAGES = 64
 # The work on correlations at each stage is that on a record of about this many times the order.
@@ -50,6 +54,7 @@ def _direct(y: Array, order: int, runs: Array, floor: Array) -> tuple[Errors, Ar
 
 def _circular(forward: Array, backward: Array, count: int) -> tuple[Array, Array, Array]:
     """U(τ) = Σ f[t + τ] b[t]*, V(τ) = U(−τ)* and P, the sum of both autocorrelations, on a ring."""
+    backward = jnp.roll(backward, 1)
     real, size = not jnp.iscomplexobj(forward), fast_length(len(forward) + count)
     there, back = (jnp.fft.rfft, jnp.fft.irfft) if real else (jnp.fft.fft, jnp.fft.ifft)
     f, b = (there(x, size).conj() for x in (forward, backward))
@@ -58,7 +63,7 @@ def _circular(forward: Array, backward: Array, count: int) -> tuple[Array, Array
     return back(u, size)[:count], back(v, size)[:count], back(p, size)[:count]
 
 
-def _from_correlations(forward: Array, backward: Array, stages: int, floor: Array) -> Array:
+def _from_correlations(record: list[Array], pulse: list[Array], stages: int, floor: Array) -> Array:
     """Further stages on unbroken errors, at a cost that is free of their length.
 
     Bend the errors into a ring. The ring's correlations follow a recursion of their own, as in
@@ -66,8 +71,9 @@ def _from_correlations(forward: Array, backward: Array, stages: int, floor: Arra
     in those sums, so the samples around it are filtered directly, and their part is taken off.
     """
     place = jnp.arange(-stages, stages, dtype=jnp.int32)
-    joint = tuple(jnp.append(x[-stages:], x[:stages]) for x in (forward, backward))
-    u, v, p = _circular(forward, jnp.roll(backward, 1), stages)
+    joint = tuple(jnp.append(x[-stages:], x[:stages]) for x in record)
+    rings = (_circular(*x, stages) for x in (record, [jnp.pad(x, (0, stages + 1)) for x in pulse]))
+    u, v, p = map(jnp.add, *rings)
     ring = u, v, p.at[0].mul(1 + _LOADING)
 
     def step(state: tuple[Errors, tuple], m: Array) -> tuple[tuple[Errors, tuple], Array]:
@@ -84,32 +90,44 @@ def _from_correlations(forward: Array, backward: Array, stages: int, floor: Arra
     return scan(step, (joint, ring), jnp.arange(1, stages + 1, dtype=jnp.int32))[1]
 
 
+def _runs(y: Inexact[Array, "segments N"], runs: Array | None) -> Int[Array, " samples"]:
+    unbroken = jnp.arange(1, y.shape[-1] + 1, dtype=jnp.int32)
+    return (jnp.broadcast_to(unbroken, y.shape) if runs is None else runs).ravel()
+
+
+def _rounding(y: Inexact[Array, "segments N"]) -> Float[Array, ""]:
+    """Errors below this are rounding. It also keeps |k| < 1 and 0/0 out of a noise-free record."""
+    info = jnp.finfo(y.dtype)
+    return info.eps**2 * lax.stop_gradient(jnp.sum(abs2(y))) + info.tiny
+
+
 def burg_reflection(
-    y: Inexact[Array, "segments N"],
-    order: int,
-    runs: Int[Array, "segments N"] | None = None,
-    floor: float | None = None,
+    y: Inexact[Array, "segments N"], order: int, runs: Int[Array, "segments N"] | None = None
 ) -> Inexact[Array, " order"]:
     """Burg's reflection coefficients, from the windows that hold no gap and span no two segments.
 
-    Args:
-        runs: From `gaps.run_lengths`; None means that every sample is observed.
-        floor: The coefficients fade out once the error falls to this fraction of the record's
-            power. With None that is rounding, and every stage is computed from the samples.
+    `runs` comes from `gaps.run_lengths`; None means that every sample is observed.
     """
-    info, samples = jnp.finfo(y.dtype), y.ravel()
-    # The floor also keeps |k| < 1 and 0/0 out of a noise-free record.
-    least: Float[Array, ""] = lax.stop_gradient(jnp.sum(abs2(samples)))
-    least = (info.eps**2 if floor is None else floor) * least + info.tiny
-    unbroken = runs is None and len(y) == 1
-    if runs is None:
-        runs = jnp.broadcast_to(jnp.arange(1, y.shape[-1] + 1, dtype=jnp.int32), y.shape)
-    first = _DIRECT_STAGES
-    long = 2 * first < order < y.size / _BREAK_EVEN
+    return _direct(y.ravel(), order, _runs(y, runs), _rounding(y))[1]
+
+
+def floored_reflection(
+    y: Inexact[Array, "segments N"], order: int, runs: Int[Array, "segments N"] | None = None
+) -> Inexact[Array, " order"]:
+    """`burg_reflection` for high orders: over a white floor, and quick on a long, unbroken record.
+
+    A pulse with zeros around it has the lags of white noise, so one joins the record as a segment.
+    """
+    long = 2 * _DIRECT_STAGES < order < y.size / _BREAK_EVEN
     # Correlations square the range of the spectrum, which float32 cannot afford.
-    if floor is None or not (unbroken and long and info.bits == 64):
-        return _direct(samples, order, runs.ravel(), least)[1]
-    (forward, backward), k = _direct(samples, first, runs.ravel(), least)
-    return jnp.append(
-        k, _from_correlations(forward[first:], backward[first:], order - first, least)
+    quick = long and runs is None and len(y) == 1 and jnp.finfo(y.dtype).bits == 64
+    first, least = _DIRECT_STAGES if quick else order, _rounding(y)
+    pulse = impulse(first + 1, y.dtype) * jnp.sqrt(FLOOR * jnp.sum(abs2(y)) + least).astype(y.dtype)
+    runs = jnp.append(jnp.full(first + 1, first + 1, jnp.int32), _runs(y, runs))
+    errors, k = _direct(jnp.append(pulse, y), first, runs, least)
+    if not quick:
+        return k
+    floor, record = (
+        [x[part] for x in errors] for part in (np.s_[: first + 1], np.s_[2 * first + 1 :])
     )
+    return jnp.append(k, _from_correlations(record, floor, order - first, least))

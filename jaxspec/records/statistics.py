@@ -11,7 +11,7 @@ from jaxspec.core.checks import MIN_SAMPLES, Detrend
 from jaxspec.core.linalg import abs2
 from jaxspec.core.status import Code, first_of
 from jaxspec.records import gaps
-from jaxspec.records.burg import burg_reflection
+from jaxspec.records.burg import burg_reflection, floored_reflection
 from jaxspec.records.gaps import Support
 from jaxspec.records.lags import lag_sums
 from jaxspec.records.level import Level, normalize
@@ -19,9 +19,6 @@ from jaxspec.records.level import Level, normalize
 # With gaps, the whole windows that each coefficient needs. The paper's estimator has one count for
 # all lags, which a high order would pull down. The lattice weighs each lag by its own.
 _WINDOWS_FOR_LAGS, _WINDOWS_FOR_LATTICE = 8, 2
-# The least prediction error that the lattice resolves, as a fraction of the variance. A noise-free
-# line gets a pole about this far from the unit circle, where a float64 polynomial can hold it.
-LATTICE_FLOOR = 1e-12
 
 
 class Reading(NamedTuple):
@@ -112,7 +109,7 @@ def from_samples(reading: Reading, y: Inexact[Array, "segments N"]) -> Statistic
 def reflections(reading: Reading, y: Inexact[Array, "segments N"]) -> Reflections:
     """Burg's coefficients of one record, pooled over its segments."""
     y, runs, windows, support, level = _normalized(reading, y, _WINDOWS_FOR_LATTICE)
-    k = burg_reflection(y, reading.order, runs, LATTICE_FLOOR)
+    k = floored_reflection(y, reading.order, runs)
     order, count = support.order, jnp.maximum(windows[0], MIN_SAMPLES)
     return Reflections(_up_to(order, k), _up_to(order, windows[1:]), order, count, level)
 
