@@ -14,6 +14,11 @@ from jaxtyping import Array, Complex, Float, Inexact
 _FIRST = 4  # the first window is centred on lag 2⁴; earlier ones would hold too few lags
 
 
+def whole_circle(x: Float[Array, " bins"]) -> Float[Array, " size"]:
+    """From the bins of a real FFT to those of the complex one, for an even function."""
+    return jnp.append(x, x[-2:0:-1])
+
+
 class Octave(NamedTuple):
     """The window cos(π/2 · log₂(m / centre)). The squares of neighbouring windows sum to one."""
 
@@ -44,6 +49,14 @@ class Octave(NamedTuple):
         """The windowed FFT, scaled so that unit noise stays unit noise."""
         windowed = x[self.lags] * (self.window / math.sqrt(self.effective)).astype(x.dtype)
         return (jnp.fft.fft if jnp.iscomplexobj(x) else jnp.fft.rfft)(windowed, self.size)
+
+    def blur(self, x: Float[Array, " bins"], width: float, real: bool) -> Float[Array, " bins"]:
+        """The mean over nearby bins, weighed by 1 / (1 + (d / width)²)² at d resolutions away."""
+        away = np.fft.fftfreq(self.size) * self.effective / width
+        weights = np.fft.rfft((1 + away**2) ** -2).real
+        spectrum = jnp.fft.rfft(whole_circle(x) if real else x)
+        blurred = jnp.fft.irfft(spectrum * (weights / weights[0]).astype(spectrum.dtype))
+        return blurred[: len(x)]
 
     def restore(self, c: Complex[Array, " bins"], order: int, real: bool) -> Inexact[Array, " n"]:
         """This octave's share of the x that has the transform c."""

@@ -4,15 +4,17 @@ With w whole windows behind it, zₘ = √(w − 1) atanh k̂ₘ is about θₘ 
 independent of the other lags. Any θ maps back to |k| < 1, which is a minimum-phase model.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jaxspec.core.linalg import abs2
-from jaxspec.lattice import smooth, sparse
+from jaxspec.lattice import priors, smooth, sparse
 
 
 class Spread(NamedTuple):
@@ -77,6 +79,14 @@ def _protected(theta: Array, z: Array, k: Inexact[Array, " n"]) -> Inexact[Array
     return z + trust.astype(z.dtype) * (theta - z)
 
 
+def _overlooked(left: Inexact[Array, " n"]) -> Float[Array, " n"]:
+    """A variance for lags that were shrunk away though they stand out, as a faint echo does."""
+    energy = abs2(left)
+    threshold = priors.OVERLOOKED_SLOPE * math.log(len(left)) + priors.OVERLOOKED_OFFSET
+    doubt = jax.nn.sigmoid((2 if jnp.iscomplexobj(left) else 1) * energy - threshold)
+    return priors.OVERLOOKED_FACTOR * doubt * energy
+
+
 def shrink(
     burg: Inexact[Array, " n"], windows: Float[Array, " n"], samples: Float[Array, ""]
 ) -> Posterior:
@@ -94,6 +104,7 @@ def shrink(
     head = len(first.resonant)
     resonant = second.kept[:head] * first.resonant
     lags = second.kept * first.variance + second.variance + abs2(theta - second.mean)
-    lags = jnp.maximum(lags.at[:head].add(-resonant), 0)
-    spread = Spread(noise, lags, resonant, first.profile, second.lines)
+    lags = jnp.maximum(lags.at[:head].add(-resonant), 0) + _overlooked(z - theta)
+    widen = priors.BAND_FACTOR + priors.BAND_SAMPLES / samples
+    spread = Spread(noise, widen * lags, widen * resonant, first.profile, widen * second.lines)
     return Posterior(_radial(_tanh, theta * unit), theta, spread, second.df, first.log_evidence)

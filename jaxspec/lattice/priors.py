@@ -18,6 +18,8 @@ WHITE_MASS = 35.0  # all lags zero
 CUT_OFF_MASS = 60.0  # flat up to an order p, whose mass falls as 1 / p, and zero after it
 GEOMETRIC_MASS = 1.0  # the paper's λ βᵐ
 POWER_MASS = 3.0  # 1 / m or 1 / m², times a slow geometric decay
+TAIL_MASS = 1.0  # a coloured background, and then a faint tail that falls as 1 / m
+TAIL_SCALE, BACKGROUND_LAGS = 0.1, 4  # the tail's scales over `SCALES`; the lags before it
 
 
 class Resonance(NamedTuple):
@@ -60,6 +62,17 @@ SHARES = (0.002, 0.01, 0.05, 0.2)
 CLEARLY_HIGHER = 4.0
 LEVEL_EXPONENT = -0.3  # of the mass of a higher level
 SPARSE_LOG_ODDS = -3.5  # of either kind of sparsity in an octave, against neither
+# Beside a line, shrinkage is halved where the mean energy nearby is this, in units of the noise.
+SKIRT_ENERGY = 10.0
+SKIRT_WIDTH = 1.5  # of that mean, in the octave's resolution
+
+# The band. A posterior over sparse priors has heavy tails, so its variance overstates a central
+# interval, while in a short record the delta method understates it. The variance is multiplied by
+# BAND_FACTOR + BAND_SAMPLES / N.
+BAND_FACTOR, BAND_SAMPLES = 0.8, 50.0
+# What is shrunk off a lag adds its square, times the factor, to the variance, if that square is
+# over slope · log n + offset. The largest of n noise terms is about 2 log n.
+OVERLOOKED_FACTOR, OVERLOOKED_SLOPE, OVERLOOKED_OFFSET = 1.5, 3.0, -3.5
 
 _SINGLE_LAGS, _BINS_PER_OCTAVE = 32, 6
 
@@ -81,7 +94,7 @@ class Resonant(NamedTuple):
 
 
 def _log_share(mass: float) -> float:
-    others = WHITE_MASS + CUT_OFF_MASS + GEOMETRIC_MASS + POWER_MASS
+    others = WHITE_MASS + CUT_OFF_MASS + GEOMETRIC_MASS + POWER_MASS + TAIL_MASS
     return math.log(mass / (others + sum(family.mass for family in RESONANCES)))
 
 
@@ -94,14 +107,16 @@ def diagonal(order: int) -> Diagonal:
     m = np.bincount(bins, lag) / widths
     decays = np.exp((1 - m) / 2 ** np.arange(-1, np.log2(order) + 0.1, 0.5)[:, None])
     slow = decays[::-2][: max(1, len(decays) // 2 - 1)]
-    families = [
-        (CUT_OFF_MASS, np.tri(len(m)), widths / m),
-        (GEOMETRIC_MASS, decays, np.ones(len(decays))),
-        (POWER_MASS, np.concatenate([slow / m, slow / m**2]), np.ones(2 * len(slow))),
+    background, tails = FREE_SCALE * (m <= BACKGROUND_LAGS), TAIL_SCALE * slow / m
+    families = [  # the mass, what is the same at every scale, the shapes and their weights
+        (CUT_OFF_MASS, 0, np.tri(len(m)), widths / m),
+        (GEOMETRIC_MASS, 0, decays, np.ones(len(decays))),
+        (POWER_MASS, 0, np.concatenate([slow / m, slow / m**2]), np.ones(2 * len(slow))),
+        (TAIL_MASS, background, tails, np.ones(len(tails))),
     ]
     variances, log_mass = [0 * m[None]], [[_log_share(WHITE_MASS)]]
-    for (mass, shapes, weights), scale in itertools.product(families, SCALES):
-        variances.append(scale * shapes)
+    for (mass, start, shapes, weights), scale in itertools.product(families, SCALES):
+        variances.append(start + scale * shapes)
         log_mass.append(_log_share(mass / len(SCALES)) + np.log(weights / weights.sum()))
     return Diagonal(bins, np.concatenate(variances), np.concatenate(log_mass))
 

@@ -92,8 +92,16 @@ def refine(z: Inexact[Array, " n"], smooth: Smooth) -> Sparse:
     weights = jax.nn.softmax(jnp.concatenate(odds, axis=1), axis=1)
     for_waves, for_lags = jnp.split(weights[:, 1:], 2, axis=1)
 
-    by_wave, lines = waves.moments(for_waves[np.repeat(np.arange(len(bank)), sizes)])
-    pieces = jnp.split(by_wave.astype(c.dtype) * c, np.cumsum(sizes[:-1]))
+    owner, ends = np.repeat(np.arange(len(bank)), sizes), np.cumsum(sizes[:-1])
+    by_wave, lines = waves.moments(for_waves[owner])
+    # The later lags were fitted to the unshrunk earlier ones. To cut the skirts of a line out of an
+    # octave would turn its phase against theirs, and so shift the line and change its power.
+    energies = zip(bank, jnp.split(by_wave * waves.energy, ends), strict=True)
+    near = jnp.concatenate([x.blur(energy, priors.SKIRT_WIDTH, real) for x, energy in energies])
+    skirts = jnp.sum(for_waves, axis=1)[owner] - by_wave
+    skirts *= near**2 / (near**2 + priors.SKIRT_ENERGY**2)
+    by_wave, lines = by_wave + skirts, lines + skirts
+    pieces = jnp.split(by_wave.astype(c.dtype) * c, ends)
     mean = sum(x.restore(piece, order, real) for x, piece in zip(bank, pieces, strict=True))
     df = (1 + real) * matmul(by_wave, np.concatenate(counts).astype(dtype))
 

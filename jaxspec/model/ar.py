@@ -236,8 +236,14 @@ class ARModel(eqx.Module):
         """The peaks that stand `prominence` dB above their surroundings. Not for use in `jit`."""
         self._single("peaks")
         checks.rate(fs)
-        frequency, width, power = peaks.find(np.asarray(self.b), prominence)
+        frequency, width, power = peaks.find(
+            np.asarray(self.b), lambda f: prominence * self._doubt(f)
+        )
         return peaks.Peaks(frequency * fs, width * fs, power)
+
+    def _doubt(self, freqs: np.ndarray) -> np.ndarray | float:
+        """The factor on the prominence that a peak needs at these frequencies."""
+        return 1.0
 
     def whiten(self, y: ArrayLike, *, start: ArrayLike = 0) -> Inexact[Array, "... N"]:
         """The innovations of y: white with unit variance under the model, from the first one on.

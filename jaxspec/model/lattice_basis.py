@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
 
 from jaxspec.core.linalg import abs2, matmul
-from jaxspec.lattice.octaves import Octave, octaves
+from jaxspec.lattice.octaves import Octave, octaves, whole_circle
 from jaxspec.lattice.posterior import Spread
 from jaxspec.model import spectral
 from jaxspec.records.burg import FLOOR
@@ -23,7 +23,7 @@ from jaxspec.records.burg import FLOOR
 
 def _on_circle(values: Float[Array, " bins"], freqs: Array, real: bool) -> Float[Array, " f"]:
     """Interpolate values on the bins of an FFT, of a real sequence or of a complex one."""
-    values = jnp.append(values, values[-2:0:-1]) if real else values
+    values = whole_circle(values) if real else values
     place = freqs % 1 * len(values)
     below = jnp.floor(place)
     low, high = (jnp.take(values, below.astype(jnp.int32) + i, mode="wrap") for i in (0, 1))
@@ -94,9 +94,7 @@ class LatticeBasis(NamedTuple):
         def coloured(variances: Array, size: int) -> Array:
             """Stationary noise, with these variances on the bins of an FFT."""
             white = jnp.fft.fft(jax.random.normal(next(keys), (size,), dtype))
-            variances = (
-                variances if len(variances) == size else jnp.append(variances, variances[-2:0:-1])
-            )
+            variances = variances if len(variances) == size else whole_circle(variances)
             x = jnp.fft.ifft(white * _root(variances).astype(white.dtype))
             return x.real if real else x
 
@@ -124,4 +122,4 @@ class LatticeBasis(NamedTuple):
 
 def _root(variance: Array) -> Array:
     """A square root whose derivative is finite at zero."""
-    return jnp.sqrt(variance + jnp.finfo(variance.dtype).eps)
+    return jnp.sqrt(jnp.abs(variance) + jnp.finfo(variance.dtype).eps)

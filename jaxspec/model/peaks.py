@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -35,8 +35,8 @@ def _bisect(rising: Callable, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return (low + high) / 2
 
 
-def find(b: Inexact[np.ndarray, " n+1"], prominence: float) -> Peaks:
-    """The local maxima that stand `prominence` dB above their surroundings, in cycles a sample."""
+def find(b: Inexact[np.ndarray, " n+1"], prominence: Callable[[np.ndarray], Any]) -> Peaks:
+    """The maxima that stand `prominence(f)` dB above their surroundings, in cycles a sample."""
     from scipy.signal import find_peaks  # Slow to import.
 
     real = not np.iscomplexobj(b)
@@ -58,8 +58,10 @@ def find(b: Inexact[np.ndarray, " n+1"], prominence: float) -> Peaks:
     grid, levels = np.concatenate([turn - 1, turn, turn + 1]), np.tile(level(turn), 3)
     # The extrema alone set each prominence, and the search for it is quadratic in the points.
     extrema = np.flatnonzero(np.diff(np.sign(np.diff(levels)))) + 1
-    tops = extrema[find_peaks(levels[extrema], prominence=max(prominence, 1e-6))[0]]
-    tops = tops[(tops >= len(turn)) & (tops < 2 * len(turn))]
+    tops, facts = find_peaks(levels[extrema], prominence=1e-6)
+    tops, heights = extrema[tops], facts["prominences"]
+    middle = (tops >= len(turn)) & (tops < 2 * len(turn))
+    tops = tops[middle][heights[middle] >= prominence(grid[tops[middle]])]
     if not len(tops):
         return Peaks(*np.empty((3, 0)))
 
