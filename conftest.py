@@ -11,7 +11,10 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 
 
-COMPILE_BOUND = ("test_transforms", "test_release", "test_cli", "test_docs")
+COMPILE_BOUND = [
+    f"test_{name}"
+    for name in ("transforms", "cli", "study", "release", "kernels", "docs", "status", "baselines")
+]
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -22,5 +25,5 @@ def quick_compiler(request):
 
 def pytest_collection_modifyitems(items):
     """The slowest files go first, so that no worker is left alone with one at the end."""
-    slowest = (*COMPILE_BOUND, "test_study", "test_default")
+    slowest = (*COMPILE_BOUND[:5], "test_auto", "test_lattice", "test_cycles", "test_paper")
     items.sort(key=lambda item: item.path.stem not in slowest)

@@ -13,6 +13,8 @@ from benchmarks.common import machine, records, table
 from benchmarks.families import FAMILIES
 from jaxspec.study import PROCESSES, log_spectral_distance
 
+AUTO_SAMPLES = 1000  # "auto" is measured up to this length, as it is slow beyond
+
 
 def rivals(name, samples, runs, seed):
     """Each peer's distance in each run, at the setting with the least mean."""
@@ -27,10 +29,12 @@ def rivals(name, samples, runs, seed):
 def measure(name, samples, runs, seed):
     y, truth = records(FAMILIES[name], samples, runs, seed, len(peers.FREQS))
     model = jaxspec.fit(y)
-    ours, auto = (
-        np.asarray(log_spectral_distance(peers.from_polynomial(x.b), truth))
-        for x in (model, jaxspec.fit(y, kernel="auto"))
-    )
+
+    def distances(model):
+        return np.asarray(log_spectral_distance(peers.from_polynomial(model.b), truth))
+
+    ours = distances(model)
+    auto = distances(jaxspec.fit(y, kernel="auto")) if samples <= AUTO_SAMPLES else np.nan * ours
     peer, theirs = min(rivals(name, samples, runs, seed).items(), key=lambda x: x[1].mean())
     ratio = ours.mean() / theirs.mean()
     low, high = model.band(peers.FREQS[::16], 0.9)

@@ -44,6 +44,7 @@ OURS = {
     "ME-DI": ME_DI,
     "ME-TC": ME_TC,
     "default": jaxspec.fit,
+    "auto": functools.partial(jaxspec.fit, kernel="auto"),
     "jax.vmap of ME-DI": jax.vmap(ME_DI),
     "loss through ME-DI, jitted": jax.jit(loss),
     "its value and gradient": jax.jit(jax.value_and_grad(loss)),
@@ -60,6 +61,8 @@ PEERS = {
 COSTS = [
     ("ME-TC", "ME-DI"),
     ("default", "memspectrum, its defaults"),
+    ("default", "welch, a call for each record"),
+    ("default", "auto"),
     ("jax.vmap of ME-DI", "ME-DI"),
     ("its value and gradient", "loss through ME-DI, jitted"),
     ("its value and gradient", "ME-DI"),
@@ -91,7 +94,7 @@ STARTUP = """
 from time import perf_counter as now
 start = now(); import jax; imported = now()
 import jaxspec, numpy as np; ready = now()
-y = np.random.default_rng(0).standard_normal(520)
+y = np.random.default_rng(0).standard_normal(510)
 jaxspec.psd(y[:500]); first = now()
 jaxspec.psd(y); longer = now()
 jaxspec.psd(y + 1); again = now()

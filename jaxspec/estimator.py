@@ -134,7 +134,8 @@ def _lattice_one(_: None, record: Reflections, samples: Array | None) -> Fit:
 def _lattice(reading: Reading, samples: Any) -> Fit:
     *batch, segments, length = samples.shape
     batch, size = tuple(batch), segments * length
-    record = map_records(reflections, reading, samples, batch=batch, entries=size)
+    long = reading.order >= orders.LATTICE_CAP  # alone, such a record takes only its own branches
+    record = map_records(reflections, reading, samples, batch=batch, entries=size, looped=long)
     count = None if reading.gaps else np.asarray(size, record.samples.dtype)
     entries = _TABLE_ENTRIES + 32 * reading.order
     model = map_records(_lattice_one, None, record, (count,), batch=batch, entries=entries)

@@ -74,7 +74,7 @@ def test_forecast_matches_statsmodels():
 
 def test_forecast_restores_the_trend():
     y = X + 50 + 0.2 * np.arange(1000)
-    model = jaxspec.fit(y, detrend="linear")
+    model = jaxspec.fit(y, detrend="linear", kernel="di", order=8)
     mean = model.forecast(y, 100).mean
     assert_allclose(mean[-1], np.polyval(np.polyfit(np.arange(1000), y, 1), 1099))
     assert_allclose(model.forecast(y[900:], 100, start=900).mean, mean)

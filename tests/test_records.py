@@ -61,10 +61,10 @@ def test_scattered_gaps_lower_the_order_and_say_so():
     model = jaxspec.fit(y, missing="gaps")
     assert model.ok
     assert model.status == Status.ORDER_LOWERED
-    assert 4 <= model.order_used < 25
+    assert 4 <= model.order_used < 40
     assert not model.b[model.order_used + 1 :].any()
     assert decibels_apart(model.spectrum(FREQS), true_spectrum([1], AR4)) < 1.5
-    with pytest.warns(RuntimeWarning, match="lowered from 64"):
+    with pytest.warns(RuntimeWarning, match="lowered from 256"):
         jaxspec.psd(y, missing="gaps")
 
 

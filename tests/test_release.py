@@ -12,6 +12,8 @@ from tests import release
 
 FROZEN = json.loads((Path(__file__).parent / "data" / "release-0.1.0.json").read_text())
 Y = np.array(FROZEN["record"]["y"])
+# The bare fit has a new default. "auto" keeps its meaning, and test_numbers holds it to that.
+NEW_DEFAULTS = {"jaxspec.fit": [["kernel", "KEYWORD_ONLY", "'auto'"]]}
 
 
 @pytest.mark.parametrize("name", release.CALLS)
@@ -29,7 +31,7 @@ def test_signatures_only_grow():
             continue
         positional = [x for x in old if x[1].startswith("POSITIONAL")]
         assert now[name][: len(positional)] == positional, name
-        assert [x for x in old if x not in now[name]] == [], name
+        assert [x for x in old if x not in now[name]] == NEW_DEFAULTS.get(name, []), name
         added = [x for x in now[name] if x not in old]
         assert all(default is not None or "VAR" in kind for _, kind, default in added), name
 

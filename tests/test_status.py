@@ -44,7 +44,9 @@ def test_results_do_not_depend_on_units(unit):
     assert_allclose(scaled.df, model.df, rtol=1e-9)
 
 
-@pytest.mark.parametrize("options", [{}, {"order": 50, "kernel": "di", **PAPER}])
+@pytest.mark.parametrize(
+    "options", [{}, {"kernel": "auto"}, {"order": 50, "kernel": "di", **PAPER}]
+)
 def test_float32_is_right_or_names_float64(options):
     noise = arma([1], [1], (8, 500))
     hard = [
@@ -71,7 +73,10 @@ def test_float32_is_right_or_names_float64(options):
     [
         ({"order": 0}, "order must be at least 1"),
         ({"order": 100}, "at most 99 for a record of 100"),
-        ({"order": 10**6}, "at most 4096"),
+        ({"order": 65537}, "at most 65536"),
+        ({"order": 4097, "kernel": "auto"}, "at most 4096"),
+        ({"kernel": "lattice", "lags": "biased"}, "belongs to the paper"),
+        ({"kernel": "lattice", "fixed": True}, "belongs to the paper"),
         ({"order": 2.5}, "must be an integer"),
         ({"kernel": "rbf"}, "'auto', 'di'"),
         ({"kernel": ()}, "empty"),

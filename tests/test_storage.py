@@ -20,6 +20,7 @@ STORED = Path(__file__).parent / "data"
     "make",
     [
         lambda: jaxspec.fit(X),
+        lambda: jaxspec.fit([X[:9] + 1j, 0 * X[:9]]),
         lambda: jaxspec.fit([X, 0 * X], order=4, kernel=kernels.DI(), fixed=True, **PAPER),
         lambda: jaxspec.baselines.max_entropy(X),
         lambda: jaxspec.baselines.kernel_pem(X[:500]),
@@ -47,6 +48,24 @@ def test_files_of_format_1_still_open(kind):
         assert model.kernel == expected["kernel"]
 
 
+@pytest.mark.parametrize("kind", ["real", "complex"])
+def test_files_of_format_2_still_open(kind):
+    """These files were written once, and must never be written again."""
+    model = jaxspec.load(STORED / f"format-2-{kind}.npz")
+    expected = json.loads((STORED / "format-2.json").read_text())[kind]
+    assert model.kernel == "lattice"
+    assert_allclose(model.spectrum(expected["freqs"]), expected["spectrum"], rtol=1e-9)
+    assert_allclose(model.band(expected["freqs"]), expected["band"], rtol=1e-9)
+    assert_allclose([model.df, model.lam, model.beta], expected["df, lam, beta"], rtol=1e-12)
+
+
+def test_each_kind_is_saved_in_the_first_format_that_held_it(tmp_path):
+    for model, version in [(jaxspec.load(STORED / "format-1-fit.npz"), 1), (jaxspec.fit(X), 2)]:
+        model.save(tmp_path / "model.npz")
+        with np.load(tmp_path / "model.npz") as archive:
+            assert json.loads(str(archive["header"]))["version"] == version
+
+
 def test_damage_anywhere_is_an_error_or_harmless(tmp_path):
     path = tmp_path / "model"
     SMALL.save(path)
@@ -65,7 +84,7 @@ def test_damage_anywhere_is_an_error_or_harmless(tmp_path):
 @pytest.mark.parametrize(
     ("header", "arrays", "message"),
     [
-        ({"version": 2}, {}, "version 2, which is newer"),
+        ({"version": 3}, {}, "version 3, which is newer"),
         ({"kind": "fit"}, {}, "lacks"),
         ({}, {"offset": np.zeros(3)}, "offset has shape"),
         ({}, {"status": np.array(99)}, "status is unknown"),

@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxspec
-from jaxspec import kernels
-from jaxspec.core import batching
+from jaxspec import blocks, kernels
+from jaxspec.core import batching, loops
 from jaxspec.records import statistics
 from jaxspec.yule_walker import tuning
 from tests.support import PAPER, arma, complex_noise, example, pair, slope, study_records
@@ -18,6 +18,7 @@ from tests.support import PAPER, arma, complex_noise, example, pair, slope, stud
 Y = study_records(6, 120)
 DIRECTION = arma([1], [1], Y.shape, seed=5)
 paper_fit = functools.partial(jaxspec.fit, order=10, kernel="di", **PAPER)
+auto_fit = functools.partial(jaxspec.fit, kernel="auto")
 
 
 def loss_of(fit):
@@ -63,9 +64,9 @@ def test_derivatives_of_the_paper_fit_compose():
     assert_allclose(jax.vmap(gradient)(Y)[0], first, atol=1e-9)
 
 
-def test_gradient_of_the_default_fit_whatever_it_chooses():
+def test_gradient_of_auto_whatever_it_chooses():
     y = np.stack([Y[0], arma(pair(0.95, 1.0), [1], 120), arma([1], [1, -0.9], 120), DIRECTION[3]])
-    fit = functools.partial(jaxspec.fit, order=16)
+    fit = functools.partial(jaxspec.fit, order=16, kernel="auto")
     model = fit(y)
     assert set(model.kernel) == {"di", "boosted"}
     assert {0, 1, 16} <= set(model.order_used.tolist())
@@ -104,7 +105,7 @@ def test_gradient_in_a_fixed_hyperparameter_with_gaps_and_complex_data():
     assert_allclose(jax.grad(loss)(x), [slope(loss, x, e) for e in np.eye(2)], rtol=1e-5)
 
 
-@pytest.mark.parametrize("fit", [paper_fit, jaxspec.fit], ids=["paper", "default"])
+@pytest.mark.parametrize("fit", [paper_fit, auto_fit], ids=["paper", "auto"])
 def test_the_batched_fit_and_its_gradient_lower_for_cuda(fit):
     function = jax.jit(jax.value_and_grad(lambda y: jnp.sum(fit(y).b ** 2)))
     text = jax.export.export(function, platforms=["cuda"])(Y).mlir_module()
@@ -113,6 +114,59 @@ def test_the_batched_fit_and_its_gradient_lower_for_cuda(fit):
     factorizations = [x for x in text.splitlines() if "cholesky %" in x or "potrf_ffi(" in x]
     assert factorizations
     assert all("tensor<6x" in line for line in factorizations)  # vectorized, not looped
+
+
+def test_derivatives_of_the_lattice_compose():
+    loss, direction = jax.jit(loss_of(jaxspec.fit)), DIRECTION[0]
+    gradient = jax.jit(jax.vmap(jax.grad(loss)))
+    y = np.stack([Y[0], DIRECTION[3], np.sin(np.arange(120)) + 0.1 * DIRECTION[2]])
+    for row, found in zip(y, gradient(y), strict=True):
+        assert_allclose(found @ direction, slope(loss, row, direction, 1e-6), rtol=1e-5)
+    forward = jax.jit(lambda y: jax.jvp(loss, (y,), (direction,))[1])
+    assert_allclose(forward(y[0]), gradient(y)[0] @ direction, rtol=1e-8)
+
+
+def test_gradient_of_the_lattice_with_gaps_complex_data_and_a_bad_record():
+    y = np.stack([example(120) + complex_noise(120), np.ones(120)])
+    y[0, 40:43] = np.nan
+    direction = complex_noise((2, 120), 1) * [[1], [0]]
+
+    @jax.jit
+    def loss(y):
+        model = jaxspec.fit(y, missing="gaps", detrend="linear")
+        parts = jnp.abs(model.b[:, 1]) + model.lam + model.beta + model.objective
+        return jnp.sum(jnp.where(model.ok, parts, 0))
+
+    gradient = jax.grad(loss)(y)
+    assert not gradient[1].any()
+    assert_allclose(np.sum(gradient * direction).real, slope(loss, y, direction), rtol=1e-5)
+
+
+def test_gradient_through_the_correlations_and_the_scans_that_save_memory(monkeypatch):
+    monkeypatch.setattr(loops, "_MOST_STORED", 1000)
+    y, direction = example(900), arma([1], [1], 900, 1)
+
+    @jax.jit
+    def loss(y):
+        b = blocks.step_up(blocks.burg_reflection(y, 139), jnp.mean(y**2))
+        return jaxspec.ARModel.from_coefficients(b).log_likelihood(direction[:200])
+
+    assert_allclose(jax.grad(loss)(y) @ direction, slope(loss, y, direction), rtol=1e-5)
+
+
+def test_the_gradient_of_a_long_fit_needs_no_square_of_the_order():
+    y = jax.ShapeDtypeStruct((50_000,), float)
+    gradient = jax.jit(jax.grad(lambda y: blocks.step_up(blocks.burg_reflection(y, 8192))[1]))
+    assert gradient.lower(y).compile().memory_analysis().temp_size_in_bytes < 8192**2 * 8 / 2
+
+
+@pytest.mark.parametrize("shape", [(6, 120), (50_000,)])
+def test_the_lattice_and_its_gradient_lower_for_cuda(shape):
+    function = jax.jit(jax.value_and_grad(lambda y: jnp.sum(jaxspec.fit(y).b ** 2)))
+    y = jax.ShapeDtypeStruct(shape, jnp.float32)
+    text = jax.export.export(function, platforms=["cuda"])(y).mlir_module()
+    assert "stablehlo.dot_general" in text
+    assert "custom_call" not in text  # neither LAPACK nor a callback
 
 
 def test_a_repeated_shape_traces_nothing_and_a_new_length_only_the_lags(monkeypatch):
@@ -140,5 +194,8 @@ def test_strict_promotion_in_float32():
     y = jnp.asarray(Y, jnp.float32)
     with jax.numpy_dtype_promotion("strict"):
         model = jax.eval_shape(functools.partial(jaxspec.fit, missing="gaps"), y)
+        auto = jax.eval_shape(functools.partial(auto_fit, missing="gaps"), y)
         gradient = jax.eval_shape(jax.grad(lambda y: jnp.sum(paper_fit(y).b)), y)
+        band = jax.eval_shape(lambda y: jaxspec.fit(y).band(0.1)[0], y.astype(jnp.complex64))
+    assert auto.b.dtype == auto.lam.dtype == band.dtype == jnp.float32
     assert model.b.dtype == model.lam.dtype == gradient.dtype == jnp.float32

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
 # OpenBLAS hands a triangular solve of 1,024 entries or more to its thread pool. On matrices
 # this small that is slower than one thread, and it serializes the threads of the batch path.
@@ -11,7 +11,7 @@ _SERIAL_ROWS = 31
 _THREADED_ROWS = 128
 
 
-def matmul(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+def matmul(a: Inexact[ArrayLike, "..."], b: Inexact[ArrayLike, "..."]) -> Inexact[Array, "..."]:
     """`a @ b` at full precision: accelerators round float32 products to fewer bits by default."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 

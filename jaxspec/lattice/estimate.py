@@ -36,12 +36,14 @@ def polynomial(k: Inexact[Array, " n"]) -> Inexact[Array, " n+1"]:
     return levinson.polynomial_from_reflection(k) * gain.astype(k.dtype)
 
 
-def _spoiled_by_rounding(b: Inexact[Array, " n+1"], grain: Array) -> Bool[Array, ""]:
-    """Whether b, as it is stored, has lost its minimum phase or its variance; or, in float32,
-    whether the rounding of the samples reaches the lowest part of its spectrum."""
-    k = levinson.reflection_from_polynomial(b / b[0])
-    log_variance = -jnp.sum(jnp.log1p(-abs2(k))) - jnp.log(abs2(b[0]))  # NaN if any |k| > 1
-    spoiled = ~(jnp.abs(log_variance) < _VARIANCE_TOLERANCE)
+def _spoiled_by_rounding(b: Array, k: Array, grain: Array) -> Bool[Array, ""]:
+    """Whether b, as it is stored, has lost the minimum phase or the variance that k gave it.
+
+    In float32, also whether the rounding of the samples reaches the lowest part of its spectrum.
+    """
+    back = levinson.reflection_from_polynomial(b / b[0])
+    drift = jnp.sum(jnp.abs(jnp.log1p(-abs2(back)) - jnp.log1p(-abs2(k))))  # NaN if any |k| > 1
+    spoiled = ~(drift < _VARIANCE_TOLERANCE)
     if jnp.finfo(b.dtype).bits == 64:
         return spoiled
     return spoiled | (grain**2 * jnp.max(abs2(jnp.fft.fft(b, 2 * len(b) - 2))) > 0.01)
@@ -61,8 +63,8 @@ def estimate(record: Reflections, samples: Float[Array, ""]) -> Estimate:
     """`samples` scales the priors. Records that share it share the work on the table."""
     posterior = shrink(record.burg, record.windows, samples)
     b, level = polynomial(posterior.reflection), record.level
-    held = lax.stop_gradient(b)
-    imprecise = out_of_range(level, held) | _spoiled_by_rounding(held, level.grain)
+    held, k = lax.stop_gradient((b, posterior.reflection))
+    imprecise = out_of_range(level, held) | _spoiled_by_rounding(held, k, level.grain)
     code = first_of(
         (level.code > Code.ORDER_LOWERED.value, level.code),
         (imprecise, Code.IMPRECISE),

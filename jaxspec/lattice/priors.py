@@ -118,7 +118,7 @@ def diagonal(order: int) -> Diagonal:
     for (mass, start, shapes, weights), scale in itertools.product(families, SCALES):
         variances.append(start + scale * shapes)
         log_mass.append(_log_share(mass / len(SCALES)) + np.log(weights / weights.sum()))
-    return Diagonal(bins, np.concatenate(variances), np.concatenate(log_mass))
+    return Diagonal(bins.astype(np.int32), np.concatenate(variances), np.concatenate(log_mass))
 
 
 @functools.cache

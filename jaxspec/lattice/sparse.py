@@ -14,6 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jaxspec.core.linalg import abs2, matmul
@@ -68,8 +69,8 @@ class _Entries(NamedTuple):
 def _entries(energy: Float[Array, " e"], parts: int) -> _Entries:
     """`parts` is the number of real numbers in an entry."""
     variances = priors.LEVELS.astype(energy.dtype)
-    logs = -parts / 2 * (np.log(variances) + energy[:, None] / variances)
-    logs -= jnp.max(logs, axis=1, keepdims=True)
+    logs = -parts / 2 * (energy[:, None] / variances + np.log(variances))
+    logs -= jnp.max(lax.stop_gradient(logs), axis=1, keepdims=True)
     levels = jnp.exp(jnp.maximum(logs, _LEAST_LOG_LIKELIHOOD))
     return _Entries(energy, logs, levels, matmul(levels, priors.sparse().T.astype(energy.dtype)))
 
@@ -92,7 +93,7 @@ def refine(z: Inexact[Array, " n"], smooth: Smooth) -> Sparse:
     weights = jax.nn.softmax(jnp.concatenate(odds, axis=1), axis=1)
     for_waves, for_lags = jnp.split(weights[:, 1:], 2, axis=1)
 
-    owner, ends = np.repeat(np.arange(len(bank)), sizes), np.cumsum(sizes[:-1])
+    owner, ends = np.repeat(np.arange(len(bank), dtype=np.int32), sizes), np.cumsum(sizes[:-1])
     by_wave, lines = waves.moments(for_waves[owner])
     # The later lags were fitted to the unshrunk earlier ones. To cut the skirts of a line out of an
     # octave would turn its phase against theirs, and so shift the line and change its power.

@@ -233,17 +233,18 @@ class ARModel(eqx.Module):
         return sides * self._map(spectral.band_power, edges)
 
     def peaks(self, fs: float = 1.0, *, prominence: float = 3.0) -> peaks.Peaks:
-        """The peaks that stand `prominence` dB above their surroundings. Not for use in `jit`."""
+        """The peaks that stand `prominence` dB above their surroundings. Not for use in `jit`.
+
+        A lattice fit asks for more where its band shows that the valley beside a peak is in doubt.
+        """
         self._single("peaks")
         checks.rate(fs)
-        frequency, width, power = peaks.find(
-            np.asarray(self.b), lambda f: prominence * self._doubt(f)
-        )
+        frequency, width, power = peaks.find(np.asarray(self.b), prominence, self._ripple)
         return peaks.Peaks(frequency * fs, width * fs, power)
 
-    def _doubt(self, freqs: np.ndarray) -> np.ndarray | float:
-        """The factor on the prominence that a peak needs at these frequencies."""
-        return 1.0
+    def _ripple(self, freqs: np.ndarray) -> np.ndarray:
+        """The depth in dB that noise alone may give a valley at these frequencies."""
+        return np.zeros_like(freqs)
 
     def whiten(self, y: ArrayLike, *, start: ArrayLike = 0) -> Inexact[Array, "... N"]:
         """The innovations of y: white with unit variance under the model, from the first one on.

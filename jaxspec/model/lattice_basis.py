@@ -20,6 +20,8 @@ from jaxspec.lattice.posterior import Spread
 from jaxspec.model import spectral
 from jaxspec.records.burg import FLOOR
 
+_RIPPLE = 4.0  # deviations, from the highest of the many ripples beside a line to the lowest
+
 
 def _on_circle(values: Float[Array, " bins"], freqs: Array, real: bool) -> Float[Array, " f"]:
     """Interpolate values on the bins of an FFT, of a real sequence or of a complex one."""
@@ -50,6 +52,10 @@ class LatticeBasis(NamedTuple):
 
     def degrees_of_freedom(self) -> Float[Array, ""]:
         return self.df
+
+    def with_ripples(self) -> "LatticeBasis":
+        """This basis, with a deviation as large as the ripples beside a line get."""
+        return self._replace(spread=self.spread._replace(lines=_RIPPLE**2 * self.spread.lines))
 
     def _lines(self) -> list[tuple[Octave, Float[Array, " bins"]]]:
         bank = octaves(len(self.reflection))

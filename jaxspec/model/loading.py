@@ -22,7 +22,7 @@ from jaxspec.yule_walker.evidence import Prior, Whittle
 
 def _lengths(arrays: dict[str, Any], order: int) -> dict[str, int]:
     """The length of the last axis of each array that has one more than the batch."""
-    lengths = dict.fromkeys(("b", "lags", "response", "log_weights"), order + 1)
+    lengths: dict[str, int] = dict.fromkeys(("b", "lags", "response", "log_weights"), order + 1)
     if "reflection" in arrays:
         real = not np.iscomplexobj(arrays["b"])
         lengths |= dict.fromkeys(("reflection", "spread.noise", "spread.lags"), order)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -35,8 +35,11 @@ def _bisect(rising: Callable, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return (low + high) / 2
 
 
-def find(b: Inexact[np.ndarray, " n+1"], prominence: Callable[[np.ndarray], Any]) -> Peaks:
-    """The maxima that stand `prominence(f)` dB above their surroundings, in cycles a sample."""
+def find(b: Inexact[np.ndarray, " n+1"], prominence: float, ripple: Callable) -> Peaks:
+    """The local maxima that stand `prominence` dB above their surroundings, in cycles a sample.
+
+    `ripple(f)` is the depth in dB that noise alone may give a valley. A peak must clear that too.
+    """
     from scipy.signal import find_peaks  # Slow to import.
 
     real = not np.iscomplexobj(b)
@@ -45,7 +48,8 @@ def find(b: Inexact[np.ndarray, " n+1"], prominence: Callable[[np.ndarray], Any]
         series = jax.device_get(spectral.expand(b))
 
     def level(f: np.ndarray) -> np.ndarray:
-        return 10 * np.log10(series.density(f))
+        # Mirror images must be equal to the last bit, or one would hide the other.
+        return 10 * np.log10(series.density(np.abs(f - np.round(f)) if real else f))
 
     def fall(f: np.ndarray) -> np.ndarray:
         """The sign of d|b|²/df."""
@@ -59,9 +63,11 @@ def find(b: Inexact[np.ndarray, " n+1"], prominence: Callable[[np.ndarray], Any]
     # The extrema alone set each prominence, and the search for it is quadratic in the points.
     extrema = np.flatnonzero(np.diff(np.sign(np.diff(levels)))) + 1
     tops, facts = find_peaks(levels[extrema], prominence=1e-6)
-    tops, heights = extrema[tops], facts["prominences"]
-    middle = (tops >= len(turn)) & (tops < 2 * len(turn))
-    tops = tops[middle][heights[middle] >= prominence(grid[tops[middle]])]
+    left, right = extrema[facts["left_bases"]], extrema[facts["right_bases"]]
+    tops, bases = extrema[tops], np.where(levels[left] > levels[right], left, right)
+    heights = levels[tops] - levels[bases]
+    kept = (tops >= len(turn)) & (tops < 2 * len(turn)) & (heights >= prominence)
+    tops = tops[kept][heights[kept] >= prominence + ripple(grid[bases[kept]])]
     if not len(tops):
         return Peaks(*np.empty((3, 0)))
 
@@ -85,11 +91,17 @@ def find(b: Inexact[np.ndarray, " n+1"], prominence: Callable[[np.ndarray], Any]
 
     cuts = np.union1d(grid[(grid > valleys[0]) & (grid < valleys[-1])], valleys)
     power = np.add.reduceat(series.areas(cuts), np.searchsorted(cuts, valleys[:-1]))
-    centre = centre - np.round(centre)
-    keep = np.ones(len(centre), bool)
+    width, keep = right - left, np.ones(len(centre), bool)
     if real:
-        own_mirror = np.abs(centre - np.round(2 * centre) / 2) < 1e-6 * (right - left)
-        centre = np.where(own_mirror, np.abs(np.round(2 * centre)) / 2, centre)
-        power, keep = np.where(own_mirror, power, 2 * power), centre >= 0
+        edge = np.round(2 * centre) / 2
+        own_mirror = np.abs(centre - edge) < 1e-6 * width
+        power, keep = np.where(own_mirror, power, 2 * power), own_mirror | (centre >= 0)
+        # A top that only a ripple parts from its mirror image is one peak with it, at the edge.
+        beside = (np.abs(valleys[:-1] - edge) < 1e-6) | (np.abs(valleys[1:] - edge) < 1e-6)
+        joined = beside & ~own_mirror & (np.abs(level(centre) - level(edge)) < ripple(edge) / 2)
+        centre = np.where(own_mirror | joined, np.abs(edge), centre)
+        width = np.where(joined, 2 * width, width)
+    else:
+        centre = centre - np.round(centre)
     rank = np.flatnonzero(keep)[np.argsort(-half[keep])]
-    return Peaks(centre[rank], (right - left)[rank], power[rank])
+    return Peaks(centre[rank], width[rank], power[rank])

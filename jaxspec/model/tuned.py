@@ -21,8 +21,6 @@ Basis = KernelBasis | LatticeBasis
 
 # A band is clipped at e⁴⁰, or 174 dB, on each side: the delta method has long failed by then.
 _WIDEST = 40.0
-# Where log Φ is in more doubt than this, 1 dB, a peak needs more prominence, by up to this factor.
-_CLEAR_DEVIATION, _MOST_DOUBT = 0.23, 3.0
 
 
 class Tuned(ARModel):
@@ -142,15 +140,14 @@ class Fit(Tuned):
         spectra = over_batch(_draws, len(self.shape), static, mapped, self._cycles(freqs, fs))
         return spectra / self._real(fs)
 
-    def _doubt(self, freqs: np.ndarray) -> np.ndarray | float:
+    def _ripple(self, freqs: np.ndarray) -> np.ndarray:
         """Beside a line the lattice has ripples, which its band shows to be noise."""
         if isinstance(self._basis, KernelBasis) or not len(freqs):
-            return 1.0
+            return super()._ripple(freqs)
         padded = np.resize(freqs, 1 << max(8, len(freqs).bit_length()))  # few shapes to compile
-        deviation = over_batch(
-            _log_deviation, 0, (), (self._basis, self.order_used), self._real(padded)
-        )
-        return np.clip(np.asarray(deviation)[: len(freqs)] / _CLEAR_DEVIATION, 1, _MOST_DOUBT)
+        mapped = (self._basis.with_ripples(), self.order_used)
+        deviation = over_batch(_log_deviation, 0, (), mapped, self._real(padded))
+        return 10 / math.log(10) * np.asarray(deviation)[: len(freqs)]
 
     def _band(self, freqs: ArrayLike, level: float, fs: ArrayLike) -> tuple[Array, Array]:
         return self.band(freqs, level, fs)

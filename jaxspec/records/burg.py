@@ -6,12 +6,11 @@ Each stage takes the forward errors f and the delayed backward errors b of the s
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxspec.core.fourier import fast_length
-from jaxspec.core.levinson import advance, delay, impulse
+from jaxspec.core.levinson import advance, delay, impulse, polynomial_from_reflection
 from jaxspec.core.linalg import abs2
 from jaxspec.core.loops import scan
 
@@ -24,8 +23,8 @@ FLOOR = 1e-13
 _DIRECT_STAGES = 64
 # The work on correlations at each stage is that on a record of about this many times the order.
 _BREAK_EVEN = 5
-# White noise of this relative power keeps the rounded correlations positive definite.
-_LOADING = 1e-13
+# White noise of this power, in units of eps, keeps the rounded correlations positive definite.
+_LOADING = 64.0
 
 
 def _sums(errors: Errors, keep: Array) -> tuple[Errors, Array, Array]:
@@ -72,9 +71,12 @@ def _from_correlations(record: list[Array], pulse: list[Array], stages: int, flo
     """
     place = jnp.arange(-stages, stages, dtype=jnp.int32)
     joint = tuple(jnp.append(x[-stages:], x[:stages]) for x in record)
-    rings = (_circular(*x, stages) for x in (record, [jnp.pad(x, (0, stages + 1)) for x in pulse]))
+    rings = (
+        _circular(x[0], x[1], stages)
+        for x in (record, [jnp.pad(x, (0, stages + 1)) for x in pulse])
+    )
     u, v, p = map(jnp.add, *rings)
-    ring = u, v, p.at[0].mul(1 + _LOADING)
+    ring = u, v, p.at[0].mul(1 + _LOADING * float(jnp.finfo(p.dtype).eps))
 
     def step(state: tuple[Errors, tuple], m: Array) -> tuple[tuple[Errors, tuple], Array]:
         errors, (u, v, p) = state
@@ -88,6 +90,14 @@ def _from_correlations(record: list[Array], pulse: list[Array], stages: int, flo
         return (_next(errors[0], delay(errors[1]), k), ring), k
 
     return scan(step, (joint, ring), jnp.arange(1, stages + 1, dtype=jnp.int32))[1]
+
+
+def _loading_shows(k: Inexact[Array, " stages"]) -> Bool[Array, ""]:
+    """Whether stages from correlations found a valley so deep that the loading lifts it by 5%."""
+    k = lax.stop_gradient(k)
+    a = jnp.fft.fft(polynomial_from_reflection(k), fast_length(2 * len(k)))
+    depth = jnp.max(abs2(a)) / jnp.prod(1 - abs2(k))
+    return ~(depth * _LOADING * jnp.finfo(k.dtype).eps < 0.05)
 
 
 def _runs(y: Inexact[Array, "segments N"], runs: Array | None) -> Int[Array, " samples"]:
@@ -117,17 +127,21 @@ def floored_reflection(
     """`burg_reflection` for high orders: over a white floor, and quick on a long, unbroken record.
 
     A pulse with zeros around it has the lags of white noise, so one joins the record as a segment.
+    In float32, a record whose range is too wide for correlations is done again from the samples.
     """
-    long = 2 * _DIRECT_STAGES < order < y.size / _BREAK_EVEN
-    # Correlations square the range of the spectrum, which float32 cannot afford.
-    quick = long and runs is None and len(y) == 1 and jnp.finfo(y.dtype).bits == 64
-    first, least = _DIRECT_STAGES if quick else order, _rounding(y)
-    pulse = impulse(first + 1, y.dtype) * jnp.sqrt(FLOOR * jnp.sum(abs2(y)) + least).astype(y.dtype)
-    runs = jnp.append(jnp.full(first + 1, first + 1, jnp.int32), _runs(y, runs))
-    errors, k = _direct(jnp.append(pulse, y), first, runs, least)
-    if not quick:
-        return k
-    floor, record = (
-        [x[part] for x in errors] for part in (np.s_[: first + 1], np.s_[2 * first + 1 :])
-    )
-    return jnp.append(k, _from_correlations(record, floor, order - first, least))
+    least, runs_of_record = _rounding(y), _runs(y, runs)
+    height = jnp.sqrt(FLOOR * jnp.sum(abs2(y)) + least).astype(y.dtype)
+
+    def direct(stages: int) -> tuple[Errors, Array]:
+        runs = jnp.append(jnp.full(stages + 1, stages + 1, jnp.int32), runs_of_record)
+        return _direct(jnp.append(height * impulse(stages + 1, y.dtype), y), stages, runs, least)
+
+    first = _DIRECT_STAGES
+    if runs is not None or len(y) > 1 or not 2 * first < order < y.size / _BREAK_EVEN:
+        return direct(order)[1]
+    errors, k = direct(first)
+    pulse, record = [x[: first + 1] for x in errors], [x[2 * first + 1 :] for x in errors]
+    rest = _from_correlations(record, pulse, order - first, least)
+    if jnp.finfo(y.dtype).bits == 64:
+        return jnp.append(k, rest)
+    return lax.cond(_loading_shows(rest), lambda: direct(order)[1], lambda: jnp.append(k, rest))

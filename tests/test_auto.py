@@ -1,5 +1,7 @@
 """The exact evidence, Burg lags, the automatic choice and the bands."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -22,6 +24,8 @@ from tests.support import (
     pair,
     true_spectrum,
 )
+
+auto = functools.partial(jaxspec.fit, kernel="auto")
 
 
 def test_exact_evidence_and_mode_match_numerical_integration():
@@ -54,7 +58,7 @@ def test_auto_reports_a_choice_that_suits_each_process():
     for (ma, ar), order, kernel, limit in zip(
         processes, (0, 1, 4, 48), ("di", "di", "di", "boosted"), (0.35, 0.5, 0.75, 1.4), strict=True
     ):
-        model = jaxspec.fit(arma(ma, ar, (64, 500)))
+        model = auto(arma(ma, ar, (64, 500)))
         assert model.ok.all()
         assert np.mean((model.order_used == order) & (model.kernel == kernel)) > 0.8
         assert decibels_apart(model.spectrum(FREQS), true_spectrum(ma, ar)).mean() < limit
@@ -64,7 +68,7 @@ def test_auto_reports_a_choice_that_suits_each_process():
 def test_auto_beats_burg_on_the_example():
     y, truth = example((64, 500)), true_spectrum(np.sqrt(2) * pair(0.85, 0.52), pair(0.98, 0.482))
     peer = jaxspec.baselines.max_entropy(y, criterion="cic", lags="burg")
-    ours, theirs = (decibels_apart(m.spectrum(FREQS), truth).mean() for m in (jaxspec.fit(y), peer))
+    ours, theirs = (decibels_apart(m.spectrum(FREQS), truth).mean() for m in (auto(y), peer))
     assert ours < 0.85 * theirs
 
 
@@ -76,7 +80,7 @@ def test_noise_free_lines_stay_minimum_phase_with_their_power(unit):
     y[32:] += 0.3 * np.sin(rng.uniform(0.1, 3, (32, 1)) * t)
     y[4] = (-1.0) ** t
     y *= unit
-    model = jaxspec.fit(y)
+    model = auto(y)
     assert model.ok.all()
     assert largest_root(model.b) < 1
     assert_allclose(model.autocovariance(0)[:, 0], y.var(1), rtol=0.25)
@@ -86,7 +90,7 @@ def test_a_range_of_120_db():
     ar = np.poly(0.76 * np.ones(7))
     truth = true_spectrum([1], ar)
     assert truth.max() / truth.min() > 1e12
-    model = jaxspec.fit(arma([1], ar, (64, 500)), detrend=False)
+    model = auto(arma([1], ar, (64, 500)), detrend=False)
     assert model.ok.all()
     assert largest_root(model.b) < 1
     assert decibels_apart(model.spectrum(FREQS), truth).mean() < 1.2
@@ -94,7 +98,7 @@ def test_a_range_of_120_db():
 
 @pytest.mark.parametrize(("ma", "ar"), [([1], AR4), (pair(0.85, 0.52), pair(0.98, 0.482))])
 def test_bands_cover_the_truth(ma, ar):
-    model, truth = jaxspec.fit(arma(ma, ar, (256, 500))), true_spectrum(ma, ar)
+    model, truth = auto(arma(ma, ar, (256, 500))), true_spectrum(ma, ar)
     low, high = model.band(FREQS, 0.9)
     assert 0.85 < np.mean((low <= truth) & (truth <= high)) < 0.95
 
@@ -108,7 +112,7 @@ def test_complex_bands_cover_the_truth():
 
 
 def test_posterior_draws_agree_with_the_band():
-    model = jaxspec.fit(arma(pair(0.6, 1.0), [1, -0.5], (64, 500)))[:2]
+    model = auto(arma(pair(0.6, 1.0), [1, -0.5], (64, 500)))[:2]
     draws = model.sample_spectra(jax.random.key(0), 10 * FREQS, 4000, fs=10)
     assert draws.shape == (2, 4000, len(FREQS))
     band = model.band(10 * FREQS, 0.8, fs=10)
@@ -139,8 +143,8 @@ def test_the_default_order_grows_with_the_record():
 def test_the_diagnostic_says_when_the_order_limits_the_fit():
     t, noise = np.arange(500), arma([1], [1], (64, 500))
     lines = sum(np.sin(2 * np.pi * f * t) for f in (0.1, 0.103, 0.3)) + 0.3 * noise
-    assert jaxspec.fit(lines).order_limited.mean() > 0.9
-    assert not jaxspec.fit(arma([1], AR4, (64, 500))).order_limited.any()
+    assert auto(lines).order_limited.mean() > 0.9
+    assert not auto(arma([1], AR4, (64, 500))).order_limited.any()
 
 
 def test_order_2048_resolves_a_long_echo():

@@ -1,0 +1,236 @@
+"""The lattice estimator: its steps against the formulas, its accuracy, and its model."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import linalg, signal, special
+from statsmodels.tsa.stattools import levinson_durbin_pacf, pacf_burg
+
+import jaxspec
+from jaxspec import ARModel, Status, blocks
+from jaxspec.lattice import priors, smooth
+from jaxspec.lattice.octaves import octaves
+from jaxspec.records.orders import default_order, lattice_order
+from tests.hard import KINDS, exact_variance, hard_records
+from tests.support import (
+    AR2,
+    AR4,
+    FREQS,
+    X,
+    arma,
+    complex_noise,
+    decibels_apart,
+    largest_root,
+    pair,
+    true_spectrum,
+)
+
+BATCH = (64, 500)
+
+
+@pytest.mark.parametrize("order", [20, 300], ids=["from samples", "from correlations"])
+def test_burg_is_that_of_statsmodels(order):
+    y = arma([1], AR4, 3000) + 30 * np.sin(np.arange(3000))
+    expected = -pacf_burg(y, order, demean=False)[0][1:]
+    assert_allclose(blocks.burg_reflection(1e-30 * y, order), expected, atol=1e-7)
+
+
+def test_complex_burg_from_correlations_is_that_of_the_definition():
+    y = signal.lfilter([1], [1, -0.9j], complex_noise(3000)) + np.exp(1j * np.arange(3000))
+    f, b, expected = y[1:], y[:-1], []
+    for _ in range(300):
+        expected.append(k := -2 * np.vdot(b, f) / (np.vdot(f, f) + np.vdot(b, b)))
+        f, b = (f + k * b)[1:], (b + k.conj() * f)[:-1]
+    assert_allclose(blocks.burg_reflection(y, 300), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("notch", [0.5, 1.0], ids=["narrow range", "wide range"])
+def test_float32_burg_of_a_long_record_is_right_at_any_range(notch):
+    y = arma(np.convolve(pair(notch, 1.0), pair(notch, 1.0)), [1], 20_000)
+    expected = -pacf_burg(y, 600, demean=False)[0][1:]
+    assert_allclose(blocks.burg_reflection(y.astype(np.float32), 600), expected, atol=3e-4)
+
+
+def test_step_up_is_that_of_statsmodels():
+    k = np.array([-0.7, 0.4, 0.2])
+    predictor, correlations = levinson_durbin_pacf(np.r_[1, -k])
+    model = ARModel.from_coefficients(blocks.step_up(k, 9.0))
+    assert_allclose(model.predictor, predictor)
+    assert_allclose(model.autocovariance(3), 9 * correlations)
+
+
+@pytest.mark.parametrize("parts", [1, 2], ids=["real", "complex"])
+def test_the_average_over_priors_is_that_of_the_printed_formulas(parts):
+    order, samples = 60, 300.0
+    noise = complex_noise(order) if parts == 2 else arma([1], [1], order)
+    z = 4 * np.cos(0.8 * np.arange(order)) * 0.85 ** np.arange(order) + noise
+    diagonal, resonant = priors.diagonal(order), priors.resonant(priors.HEAD)
+    covariances = [np.diag(row[diagonal.bins]) for row in diagonal.variances]
+    covariances += [np.pad(v.T * w @ v, (0, 12)) for w, v in zip(*resonant[:2], strict=True)]
+    total = np.eye(order) + samples * np.array(covariances)
+    gains = np.eye(order) - np.linalg.inv(total)
+    misfit = np.linalg.slogdet(total)[1] + (np.linalg.solve(total, z) @ z.conj()).real
+    log_mass = np.r_[diagonal.log_mass, resonant.log_mass]
+    log_weights = log_mass - parts / 2 * misfit
+    weights, means = special.softmax(log_weights), gains @ z
+    spread = weights @ (np.einsum("gii->gi", gains) + np.abs(means - weights @ means) ** 2)
+
+    found = jax.jit(smooth.average)(z, np.float64(samples))
+    assert_allclose(np.exp(log_mass).sum(), 1)
+    assert_allclose(found.log_evidence, special.logsumexp(log_weights))
+    assert_allclose(found.mean, weights @ means, atol=1e-10)
+    assert_allclose(found.variance, spread, atol=1e-10)
+
+
+@pytest.mark.parametrize("order", [12, 100, 128])
+def test_the_octaves_add_up_to_the_later_lags(order):
+    z = arma([1], [1], order)
+    total = jax.jit(lambda z: sum(x.restore(x.transform(z), order, True) for x in octaves(order)))
+    assert_allclose(total(z)[15:], z[15:], atol=1e-12)
+    assert not total(z)[:8].any()
+
+
+def test_the_blocks_make_the_fit():
+    y = X - X.mean()
+    k = blocks.shrink_reflection(blocks.burg_reflection(y, 256), len(y))
+    model = jaxspec.fit(X)
+    assert model.kernel == "lattice"
+    assert_allclose(blocks.step_up(k, y.var()), model.b, atol=1e-10)
+    assert_allclose(ARModel.from_coefficients(model.b).reflection, model.reflection, atol=1e-12)
+    assert_allclose(jaxspec.fit(X, kernel="lattice").b, model.b)
+
+
+@pytest.mark.parametrize(
+    ("k", "samples", "message"),
+    [
+        ([0.5, 1.0], 9, "below one"),
+        ([0.5, 0.1], 2, "above 2"),
+        ([[0.5]], 9, "vmap"),
+        ([], 9, "least 1"),
+    ],
+)
+def test_wrong_coefficients_name_the_cause(k, samples, message):
+    with pytest.raises(ValueError, match=message):
+        blocks.shrink_reflection(k, samples)
+
+
+def test_the_default_order_is_a_quarter_of_the_record_up_to_its_cap():
+    for n in [*range(4, 3000), 32_768, 10**7]:
+        assert max(min(n / 4, 8192), default_order(n, n)) <= lattice_order(n, n) <= min(n / 2, 8192)
+    assert lattice_order(200 * 64, 64) == 32
+
+
+def test_the_highest_order_can_be_asked_for():
+    y = jax.ShapeDtypeStruct((70_000,), float)
+    assert jax.eval_shape(lambda y: jaxspec.fit(y, order=65_536).b, y).shape == (65_537,)
+
+
+@pytest.mark.parametrize(("samples", "order"), [(4, None), (20, 19)])
+def test_the_shortest_record_and_the_longest_order(samples, order):
+    model = jaxspec.fit(X[:samples], order=order)
+    assert model.status == Status.OK
+    assert_allclose(exact_variance(model.b[None]), X[:samples].var())
+    assert np.isfinite([model.lam, model.beta, model.df, model.objective, *model.band(0.1)]).all()
+
+
+@pytest.mark.parametrize(
+    ("ma", "ar", "limit"),
+    [
+        ([1], [1], 1.15),
+        ([1], AR4, 1.1),
+        (pair(0.95, 1.0), [1], 0.7),
+        (pair(0.85, 0.52), pair(0.98, 0.482), 0.75),
+        (np.r_[1, np.zeros(19), 0.5], [1], 0.9),
+    ],
+    ids=["white", "AR(4)", "notch", "example", "echo"],
+)
+def test_accuracy_beside_burg_and_coverage(ma, ar, limit):
+    y, truth = arma(ma, ar, (256, 500)), true_spectrum(ma, ar)
+    model = jaxspec.fit(y)
+    peers = [
+        jaxspec.baselines.max_entropy(y, max_order=96, min_order=0, criterion=name, lags="burg")
+        for name in ("bic", "cic")
+    ]
+    ours, *theirs = (decibels_apart(m.spectrum(FREQS), truth).mean() for m in (model, *peers))
+    assert ours < limit * min(theirs)
+    low, high = model.band(FREQS, 0.9)
+    assert np.mean((low <= truth) & (truth <= high)) > 0.8
+    low, high = model.band(FREQS, 0.5)
+    assert np.mean((low <= truth) & (truth <= high)) < 0.8
+
+
+def test_a_range_of_120_db():
+    ar = np.poly(0.76 * np.ones(7))
+    model = jaxspec.fit(arma([1], ar, BATCH), detrend=False)
+    assert model.ok.all()
+    assert decibels_apart(model.spectrum(FREQS), true_spectrum([1], ar)).mean() < 1.2
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_hard_records_are_ok_and_right(dtype):
+    y = np.concatenate([hard_records(kind, 40, 500, dtype=dtype) for kind in KINDS])
+    model = jaxspec.fit(y)
+    ok = np.asarray(model.ok)
+    assert ok.mean() >= (0.99 if dtype == "float64" else 0.4)
+    assert (model.status == Status.IMPRECISE)[~ok].all()
+    assert_allclose(exact_variance(np.asarray(model.b)[ok]), y[ok].var(1, float), rtol=0.1)
+
+
+def test_results_do_not_depend_on_units():
+    model, scaled = jaxspec.fit(X), jaxspec.fit(1e80 * X)
+    assert_allclose(1e80 * scaled.b, model.b, atol=1e-10)
+    assert_allclose([scaled.lam, scaled.beta, scaled.df], [model.lam, model.beta, model.df])
+    assert_allclose(scaled.objective, model.objective + 1000 * np.log(1e80))
+
+
+def test_the_figures_of_a_fit_mean_what_the_manual_says():
+    model = jaxspec.fit(arma([1], [1, -0.8], BATCH))
+    assert_allclose(np.median(model.lam), np.arctanh(0.8) ** 2, rtol=0.15)
+    assert np.median(model.beta) < 0.1
+    assert 2 < np.median(model.df) < 3  # the gain, one coefficient, and a hedge on the others
+    # The log of the innovations' deviation for each sample, and a few nats for one coefficient.
+    occam = model.objective - 250 * np.log(model.innovation_variance)
+    assert 0 < np.median(occam) < 10
+
+
+@pytest.mark.parametrize("kind", ["real", "complex"])
+def test_draws_agree_with_the_band(kind):
+    ar, freqs = [1, -0.8 * np.exp(0.7j)] if kind == "complex" else AR2, np.linspace(-0.5, 0.5, 200)
+    noise = complex_noise(1000) if kind == "complex" else arma([1], [1], 1000)
+    model = jaxspec.fit(signal.lfilter([1], ar, noise) + np.sin(2 * np.arange(1000)))
+    draws, (low, high) = (
+        model.sample_spectra(jax.random.key(0), freqs, 2000),
+        model.band(freqs, 0.8),
+    )
+    assert abs(np.mean((low < draws) & (draws < high)) - 0.8) < 0.03
+    truth, width = true_spectrum([1], ar, freqs), np.log(high / low)
+    assert np.mean((low < truth) & (truth < high)) > 0.6
+    assert width[np.abs(freqs - 1 / np.pi).argmin()] > 1.5 * np.median(width)  # at the line
+
+
+def test_gaps_and_segments_keep_the_long_lags():
+    t = np.arange(1000)
+    y = X + 0.7 * np.sin(2 * np.pi * 0.03 * t)
+    gappy = np.where((t % 250 > 244), np.nan, y)
+    for model in jaxspec.fit(gappy, missing="gaps"), jaxspec.fit([y[:300], y[300:]], pool=True):
+        assert model.status == Status.OK
+        assert not model.b[model.order_used + 1 :].any()
+        assert np.abs(model.peaks().frequency - 0.03).min() < 0.002
+
+
+def test_a_forecast_needs_no_more_history_than_there_is():
+    model = jaxspec.fit(X)
+    lags = np.asarray(model.autocovariance(30))
+    weights = linalg.solve_toeplitz(lags[:30], lags[1:])
+    mean = model.offset + weights @ (X[:-31:-1] - model.offset)
+    half = special.ndtri(0.95) * np.sqrt(lags[0] - weights @ lags[1:])
+    for y in X[-30:], np.where(np.arange(1000) == 969, np.nan, X):
+        assert_allclose(np.ravel(model.forecast(y, 1)), [mean, mean - half, mean + half])
+    whole = ARModel.from_coefficients(model.b).forecast(X - model.offset, 9)
+    assert_allclose(model.forecast(X, 9), np.array(whole) + model.offset)
+
+
+def test_poles_of_a_fit():
+    model = jaxspec.fit(X[:100])
+    assert_allclose(np.abs(model.poles[0]), largest_root(model.b))
