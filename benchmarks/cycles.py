@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy import ndimage, signal
+from scipy import signal
 
 import jaxspec
 from benchmarks.common import interleaved, machine, table
@@ -29,10 +29,9 @@ RECORDS = {
 
 
 def comb(y, model, fs):
-    """Of the lines that stand 10 dB over the running median of Welch's, those with a peak."""
+    """Of the lines that have a prominence of 10 dB in Welch's spectrum, those with a peak."""
     f, density = signal.welch(y, fs, nperseg=16384)
-    level = 10 * np.log10(density)
-    lines = f[signal.find_peaks(level - ndimage.median_filter(level, 101), height=10)[0]]
+    lines = f[signal.find_peaks(10 * np.log10(density), prominence=10)[0]]
     miss = np.abs(lines[:, None] - model.peaks(fs).frequency).min(1)
     return f"{np.sum(miss <= f[1])} of Welch's {len(lines)} lines have a peak within a bin"
 

@@ -15,7 +15,7 @@ SWEEPS = {
     "batch": [(size, 500, 50) for size in (1, 10, 100, 1000, 10_000, 100_000)],
 }
 LONG = (1, 131_072, 1024)
-METHODS = ("ME-DI", "default", "peer")
+METHODS = ("ME-DI", "auto", "default", "peer")
 
 
 def measure(batch, samples, order, peer):
@@ -30,11 +30,12 @@ def measure(batch, samples, order, peer):
     }
     calls = {
         "ME-DI": lambda: PAPER_ESTIMATORS["ME-DI"](y, order=order),
+        "auto": lambda: jaxspec.fit(y, order=order, kernel="auto"),
         "default": lambda: jaxspec.fit(y, order=order),
         "peer": peers[peer],
     }
-    if batch > 10_000:  # the default would take minutes, and show nothing new
-        del calls["default"]
+    if batch > 10_000:  # these would take minutes, and show nothing new
+        del calls["auto"], calls["default"]
     times = interleaved(calls, 1 if y.size > 10**6 or order > 512 else 5)
     print(*(times.get(name, np.nan) for name in METHODS), peak_memory())
 
@@ -45,13 +46,21 @@ def point(shape, peer):
 
 def show(peer, shapes, found):
     table(
-        ["batch", "N", "order", "ME-DI, s", "default, s", f"{peer}, s", "ME-DI / peer", "peak MB"],
+        [
+            "batch",
+            "N",
+            "order",
+            *(f"{name}, s" for name in METHODS[:3]),
+            f"{peer}, s",
+            "ME-DI / peer",
+            "peak MB",
+        ],
         (
             [
                 *(f"{x:,}" for x in shape),
-                *(f"{t:.3g}" for t in row[:3]),
-                f"{row[0] / row[2]:.2g}",
-                f"{row[3]:.0f}",
+                *(f"{t:.3g}" for t in row[:4]),
+                f"{row[0] / row[3]:.2g}",
+                f"{row[4]:.0f}",
             ]
             for shape, row in zip(shapes, found, strict=True)
         ),
@@ -66,11 +75,11 @@ def report(path):
         found = np.array([point(shape, peer) for shape in shapes])
         show(peer, shapes, found)
         x = np.array(shapes)[:, ("batch", "samples", "order").index(name)]
-        top.loglog(x, found[:, :3], "o-", label=["ME-DI", "default", peer])
+        top.loglog(x, found[:, :4], "o-", label=[*METHODS[:3], peer])
         top.set_ylabel("seconds")
         top.legend()
         top.grid(alpha=0.3)
-        bottom.semilogx(x, found[:, 3], "ko-")
-        bottom.set(xlabel=name, ylabel="peak MB, all three", ylim=(0, None))
+        bottom.semilogx(x, found[:, 4], "ko-")
+        bottom.set(xlabel=name, ylabel="peak MB, all four", ylim=(0, None))
     figure.savefig(path, dpi=100)
     show("memspectrum", [LONG], [point(LONG, "memspectrum")])

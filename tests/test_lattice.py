@@ -177,6 +177,15 @@ def test_hard_records_are_ok_and_right(dtype):
     assert_allclose(exact_variance(np.asarray(model.b)[ok]), y[ok].var(1, float), rtol=0.1)
 
 
+def test_a_pole_within_rounding_of_the_circle_is_flagged_or_right():
+    t = np.arange(500)
+    y = np.cos(np.pi * (1 - np.geomspace(1e-7, 1e-2, 64))[:, None] * t + 1) + 0.1 * np.sin(t)
+    model = jaxspec.fit(y)
+    ok = np.asarray(model.ok)
+    assert ok.mean() > 0.5
+    assert_allclose(exact_variance(np.asarray(model.b)[ok]), y[ok].var(1), rtol=0.1)
+
+
 def test_results_do_not_depend_on_units():
     model, scaled = jaxspec.fit(X), jaxspec.fit(1e80 * X)
     assert_allclose(1e80 * scaled.b, model.b, atol=1e-10)
