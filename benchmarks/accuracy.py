@@ -51,7 +51,7 @@ def measure(name, samples, runs, seed):
 
 def cells(name, found):
     ratio = f"{found['ratio']:.3f} ± {found['spread']:.3f}"
-    rest = [f"{found['auto']:.3f}", f"{found['coverage']:.1%}"]
+    rest = [f"{found['auto']:.3f}".replace("nan", "not run"), f"{found['coverage']:.1%}"]
     return [name, f"{found['distance']:.2f}", found["peer"], ratio, *rest]
 
 
@@ -62,6 +62,8 @@ def report(samples, runs, seed):
     table(header, (cells(*item) for item in results.items()))
     column = {key: [found[key] for found in results.values()] for key in results["white"]}
     for label, ratios in (("default", column["ratio"]), ('"auto"', column["auto"])):
+        if np.isnan(ratios).any():
+            continue
         whole, eight = (np.exp(np.mean(np.log(x))) for x in (ratios, ratios[: len(PROCESSES)]))
         print(
             f"{label}: geometric mean {whole:.3f}, the eight {eight:.3f}, worst {max(ratios):.3f}"
