@@ -181,12 +181,7 @@ class ARModel(eqx.Module):
 
     @property
     def poles(self) -> Complex[Array, "*batch n"]:
-        """The zeros of b(z), largest in modulus first. The order must be at most 4,096."""
-        if self.order > checks.MAX_ORDER:
-            raise ValueError(
-                f"poles needs an order of at most {checks.MAX_ORDER}, since its time is cubic, "
-                f"but this model's is {self.order}; use peaks(), or fit with a lower order"
-            )
+        """The zeros of b(z), largest in modulus first."""
         return self._map(spectral.poles)
 
     @property

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, PRNGKeyArray
 
 from jaxspec.core import checks
 from jaxspec.core.status import look_up
@@ -112,6 +112,16 @@ class Fit(Tuned):
         if isinstance(self._basis, KernelBasis):
             return super().reflection
         return blank(self.status.code[..., None], self._basis.reflection)
+
+    @property
+    def poles(self) -> Complex[Array, "*batch n"]:
+        """The zeros of b(z), largest in modulus first. The order must be at most 4,096."""
+        if self.order > checks.MAX_ORDER:
+            raise ValueError(
+                f"poles needs an order of at most {checks.MAX_ORDER}, since its time is cubic, "
+                f"but this fit's is {self.order}; use peaks(), or fit with a lower order"
+            )
+        return super().poles
 
     def _forecast(self, y: Array, start: ArrayLike, steps: int) -> tuple[Array, Array]:
         """The lattice's order follows the record's length, so it takes what history there is."""
