@@ -16,6 +16,7 @@ from jaxspec.records.statistics import Reflections
 
 # The most that rounding b may change the log of its variance.
 _VARIANCE_TOLERANCE = 0.05
+_MOST_ROUNDING = 2e-3  # of the prediction error, from rounding the k in float32
 _SHAKE = 4.0  # in units of eps
 # The order limits a fit if the last quarter of θ weighs this much; noise gives about one.
 _WEIGHT_AT_THE_END = 10.0
@@ -41,7 +42,8 @@ def polynomial(k: Inexact[Array, " n"]) -> Inexact[Array, " n+1"]:
 def _spoiled_by_rounding(b: Array, k: Array, grain: Array) -> Bool[Array, ""]:
     """Whether b, as it is stored, has lost the minimum phase or the variance that k gave it.
 
-    In float32, also whether the rounding of the samples reaches the lowest part of its spectrum.
+    In float32, also whether a |k| is too near one to be held, or the rounding of the samples
+    reaches the lowest part of the spectrum.
     """
     # Unshaken, the step-down can retrace the rounding errors of the step-up, and so hide them.
     shake = 1 + _SHAKE * jnp.finfo(b.dtype).eps * np.sin(np.arange(len(b)) ** 2.0)
@@ -50,6 +52,7 @@ def _spoiled_by_rounding(b: Array, k: Array, grain: Array) -> Bool[Array, ""]:
     spoiled = ~(drift < _VARIANCE_TOLERANCE)
     if jnp.finfo(b.dtype).bits == 64:
         return spoiled
+    spoiled |= jnp.finfo(b.dtype).eps * jnp.sum(abs2(k) / (1 - abs2(k))) > _MOST_ROUNDING
     return spoiled | (grain**2 * jnp.max(abs2(jnp.fft.fft(b, 2 * len(b) - 2))) > 0.01)
 
 
