@@ -42,8 +42,8 @@ def polynomial(k: Inexact[Array, " n"]) -> Inexact[Array, " n+1"]:
 def _spoiled_by_rounding(b: Array, k: Array, grain: Array) -> Bool[Array, ""]:
     """Whether b, as it is stored, has lost the minimum phase or the variance that k gave it.
 
-    In float32, also whether a |k| is too near one to be held, or the rounding of the samples
-    reaches the lowest part of the spectrum.
+    In float32, also whether a |k| is too near one or the prediction error too small to be held, or
+    the rounding of the samples reaches the lowest part of the spectrum.
     """
     # Unshaken, the step-down can retrace the rounding errors of the step-up, and so hide them.
     shake = 1 + _SHAKE * jnp.finfo(b.dtype).eps * np.sin(np.arange(len(b)) ** 2.0)
@@ -52,7 +52,8 @@ def _spoiled_by_rounding(b: Array, k: Array, grain: Array) -> Bool[Array, ""]:
     spoiled = ~(drift < _VARIANCE_TOLERANCE)
     if jnp.finfo(b.dtype).bits == 64:
         return spoiled
-    spoiled |= jnp.finfo(b.dtype).eps * jnp.sum(abs2(k) / (1 - abs2(k))) > _MOST_ROUNDING
+    eps = jnp.finfo(b.dtype).eps
+    spoiled |= (eps * jnp.sum(abs2(k) / (1 - abs2(k))) > _MOST_ROUNDING) | (eps * abs2(b[0]) > 0.01)
     return spoiled | (grain**2 * jnp.max(abs2(jnp.fft.fft(b, 2 * len(b) - 2))) > 0.01)
 
 
