@@ -12,7 +12,7 @@ from jaxspec.core.linalg import abs2
 
 # Within a cell the phase of any term turns by at most π/8, and (π/8)¹⁴ / 14! is below rounding.
 _CELLS_PER_LAG, _TERMS = 4, 14
-_FEW = 256  # Horner's rule is the quicker up to this many coefficients, or frequencies
+_FEW = 256  # coefficients; with more, Horner's rule is slow to run and to compile
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 # Enough knots for Gauss's rule even if every pole is 1e-12 from the unit circle.
@@ -77,7 +77,7 @@ def expand(b: Inexact[Array, " n+1"]) -> Expansion:
 
 def transfer(b: Inexact[Array, " n+1"], freqs: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
     """b(z) = Σ bₖ z⁻ᵏ."""
-    if min(len(b), freqs.size) <= _FEW:
+    if len(b) <= _FEW:
         return jnp.polyval(as_complex(b)[::-1], phasor(freqs), unroll=4)
     series = expand(b)
     shift = series.locate(freqs)[1] * ((len(b) - 1) / 2 / series.table.shape[1])
