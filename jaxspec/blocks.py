@@ -24,7 +24,6 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxspec.core import checks, levinson
 from jaxspec.core.linalg import abs2
-from jaxspec.lattice.estimate import polynomial
 from jaxspec.lattice.posterior import shrink
 from jaxspec.records import burg
 from jaxspec.records.lags import lag_sums
@@ -92,7 +91,7 @@ def shrink_reflection(reflection: Inexact[Array, " n"], samples: Scalar) -> Inex
 @jax.jit
 def step_up(reflection: Inexact[Array, " n"], variance: Scalar = 1.0) -> Inexact[Array, " n+1"]:
     """The b of the model with these reflection coefficients, whose variance is `variance`."""
-    b = polynomial(_vector(reflection, "reflection"))
+    b = levinson.unit_polynomial(_vector(reflection, "reflection"))
     return b / jnp.sqrt(variance).astype(b.dtype)
 
 

@@ -1,16 +1,26 @@
 """Convolution by the FFT."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
 
+def round_up(least: int, odd: tuple[int, ...]) -> int:
+    """The smallest of these odd numbers times a power of two that is at least `least`."""
+    return min(x << (-(-least // x) - 1).bit_length() for x in odd)
+
+
 def fast_length(least: int) -> int:
-    """The smallest number of the form 2ᵃ, 3·2ᵃ, 5·2ᵃ or 9·2ᵃ that is at least `least`."""
-    return min(odd << (-(-least // odd) - 1).bit_length() for odd in (1, 3, 5, 9))
+    return round_up(least, (1, 3, 5, 9))
+
+
+def transforms(x: Inexact[Array, "..."]) -> tuple[Callable[..., Array], Callable[..., Array]]:
+    """The FFT and its inverse: the real pair, unless x is complex."""
+    return (jnp.fft.fft, jnp.fft.ifft) if jnp.iscomplexobj(x) else (jnp.fft.rfft, jnp.fft.irfft)
 
 
 def convolve(y: Inexact[Array, "... N"], b: Inexact[Array, " n+1"]) -> Inexact[Array, "... N"]:
     """Σₖ bₖ y[t − k], with zeros before the start of y."""
-    size, fft = fast_length(y.shape[-1] + len(b)), jnp.fft
-    there, back = (fft.fft, fft.ifft) if jnp.iscomplexobj(y) else (fft.rfft, fft.irfft)
+    size, (there, back) = fast_length(y.shape[-1] + len(b)), transforms(y)
     return back(there(y, size) * there(b, size), size)[..., : y.shape[-1]]

@@ -12,9 +12,9 @@ from jaxspec.core.linalg import abs2
 from jaxspec.core.loops import scan
 
 
-def delay(x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+def delay(x: Inexact[Array, "*batch n"]) -> Inexact[Array, "*batch n"]:
     """Shift one place to the right, with a zero coming in."""
-    return lax.pad(x, jnp.zeros((), x.dtype), [(1, -1, 0)])
+    return lax.pad(x, jnp.zeros((), x.dtype), [(0, 0, 0)] * (x.ndim - 1) + [(1, -1, 0)])
 
 
 def advance(x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
@@ -95,6 +95,12 @@ def log_errors(reflection: Inexact[Array, " n"]) -> Float[Array, " n+1"]:
     """The log prediction-error variance at each order from zero up, relative to r₀."""
     kept = jnp.maximum(1 - abs2(reflection), jnp.finfo(reflection.dtype).eps)
     return jnp.pad(jnp.cumsum(jnp.log(kept)), (1, 0))
+
+
+def unit_polynomial(reflection: Inexact[Array, " n"]) -> Inexact[Array, " n+1"]:
+    """The b of the model with these reflection coefficients and a variance of one."""
+    gain = jnp.exp(-log_errors(reflection)[-1] / 2)
+    return polynomial_from_reflection(reflection) * gain.astype(reflection.dtype)
 
 
 def is_minimum_phase(b: Inexact[Array, " n+1"], margin: float = 0.0) -> Bool[Array, ""]:

@@ -17,6 +17,7 @@ from jaxspec.records.statistics import Reflections
 # The most that rounding b may change the log of its variance.
 _VARIANCE_TOLERANCE = 0.05
 _MOST_ROUNDING = 2e-3  # of the prediction error, from rounding the k in float32
+_MOST_NOISE = 0.01  # from rounding in float32, as a fraction of what it is added to
 _SHAKE = 4.0  # in units of eps
 # The order limits a fit if the last quarter of θ weighs this much; noise gives about one.
 _WEIGHT_AT_THE_END = 10.0
@@ -33,12 +34,6 @@ class Estimate(NamedTuple):
     code: Int[Array, ""]
 
 
-def polynomial(k: Inexact[Array, " n"]) -> Inexact[Array, " n+1"]:
-    """The b of the model with these reflection coefficients and a variance of one."""
-    gain = jnp.exp(-levinson.log_errors(k)[-1] / 2)
-    return levinson.polynomial_from_reflection(k) * gain.astype(k.dtype)
-
-
 def _spoiled_by_rounding(b: Array, k: Array, grain: Array) -> Bool[Array, ""]:
     """Whether b, as it is stored, has lost the minimum phase or the variance that k gave it.
 
@@ -53,8 +48,9 @@ def _spoiled_by_rounding(b: Array, k: Array, grain: Array) -> Bool[Array, ""]:
     if jnp.finfo(b.dtype).bits == 64:
         return spoiled
     eps = jnp.finfo(b.dtype).eps
-    spoiled |= (eps * jnp.sum(abs2(k) / (1 - abs2(k))) > _MOST_ROUNDING) | (eps * abs2(b[0]) > 0.01)
-    return spoiled | (grain**2 * jnp.max(abs2(jnp.fft.fft(b, 2 * len(b) - 2))) > 0.01)
+    spoiled |= eps * jnp.sum(abs2(k) / (1 - abs2(k))) > _MOST_ROUNDING
+    spoiled |= eps * abs2(b[0]) > _MOST_NOISE
+    return spoiled | (grain**2 * jnp.max(abs2(jnp.fft.fft(b, 2 * len(b) - 2))) > _MOST_NOISE)
 
 
 def _geometric_profile(posterior: Posterior) -> dict[str, Float[Array, ""]]:
@@ -70,7 +66,7 @@ def _geometric_profile(posterior: Posterior) -> dict[str, Float[Array, ""]]:
 def estimate(record: Reflections, samples: Float[Array, ""]) -> Estimate:
     """`samples` scales the priors. Records that share it share the work on the table."""
     posterior = shrink(record.burg, record.windows, samples)
-    b, level = polynomial(posterior.reflection), record.level
+    b, level = levinson.unit_polynomial(posterior.reflection), record.level
     held, k = lax.stop_gradient((b, posterior.reflection))
     imprecise = out_of_range(level, held) | _spoiled_by_rounding(held, k, level.grain)
     code = first_of(

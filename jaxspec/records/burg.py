@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jaxspec.core.fourier import fast_length
+from jaxspec.core.fourier import fast_length, transforms
 from jaxspec.core.levinson import advance, delay, impulse, polynomial_from_reflection
 from jaxspec.core.linalg import abs2
 from jaxspec.core.loops import scan
@@ -54,8 +54,7 @@ def _direct(y: Array, order: int, runs: Array, floor: Array) -> tuple[Errors, Ar
 def _circular(forward: Array, backward: Array, count: int) -> tuple[Array, Array, Array]:
     """U(τ) = Σ f[t + τ] b[t]*, V(τ) = U(−τ)* and P, the sum of both autocorrelations, on a ring."""
     backward = jnp.roll(backward, 1)
-    real, size = not jnp.iscomplexobj(forward), fast_length(len(forward) + count)
-    there, back = (jnp.fft.rfft, jnp.fft.irfft) if real else (jnp.fft.fft, jnp.fft.ifft)
+    size, (there, back) = fast_length(len(forward) + count), transforms(forward)
     f, b = (there(x, size).conj() for x in (forward, backward))
     longer_f, longer_b = (there(jnp.append(x, x[:count]), size) for x in (forward, backward))
     u, v, p = (longer_f * b, longer_b * f, longer_f * f + longer_b * b)

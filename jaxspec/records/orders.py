@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
+from jaxspec.core.fourier import round_up
 from jaxspec.core.levinson import log_errors
 
 CRITERIA = ("aic", "bic", "cic")
@@ -20,8 +21,7 @@ def default_order(samples: int, segment: int) -> int:
 
 def lattice_order(samples: int, segment: int) -> int:
     """N / 4, rounded up to the same kind of ladder, and never below the paper's default."""
-    wanted = -(-samples // 4)
-    rung = min(odd << (-(-wanted // odd) - 1).bit_length() for odd in (1, 3))
+    rung = round_up(-(-samples // 4), (1, 3))
     return max(default_order(samples, segment), min(rung, LATTICE_CAP, segment // 2))
 
 
