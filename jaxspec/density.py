@@ -1,30 +1,23 @@
 """The NumPy front door: SciPy's names, grids and scaling, always in float64."""
 
 import inspect
-import warnings
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
-from jaxtyping import Float, Inexact
 from numpy.typing import ArrayLike
 
+from jaxspec import reporting, welch
 from jaxspec.core import checks
-from jaxspec.core.checks import Detrend
-from jaxspec.core.status import LAST_WITH_ESTIMATE, Code, Status
-from jaxspec.estimator import fit
-from jaxspec.model.tuned import Fit
-from jaxspec.records import orders
+from jaxspec.core.checks import OWN_RATE, Detrend
+from jaxspec.core.status import Code
+from jaxspec.estimator import fit, fit_given
+from jaxspec.model import bins as binning
+from jaxspec.records import given
+from jaxspec.records.times import check_index
 
-MAX_NFFT = 2**26
-_FIT_OPTIONS = set(inspect.signature(fit).parameters) - {"y"}
-_NAMED = 5
-
-
-def _position(index: Any) -> str:
-    index = tuple(map(int, index))
-    return str(index[0]) if len(index) == 1 else str(index)
+_FIT_OPTIONS = {x.name: x.default for x in inspect.signature(fit).parameters.values()}
+del _FIT_OPTIONS["y"]
 
 
 def finite_samples(x: Any, axis: int, options: dict[str, Any], name: str = "x") -> np.ndarray:
@@ -34,10 +27,10 @@ def finite_samples(x: Any, axis: int, options: dict[str, Any], name: str = "x") 
         raise ValueError(f"{name} must have a time axis, but it is a scalar")
     checks.integer("axis", axis, -x.ndim, x.ndim - 1, f" for {name} of shape {x.shape}")
     x = np.moveaxis(x, axis, -1).astype(complex if np.iscomplexobj(x) else float, copy=False)
-    bad = np.isinf(x) if options.get("missing", "raise") != "raise" else ~np.isfinite(x)
+    bad = np.isinf(x) if options["missing"] != "raise" else ~np.isfinite(x)
     if bad.any():
         *row, index = first = np.unravel_index(np.argmax(bad), x.shape)
-        where = f"at index {index}" + (f" of row {_position(row)}" if row else "")
+        where = f"at index {index}" + (f" of {reporting.row(row)}" if row else "")
         if np.isinf(x[first]):
             raise ValueError(f"{name} is not finite: it has an infinity {where}")
         raise ValueError(
@@ -47,191 +40,168 @@ def finite_samples(x: Any, axis: int, options: dict[str, Any], name: str = "x") 
     return x
 
 
-def _settle_options(options: dict[str, Any]) -> None:
-    """Take out the arguments of `scipy.signal.welch` that only shape its averaging."""
-    if options.pop("scaling", "density") != "density":
-        raise ValueError(
-            "scaling must be 'density': there is no window to scale by. For the power of a line, "
-            "use jaxspec.fit(x).peaks()"
-        )
-    for name in ("window", "average", "noverlap"):
-        if options.pop(name, None) is not None:
-            warnings.warn(f"{name} has no effect: jaxspec averages no periodograms", stacklevel=3)
-    if unknown := sorted(set(options) - _FIT_OPTIONS):
+def _options(options: dict[str, Any], detrend: Any, average: Any) -> dict[str, Any]:
+    """All the options of the fit."""
+    if unknown := sorted(set(options) - set(_FIT_OPTIONS)):
         known = ", ".join(sorted(_FIT_OPTIONS))
         raise TypeError(f"unexpected argument {unknown[0]!r}; the options of the fit are {known}")
+    robust = {"outliers": "gaps"} if average == "median" else {}
+    return _FIT_OPTIONS | robust | options | {"detrend": welch.detrend(detrend)}
 
 
-def _row(index: Any) -> str:
-    return f"row {_position(index)}"
+def _records(x: Any, axis: int, options: dict[str, Any]) -> given.Given:
+    """The records of x. This takes the options that describe them out of `options`."""
+    if options["pool"] and checks.is_ragged(x):
+        samples = [finite_samples(y, -1, options, f"segment {i}") for i, y in enumerate(x)]
+    else:
+        samples = finite_samples(x, axis, options)
+        checks.records(samples, "x")
+        if options["times"] is None:
+            check_index(x, axis)
+        if axis == -1 and not options["pool"]:
+            checks.warn_if_transposed(samples.shape, hasattr(x, "columns"))
+    with jax.enable_x64(True):
+        return given.segments(samples, *map(options.pop, ("pool", "missing", "times")))
 
 
-def _window(index: Any) -> str:
-    return f"window {index[-1]}" + (f" of {_row(index[:-1])}" if len(index) > 1 else "")
-
-
-def _naming(which: np.ndarray, label: Callable[[Any], str], remark: str = "") -> str:
-    """The start of a note on these records of a batch."""
-    if not which.ndim:
-        return ""
-    rows = np.argwhere(which)
-    more = f" and {len(rows) - _NAMED} more" if len(rows) > _NAMED else ""
-    return f"{', '.join(map(label, rows[:_NAMED]))}{more}{remark}: "
-
-
-def _cap_note(order: int) -> str:
-    most = checks.MAX_LATTICE_ORDER
-    cause = f"the cap on the order, {order}, limits this fit, and the record holds finer detail"
-    if order == most:
-        return f"{cause}; decimate the record to see it"
-    return f"{cause}; raise order (--order on the command line) towards {most}, or decimate it"
-
-
-def report(model: Fit, length: int, order: int | None, label: Callable[[Any], str] = _row) -> None:
-    """Raise if no record has an estimate. Warn of any other status, and of a cap that limits a fit.
-
-    `length` is that of a record, and `order` is the one that was asked for, if any.
-    """
-    codes = np.asarray(model.status.code)
-    notes = []
-    for code in np.unique(codes[codes != Code.OK]):
-        note = Status(code).message
-        if code == Code.ORDER_LOWERED:
-            lowest = np.min(np.asarray(model.order_used)[codes == code])
-            note = note.replace("(see order_used)", f"from {model.order} (to {lowest} in effect)")
-        blank = " (NaN in the result)" if code > LAST_WITH_ESTIMATE else ""
-        notes.append(_naming(codes == code, label, blank) + note)
-    if codes.size and np.all(codes > LAST_WITH_ESTIMATE):
-        raise ValueError("\n".join(notes).replace(" (NaN in the result)", ""))
-    if order in (None, checks.MAX_LATTICE_ORDER) and orders.is_capped(model.order, length):
-        limited = np.asarray(model.order_limited & (model.order_used == model.order))
-        notes += [_naming(limited, label) + _cap_note(model.order)] * bool(limited.any())
-    for note in notes:
-        warnings.warn(note, RuntimeWarning, stacklevel=3)
-
-
-def check_nfft(nfft: int | None) -> int | None:
-    return None if nfft is None else checks.integer("nfft", nfft, 1, MAX_NFFT, ", the limit")
-
-
-def on_grid(
-    b: Inexact[np.ndarray, "*batch n+1"], fs: float, nfft: int | None, onesided: bool
-) -> tuple[Float[np.ndarray, " f"], Float[np.ndarray, "*batch f"]]:
-    """The density of b on SciPy's grid, with SciPy's scaling."""
-    size = b.shape[-1]
-    nfft = nfft or max(256, 1 << (16 * (size - 1) - 1).bit_length())
-    if size > nfft:  # folding samples the same curve, where cutting b short would change it
-        b = np.pad(b, [(0, 0)] * (b.ndim - 1) + [(0, -size % nfft)])
-        b = b.reshape(*b.shape[:-1], b.shape[-1] // nfft, nfft).sum(-2)
-    if not onesided or np.iscomplexobj(b):
-        return np.fft.fftfreq(nfft, 1 / fs), np.abs(np.fft.fft(b, nfft)) ** -2 / fs
-    density = np.abs(np.fft.rfft(b, nfft)) ** -2 / fs
-    density[..., 1 : (nfft + 1) // 2] *= 2
-    return np.fft.rfftfreq(nfft, 1 / fs), density
+def _rate(fs: Any, records: given.Given) -> float:
+    checks.rate(fs)
+    if records.grid is None:
+        return float(fs)
+    own = records.grid.clock.fs
+    if fs is not OWN_RATE and abs(fs / own - 1) > 0.01:
+        raise ValueError(f"times gives the rate {own:g}, but fs is {fs}; leave fs out")
+    return own if fs is OWN_RATE else float(fs)
 
 
 def psd(
     x: ArrayLike,
-    fs: float = 1.0,
-    *,
+    fs: float = OWN_RATE,
+    window: Any = None,
+    nperseg: int | None = None,
+    noverlap: int | None = None,
     nfft: int | None = None,
-    detrend: Detrend = "constant",
+    detrend: Detrend | None = "constant",
     return_onesided: bool = True,
+    scaling: Literal["density"] = "density",
     axis: int = -1,
+    average: Literal["mean", "median"] = "mean",
+    *,
+    bins: Literal["average", "sample"] = "average",
+    level: float | None = None,
     **fit_options: Any,
-) -> tuple[Float[np.ndarray, " f"], Float[np.ndarray, "..."]]:
+) -> tuple[np.ndarray, ...]:
     """Estimate the power spectral density, in place of `scipy.signal.welch`.
 
     Args:
         x: The samples: an array, a list, a masked array or a pandas object.
-        fs: The sampling rate.
-        nfft: The size of the frequency grid. It sets where the curve is sampled, never the curve.
-            By default the power of two at or above 16 times the order, and at least 256.
-        detrend: "constant", "linear" or False.
+        fs: The sampling rate. With `times`, leave it out.
+        window, noverlap: Ignored with a warning, but an array of weights gives `nperseg`.
+        nperseg: Stands in for `nfft`. The whole record is fitted at once.
+        nfft: The size of the frequency grid. It sets the bins, never the model. By default the
+            power of two at or above 16 times the order, and at least 256.
+        detrend: "constant", "linear", or False or None.
         return_onesided: Fold the negative frequencies of a real record onto the positive ones.
             A complex record always gives a two-sided density.
+        scaling: Only "density".
         axis: The time axis. With `pool=True`, the last of the other axes holds the segments.
-        **fit_options: Any option of `jaxspec.fit`. Welch's `nperseg` stands in for `nfft`, and
-            its `window`, `noverlap` and `average` are ignored with a warning.
+        average: "median" stands in for `outliers="gaps"`.
+        bins: "average" gives the mean density over each bin, so that a sum over bins, times their
+            width, is the power in them. "sample" gives the density at their centres.
+        level: A probability, such as 0.9, for a credible band to be returned too.
+        **fit_options: Any option of `jaxspec.fit`, such as `missing`, `outliers` or `times`.
 
     Returns:
-        The frequencies, and the density in (units of x)² per unit of frequency.
+        The frequencies, and the density in (units of x)² per unit of frequency. With `level`, the
+        low and the high edge of its band follow. With datetimes as `times`, the unit is hertz.
 
     Raises:
         ValueError: If x has a NaN or an infinity, or no record has an estimate. Where only some
-            rows fail, those are NaN, and a warning names them. There is also a warning where the
-            cap on the default order hides detail that the record holds.
+            rows fail, those are NaN, and a warning names them. There is also a warning where a few
+            samples dominate a fit, or the cap on the default order hides detail.
 
     >>> import jaxspec, numpy as np
-    >>> f, density = jaxspec.psd(np.random.default_rng(0).standard_normal(500), fs=4.0)
-    >>> float(f[-1]), round(float(np.median(density)), 1)
-    (2.0, 0.5)
+    >>> x = 10 * np.sin(np.arange(500)) + np.random.default_rng(0).standard_normal(500)
+    >>> f, density = jaxspec.psd(x, fs=4.0, nperseg=64)
+    >>> float(f[-1]), bool(np.isclose(density.sum() * f[1], x.var()))
+    (2.0, True)
     """
-    checks.rate(fs)
-    nperseg = fit_options.pop("nperseg", None)
-    nfft = check_nfft(nperseg if nfft is None else nfft)
-    _settle_options(fit_options)
-    pool = fit_options.get("pool", False)
-    if pool and checks.is_ragged(x):
-        parts: Any = x
-        samples = [
-            finite_samples(part, -1, fit_options, f"segment {i}") for i, part in enumerate(parts)
-        ]
-        length, place = max(map(len, samples)), -1
-    else:
-        samples = finite_samples(x, axis, fit_options)
-        length = samples.shape[-1] if samples.size else 0
-        checks.length(length, "x")
-        place = min(axis % samples.ndim, samples.ndim - 1 - bool(pool))
+    welch.check_output(scaling)
+    options = _options(fit_options, detrend, average)
+    if level is not None:
+        checks.between("level", level, 0, 1)
+    records = _records(x, axis, options)
+    fs, length = _rate(fs, records), records.samples.shape[-1]
+    size = welch.segment(window, nperseg, length, 1)
+    grid = binning.checked(size if nfft is None else welch.count(nfft), return_onesided, bins)
+    welch.ignore(window=window, noverlap=noverlap)
+    welch.ignore(average=None if average in ("mean", "median") else average)
+    if not records.samples.size:
+        return tuple(np.empty(np.shape(x)) for _ in range(2 if level is None else 4))
     with jax.enable_x64(True):
-        model = fit(samples, detrend=detrend, **fit_options)
-    report(model, length, fit_options.get("order"))
-    freqs, density = on_grid(np.asarray(model.b), float(fs), nfft, return_onesided)
-    return freqs, np.moveaxis(density, -1, place)
+        model = fit_given(records, **options)
+    reporting.report(model, length, options["order"])
+    reporting.report_dominant(model, records, options["detrend"])
+    freqs, *curves = model._binned(fs, grid, level)
+    place = min(axis % (len(model.shape) + 1 + records.pool), len(model.shape))
+    return freqs, *(np.moveaxis(curve, -1, place) for curve in curves)
 
 
 def spectrogram(
     x: ArrayLike,
-    fs: float = 1.0,
-    *,
+    fs: float = OWN_RATE,
+    window: Any = None,
     nperseg: int | None = None,
     noverlap: int | None = None,
     nfft: int | None = None,
-    detrend: Detrend = "constant",
+    detrend: Detrend | None = "constant",
     return_onesided: bool = True,
+    scaling: Literal["density"] = "density",
     axis: int = -1,
+    mode: Literal["psd"] = "psd",
+    *,
+    bins: Literal["average", "sample"] = "average",
     **fit_options: Any,
-) -> tuple[Float[np.ndarray, " f"], Float[np.ndarray, " t"], Float[np.ndarray, "... t"]]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`psd` in a sliding window, in place of `scipy.signal.spectrogram`.
 
     Args:
-        nperseg: The samples in a window. By default 256, or all of a shorter record.
+        nperseg: The samples in a window. By default 256, and at most the whole record.
         noverlap: The samples that neighbouring windows share. By default nperseg // 8.
         nfft: The size of the frequency grid. By default nperseg.
-        x, fs, detrend, return_onesided, axis, **fit_options: As in `psd`.
+        mode: Only "psd".
+        x, fs, window, detrend, return_onesided, scaling, axis, bins, **fit_options: As in `psd`.
 
     Returns:
-        The frequencies, the times of the windows' centres, and the density. Its frequency axis
-        takes the place of the time axis of x, and its last axis runs over the windows.
+        The frequencies, the times of the windows' centres from the earliest sample, and the
+        density. Its frequency axis takes the place of the time axis of x, and its last axis runs
+        over the windows. A silent window has zeros.
     """
-    checks.rate(fs)
-    nfft = check_nfft(nfft)
-    _settle_options(fit_options)
-    samples = finite_samples(x, axis, fit_options)
-    length = samples.shape[-1] if samples.size else 0
-    checks.length(length, "x")
-    size = min(256, length) if nperseg is None else nperseg
-    size = checks.integer("nperseg", size, 4, length, ", the length of x")
-    shared = size // 8 if noverlap is None else noverlap
+    welch.check_output(scaling, mode)
+    average = fit_options.pop("average", None)
+    options = _options(fit_options, detrend, average)
+    records = _records(x, axis, options)
+    fs, length = _rate(fs, records), records.samples.shape[-1]
+    size = welch.segment(window, nperseg, length, checks.MIN_SAMPLES) or min(256, length)
+    shared = size // 8 if noverlap is None else welch.count(noverlap)
     step = size - checks.integer("noverlap", shared, 0, size - 1, ", one less than nperseg")
-    windows = np.lib.stride_tricks.sliding_window_view(samples, size, axis=-1)[..., ::step, :]
-    if fit_options.get("pool"):
-        if samples.ndim < 2:
-            raise ValueError("pool=True needs an axis of segments beside the time axis")
-        windows = np.swapaxes(windows, -2, -3)
+    grid = binning.checked(size if nfft is None else welch.count(nfft), return_onesided, bins)
+    welch.ignore(window=window, average=None if average in ("mean", "median") else average)
+    if not records.samples.size:
+        return np.empty(np.shape(x)), np.empty(np.shape(x)), np.empty(np.shape(x))
+    windows = np.lib.stride_tricks.sliding_window_view(records.samples, size, -1)[..., ::step, :]
+    windows = np.swapaxes(windows, -2, -3)
     with jax.enable_x64(True):
-        model = fit(windows, detrend=detrend, **fit_options)
-    report(model, size, fit_options.get("order"), _window)
-    freqs, density = on_grid(np.asarray(model.b), float(fs), nfft or size, return_onesided)
-    times = (np.arange(density.shape[-2]) * step + size / 2) / float(fs)
-    return freqs, times, np.moveaxis(density, -1, min(axis % samples.ndim, density.ndim - 2))
+        total = windows.shape[-2] * size
+        model = fit_given(records._replace(samples=windows, total=total, grid=None), **options)
+    reporting.report(model, size, options["order"], reporting.window, Code.CONSTANT)
+    freqs, density = model._binned(fs, grid, None)
+    silent = np.asarray(model.status.code) == Code.CONSTANT
+    density[silent] = 0
+    if not options["detrend"]:  # a constant that stays is a line at zero
+        density[silent, 0] = (
+            np.nanmean(np.abs(windows[silent]) ** 2, (1, 2)) * (grid.nfft or size) / fs
+        )
+    times = (np.arange(density.shape[-2]) * step + size / 2) / fs
+    place = min(axis % (len(model.shape) + records.pool), density.ndim - 2)
+    return freqs, times, np.moveaxis(density, -1, place)

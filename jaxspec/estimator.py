@@ -1,9 +1,12 @@
 """From records, or from lags, to a model: by the lattice, or by the paper's estimator."""
 
+import dataclasses
+import functools
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
@@ -12,12 +15,16 @@ from jaxtyping import Array, ArrayLike
 from jaxspec.core import checks
 from jaxspec.core.batching import map_records
 from jaxspec.core.checks import Detrend
+from jaxspec.lattice.completion import Filling, as_seen, complete, is_incomplete, of_copies
 from jaxspec.lattice.estimate import estimate
 from jaxspec.model.ar import blank, common_fields
 from jaxspec.model.kernel_basis import KernelBasis
 from jaxspec.model.lattice_basis import LatticeBasis
 from jaxspec.model.tuned import Fit
-from jaxspec.records import orders
+from jaxspec.records import given, orders
+from jaxspec.records.given import Given
+from jaxspec.records.lines import is_predictable, second_look
+from jaxspec.records.outliers import find
 from jaxspec.records.residual import correlated_beyond
 from jaxspec.records.statistics import (
     Reading,
@@ -39,6 +46,7 @@ LATTICE = "lattice"
 KERNEL_NAMES = (LATTICE, "auto", *BY_NAME)
 _EVIDENCE = ("exact", "linearized")
 _TABLE_ENTRIES = 2**11  # the working memory of the lattice's priors, for one record of a chunk
+_BANDED_ENTRIES = 64  # that of filling gaps, for each sample
 
 
 def as_kernel(kernel: Any) -> Kernel:
@@ -114,7 +122,14 @@ def _tuned(plan: Plan, statistics: Statistics, kernels: tuple[Kernel, ...]) -> F
     )
 
 
-def _lattice_one(_: None, record: Reflections, samples: Array | None) -> Fit:
+def _lattice_one(
+    _: None, parts_of_record: tuple[Reflections, Filling | None], samples: Array | None
+) -> Fit:
+    record, filling = parts_of_record
+    seen = jnp.ones_like(record.samples)
+    if filling is not None:
+        seen = filling.seen
+        record = as_seen(record, seen)._replace(level=filling.level.then(record.level))
     found = estimate(record, record.samples if samples is None else samples)
     code, level, posterior = found.code, record.level, found.posterior
     parts = 2 if jnp.iscomplexobj(found.b) else 1
@@ -126,22 +141,33 @@ def _lattice_one(_: None, record: Reflections, samples: Array | None) -> Fit:
         order_limited=found.limited,
         candidates=(LATTICE,),
         _basis=LatticeBasis(
-            posterior.reflection, posterior.spread, posterior.df + 1, record.samples
+            posterior.reflection, posterior.spread, posterior.df + 1, record.samples, seen
         ),
     )
 
 
 def _lattice(reading: Reading, samples: Any) -> Fit:
     *batch, segments, length = samples.shape
-    batch, size = tuple(batch), segments * length
-    long = reading.order >= orders.LATTICE_CAP  # alone, such a record takes only its own branches
-    record = map_records(reflections, reading, samples, batch=batch, entries=size, looped=long)
+    size = segments * length
+    # Alone, a long record takes only its own branches and steps.
+    each = functools.partial(
+        map_records, batch=tuple(batch), entries=size, looped=reading.order >= orders.LATTICE_CAP
+    )
+    later, whole, filling = reading, samples, None
+    if is_incomplete(reading, segments):
+        later = of_copies(reading, segments)
+        whole, filling = each(
+            complete, reading, samples, entries=_BANDED_ENTRIES * size, looped=True
+        )
+    record = each(reflections, later, whole)
+    if isinstance(record.burg, Tracer) or is_predictable(jax.device_get(record)).any():
+        record = each(second_look, later, (whole, record))
     count = None if reading.gaps else np.asarray(size, record.samples.dtype)
     entries = _TABLE_ENTRIES + 32 * reading.order
-    model = map_records(_lattice_one, None, record, (count,), batch=batch, entries=entries)
+    model = each(_lattice_one, None, (record, filling), (count,), entries=entries, looped=False)
     if not orders.is_capped(reading.order, length):
         return model
-    beyond = map_records(correlated_beyond, reading, (samples, model.b), batch=batch, entries=size)
+    beyond = each(correlated_beyond, reading, (samples, model.b), looped=False)
     return eqx.tree_at(lambda x: x.order_limited, model, model.order_limited | beyond)
 
 
@@ -157,25 +183,56 @@ def _is_lattice(kernel: Any, papers: dict[str, bool]) -> bool:
     return kernel == LATTICE
 
 
-def _segments(y: Any, pool: bool, gaps: bool) -> tuple[Any, int, bool]:
-    """Records shaped (..., segments, N); the samples in each; whether NaN pads short segments."""
-    if pool and checks.is_ragged(y):
-        parts = [checks.inexact(part, "a segment") for part in y]
-        if any(part.ndim != 1 for part in parts):
-            raise ValueError("segments of unequal length must each be one-dimensional")
-        longest = max(map(len, parts))
-        checks.length(longest, "the longest segment")
-        xp: Any = jnp if any(isinstance(part, Tracer) for part in parts) else np
-        if not gaps:  # a NaN of the user's must not pass for padding
-            parts = [xp.where(xp.isnan(part), xp.inf, part) for part in parts]
-        padded = [xp.pad(part, (0, longest - len(part)), constant_values=xp.nan) for part in parts]
-        return xp.stack(padded), sum(map(len, parts)), True
-    y = checks.records(y)
-    if not pool:
-        return y[..., None, :], y.shape[-1], False
-    if y.ndim < 2 or y.shape[-2] == 0:
-        raise ValueError(f"pool=True needs y shaped (..., segments, N), not {y.shape}")
-    return y, y.shape[-2] * y.shape[-1], False
+def fit_given(
+    records: Given,
+    *,
+    order: Any,
+    kernel: Any,
+    lags: Any,
+    evidence: Any,
+    pilot_order: Any,
+    detrend: Any,
+    optimizer: Any,
+    fixed: Any,
+    outliers: Any,
+) -> Fit:
+    """`fit`, on records that are already laid out."""
+    checks.one_of("lags", lags, ("burg", "biased"))
+    robust = checks.one_of("outliers", outliers, ("keep", "gaps")) == "gaps"
+    if lags == "biased" and (robust or (records.gaps and not records.ragged)):
+        raise ValueError(
+            'gaps, as from missing="gaps", outliers or times, need lags="burg": biased lags would '
+            "fill them with zeros"
+        )
+    *batch, segments, length = records.samples.shape
+    each = functools.partial(map_records, batch=tuple(batch), entries=segments * length)
+    papers = {
+        'lags="biased"': lags == "biased",
+        'evidence="linearized"': checks.one_of("evidence", evidence, _EVIDENCE) != "exact",
+        "pilot_order": pilot_order is not None,
+        "optimizer": optimizer is not None,
+        "fixed": fixed is not False,
+    }
+    lattice, detrend = _is_lattice(kernel, papers), checks.detrend(detrend)
+    if order is None:
+        expected = orders.default_order(records.total, length)
+        order = orders.lattice_order(records.total, length) if lattice else expected
+    else:
+        expected = order = checks.order(order, length, lattice=lattice)
+    kernel = "auto" if kernel is None else kernel
+    paper = None if lattice else _plan(order, kernel, evidence, pilot_order, optimizer, fixed)
+
+    extras: dict[str, Any] = {} if records.grid is None else {"_clock": records.grid.clock}
+    if robust:
+        entries = _BANDED_ENTRIES * segments * length
+        taken = each(find, detrend, records.samples, entries=entries, looped=True).taken
+        extras["outliers"], records = given.as_given(records, taken), given.without(records, taken)
+    reading = Reading(order, lags, detrend, given.has_gaps(records), expected)
+    if paper is None:
+        model = _lattice(reading, records.samples)
+    else:
+        model = _tuned(paper[0], each(from_samples, reading, records.samples), paper[1])
+    return dataclasses.replace(model, **extras) if extras else model
 
 
 def fit(
@@ -191,6 +248,8 @@ def fit(
     optimizer: "optax.GradientTransformation | None" = None,
     fixed: bool | Collection[str] = False,
     pool: bool = False,
+    outliers: Literal["keep", "gaps"] = "keep",
+    times: Any = None,
 ) -> Fit:
     """Fit a minimum-phase AR model of high order, with a prior in place of a choice of order.
 
@@ -219,6 +278,11 @@ def fit(
         fixed: True holds all hyperparameters at the kernel object's values; names hold those
             alone. The values of the others are not used.
         pool: Fit one model to all segments: y is (..., segments, N), or a list of any lengths.
+        outliers: With "gaps", samples that their neighbours cannot predict become gaps. The
+            result's `outliers` flags them.
+        times: The time of each sample, as numbers or datetimes on a regular grid, oldest or newest
+            first. Holes become gaps. They give the model's `fs`, which for datetimes is in hertz.
+            All records share them, and they cannot be traced.
 
     >>> import jaxspec, numpy as np
     >>> noise = np.random.default_rng(0).standard_normal(500)
@@ -226,36 +290,18 @@ def fit(
     >>> bool(model.ok), round(float(model.peaks().frequency[0]), 2)
     (True, 0.2)
     """
-    checks.one_of("lags", lags, ("burg", "biased"))
-    gaps = checks.one_of("missing", missing, ("raise", "gaps")) == "gaps"
-    if gaps and lags == "biased":
-        raise ValueError('missing="gaps" needs lags="burg": biased lags would fill gaps with zeros')
-    if not isinstance(pool, bool | np.bool_):
-        raise TypeError(f"pool must be True or False, not {pool!r}")
-    samples, total, padded = _segments(y, pool, gaps)
-    *batch, segments, length = samples.shape
-    papers = {
-        'lags="biased"': lags == "biased",
-        'evidence="linearized"': checks.one_of("evidence", evidence, _EVIDENCE) != "exact",
-        "pilot_order": pilot_order is not None,
-        "optimizer": optimizer is not None,
-        "fixed": fixed is not False,
-    }
-    lattice = _is_lattice(kernel, papers)
-    if order is None:
-        expected = orders.default_order(total, length)
-        order = orders.lattice_order(total, length) if lattice else expected
-    else:
-        expected = order = checks.order(order, length, lattice=lattice)
-    reading = Reading(order, lags, checks.detrend(detrend), gaps or padded, expected)
-    if lattice:
-        return _lattice(reading, samples)
-    kernel = "auto" if kernel is None else kernel
-    plan, kernels = _plan(order, kernel, evidence, pilot_order, optimizer, fixed)
-    statistics = map_records(
-        from_samples, reading, samples, batch=tuple(batch), entries=segments * length
+    return fit_given(
+        given.segments(y, pool, missing, times),
+        order=order,
+        kernel=kernel,
+        lags=lags,
+        evidence=evidence,
+        pilot_order=pilot_order,
+        detrend=detrend,
+        optimizer=optimizer,
+        fixed=fixed,
+        outliers=outliers,
     )
-    return _tuned(plan, statistics, kernels)
 
 
 def fit_lags(
@@ -284,6 +330,6 @@ def fit_lags(
     if not isinstance(count, Tracer) and not np.all(count > order):
         raise ValueError(f"samples must exceed the order, {order}; got {samples}")
     plan, kernels = _plan(order, kernel, evidence, pilot_order, optimizer, fixed)
-    given = (values, jnp.broadcast_to(jnp.asarray(count, values.real.dtype), batch))
-    statistics = map_records(from_lags, None, given, batch=batch, entries=size)
+    both = (values, jnp.broadcast_to(jnp.asarray(count, values.real.dtype), batch))
+    statistics = map_records(from_lags, None, both, batch=batch, entries=size)
     return _tuned(plan, statistics, kernels)

@@ -86,7 +86,7 @@ CALLS = {
     "burg": lambda y: of_model(baselines.max_entropy(y, lags="burg", criterion="cic")),
     "kernel_pem": lambda y: of_model(baselines.kernel_pem(y, order=20)),
     "blocks": of_blocks,
-    "psd": lambda y: {"both": jaxspec.psd(y, 8.0, nfft=16, kernel="di")},
+    "psd": lambda y: {"both": jaxspec.psd(y, 8.0, nfft=16, kernel="di", bins="sample")},
 }
 
 

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy.io import wavfile
 import jaxspec
 from jaxspec.cli import cache, psd
 from jaxspec.cli.main import main
-from tests.support import X, python
+from tests.support import X, decibels_apart, python
 
 PNG = b"\x89PNG"
 TEXT = "".join(f"{x}\n" for x in X)
@@ -43,8 +44,7 @@ def test_psd_prints_the_spectrum_and_its_band(capsys):
     out, err = capsys.readouterr()
     f, density, *band = numbers(out)
     assert out.startswith("frequency,psd (x),low,high\n")
-    assert_allclose([f, density], jaxspec.psd(X, 10, nfft=64))
-    assert_allclose(np.array(band)[:, 1:-1], 2 * np.array(jaxspec.fit(X).band(f[1:-1], 0.8, 10)))
+    assert_allclose([f, density, *band], jaxspec.psd(X, 10, nfft=64, level=0.8))
     assert "1000 samples" in err
     assert "peaks" in err
 
@@ -58,6 +58,17 @@ def test_psd_estimates_across_empty_cells(capsys):
     out, err = capsys.readouterr()
     assert_allclose(numbers(out)[1], jaxspec.psd(y, missing="gaps")[1])
     assert "1 missing" in err
+
+
+def test_psd_warns_of_a_glitch_and_can_fit_across_it(capsys):
+    np.save("glitch.npy", X + 300 * (np.arange(1000) == 400))
+    with warnings.catch_warnings(action="always"):
+        assert main(["psd", "glitch.npy"]) == 0
+        assert re.search(r"dominate.*sample 400;.*--outliers", capsys.readouterr().err)
+        assert main(["psd", "glitch.npy", "--outliers"]) == 0
+    out, err = capsys.readouterr()
+    assert "fitted across sample 400" in err
+    assert decibels_apart(numbers(out)[1], jaxspec.psd(X)[1]) < 0.2
 
 
 def test_psd_takes_the_rate_of_a_wav(capsys):

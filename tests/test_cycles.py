@@ -100,9 +100,9 @@ def test_the_model_at_order_8192_against_scipy():
     )
     assert_allclose(model.whiten(y)[8192:], np.convolve(y - model.offset, b, "valid"), atol=1e-9)
     assert_allclose(model.band_power(0, 0.5), LINE.var(), rtol=1e-8)
-    _, level = model.plot(Figure().subplots()).lines[0].get_data()
-    top = 10 * np.log10(2 * model.spectrum(model.peaks().frequency[0]))
-    assert_allclose(level.max(), top, atol=0.2)
+    f, level = model.plot(Figure().subplots()).lines[0].get_data()
+    assert abs(f[level.argmax()] - 0.1) < 2e-5
+    assert_allclose(np.trapezoid(10 ** (level / 10), f), LINE.var(), rtol=1e-5)
     with pytest.raises(ValueError, match=r"at most 4096.*peaks"):
         _ = model.poles
 

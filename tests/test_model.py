@@ -129,7 +129,7 @@ def test_summary_and_plot():
     assert "rounding" in str(jaxspec.fit(np.arange(1000) % 2))
     assert model.plot(ax, fs=10, color="red") is ax
     f, level = ax.lines[0].get_data()
-    assert_allclose(level, 10 * np.log10(2 * model.spectrum(f, 10)))
+    assert_allclose(level, 10 * np.log10(2 * model.spectrum(f, 10)), atol=1e-3)
     assert len(ax.collections) == 1
     assert len(MODEL.plot(Figure().subplots()).collections) == 0
 

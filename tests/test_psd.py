@@ -28,7 +28,7 @@ def test_level_of_white_noise():
 @pytest.mark.parametrize("nfft", [1, 2, 7, 16, 255, 256])
 @pytest.mark.parametrize("onesided", [True, False])
 def test_grid_and_doubling_are_scipys_even_below_the_order(nfft, onesided):
-    f, density = jaxspec.psd(X, 10, nfft=nfft, return_onesided=onesided)
+    f, density = jaxspec.psd(X, 10, nfft=nfft, return_onesided=onesided, bins="sample")
     assert np.array_equal(f, signal.welch(X, 10, nperseg=nfft, return_onesided=onesided)[0])
     doubled = onesided & (f > 0) & ~np.isclose(f, 5)
     assert_allclose(density, jaxspec.fit(X).spectrum(f, 10) * np.where(doubled, 2, 1))
@@ -164,5 +164,4 @@ def test_spectrogram_follows_a_chirp_on_scipys_axes():
     assert_allclose(f[density[:, 0].argmax(0)], 5 + 35 * times / 20, atol=1)
     assert decibels_apart(density[:, 0, 3], jaxspec.psd(y[0, 210:310], 100, nfft=256)[1]) < 1e-6
     y[1, 70:170] = 0
-    with pytest.warns(RuntimeWarning, match="window 1 of row 1"):
-        jaxspec.spectrogram(y.T, 100, **options)
+    assert not jaxspec.spectrogram(y.T, 100, **options)[2][:, 1, 1].any()

@@ -11,7 +11,6 @@ import jaxspec
 from jaxspec import Status, kernels
 from tests.support import (
     AR2,
-    AR4,
     FREQS,
     X,
     arma,
@@ -55,15 +54,14 @@ def test_a_gap_raises_unless_asked_for():
     assert_allclose(jaxspec.psd(X, missing="gaps")[1], jaxspec.psd(X)[1], rtol=1e-9)
 
 
-def test_scattered_gaps_lower_the_order_and_say_so():
-    y = arma([1], AR4, 1000)
-    y[np.random.default_rng(0).random(1000) < 0.1] = np.nan
+def test_gaps_that_are_too_many_to_fill_lower_the_order_and_say_so():
+    y = np.where(np.arange(1000) % 100 < 20, X, np.nan)
     model = jaxspec.fit(y, missing="gaps")
     assert model.ok
     assert model.status == Status.ORDER_LOWERED
-    assert 4 <= model.order_used < 40
+    assert 4 <= model.order_used < 20
     assert not model.b[model.order_used + 1 :].any()
-    assert decibels_apart(model.spectrum(FREQS), true_spectrum([1], AR4)) < 1.5
+    assert decibels_apart(model.spectrum(FREQS), true_spectrum([1], AR2)) < 1.5
     with pytest.warns(RuntimeWarning, match="lowered from 256"):
         jaxspec.psd(y, missing="gaps")
 
@@ -80,7 +78,7 @@ def test_pooled_epochs_beat_one_epoch_whatever_their_means():
     pooled = jaxspec.fit(epochs, pool=True, order=8)
     assert pooled.shape == (2,)
     assert decibels_apart(pooled.spectrum(FREQS), true_spectrum([1], AR2)).max() < 0.5
-    f, density = jaxspec.psd(epochs, pool=True, order=8, return_onesided=False)
+    f, density = jaxspec.psd(epochs, pool=True, order=8, return_onesided=False, bins="sample")
     assert_allclose(density, pooled.spectrum(f))
 
 
@@ -95,7 +93,7 @@ def test_mauna_loa_carbon_dioxide():
     found = model.peaks(365.25 / 7).frequency
     assert weekly.isna().sum() == 59
     assert model.ok
-    assert_allclose(found[found > 0.5][:2], [1, 2], atol=0.03)
+    assert_allclose(found[found > 0.5][:2], [1, 2], atol=0.005)
 
 
 def test_marples_complex_lines():

@@ -31,7 +31,12 @@ def test_signatures_only_grow():
             continue
         positional = [x for x in old if x[1].startswith("POSITIONAL")]
         assert now[name][: len(positional)] == positional, name
-        assert [x for x in old if x not in now[name]] == NEW_DEFAULTS.get(name, []), name
+        # An argument that could only be named may now be given by position too.
+        named = [
+            *now[name],
+            *([x, "KEYWORD_ONLY", y] for x, kind, y in now[name] if "OR" in kind.split("_")),
+        ]
+        assert [x for x in old if x not in named] == NEW_DEFAULTS.get(name, []), name
         added = [x for x in now[name] if x not in old]
         assert all(default is not None or "VAR" in kind for _, kind, default in added), name
 

@@ -36,9 +36,11 @@ def render(figure: "Figure", path: Path) -> bytes:
     return picture.getvalue()
 
 
-def spectrum(model: ARModel, fs: float, level: float, title: str, unit: str) -> "Figure":
+def spectrum(
+    model: ARModel, fs: float, nfft: int | None, level: float, title: str, unit: str
+) -> "Figure":
     figure = _figure(8, 4)
-    ax = model.plot(figure.subplots(), fs=fs, level=level)
+    ax = model.plot(figure.subplots(), fs=fs, level=level, nfft=nfft)
     ax.set_xlabel(f"frequency ({unit})")
     title = title if len(title) <= 60 else title[:59] + "…"
     ax.set_title(f"{title}, with a {100 * level:g}% band", parse_math=False, usetex=False)

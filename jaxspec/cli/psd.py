@@ -12,14 +12,16 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxspec import density
+from jaxspec import density, reporting
 from jaxspec.cli import figures
 from jaxspec.core import checks
 from jaxspec.core.writing import replacing
 from jaxspec.estimator import KERNEL_NAMES, LATTICE, fit
+from jaxspec.model import bins
 from jaxspec.model.tuned import Fit
 from jaxspec.readers import columns, files, layout
 from jaxspec.readers.text import Dialect
+from jaxspec.records import given
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": layout.SPACES}
 _ROWS = 2**14
@@ -35,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--order", type=int, help="the AR order (default: grows with the record)")
     add("--kernel", default=LATTICE, choices=KERNEL_NAMES, help="the prior (default: lattice)")
     add("--detrend", default="constant", choices=["constant", "linear", "none"])
+    add("--outliers", action="store_true", help="find glitches, and estimate across them")
     add("--nfft", type=int, help="the size of the frequency grid")
     add("--level", type=float, default=0.9, help="the probability of the band (default: 0.9)")
     add("--encoding", help="of a text file, such as cp1251 (default: detected)")
@@ -58,7 +61,7 @@ def _check_destinations(args: argparse.Namespace) -> None:
 def _check_options(args: argparse.Namespace) -> Dialect:
     """Refuse bad options before any time goes into reading."""
     checks.between("--level", args.level, 0, 1)
-    density.check_nfft(args.nfft)
+    bins.checked(args.nfft, True, "average")
     if args.fs is not None:
         checks.between("--fs", args.fs, 0, np.inf)
     if args.order is not None:
@@ -78,21 +81,15 @@ def _check_options(args: argparse.Namespace) -> Dialect:
 
 
 def _table(model: Fit, name: str, fs: float, nfft: int | None, level: float) -> Iterator[bytes]:
-    freqs, values = density.on_grid(np.asarray(model.b), fs, nfft, True)
-    rising = np.argsort(freqs)
-    freqs, values = freqs[rising], values[rising]
+    table = np.column_stack(model._binned(fs, bins.Bins(nfft), level))
+    rising = np.argsort(table[:, 0])
     # The name never starts a cell, even if a spreadsheet splits on semicolons, so it is no formula.
     header = io.StringIO()
     label = f"psd ({name.replace(';', ' ')})" if name else "psd"
     csv.writer(header, lineterminator="\n").writerow(["frequency", label, "low", "high"])
     yield header.getvalue().encode()
-    for start in range(0, len(freqs), _ROWS):
-        f, value = freqs[start : start + _ROWS], values[start : start + _ROWS]
-        # Every call has one shape, so that a short last one is not compiled anew.
-        padded = np.resize(f, min(_ROWS, len(freqs)))
-        low, high = (np.asarray(x)[: len(f)] for x in model.band(padded, level, fs))
-        factor = np.sqrt(high / low)
-        rows = np.column_stack([f, value, value / factor, value * factor]).tolist()
+    for start in range(0, len(table), _ROWS):
+        rows = table[rising[start : start + _ROWS]].tolist()
         yield "".join("{:.12g},{:.12g},{:.12g},{:.12g}\n".format(*row) for row in rows).encode()
 
 
@@ -108,15 +105,18 @@ def run(args: argparse.Namespace) -> None:
     fs = args.fs or (1.0 if series.rate is None else series.rate)
     checks.rate(fs)
     gaps = int(np.isnan(samples).sum())
+    detrend = False if args.detrend == "none" else args.detrend
     with jax.enable_x64(True), contextlib.ExitStack() as stack:
         model = fit(
             samples,
             order=args.order,
             kernel=args.kernel,
-            detrend=False if args.detrend == "none" else args.detrend,
-            missing="gaps" if gaps else "raise",
+            detrend=detrend,
+            missing="gaps",
+            outliers="gaps" if args.outliers else "keep",
         )
-        density.report(model, len(samples), args.order)
+        reporting.report(model, len(samples), args.order)
+        reporting.report_dominant(model, given.segments(samples, False, "gaps", None), detrend)
         unit = "Hz" if series.rate else "per unit time" if args.fs else "cycles per sample"
         named = f", column {series.name!r}" if series.name else ""
         print(
@@ -125,7 +125,8 @@ def run(args: argparse.Namespace) -> None:
         print(model.summary(fs), file=sys.stderr)
         # Neither file takes the place of an old one until both are whole.
         if args.plot:
-            figure = figures.spectrum(model, fs, args.level, series.name or Path(source).name, unit)
+            title = series.name or Path(source).name
+            figure = figures.spectrum(model, fs, args.nfft, args.level, title, unit)
             stack.enter_context(replacing(args.plot)).write(figures.render(figure, args.plot))
         out = stack.enter_context(replacing(args.output)) if args.output else sys.stdout.buffer
         out.writelines(_table(model, series.name, fs, args.nfft, args.level))

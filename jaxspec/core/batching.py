@@ -24,6 +24,20 @@ _MAX_CHUNK = 128
 _LOOP_CHUNK = 64
 
 
+_first_process: list[int] = []
+
+
+def check_process() -> None:
+    """JAX's threads do not survive a fork, so the child would wait for them for ever."""
+    if not _first_process:
+        _first_process.append(os.getpid())
+    if _first_process[0] != os.getpid():
+        raise RuntimeError(
+            "JAX cannot run in a process that was forked after it started; use "
+            'multiprocessing.get_context("spawn"), or pass all records at once, as a batch'
+        )
+
+
 def cores() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -128,6 +142,7 @@ def map_records(
     `entries` is the rough working memory of one record, in array entries. `looped` says that the
     function is best run on one record at a time on the CPU.
     """
+    check_process()
     if not batch:
         soon = entries <= _SMALL_ENTRIES and _concrete_on_cpu((records, shared))
         return (_apply_soon if soon else _apply)(function, static, "single", records, shared)

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Collection
 from typing import Any, Literal
 
@@ -14,6 +15,15 @@ Detrend = Literal["constant", "linear", False]
 MIN_SAMPLES = 4
 MAX_ORDER = 4096  # of whatever factorizes a matrix
 MAX_LATTICE_ORDER = 65536
+_TRANSPOSE = "if time runs down the columns, pass axis=0 to psd or spectrogram, or y.T to fit"
+_FEW_COLUMNS = 32
+
+
+class _Default(float):
+    """A default that can be told from the same number when that is given."""
+
+
+OWN_RATE = _Default(1.0)  # stands for the rate that `times` gave, if any
 
 
 def one_of(name: str, value: Any, allowed: Collection[str]) -> str:
@@ -47,6 +57,8 @@ def between(name: str, value: Any, low: float, high: float) -> None:
     """A real number strictly between two bounds. A traced value passes."""
     if isinstance(value, Tracer):
         return
+    if hasattr(value, "unit") or hasattr(value, "units"):
+        raise TypeError(f"{name} has a unit, {value}; pass a plain number, such as its magnitude")
     if np.ndim(value) or np.asarray(value).dtype.kind not in "fiu":
         raise TypeError(f"{name} must be a real number, not {value!r}")
     if not low < value < high:
@@ -118,17 +130,28 @@ def inexact(y: Any, name: str) -> Any:
         return y if y.dtype == dtype else y.astype(dtype)
 
 
-def length(samples: int, name: str) -> None:
+def length(samples: int, name: str, hint: str = "") -> None:
     if samples < MIN_SAMPLES:
         found = "is empty" if samples == 0 else f"is too short, at {samples} along its time axis"
-        raise ValueError(f"{name} {found}: a fit needs at least {MIN_SAMPLES} samples")
+        raise ValueError(f"{name} {found}: a fit needs at least {MIN_SAMPLES} samples{hint}")
 
 
 def records(y: Any, name: str = "y") -> Any:
     """Records with time along the last axis."""
     y = inexact(y, name)
-    length(y.shape[-1], name)
+    length(y.shape[-1], name, f"; {_TRANSPOSE}" * (max(y.shape) >= MIN_SAMPLES))
     return y
+
+
+def warn_if_transposed(shape: tuple[int, ...], table: bool) -> None:
+    """A long `table`, or a long array of few columns, most likely has a record in each column."""
+    if (
+        len(shape) == 2
+        and shape[0] > shape[1]
+        and (table or shape[1] < min(_FEW_COLUMNS, shape[0] / 10))
+    ):
+        message = f"each of the {shape[0]} rows is taken as a record of {shape[1]} samples"
+        warnings.warn(f"{message}; {_TRANSPOSE}", stacklevel=4)
 
 
 def is_ragged(y: Any) -> bool:

@@ -1,8 +1,10 @@
 """Convolution by the FFT."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Inexact
 
 
@@ -15,9 +17,10 @@ def fast_length(least: int) -> int:
     return round_up(least, (1, 3, 5, 9))
 
 
-def transforms(x: Inexact[Array, "..."]) -> tuple[Callable[..., Array], Callable[..., Array]]:
-    """The FFT and its inverse: the real pair, unless x is complex."""
-    return (jnp.fft.fft, jnp.fft.ifft) if jnp.iscomplexobj(x) else (jnp.fft.rfft, jnp.fft.irfft)
+def transforms(x: Inexact[Any, "..."]) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """The FFT and its inverse, from the library of x: the real pair, unless x is complex."""
+    fft = np.fft if isinstance(x, np.ndarray) else jnp.fft
+    return (fft.fft, fft.ifft) if jnp.iscomplexobj(x) else (fft.rfft, fft.irfft)
 
 
 def convolve(y: Inexact[Array, "... N"], b: Inexact[Array, " n+1"]) -> Inexact[Array, "... N"]:

@@ -5,11 +5,14 @@ the polynomial of order m, which is minus the partial autocorrelation.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxspec.core.linalg import abs2
 from jaxspec.core.loops import scan
+
+_VARIANCE_TOLERANCE = 0.05  # the most that rounding b may change the log of its variance
 
 
 def delay(x: Inexact[Array, "*batch n"]) -> Inexact[Array, "*batch n"]:
@@ -101,6 +104,17 @@ def unit_polynomial(reflection: Inexact[Array, " n"]) -> Inexact[Array, " n+1"]:
     """The b of the model with these reflection coefficients and a variance of one."""
     gain = jnp.exp(-log_errors(reflection)[-1] / 2)
     return polynomial_from_reflection(reflection) * gain.astype(reflection.dtype)
+
+
+def survives_rounding(
+    b: Inexact[Array, " n+1"], reflection: Inexact[Array, " n"], ulps: float = 4.0
+) -> Bool[Array, ""]:
+    """Whether b, shaken by this much, keeps the minimum phase and the variance that k gave it."""
+    # Unshaken, the step-down can retrace the rounding errors of the step-up, and so hide them.
+    shake = 1 + ulps * jnp.finfo(b.dtype).eps * np.sin(np.arange(len(b)) ** 2.0)
+    back = reflection_from_polynomial(b / b[0] * shake.astype(b.dtype))
+    drift = jnp.sum(jnp.abs(jnp.log1p(-abs2(back)) - jnp.log1p(-abs2(reflection))))
+    return drift < _VARIANCE_TOLERANCE  # the drift is NaN if any |k| > 1
 
 
 def is_minimum_phase(b: Inexact[Array, " n+1"], margin: float = 0.0) -> Bool[Array, ""]:

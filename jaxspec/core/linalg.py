@@ -1,5 +1,7 @@
 """Dense linear algebra on small Hermitian and triangular matrices."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -16,7 +18,7 @@ def matmul(a: Inexact[ArrayLike, "..."], b: Inexact[ArrayLike, "..."]) -> Inexac
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def abs2(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
+def abs2(x: Inexact[Any, "*shape"]) -> Float[Any, "*shape"]:
     """|x|², smooth at zero."""
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
 

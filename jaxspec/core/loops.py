@@ -1,4 +1,4 @@
-"""A scan whose gradient fits in memory at orders in the thousands."""
+"""Control flow that stays cheap under `grad` and `vmap`."""
 
 import math
 from collections.abc import Callable
@@ -7,8 +7,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Bool
 
 _MOST_STORED = 2**22  # array entries, over all the steps
+
+
+@jax.custom_batching.custom_vmap
+def _anywhere(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """`jnp.any`, over the axes of every enclosing `vmap` too."""
+    return jnp.any(flags)
+
+
+_anywhere.def_vmap(lambda _, __, flags: (_anywhere(flags), False))
+
+
+def when(needed: Bool[Array, ""], work: Callable[[], Any], otherwise: Any) -> Any:
+    """`work()` if needed. Unlike `lax.cond`, it is skipped under `vmap` if no record needs it."""
+    done = lax.cond(_anywhere(needed), work, lambda: otherwise)
+    return jax.tree.map(lambda new, old: jnp.where(needed, new, old), done, otherwise)
 
 
 def scan(step: Callable, state: Any, xs: Any, *, reverse: bool = False) -> tuple[Any, Any]:

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
@@ -14,11 +13,8 @@ from jaxspec.lattice.posterior import Posterior, shrink
 from jaxspec.records.level import out_of_range
 from jaxspec.records.statistics import Reflections
 
-# The most that rounding b may change the log of its variance.
-_VARIANCE_TOLERANCE = 0.05
 _MOST_ROUNDING = 2e-3  # of the prediction error, from rounding the k in float32
 _MOST_NOISE = 0.01  # from rounding in float32, as a fraction of what it is added to
-_SHAKE = 4.0  # in units of eps
 # The order limits a fit if the last quarter of θ weighs this much; noise gives about one.
 _WEIGHT_AT_THE_END = 10.0
 
@@ -40,11 +36,7 @@ def _spoiled_by_rounding(b: Array, k: Array, grain: Array) -> Bool[Array, ""]:
     In float32, also whether a |k| is too near one or the prediction error too small to be held, or
     the rounding of the samples reaches the lowest part of the spectrum.
     """
-    # Unshaken, the step-down can retrace the rounding errors of the step-up, and so hide them.
-    shake = 1 + _SHAKE * jnp.finfo(b.dtype).eps * np.sin(np.arange(len(b)) ** 2.0)
-    back = levinson.reflection_from_polynomial(b / b[0] * shake.astype(b.dtype))
-    drift = jnp.sum(jnp.abs(jnp.log1p(-abs2(back)) - jnp.log1p(-abs2(k))))  # NaN if any |k| > 1
-    spoiled = ~(drift < _VARIANCE_TOLERANCE)
+    spoiled = ~levinson.survives_rounding(b, k)
     if jnp.finfo(b.dtype).bits == 64:
         return spoiled
     eps = jnp.finfo(b.dtype).eps

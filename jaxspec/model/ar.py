@@ -15,10 +15,13 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, PRNGKeyArray
 
 from jaxspec.core import checks, levinson
+from jaxspec.core.checks import OWN_RATE
 from jaxspec.core.linalg import abs2
 from jaxspec.core.status import LAST_OK, LAST_WITH_ESTIMATE, Status
-from jaxspec.model import peaks, picture, series, spectral, storage, summary
+from jaxspec.model import bins, peaks, picture, series, spectral, storage, summary
+from jaxspec.model.precision import in_own_precision
 from jaxspec.records.level import Level
+from jaxspec.records.times import Clock
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,11 +54,13 @@ def _series(y: ArrayLike) -> Array:
     return y
 
 
+@in_own_precision
 class ARModel(eqx.Module):
     """The model b(z) (y − offset − slope · t) = e, with e white and of unit variance.
 
     Leading axes are a batch: every property and method keeps them, and `model[i]` takes one out.
     Frequencies are in cycles per unit time, and `fs` is the number of samples per unit time.
+    It is by default the model's own, which is 1 unless the fit was given `times`.
 
     Attributes:
         b: The coefficients of b(z) = Σ bₖ z⁻ᵏ. They are NaN where the fit gave no estimate.
@@ -70,6 +75,7 @@ class ARModel(eqx.Module):
     order_used: Int[Array, "*batch"]
     offset: Inexact[Array, "*batch"]
     slope: Inexact[Array, "*batch"]
+    _clock: Clock = eqx.field(static=True, default=Clock(), kw_only=True, repr=False)
 
     @staticmethod
     def from_coefficients(b: ArrayLike) -> "ARModel":
@@ -98,9 +104,13 @@ class ARModel(eqx.Module):
     def _map(self, function: Callable, *shared: Any, static: tuple = ()) -> Any:
         return over_batch(function, len(self.shape), static, (self.b,), *shared)
 
+    def _rate(self, fs: Any) -> Any:
+        checks.rate(fs)
+        return self.fs if fs is OWN_RATE else fs
+
     def _cycles(self, freqs: ArrayLike, fs: ArrayLike) -> Array:
         """Frequencies in cycles per sample, in the model's precision."""
-        checks.rate(fs)
+        fs = self._rate(fs)
         freqs = checks.numeric(freqs, "freqs")
         if jnp.iscomplexobj(freqs):
             raise TypeError("freqs must be real")
@@ -141,6 +151,11 @@ class ARModel(eqx.Module):
     def shape(self) -> tuple[int, ...]:
         """The shape of the batch."""
         return self.b.shape[:-1]
+
+    @property
+    def fs(self) -> float:
+        """The rate that `times` gave, in hertz if they were datetimes; or else 1."""
+        return self._clock.fs
 
     @property
     def order(self) -> int:
@@ -189,11 +204,14 @@ class ARModel(eqx.Module):
         """Whether every pole lies inside the unit circle."""
         return self._map(levinson.is_minimum_phase)
 
-    def spectrum(self, freqs: ArrayLike, fs: ArrayLike = 1.0) -> Float[Array, "..."]:
+    def spectrum(self, freqs: ArrayLike, fs: ArrayLike = OWN_RATE) -> Float[Array, "..."]:
         """The two-sided density 1 / (fs |b|²), shaped as the batch followed by `freqs`."""
-        return 1 / (abs2(self._map(spectral.transfer, self._cycles(freqs, fs))) * self._real(fs))
+        transfer = self._map(spectral.transfer, self._cycles(freqs, fs))
+        return 1 / (abs2(transfer) * self._real(self._rate(fs)))
 
-    def frequency_response(self, freqs: ArrayLike, fs: ArrayLike = 1.0) -> Complex[Array, "..."]:
+    def frequency_response(
+        self, freqs: ArrayLike, fs: ArrayLike = OWN_RATE
+    ) -> Complex[Array, "..."]:
         """The spectral factor 1 / b(z) on the unit circle."""
         return 1 / self._map(spectral.transfer, self._cycles(freqs, fs))
 
@@ -207,7 +225,7 @@ class ARModel(eqx.Module):
         return over_batch(series.autocovariance, len(self.shape), static, (self.b, self.reflection))
 
     def band_power(
-        self, low: ArrayLike, high: ArrayLike, fs: ArrayLike = 1.0
+        self, low: ArrayLike, high: ArrayLike, fs: ArrayLike = OWN_RATE
     ) -> Float[Array, "*batch"]:
         """The variance between two frequencies, however narrow the peaks between them.
 
@@ -223,23 +241,31 @@ class ARModel(eqx.Module):
         ):
             raise ValueError(
                 f"the band must have {least:g}·fs ≤ low ≤ high ≤ 0.5·fs, the Nyquist frequency; "
-                f"got low={low}, high={high} at fs={fs}"
+                f"got low={low}, high={high} at fs={self._rate(fs)}"
             )
         return sides * self._map(spectral.band_power, edges)
 
-    def peaks(self, fs: float = 1.0, *, prominence: float = 3.0) -> peaks.Peaks:
+    def peaks(self, fs: float = OWN_RATE, *, prominence: float = 3.0) -> peaks.Peaks:
         """The peaks that stand `prominence` dB above their surroundings. Not for use in `jit`.
 
         A lattice fit asks for more where its band shows that the valley beside a peak is in doubt.
         """
         self._single("peaks")
-        checks.rate(fs)
-        frequency, width, power = peaks.find(np.asarray(self.b), prominence, self._ripple)
-        return peaks.Peaks(frequency * fs, width * fs, power)
+        return self._peaks(fs, prominence)[0]
+
+    def _peaks(self, fs: float, least: float = 3.0) -> "tuple[peaks.Peaks, np.ndarray]":
+        fs = self._rate(fs)
+        found = peaks.find(np.asarray(self.b), least, self._ripple, self._resolution())
+        (frequency, width, power), prominence = found
+        return peaks.Peaks(frequency * fs, width * fs, power), prominence
 
     def _ripple(self, freqs: np.ndarray) -> np.ndarray:
         """The depth in dB that noise alone may give a valley at these frequencies."""
         return np.zeros_like(freqs)
+
+    def _resolution(self) -> float:
+        """Peaks that are closer than this, in cycles per sample, are one."""
+        return 0.0
 
     def whiten(self, y: ArrayLike, *, start: ArrayLike = 0) -> Inexact[Array, "... N"]:
         """The innovations of y: white with unit variance under the model, from the first one on.
@@ -285,40 +311,60 @@ class ARModel(eqx.Module):
             raise ValueError(f"y needs at least {self.order} samples, the order, not {y.shape[-1]}")
         return over_batch(series.forecast, depth, (steps,), (b, y[..., -self.order :]))
 
-    def summary(self, fs: float = 1.0) -> str:
-        """The status, the settings and the main peaks, as text."""
+    def summary(self, fs: float = OWN_RATE) -> str:
+        """The status, the model and the peaks that stand out most, in plain words."""
         if self.shape:
             good = f"{int(np.sum(self.ok))} of {np.size(self.ok)} ok"
             return f"A batch {self.shape} of AR models of order {self.order}, {good}\n{self.status}"
         if int(self.status) > LAST_WITH_ESTIMATE:
             return f"No estimate. {self.status}"
+        new = float(np.prod(1 - np.abs(np.asarray(self.reflection)) ** 2))
+        variance = float(self.innovation_variance) / new if new > 0 else math.nan
         rows = {
             "status": str(self.status),
-            "order": f"{int(self.order_used)} of at most {self.order}",
-            "df": f"{float(self.df):.2f}",
-            "innovation variance": f"{float(self.innovation_variance):.4g}",
+            "model": f"looks back {int(self.order_used)} samples, with about "
+            f"{float(self.df):.1f} free parameters",
+            "variance": f"{variance:.4g}, of which {summary.percent(new)} is new at each sample",
         }
-        return summary.describe(rows | self._details(), self.peaks(fs))
+        seconds = self._clock.seconds and self._rate(fs) == self.fs
+        return summary.describe(rows | self._details(new), *self._peaks(fs), variance, seconds)
 
-    def _details(self) -> dict[str, str]:
-        """The rows that a subclass adds to the summary."""
+    def _details(self, new: float) -> dict[str, str]:
+        """The rows that a subclass adds to the summary. `new` is the unpredicted share."""
         return {}
 
-    def _band(self, freqs: ArrayLike, level: float, fs: ArrayLike) -> tuple[Array, ...]:
-        """The band for the plot, where the estimator gives one."""
-        return ()
+    def _reach(self, level: float | None) -> Callable | None:
+        """The log of the band's top over the density, at cycles per sample, if there is a band."""
+        return None
+
+    def _binned(self, fs: float, grid: bins.Bins, level: float | None) -> list[np.ndarray]:
+        """What `psd` returns."""
+        return bins.on_grid(np.asarray(self.b), fs, grid, self._reach(level))
 
     def plot(
-        self, ax: "Axes | None" = None, *, fs: float = 1.0, level: float | None = 0.9, **style: Any
+        self,
+        ax: "Axes | None" = None,
+        *,
+        fs: float = OWN_RATE,
+        level: float | None = 0.9,
+        log: bool = False,
+        nfft: int | None = None,
+        **style: Any,
     ) -> "Axes":
-        """Draw the density in dB with its band, scaled as `psd` does. `style` goes to `ax.plot`."""
+        """Draw what `psd` returns, in dB and with its band. No line falls between its bins.
+
+        `log` makes the frequency axis logarithmic. `style` goes to `ax.plot`.
+        """
         self._single("plot")
-        checks.rate(fs)
-        least, sides = (-0.5, 1) if np.iscomplexobj(self.b) else (0.0, 2)
-        freqs = fs * np.union1d(np.linspace(least, 0.5, 1025), spectral.outline(np.asarray(self.b)))
-        band = () if level is None else self._band(freqs, level, fs)
-        curves = sides * np.array([self.spectrum(freqs, fs), *band], float)
-        return picture.draw(ax, freqs, curves, fs == 1, style)
+        if log and np.iscomplexobj(self.b):
+            raise ValueError("log=True would hide the negative frequencies of a complex record")
+        fs, grid = float(self._rate(fs)), bins.checked(nfft, False, "average")
+        freqs, *curves = np.fft.fftshift(self._binned(fs, grid, level), -1)
+        if not np.iscomplexobj(self.b):  # the lower half holds both zero and the Nyquist frequency
+            half = slice(len(freqs) // 2, None, -1)
+            freqs, curves = np.abs(freqs[half]), 2 * np.array(curves)[:, half]
+        unit = "Hz" if self._clock.seconds and fs == self.fs else "cycles per sample" * (fs == 1)
+        return picture.draw(ax, freqs, np.array(curves), unit, log, style)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the model to one file that `jaxspec.load` reads. A failure keeps the old file."""

@@ -21,6 +21,7 @@ from jaxspec.model import spectral
 from jaxspec.records.burg import FLOOR
 
 _RIPPLE = 4.0  # deviations, from the highest of the many ripples beside a line to the lowest
+_UNPREDICTED = 0.05  # of the variance
 
 
 def _on_circle(values: Float[Array, " bins"], freqs: Array, real: bool) -> Float[Array, " f"]:
@@ -37,10 +38,16 @@ class LatticeBasis(NamedTuple):
     spread: Spread
     df: Float[Array, ""]
     samples: Float[Array, ""]
+    seen: Float[Array, ""]  # the share of the record that was observed, and not filled in
 
     @property
     def _real(self) -> bool:
         return not jnp.iscomplexobj(self.reflection)
+
+    @property
+    def _noise(self) -> Float[Array, " n"]:
+        """The fit counted the observed samples, but a lag needs a pair of them."""
+        return self.spread.noise * lax.rsqrt(self.seen)
 
     def floor(self) -> float:
         return FLOOR
@@ -48,14 +55,24 @@ class LatticeBasis(NamedTuple):
     def arrays(self) -> dict[str, Array]:
         """What is saved."""
         own = {"reflection": self.reflection, "df": self.df, "samples": self.samples}
+        own["seen"] = self.seen
         return own | {f"spread.{name}": x for name, x in self.spread._asdict().items()}
 
     def degrees_of_freedom(self) -> Float[Array, ""]:
         return self.df
 
     def with_ripples(self) -> "LatticeBasis":
-        """This basis, with a deviation as large as the ripples beside a line get."""
-        return self._replace(spread=self.spread._replace(lines=_RIPPLE**2 * self.spread.lines))
+        """This basis, with a deviation as large as the ripples beside a line get.
+
+        A line that holds nearly all the power keeps the first lags from being shrunk, and so has
+        ripples at every frequency.
+        """
+        spread = self.spread._replace(lines=_RIPPLE**2 * self.spread.lines)
+        if np.prod(1 - abs2(np.asarray(self.reflection))) < _UNPREDICTED:
+            spread = spread._replace(
+                lags=_RIPPLE**2 * spread.lags, resonant=_RIPPLE**2 * spread.resonant
+            )
+        return self._replace(spread=spread)
 
     def _lines(self) -> list[tuple[Octave, Float[Array, " bins"]]]:
         bank = octaves(len(self.reflection))
@@ -80,7 +97,7 @@ class LatticeBasis(NamedTuple):
 
     def log_deviation(self, _: Array, freqs: Float[Array, " f"]) -> Float[Array, " f"]:
         """The deviation of log Φ."""
-        noise, lags, resonant, profile, _ = self.spread
+        noise, (_, lags, resonant, profile, _) = self._noise, self.spread
         head, (u, _) = len(resonant), self._responses(freqs)
         effect = noise[:head, None] ** 2 * (4 * u.real**2 if self._real else 2 * abs2(u))
         variance = (1 + self._real) / self.samples + 2 * jnp.sum((lags * noise**2)[head:])
@@ -93,7 +110,7 @@ class LatticeBasis(NamedTuple):
 
     def _draw(self, key: PRNGKeyArray) -> Inexact[Array, " n"]:
         """A change in the reflection coefficients."""
-        noise, lags, resonant, profile, _ = self.spread
+        noise, (_, lags, resonant, profile, _) = self._noise, self.spread
         real, dtype, order = self._real, self.reflection.dtype, len(noise)
         keys = iter(jax.random.split(key, 2 + len(self._lines())))
 

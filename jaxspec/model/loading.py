@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxspec.core import checks
 from jaxspec.core.status import Code, Status
 from jaxspec.lattice.octaves import octaves
 from jaxspec.lattice.posterior import Spread
@@ -17,6 +18,7 @@ from jaxspec.model.ar import ARModel
 from jaxspec.model.kernel_basis import KernelBasis
 from jaxspec.model.lattice_basis import LatticeBasis
 from jaxspec.model.tuned import PEM, Basis, Fit
+from jaxspec.records.times import Clock
 from jaxspec.yule_walker.evidence import Prior, Whittle
 
 
@@ -34,7 +36,8 @@ def _lengths(arrays: dict[str, Any], order: int) -> dict[str, int]:
 def _basis(kind: str, arrays: dict[str, Any]) -> Basis:
     if kind == "lattice":
         spread = Spread(*(arrays[f"spread.{name}"] for name in Spread._fields))
-        return LatticeBasis(arrays["reflection"], spread, arrays["df"], arrays["samples"])
+        seen = arrays.get("seen", np.ones_like(arrays["samples"]))
+        return LatticeBasis(arrays["reflection"], spread, arrays["df"], arrays["samples"], seen)
     if kind != "fit":
         raise ValueError(f"its kind is {kind!r}")
     data = Whittle(arrays["lags"], arrays["count"], arrays.get("pilot"))
@@ -48,6 +51,8 @@ def _build(header: dict[str, Any], arrays: dict[str, Any]) -> ARModel:
     lengths = _lengths(arrays, shape[-1] - 1)
     for name, array in arrays.items():
         wanted = (*shape[:-1], lengths[name]) if name in lengths else shape[:-1]
+        if name == "outliers" and array.dtype == bool and array.ndim >= len(shape):
+            wanted = (*wanted, *array.shape[len(wanted) :][:2])
         if array.shape != wanted or array.dtype.kind not in "bifc":
             raise ValueError(f"{name} has shape {array.shape} and type {array.dtype}")
     if not np.isin(arrays["status"], list(Code)).all():
@@ -63,8 +68,10 @@ def _build(header: dict[str, Any], arrays: dict[str, Any]) -> ARModel:
         return PEM(*fields)
     basis = _basis(header["kind"], arrays)
     fields += [arrays[name] for name in ("objective", "choice", "order_limited")]
-    fields += [tuple(header["candidates"]), basis]
-    return Fit(*fields)
+    fields += [tuple(header["candidates"]), basis, arrays.get("outliers")]
+    clock = Clock(**header.get("clock", {}))
+    checks.rate(clock.fs)
+    return Fit(*fields, _clock=clock)
 
 
 def load(path: str | os.PathLike) -> ARModel:
@@ -83,8 +90,8 @@ def load(path: str | os.PathLike) -> ARModel:
     if jax.dtypes.canonicalize_dtype(model.b.dtype) == model.b.dtype:
         return jax.device_put(model)
     warnings.warn(
-        f"{os.fspath(path)} holds float64. Its arrays are kept whole, as NumPy arrays, but its "
-        'methods compute in float32 until jax.config.update("jax_enable_x64", True)',
+        f"{os.fspath(path)} holds float64. Its arrays are kept whole, as NumPy arrays, but under "
+        'jit or grad they are float32 until jax.config.update("jax_enable_x64", True)',
         stacklevel=2,
     )
     return model

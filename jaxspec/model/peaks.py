@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Inexact
 
@@ -35,17 +34,20 @@ def _bisect(rising: Callable, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return (low + high) / 2
 
 
-def find(b: Inexact[np.ndarray, " n+1"], prominence: float, ripple: Callable) -> Peaks:
+def find(
+    b: Inexact[np.ndarray, " n+1"], prominence: float, ripple: Callable, resolution: float
+) -> tuple[Peaks, Float[np.ndarray, " peaks"]]:
     """The local maxima that stand `prominence` dB above their surroundings, in cycles a sample.
 
     `ripple(f)` is the depth in dB that noise alone may give a valley. A peak must clear that too.
+    Of peaks that are closer than `resolution`, the highest takes the others' power. Their own
+    prominences come with the peaks.
     """
     from scipy.signal import find_peaks  # Slow to import.
 
     real = not np.iscomplexobj(b)
     b = b.astype(np.float64 if real else np.complex128)
-    with jax.enable_x64(True):
-        series = jax.device_get(spectral.expand(b))
+    series = spectral.expand(b)
 
     def level(f: np.ndarray) -> np.ndarray:
         # Mirror images must be equal to the last bit, or one would hide the other.
@@ -67,9 +69,13 @@ def find(b: Inexact[np.ndarray, " n+1"], prominence: float, ripple: Callable) ->
     tops, bases = extrema[tops], np.where(levels[left] > levels[right], left, right)
     heights = levels[tops] - levels[bases]
     kept = (tops >= len(turn)) & (tops < 2 * len(turn)) & (heights >= prominence)
-    tops = tops[kept][heights[kept] >= prominence + ripple(grid[bases[kept]])]
+    kept[kept] = heights[kept] >= prominence + ripple(grid[bases[kept]])
+    tops, heights = tops[kept], heights[kept]
+    near = np.diff(grid[tops], prepend=-np.inf) < resolution
+    rank = np.lexsort((-levels[tops], np.cumsum(~near)))  # in each group, the highest first
+    tops, heights = tops[rank[~near]], heights[rank[~near]]
     if not len(tops):
-        return Peaks(*np.empty((3, 0)))
+        return Peaks(*np.empty((3, 0))), heights
 
     # Rounding can move a broad top by several knots, so bracket it where the level has fallen.
     def bracket(index: np.ndarray, sign: int) -> list[np.ndarray]:
@@ -90,7 +96,7 @@ def find(b: Inexact[np.ndarray, " n+1"], prominence: float, ripple: Callable) ->
     right = _bisect(lambda f: half - level(f), centre, valleys[1:])
 
     cuts = np.union1d(grid[(grid > valleys[0]) & (grid < valleys[-1])], valleys)
-    power = np.add.reduceat(series.areas(cuts), np.searchsorted(cuts, valleys[:-1]))
+    power = np.add.reduceat(series.areas(cuts[:-1], cuts[1:]), np.searchsorted(cuts, valleys[:-1]))
     width, keep = right - left, np.ones(len(centre), bool)
     if real:
         edge = np.round(2 * centre) / 2
@@ -104,4 +110,4 @@ def find(b: Inexact[np.ndarray, " n+1"], prominence: float, ripple: Callable) ->
     else:
         centre = centre - np.round(centre)
     rank = np.flatnonzero(keep)[np.argsort(-half[keep])]
-    return Peaks(centre[rank], width[rank], power[rank])
+    return Peaks(centre[rank], width[rank], power[rank]), heights[rank]

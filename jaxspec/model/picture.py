@@ -24,7 +24,8 @@ def draw(
     ax: "Axes | None",
     freqs: Float[np.ndarray, " f"],
     curves: Float[np.ndarray, "rows f"],
-    per_sample: bool,
+    unit: str,
+    log: bool,
     style: dict[str, Any],
 ) -> "Axes":
     """`curves` holds the density, and then the two edges of its band if there is one."""
@@ -33,6 +34,9 @@ def draw(
         from matplotlib import pyplot
 
         ax = pyplot.gca()
+    if log:
+        freqs, curves = freqs[freqs > 0], curves[:, freqs > 0]
+        ax.set_xscale("log")
     curve, *band = 10 * np.log10(curves)
     (line,) = ax.plot(freqs, curve, **style)
     if band:
@@ -40,7 +44,7 @@ def draw(
         low, high = np.clip(band, curve.min() - 10, curve.max() + 10)
         ax.fill_between(freqs, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
     if not ax.get_xlabel():
-        ax.set_xlabel("frequency" + (" (cycles per sample)" if per_sample else ""))
+        ax.set_xlabel("frequency" + (f" ({unit})" if unit else ""))
     if not ax.get_ylabel():
         ax.set_ylabel("power spectral density (dB)")
     return ax

@@ -37,11 +37,15 @@ class Expansion(NamedTuple):
     methods take the arrays of NumPy as well as those of JAX.
     """
 
-    table: Complex[Any, "terms cells"]
+    table: Complex[Any, "terms *batch cells"]
+    rows: tuple = ()  # in a batch, the row that each frequency belongs to
+
+    def of(self, rows: np.ndarray) -> "Expansion":
+        return self._replace(rows=(rows,))
 
     def locate(self, freqs: Any) -> tuple[Any, Any]:
         """The cell of each frequency, and the place within it, from −½ to ½."""
-        cells = self.table.shape[1]
+        cells = self.table.shape[-1]
         nearest = (freqs * cells).round()
         return (nearest % cells).astype(np.int32), freqs * cells - nearest
 
@@ -49,30 +53,41 @@ class Expansion(NamedTuple):
         """The first `count` Taylor coefficients about each frequency, in steps of one cell."""
         cell, x = self.locate(freqs)
         x, found = x.astype(self.table.dtype), [0] * count
-        for row in self.table[::-1]:
-            found = [a * x + b for a, b in zip(found, [row[cell], *found], strict=False)]
+        for term in self.table[::-1]:
+            found = [
+                a * x + b for a, b in zip(found, [term[*self.rows, cell], *found], strict=False)
+            ]
         return found
 
     def density(self, freqs: Any) -> Any:
-        (value,) = self.derivatives(freqs, 1)
-        return 1 / (value.real**2 + value.imag**2)
+        return 1 / abs2(self.derivatives(freqs, 1)[0])
 
-    def areas(self, cuts: Any) -> Any:
-        """The integral of 1 / |b|² between neighbouring cuts, by Gauss's rule."""
-        half = (cuts[1:] - cuts[:-1]) / 2
-        nodes, weights = _NODES.astype(cuts.dtype), _WEIGHTS.astype(cuts.dtype)
-        return half * (self.density(cuts[:-1, None] + half[:, None] * (1 + nodes)) * weights).sum(1)
+    def roughness(self, low: Any, high: Any) -> Any:
+        """About each interval's width over its distance from a pole.
+
+        The derivatives of log b at an interval's middle grow as a pole comes near, so they find it
+        even inside the interval. Two are used, since poles on both sides can cancel in the first.
+        """
+        value, first, second = self.derivatives((low + high) / 2, 3)
+        slope, bend = first / value, 2 * second / value
+        nearness = abs2(slope).clip(abs(bend - slope**2)) ** 0.5
+        return (high - low) * self.table.shape[-1] * nearness.clip(0.5)
+
+    def areas(self, low: Any, high: Any) -> Any:
+        """The integral of 1 / |b|² over each interval, by Gauss's rule."""
+        half = (high - low)[None] / 2
+        nodes, weights = (x.astype(half.dtype)[:, None] for x in (_NODES, _WEIGHTS))
+        return (half * weights * self.density(low[None] + half * (1 + nodes))).sum(0)
 
 
-@jax.jit
-def expand(b: Inexact[Array, " n+1"]) -> Expansion:
-    b, order = as_complex(b), len(b) - 1
+def expand(b: Inexact[Any, "*batch n+1"]) -> Expansion:
+    xp, b, order = b.__array_namespace__(), as_complex(b), b.shape[-1] - 1
     cells = 1 << (_CELLS_PER_LAG * order - 1).bit_length()
-    turn = (jnp.arange(len(b)).astype(b.dtype) - order / 2) * (-2j * jnp.pi / cells)
+    turn = (xp.arange(order + 1).astype(b.dtype) - order / 2) * (-2j * np.pi / cells)
     terms = [b]
     for power in range(1, _TERMS):
         terms.append(terms[-1] * turn / power)
-    return Expansion(jnp.fft.fft(jnp.stack(terms), cells))
+    return Expansion(xp.fft.fft(xp.stack(terms), cells))
 
 
 def transfer(b: Inexact[Array, " n+1"], freqs: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
@@ -102,21 +117,13 @@ class Mesh(NamedTuple):
 
 @jax.jit
 def mesh(b: Inexact[Array, " n+1"], low: Float[Array, ""], high: Float[Array, ""]) -> Mesh:
-    """Move a fixed number of knots until the roughness is low, or is shared out evenly.
-
-    The derivatives of log b at an interval's middle grow as a pole comes near, so they find it
-    even inside the interval. Two are used, since poles on both sides can cancel in the first.
-    """
+    """Move a fixed number of knots until the roughness is low, or is shared out evenly."""
     b, low, high = lax.stop_gradient((b, low, high))
     series, count = expand(b / b[0]), _KNOTS_PER_LAG * len(b) + _SPARE_KNOTS
     even = jnp.linspace(0, 1, count + 1, dtype=low.dtype)
 
     def measure(knots: Array) -> Mesh:
-        value, first, second = series.derivatives((knots[1:] + knots[:-1]) / 2, 3)
-        slope, bend = first / value, 2 * second / value
-        nearness = jnp.sqrt(jnp.maximum(abs2(slope), jnp.abs(bend - slope**2)))
-        roughness = jnp.diff(knots) * series.table.shape[1] * jnp.maximum(nearness, 0.5)
-        return Mesh(knots, jnp.minimum(roughness, _MOST_ROUGHNESS))
+        return Mesh(knots, jnp.minimum(series.roughness(knots[:-1], knots[1:]), _MOST_ROUGHNESS))
 
     def uneven(state: tuple[Mesh, Array]) -> Array:
         roughness, rounds = state[0].roughness, state[1]
@@ -132,8 +139,8 @@ def mesh(b: Inexact[Array, " n+1"], low: Float[Array, ""], high: Float[Array, ""
 
 def band_power(b: Inexact[Array, " n+1"], edges: Float[Array, " 2"]) -> Float[Array, ""]:
     """The integral of 1 / |b|² between two frequencies."""
-    knots = mesh(b, *edges).knots
-    return jnp.sum(expand(b).areas(knots.at[0].set(edges[0]).at[-1].set(edges[1])))
+    knots = mesh(b, *edges).knots.at[0].set(edges[0]).at[-1].set(edges[1])
+    return jnp.sum(expand(b).areas(knots[:-1], knots[1:]))
 
 
 def outline(b: Inexact[np.ndarray, " n+1"]) -> Float[np.ndarray, " m"]:

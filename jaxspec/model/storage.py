@@ -16,7 +16,7 @@ _VERSIONS = {"ar": 1, "pem": 1, "fit": 1, "lattice": 2}
 
 
 def write(path: str | os.PathLike, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    version = _VERSIONS[header["kind"]]
+    version = 2 if "clock" in header or "outliers" in arrays else _VERSIONS[header["kind"]]
     header = {"format": FORMAT, "version": version, **header, "arrays": sorted(arrays)}
     arrays = {name: np.asarray(x) for name, x in arrays.items()}
     with replacing(path) as stream:

@@ -1,21 +1,60 @@
-"""A model's facts and peaks, laid out as text."""
+"""A model's facts and peaks, in plain words."""
 
-import math
+import numpy as np
+from jaxtyping import Float
 
 from jaxspec.model.peaks import Peaks
 
 _MOST_PEAKS = 8
+_LISTED = 5
+_UNITS = {"years": 365.2425 * 86_400, "days": 86_400, "hours": 3600, "min": 60}
 
 
-def describe(rows: dict[str, str], found: Peaks) -> str:
-    lines = [f"{name:<20} {value}" for name, value in rows.items()]
-    peaks = list(zip(*found, strict=True))
-    if not peaks:
-        return "\n".join([*lines, f"{'peaks':<20} none"])
-    lines.append(f"{'peaks':<8}{'frequency':>13}{'period':>13}{'width':>13}{'power':>13}")
-    for frequency, width, power in peaks[:_MOST_PEAKS]:
-        period = 1 / abs(frequency) if frequency else math.inf
-        lines.append(f"{'':<8}{frequency:>13.6g}{period:>13.6g}{width:>13.3g}{power:>13.4g}")
-    if len(peaks) > _MOST_PEAKS:
-        lines.append(f"{'':<12}and {len(peaks) - _MOST_PEAKS} lower")
+def listing(items: list[str]) -> str:
+    more = f" and {len(items) - _LISTED} more" if len(items) > _LISTED else ""
+    return ", ".join(items[:_LISTED]) + more
+
+
+def places(flags: np.ndarray) -> str:
+    """The flagged samples of a record, or of its segments."""
+    found = np.argwhere(flags)
+    names = [f"{x[-1]}" + (f" of segment {x[0]}" if len(x) > 1 else "") for x in found]
+    return f"sample{'s' * (len(names) > 1)} {listing(names)}"
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.3g}%"
+
+
+def _period(frequency: float, seconds: bool) -> str:
+    period = 1 / abs(frequency)
+    if not seconds:
+        return f"{period:.6g}"
+    unit, size = next(((name, x) for name, x in _UNITS.items() if period >= 2 * x), ("s", 1))
+    return f"{period / size:.5g} {unit}"
+
+
+def describe(
+    rows: dict[str, str],
+    found: Peaks,
+    prominence: Float[np.ndarray, " peaks"],
+    variance: float,
+    seconds: bool,
+) -> str:
+    """`seconds` tells that the frequencies are in hertz, so that the periods can have units."""
+    rows, cycles = dict(rows), np.flatnonzero(found.frequency)
+    for power in found.power[found.frequency == 0]:
+        rows["slow change"] = f"{percent(power / variance)} of the variance is in a peak at zero"
+    count = f"{len(cycles)}" + (", those that stand out most first" if len(cycles) > 1 else "")
+    rows["peaks"] = count if len(cycles) else "none: no cycle stands out"
+    table = [("frequency" + " (Hz)" * seconds, "period", "stands out", "width", "power", "share")]
+    for i in cycles[np.argsort(-prominence[cycles], kind="stable")][:_MOST_PEAKS]:
+        frequency, width, power = (x[i] for x in found)
+        where = f"{frequency:.6g}", _period(frequency, seconds), f"{prominence[i]:.0f} dB"
+        table.append((*where, f"{width:.3g}", f"{power:.4g}", percent(power / variance)))
+    lines = [f"{name:<12} {value}" for name, value in rows.items()]
+    if len(cycles):
+        lines += ["{:>14}{:>15}{:>12}{:>11}{:>11}{:>11}".format(*cells) for cells in table]
+    if len(cycles) > _MOST_PEAKS:
+        lines.append(f"{'':<12} and {len(cycles) - _MOST_PEAKS} that stand out less")
     return "\n".join(lines)

@@ -1,6 +1,8 @@
 """The models whose prior was tuned: the kernel maximum-entropy fit, and the PEM baseline."""
 
 import math
+import statistics
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,18 +13,25 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, PRNGKeyArray
 
 from jaxspec.core import checks
+from jaxspec.core.checks import OWN_RATE
 from jaxspec.core.status import look_up
-from jaxspec.model import series
+from jaxspec.model import series, summary
 from jaxspec.model.ar import ARModel, blank, over_batch
 from jaxspec.model.kernel_basis import KernelBasis
 from jaxspec.model.lattice_basis import LatticeBasis
+from jaxspec.model.precision import in_own_precision, precision_of
+from jaxspec.records.times import Clock
 
 Basis = KernelBasis | LatticeBasis
 
 # A band is clipped at e⁴⁰, or 174 dB, on each side: the delta method has long failed by then.
 _WIDEST = 40.0
+_RESOLUTION = 0.25  # cycles in the whole record
+_PIECE = 2**14
+_MANY = 0.05  # the share of filled samples from which they hide narrow valleys
 
 
+@in_own_precision
 class Tuned(ARModel):
     """A model with hyperparameters.
 
@@ -43,9 +52,11 @@ class Tuned(ARModel):
         """The prior's decay β; NaN for a kernel that has none."""
         return self.hyperparameters.get("beta", self.lam * jnp.nan)
 
-    def _details(self) -> dict[str, str]:
+    def _details(self, new: float) -> dict[str, str]:
         values = {"lam": self.lam, **self.hyperparameters}
-        return {name: f"{float(x):.4g}" for name, x in values.items() if not math.isnan(x)}
+        meanings = {"lam": "scale lam", "beta": "decay beta"}
+        known = (f"{meanings.get(x, x)} {float(y):.4g}" for x, y in values.items() if y == y)
+        return {"prior": f"on the coefficients, with {', '.join(known)}"}
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         header, arrays = super()._stored()
@@ -77,6 +88,7 @@ def _draws(basis: Basis, order: Array, b: Array, key: Array, freqs: Array, draws
     return basis.spectra(order, b, key, freqs.ravel(), draws).reshape(draws, *freqs.shape)
 
 
+@in_own_precision
 class Fit(Tuned):
     """The result of `jaxspec.fit`: an `ARModel` with its prior and its posterior.
 
@@ -89,6 +101,7 @@ class Fit(Tuned):
         choice: The index of the chosen kernel in `candidates`.
         order_limited: Whether a higher order may resolve more.
         candidates: The names of the kernels that competed.
+        outliers: With `outliers="gaps"`, the samples that were taken, as flags in the shape of y.
     """
 
     objective: Float[Array, "*batch"]
@@ -96,6 +109,7 @@ class Fit(Tuned):
     order_limited: Bool[Array, "*batch"]
     candidates: tuple[str, ...] = eqx.field(static=True)
     _basis: Basis = eqx.field(repr=False)
+    outliers: Bool[Array, "..."] | None = None
 
     @property
     def kernel(self) -> Any:
@@ -131,7 +145,7 @@ class Fit(Tuned):
         return over_batch(series.forecast_any, depth, (steps,), (b, k, y[..., -self.order :]))
 
     def band(
-        self, freqs: ArrayLike, level: float = 0.9, fs: ArrayLike = 1.0
+        self, freqs: ArrayLike, level: float = 0.9, fs: ArrayLike = OWN_RATE
     ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         """Pointwise credible limits (low, high), scaled and shaped as `spectrum`."""
         checks.between("level", level, 0, 1)
@@ -142,37 +156,67 @@ class Fit(Tuned):
         return spectrum / factor, spectrum * factor
 
     def sample_spectra(
-        self, key: PRNGKeyArray, freqs: ArrayLike, draws: int, fs: ArrayLike = 1.0
+        self, key: PRNGKeyArray, freqs: ArrayLike, draws: int, fs: ArrayLike = OWN_RATE
     ) -> Float[Array, "..."]:
         """Spectra from the posterior, shaped as the batch, then `draws`, then `freqs`."""
         static = (checks.integer("draws", draws, 1),)
         mapped = (self._basis, self.order_used, self.b, jax.random.split(key, self.shape))
         spectra = over_batch(_draws, len(self.shape), static, mapped, self._cycles(freqs, fs))
-        return spectra / self._real(fs)
+        return spectra / self._real(self._rate(fs))
+
+    def _deviations(self, basis: Basis, freqs: np.ndarray) -> np.ndarray:
+        """Of log Φ at cycles per sample, in pieces of a few sizes, so that little is compiled."""
+        size = min(_PIECE, 1 << max(8, (len(freqs) - 1).bit_length()))
+        pieces, mapped = np.resize(freqs, (-(-len(freqs) // size), size)), (basis, self.order_used)
+        with precision_of(self.b):
+            found = [
+                over_batch(_log_deviation, len(self.shape), (), mapped, self._real(x))
+                for x in pieces
+            ]
+        return np.concatenate(found, -1, dtype=float)[..., : len(freqs)]
 
     def _ripple(self, freqs: np.ndarray) -> np.ndarray:
         """Beside a line the lattice has ripples, which its band shows to be noise."""
         if isinstance(self._basis, KernelBasis) or not len(freqs):
             return super()._ripple(freqs)
-        padded = np.resize(freqs, 1 << max(8, len(freqs).bit_length()))  # few shapes to compile
-        mapped = (self._basis.with_ripples(), self.order_used)
-        deviation = over_batch(_log_deviation, 0, (), mapped, self._real(padded))
-        return 10 / math.log(10) * np.asarray(deviation)[: len(freqs)]
+        return 10 / math.log(10) * self._deviations(self._basis.with_ripples(), freqs)
 
-    def _band(self, freqs: ArrayLike, level: float, fs: ArrayLike) -> tuple[Array, Array]:
-        return self.band(freqs, level, fs)
+    def _resolution(self) -> float:
+        if isinstance(self._basis, KernelBasis):
+            return super()._resolution()
+        return _RESOLUTION / float(self._basis.samples)
 
-    def _details(self) -> dict[str, str]:
-        rows = {"kernel": self.kernel, **super()._details()}
+    def _reach(self, level: float | None) -> Callable | None:
+        if level is None:
+            return None
+        checks.between("level", level, 0, 1)
+        quantile = statistics.NormalDist().inv_cdf((1 + float(level)) / 2)
+        return lambda freqs: np.minimum(quantile * self._deviations(self._basis, freqs), _WIDEST)
+
+    def _details(self, new: float) -> dict[str, str]:
+        if isinstance(self._basis, KernelBasis):
+            rows = {
+                "method": f"the paper's estimator, kernel {self.kernel}",
+                **super()._details(new),
+            }
+        else:
+            rows = {"method": f"the default, kernel {self.kernel}; nothing was tuned"}
+            if (filled := 1 - float(self._basis.seen)) > 0:
+                rows["gaps"] = f"{summary.percent(filled)} of the samples were filled in"
+                rows["gaps"] += "; a narrow valley may be deeper than its band" * (filled > _MANY)
+        if self.outliers is not None:
+            taken = np.asarray(self.outliers)
+            rows["outliers"] = f"fitted across {summary.places(taken)}" if taken.any() else "none"
         if self.order_limited:
             rows["note"] = "the order limits this fit; a higher one may resolve more"
-        floor = self._basis.floor()
-        if floor * float(self.autocovariance(0)[0].real) > 0.1 * self.innovation_variance:
+        if (floor := self._basis.floor()) > 0.1 * new:
             rows["floor"] = f"the valleys show only rounding, {-10 * math.log10(floor):.0f} dB down"
         return rows
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         arrays = super()._stored()[1] | self._basis.arrays()
         arrays |= {name: getattr(self, name) for name in ("objective", "choice", "order_limited")}
+        arrays |= {} if self.outliers is None else {"outliers": self.outliers}
         kind = "lattice" if isinstance(self._basis, LatticeBasis) else "fit"
-        return {"kind": kind, "candidates": self.candidates}, arrays
+        clock = {} if self._clock == Clock() else {"clock": self._clock._asdict()}
+        return {"kind": kind, "candidates": self.candidates, **clock}, arrays

@@ -1,5 +1,6 @@
-"""The order and the count of samples that a record with gaps can bear."""
+"""Where the gaps of a record lie, and the order and the count of samples that they leave."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +12,22 @@ def run_lengths(seen: Bool[Array, "segments N"]) -> Int[Array, "segments N"]:
     """At each sample, how many observed samples in a row end there."""
     time = jnp.arange(seen.shape[-1], dtype=jnp.int32)
     return time - lax.cummax(jnp.where(seen, -1, time), axis=seen.ndim - 1)
+
+
+def stretches(flags: Bool[Array, "segments N"]) -> tuple[Int[Array, "segments N"], ...]:
+    """At each flagged sample, the flagged ones in a row that end there, and that start there."""
+    return run_lengths(flags), run_lengths(flags[..., ::-1])[..., ::-1]
+
+
+def short_gaps(seen: Bool[Array, "segments N"]) -> Bool[Array, "segments N"]:
+    """The gaps to fill: those of up to √N samples that have observed ones on both sides.
+
+    A longer gap costs few whole windows for its size, and its filling would be mostly noise.
+    """
+    (behind, ahead), length = stretches(~seen), seen.shape[-1]
+    time = jnp.arange(length, dtype=jnp.int32)
+    inside = (behind <= time) & (ahead < length - time)
+    return ~seen & inside & (behind + ahead - 1 <= math.isqrt(length))
 
 
 class Support(NamedTuple):

@@ -21,31 +21,53 @@ class Level(NamedTuple):
     grain: Float[Array, ""]  # the rounding error of the samples, as a fraction of the scale
     code: Int[Array, ""]
 
+    def then(self, inner: "Level") -> "Level":
+        """What both took out, if `inner` is from the record that this one left."""
+        scale, lost = self.scale.astype(self.offset.dtype), self.code > Code.ORDER_LOWERED.value
+        return Level(
+            self.offset + scale * inner.offset,
+            self.slope + scale * inner.slope,
+            self.scale * inner.scale,
+            self.grain / inner.scale,
+            jnp.where(lost, self.code, inner.code),
+        )
 
-def _remove_trend(
-    y: Inexact[Array, "segments N"], seen: Bool[Array, "segments N"], detrend: Detrend
-) -> tuple[Array, Array, Array]:
-    """Least squares on the observed samples of each segment; also the mean offset and slope."""
-    zero = jnp.zeros((), y.dtype)
+
+class Trend(NamedTuple):
+    """offset + slope · t, in each segment."""
+
+    offset: Inexact[Array, "segments 1"]
+    slope: Inexact[Array, "segments 1"]
+
+
+def remove_trend(
+    y: Inexact[Array, "segments N"], weight: Inexact[Array, "segments N"], detrend: Detrend
+) -> tuple[Inexact[Array, "segments N"], Trend]:
+    """Weighted least squares in each segment."""
+    zero = jnp.zeros((len(y), 1), y.dtype)
     if not detrend:
-        return y, zero, zero
-    weight = seen.astype(y.dtype)
-    counts = jnp.sum(seen, axis=-1, keepdims=True)
+        return y, Trend(zero, zero)
 
-    def mean(x: Array) -> Array:
-        return jnp.sum(weight * x, -1, keepdims=True) / jnp.maximum(counts, 1).astype(y.dtype)
+    def ratio(top: Array, bottom: Array) -> Array:
+        top, bottom = (jnp.sum(weight * x, -1, keepdims=True) for x in (top, bottom))
+        return top / jnp.where(bottom == 0, 1, bottom)
 
-    offset = mean(y)
-    offset += mean(y - offset)  # the second pass recovers the digits that a large mean hides
-    y, slope = y - offset, jnp.zeros_like(offset)
-    if detrend == "linear":
-        time = jnp.arange(y.shape[-1]).astype(y.dtype)
-        centre = mean(time)
-        time -= centre
-        slope = mean(time * y) / jnp.where(counts > 1, mean(time * time), 1)
-        y, offset = y - slope * time, offset - slope * centre
-    share = counts.astype(y.dtype) / jnp.maximum(jnp.sum(counts), 1).astype(y.dtype)
-    return weight * y, jnp.sum(share * offset), jnp.sum(share * slope)
+    offset = ratio(y, zero + 1)
+    offset += ratio(y - offset, zero + 1)  # a second pass recovers the digits of a large mean
+    if detrend == "constant":
+        return y - offset, Trend(offset, zero)
+    time = jnp.arange(y.shape[-1]).astype(y.dtype)[None]
+    centre = ratio(time, zero + 1)
+    y, time = y - offset, time - centre
+    slope = ratio(time * y, time * time)
+    return y - slope * time, Trend(offset - slope * centre, slope)
+
+
+def mean_trend(trend: Trend, seen: Bool[Array, "segments N"]) -> tuple[Array, Array]:
+    """The offset and the slope, averaged over the observed samples of all segments."""
+    counts = jnp.sum(seen, axis=-1, keepdims=True).astype(trend.offset.dtype)
+    share = counts / jnp.maximum(jnp.sum(seen), 1).astype(counts.dtype)
+    return jnp.sum(share * trend.offset), jnp.sum(share * trend.slope)
 
 
 def normalize(y: Inexact[Array, "segments N"], detrend: Detrend, gaps: bool) -> tuple[Array, Level]:
@@ -65,7 +87,8 @@ def normalize(y: Inexact[Array, "segments N"], detrend: Detrend, gaps: bool) -> 
     y /= unit.astype(y.dtype)
     some = y.ravel()[jnp.argmax(seen)]
     same = jnp.all((y == some) | ~seen)
-    y, offset, slope = _remove_trend(y, seen, detrend)
+    y, trend = remove_trend(y, seen.astype(y.dtype), detrend)
+    y, (offset, slope) = jnp.where(seen, y, 0), mean_trend(trend, seen)
 
     count = jnp.sum(seen).astype(peak.dtype)
     power = jnp.sum(abs2(y)) / jnp.maximum(count, 1)

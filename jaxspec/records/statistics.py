@@ -29,6 +29,7 @@ class Reading(NamedTuple):
     detrend: Detrend
     gaps: bool
     expected: int | None = None  # gaps may lower the order to this without a status
+    copies: int = 1  # of the record among the segments, each with its gaps filled differently
 
 
 class Statistics(NamedTuple):
@@ -46,7 +47,7 @@ class Reflections(NamedTuple):
     burg: Inexact[Array, " n"]
     windows: Float[Array, " n"]  # the whole windows behind each coefficient; zero past the order
     order: Int[Array, ""]
-    samples: Float[Array, ""]  # those that were observed
+    samples: Float[Array, ""]  # those that were observed or filled in
     level: Level
 
 
@@ -61,7 +62,7 @@ def _unbroken(segments: int, length: Array | int, order: int, dtype: jnp.dtype) 
     return Support(jnp.int32(order), segments * (length - order), segments * length)
 
 
-class _Normalized(NamedTuple):
+class Normalized(NamedTuple):
     y: Inexact[Array, "segments N"]
     runs: Int[Array, "segments N"] | None
     windows: Float[Array, " n+1"]  # the whole ones at each order
@@ -69,7 +70,9 @@ class _Normalized(NamedTuple):
     level: Level
 
 
-def _normalized(reading: Reading, y: Inexact[Array, "segments N"], per_lag: int) -> _Normalized:
+def normalized(
+    reading: Reading, y: Inexact[Array, "segments N"], per_lag: int = _WINDOWS_FOR_LATTICE
+) -> Normalized:
     """`per_lag` is the whole windows that each coefficient needs, where there are gaps."""
     seen = ~jnp.isnan(y)
     y, level = normalize(y, reading.detrend, reading.gaps)
@@ -77,10 +80,10 @@ def _normalized(reading: Reading, y: Inexact[Array, "segments N"], per_lag: int)
     support = _unbroken(segments, length, reading.order, dtype)
     if not reading.gaps:
         windows = segments * (length - jnp.arange(reading.order + 1, dtype=dtype))
-        return _Normalized(y, None, windows, support, level)
+        return Normalized(y, None, windows, support, level)
     runs = gaps.run_lengths(seen)
     windows = gaps.whole_windows(runs, reading.order).astype(dtype)
-    found = gaps.support(runs, windows, per_lag)
+    found = gaps.support(runs, windows, per_lag * reading.copies)
     code = first_of(
         (level.code != 0, level.code),
         ((found.order == 0) | (found.windows < MIN_SAMPLES - 1), Code.TOO_FEW_SAMPLES),
@@ -88,7 +91,7 @@ def _normalized(reading: Reading, y: Inexact[Array, "segments N"], per_lag: int)
     support = Support(*(jnp.where(code == 0, a, b) for a, b in zip(found, support, strict=True)))
     lowered = support.order < min(reading.order, reading.expected or reading.order)
     level = level._replace(code=first_of((code != 0, code), (lowered, Code.ORDER_LOWERED)))
-    return _Normalized(y, runs, windows, support, level)
+    return Normalized(y, runs, windows, support, level)
 
 
 def _up_to(order: Int[Array, ""], x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
@@ -97,7 +100,7 @@ def _up_to(order: Int[Array, ""], x: Inexact[Array, " n"]) -> Inexact[Array, " n
 
 def from_samples(reading: Reading, y: Inexact[Array, "segments N"]) -> Statistics:
     """The statistics of one record, pooled over its segments."""
-    y, runs, _, support, level = _normalized(reading, y, _WINDOWS_FOR_LAGS)
+    y, runs, _, support, level = normalized(reading, y, _WINDOWS_FOR_LAGS)
     if reading.lags == "biased":
         sums = lag_sums(y, reading.order)
         lags = sums / sums[0]
@@ -106,12 +109,20 @@ def from_samples(reading: Reading, y: Inexact[Array, "segments N"]) -> Statistic
     return Statistics(levinson.lags_from_reflection(k), k, support, level)
 
 
-def reflections(reading: Reading, y: Inexact[Array, "segments N"]) -> Reflections:
+def with_counts(reading: Reading, record: Normalized, k: Inexact[Array, " n"]) -> Reflections:
+    """A record's reflection coefficients, cut to its order, with the windows behind them."""
+    order, windows = record.support.order, record.windows / reading.copies
+    count = jnp.maximum(windows[0], MIN_SAMPLES)
+    return Reflections(_up_to(order, k), _up_to(order, windows[1:]), order, count, record.level)
+
+
+def reflections(
+    reading: Reading, y: Inexact[Array, "segments N"], rough: bool = False
+) -> Reflections:
     """Burg's coefficients of one record, pooled over its segments."""
-    y, runs, windows, support, level = _normalized(reading, y, _WINDOWS_FOR_LATTICE)
-    k = floored_reflection(y, reading.order, runs)
-    order, count = support.order, jnp.maximum(windows[0], MIN_SAMPLES)
-    return Reflections(_up_to(order, k), _up_to(order, windows[1:]), order, count, level)
+    record = normalized(reading, y)
+    k = floored_reflection(record.y, reading.order, record.runs, rough=rough)
+    return with_counts(reading, record, k)
 
 
 def from_lags(_: None, given: tuple[Inexact[Array, " n+1"], Float[Array, ""]]) -> Statistics:

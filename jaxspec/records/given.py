@@ -1,0 +1,89 @@
+"""From what the user gives to an array of segments, in which NaN marks what is not there."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+
+from jaxspec.core import checks
+from jaxspec.records.times import Grid, check_index, regular
+
+
+class Given(NamedTuple):
+    samples: Any  # shaped (..., segments, N)
+    total: int  # the samples in each record, gaps included
+    gaps: bool  # whether NaN marks gaps
+    pool: bool
+    grid: Grid | None = None
+    ragged: bool = False  # whether the only gaps are the padding of short segments
+
+
+def _namespace(*arrays: Any) -> Any:
+    return jnp if any(isinstance(x, Tracer) for x in arrays) else np
+
+
+def _marked(y: Any, gaps: bool) -> Any:
+    """A NaN of the user's must not pass for a gap of ours, unless gaps were asked for."""
+    xp = _namespace(y)
+    return y if gaps else xp.where(xp.isnan(y), xp.inf, y)
+
+
+def _on_grid(y: Any, grid: Grid) -> Any:
+    """The samples at their places, oldest first, with NaN in the holes."""
+    xp, source = _namespace(y), np.full(grid.size, -1)
+    source[grid.places] = np.arange(len(grid.places))
+    return xp.where(
+        xp.broadcast_to(source < 0, (*y.shape[:-1], grid.size)), xp.nan, xp.asarray(y)[..., source]
+    )
+
+
+def _ragged(y: Any, gaps: bool) -> Given:
+    parts = [_marked(checks.inexact(part, "a segment"), gaps) for part in y]
+    if any(part.ndim != 1 for part in parts):
+        raise ValueError("segments of unequal length must each be one-dimensional")
+    longest, xp = max(map(len, parts)), _namespace(*parts)
+    checks.length(longest, "the longest segment")
+    padded = [xp.pad(part, (0, longest - len(part)), constant_values=xp.nan) for part in parts]
+    return Given(xp.stack(padded), sum(map(len, parts)), True, True, ragged=not gaps)
+
+
+def segments(y: Any, pool: Any, missing: Any, times: Any) -> Given:
+    gaps = checks.one_of("missing", missing, ("raise", "gaps")) == "gaps"
+    if not isinstance(pool, bool | np.bool_):
+        raise TypeError(f"pool must be True or False, not {pool!r}")
+    if pool and checks.is_ragged(y):
+        if times is not None:
+            raise ValueError("times needs segments of one length, since they all share it")
+        return _ragged(y, gaps)
+    samples, grid = checks.records(y), None
+    if pool and (samples.ndim < 2 or samples.shape[-2] == 0):
+        raise ValueError(f"pool=True needs y shaped (..., segments, N), not {samples.shape}")
+    if times is None:
+        check_index(y, -1)
+        if hasattr(y, "columns") and not pool:
+            checks.warn_if_transposed(samples.shape, True)
+    else:
+        grid = regular(times, samples.shape[-1])
+        samples = _on_grid(_marked(samples, gaps or not grid.has_holes), grid)
+        gaps = gaps or grid.has_holes
+    samples = samples if pool else samples[..., None, :]
+    return Given(samples, samples.shape[-2] * samples.shape[-1], gaps, pool, grid)
+
+
+def as_given(given: Given, flags: Any) -> Any:
+    """Flags on the samples, back in the shape and order in which the user gave those."""
+    flags = flags if given.pool else flags[..., 0, :]
+    return flags if given.grid is None else flags[..., given.grid.places]
+
+
+def without(given: Given, taken: Any) -> Given:
+    """The same records, with gaps in place of these samples."""
+    xp = _namespace(given.samples, taken)
+    samples = xp.where(taken, xp.nan, _marked(given.samples, given.gaps))
+    return given._replace(samples=samples, gaps=True)
+
+
+def has_gaps(given: Given) -> bool:
+    """Whether there may be a gap. Records that are seen to have none take the shorter way."""
+    return given.gaps and (isinstance(given.samples, Tracer) or bool(np.isnan(given.samples).any()))

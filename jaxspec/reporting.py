@@ -1,0 +1,114 @@
+"""Errors and warnings for those who get arrays back, and so never see a fit's status."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxspec.core import checks
+from jaxspec.core.batching import map_records
+from jaxspec.core.checks import Detrend
+from jaxspec.core.status import LAST_WITH_ESTIMATE, Code, Status
+from jaxspec.model.summary import listing, places
+from jaxspec.model.tuned import Fit
+from jaxspec.records import orders, outliers
+from jaxspec.records.given import Given, as_given
+
+_CALLER = 3  # the stack level of the call of `psd` or `spectrogram`
+_DOMINANT = 1.5  # the factor by which outliers must raise the prediction error
+_FEW = 0.05  # the most outliers, as a share of the samples, that count as a few
+
+
+def row(index: Any) -> str:
+    index = tuple(map(int, index))
+    return f"row {index[0] if len(index) == 1 else index}"
+
+
+def window(index: Any) -> str:
+    return f"window {index[-1]}" + (f" of {row(index[:-1])}" if len(index) > 1 else "")
+
+
+def _naming(which: np.ndarray, label: Callable[[Any], str], remark: str = "") -> str:
+    """The start of a note on these records of a batch."""
+    return f"{listing(list(map(label, np.argwhere(which))))}{remark}: " if which.ndim else ""
+
+
+def _cap_note(order: int) -> str:
+    most = checks.MAX_LATTICE_ORDER
+    cause = f"the cap on the order, {order}, limits this fit, and the record holds finer detail"
+    if order == most:
+        return f"{cause}; decimate the record to see it"
+    return f"{cause}; raise order (--order on the command line) towards {most}, or decimate it"
+
+
+def _samples(taken: np.ndarray, depth: int, label: Callable[[Any], str]) -> str:
+    """The flagged samples of the first few records that have any."""
+    if not depth:
+        return places(taken)
+    rows = np.argwhere(taken.reshape(*taken.shape[:depth], -1).any(-1))
+    return listing([f"{label(index)} ({places(taken[tuple(index)])})" for index in rows])
+
+
+def report(
+    model: Fit,
+    length: int,
+    order: int | None,
+    label: Callable[[Any], str] = row,
+    expected: Code = Code.OK,
+) -> None:
+    """Raise if no record has an estimate. Warn of any other status, a limiting cap, and outliers.
+
+    `length` is that of a record, and `order` is the one that was asked for, if any. The status
+    `expected` is passed over.
+    """
+    codes = np.asarray(model.status.code)
+    codes, notes = np.where(codes == expected, Code.OK, codes), []
+    for code in np.unique(codes[codes != Code.OK]):
+        note = Status(code).message
+        if code == Code.ORDER_LOWERED:
+            lowest = np.min(np.asarray(model.order_used)[codes == code])
+            note = note.replace("(see order_used)", f"from {model.order} (to {lowest} in effect)")
+        blank = " (NaN in the result)" if code > LAST_WITH_ESTIMATE else ""
+        notes.append(_naming(codes == code, label, blank) + note)
+    if codes.size and np.all(codes > LAST_WITH_ESTIMATE):
+        raise ValueError("\n".join(notes).replace(" (NaN in the result)", ""))
+    if order in (None, checks.MAX_LATTICE_ORDER) and orders.is_capped(model.order, length):
+        limited = np.asarray(model.order_limited & (model.order_used == model.order))
+        notes += [_naming(limited, label) + _cap_note(model.order)] * bool(limited.any())
+    for note in notes:
+        warnings.warn(note, RuntimeWarning, stacklevel=_CALLER)
+    if model.outliers is not None and (taken := np.asarray(model.outliers)).any():
+        note = f"taken as outliers, and fitted across: {_samples(taken, codes.ndim, label)}"
+        warnings.warn(note, stacklevel=_CALLER)
+
+
+def report_dominant(model: Fit, given: Given, detrend: Detrend) -> None:
+    """Warn of records in which a few samples, which were kept, set much of the spectrum."""
+    if model.outliers is not None:
+        return
+    rows = given.samples.reshape(-1, *given.samples.shape[-2:])
+    seen = ~np.isnan(rows)
+    y = rows - np.asarray(model.slope).reshape(-1, 1, 1) * np.arange(rows.shape[-1])
+    if detrend:
+        y -= y.sum(-1, where=seen, keepdims=True) / seen.sum(-1, keepdims=True).clip(1)
+    with np.errstate(all="ignore"):
+        suspects = outliers.suspect(np.asarray(model.b).reshape(len(y), -1), np.where(seen, y, 0))
+    taken, excess = np.zeros(rows.shape, bool), 0.0
+    with jax.enable_x64(True):
+        for i in np.flatnonzero(suspects):
+            found = map_records(outliers.find, detrend, rows[i], batch=(), entries=rows[i].size)
+            few = np.sum(found.taken) <= max(1, _FEW * seen[i].sum())
+            if few and found.log_excess > np.log(_DOMINANT):
+                taken[i], excess = found.taken, max(excess, float(found.log_excess))
+    if taken.any():
+        taken = as_given(given, taken.reshape(given.samples.shape))
+        which = _samples(taken, len(model.shape), row)
+        warnings.warn(
+            f"a few samples dominate the fit, and raise the spectrum by about "
+            f"{10 * excess / np.log(10):.0f} dB: {which}; if they are glitches, pass "
+            'outliers="gaps" (--outliers on the command line)',
+            RuntimeWarning,
+            stacklevel=_CALLER,
+        )

@@ -1,0 +1,255 @@
+"""Records as they come: scattered gaps, glitches, dates with holes, and short segments."""
+
+import datetime
+import types
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import linalg, signal
+from statsmodels.tsa.stattools import pacf_burg
+
+import jaxspec
+from jaxspec import ARModel, Status, blocks
+from jaxspec.records import conditional, gaps
+from jaxspec.records.burg import burg_reflection, floored_reflection
+from jaxspec.records.times import regular
+from tests.support import (
+    AR2,
+    AR4,
+    FREQS,
+    X,
+    arma,
+    complex_noise,
+    decibels_apart,
+    example,
+    pair,
+    true_spectrum,
+)
+
+T = np.arange(1000)
+NOISE = arma([1], [1], 1000, 1)
+ROWS = 16  # one size of batch, so that these tests share their compiled code
+DAY = 86_400
+
+
+def holed(y, share, seed=0):
+    return np.where(np.random.default_rng(seed).random(np.shape(y)) < share, np.nan, y)
+
+
+def test_the_conditional_mean_and_draws_are_those_of_the_dense_formulas():
+    k, length = 0.6 * complex_noise(20) / np.arange(1, 21), 50
+    model = ARModel.from_coefficients(blocks.step_up(k))
+    q = np.linalg.inv(linalg.toeplitz(model.autocovariance(length - 1)))
+    missing = np.isin(np.arange(length), [0, 3, 4, 5, 17, 30, 31, 49])
+    y, unknowns = (
+        complex_noise(length, 1),
+        np.c_[np.eye(length)[:, missing], np.ones(length), T[:50]],
+    )
+    covariance = unknowns @ np.linalg.solve(unknowns.T @ q @ unknowns, unknowns.T)
+    assert_allclose(conditional.diagonal(np.asarray(model.b), length)[0], q.diagonal().real)
+
+    many = np.tile(y, (2000, 1)), np.tile(missing, (2000, 1))
+    solve = jax.jit(lambda k: sum(conditional.mean_and_draw(jax.random.key(0), k, *many, "linear")))
+    change, draws = solve(k)
+    assert_allclose(change[0], -covariance @ q @ y, atol=1e-3)
+    assert_allclose(draws.T @ draws.conj() / 2000, covariance, atol=0.08 * abs(covariance).max())
+
+
+@pytest.mark.parametrize("share", [0.2, 0.3])
+def test_scattered_gaps_keep_the_order_and_the_cycles(share):
+    y = holed(np.sin(2 * np.pi * T / 24) + 0.5 * np.sin(2 * np.pi * T / 12) + 0.5 * NOISE, share)
+    model = jaxspec.fit(y, missing="gaps")
+    assert (model.status, model.order_used) == (Status.OK, 256)
+    assert_allclose(1 / model.peaks().frequency[:2], [24, 12], rtol=0.02)
+    assert_array_equal(jaxspec.fit(y, missing="gaps").b, model.b)
+    assert "filled in" in model.summary()
+
+
+@pytest.mark.parametrize(("share", "limit"), [(0.1, 1.2), (0.3, 1.6)])
+def test_scattered_gaps_cost_little_and_the_band_knows(share, limit):
+    ratios, covered = [], []
+    for ma, ar in [
+        (pair(0.85, 0.52), pair(0.98, 0.482)),
+        ([1], AR4),
+        ([1], [1, -0.95]),
+        ([1, 0.8], AR2),
+    ]:
+        y, truth = arma(ma, ar, (ROWS, 1000)), true_spectrum(ma, ar)
+        whole, model = jaxspec.fit(y), jaxspec.fit(holed(y, share), missing="gaps")
+        errors = [decibels_apart(m.spectrum(FREQS), truth).mean() for m in (model, whole)]
+        low, high = model.band(FREQS)
+        ratios.append(errors[0] / errors[1])
+        covered.append(np.mean((low < truth) & (truth < high)))
+    assert np.mean(ratios) < limit
+    assert 0.85 < np.mean(covered) < 0.99
+
+
+def test_each_record_of_a_batch_gets_its_own_treatment():
+    y = np.tile(X, (ROWS, 1))
+    y[1], y[2, 300:600], y[3], y[4, ::2] = holed(X, 0.1), np.nan, 1, np.nan
+    y[5] = holed(np.where(abs(T - 500) < 100, np.nan, np.sin(T) + 1e-3 * NOISE), 0.1)
+    model = jaxspec.fit(y, missing="gaps")
+    assert list(model.status[:6].name) == ["OK"] * 3 + ["CONSTANT", "TOO_FEW_SAMPLES", "OK"]
+    assert_allclose(model.b[0], jaxspec.fit(X).b, atol=1e-9)
+    assert_allclose(model.b[1], jaxspec.fit(y[1], missing="gaps").b, atol=1e-6)
+    assert "filled" not in model[2].summary()  # a long gap is left to whole windows
+    assert_allclose(model.innovation_variance[5], 1e-6, rtol=0.5)
+
+
+def test_long_segments_by_correlations_are_those_of_the_samples():
+    y = arma([1], AR4, (2, 40_000))
+    fast = jax.jit(floored_reflection, static_argnums=1)
+    assert_allclose(fast(y, 130), jax.jit(burg_reflection, static_argnums=1)(y, 130), atol=1e-7)
+    seen = np.ones(y.shape, bool)
+    seen[0, 5000:5100] = False
+    runs = gaps.run_lengths(seen)
+    assert_allclose(fast(y * seen, 130, runs), burg_reflection(y * seen, 130, runs), atol=1e-3)
+    assert_allclose(fast(y[:1], 130), -pacf_burg(y[0], 130, demean=False)[0][1:], atol=1e-7)
+
+
+def test_a_glitch_is_named_and_can_be_fitted_across():
+    y, clean = X + 300 * (T == 400), jaxspec.psd(X)[1]
+    with pytest.warns(RuntimeWarning, match='sample 400;.*outliers="gaps"') as caught:
+        assert decibels_apart(jaxspec.psd(y)[1], clean) > 15
+    assert caught[0].filename == __file__
+    for options in {"outliers": "gaps"}, {"average": "median"}:
+        with pytest.warns(UserWarning, match="outliers.*: sample 400$"):
+            assert decibels_apart(jaxspec.psd(y, **options)[1], clean) < 0.2
+    with pytest.warns(RuntimeWarning, match=r"row 1 \(sample 400\)"):
+        jaxspec.psd([X, y])
+
+
+def test_no_warning_for_pulses_that_the_model_predicts_or_for_heavy_tails():
+    tails = signal.lfilter([1], AR2, np.random.default_rng(0).standard_t(5, 1000))
+    assert np.isfinite(jaxspec.psd([(T % 100 == 7) + 0.02 * NOISE, tails])[1]).all()
+
+
+def test_outliers_of_many_kinds_are_found_and_clean_records_are_left():
+    y, rng = (
+        np.concatenate([arma([1], AR4, (4, 1000)), example((ROWS - 4, 1000))]),
+        np.random.default_rng(0),
+    )
+    glitches = np.zeros(y.shape)
+    glitches[0, [0, 500, 999]] = 14, 2, -14  # the record's deviation is 28
+    glitches[1, [200, 201, 700]] = 40, -40, 1e30
+    glitches[2, 300:310] = 900
+    glitches[4, rng.choice(1000, 30, replace=False)] = rng.choice([-1, 1], 30) * rng.uniform(
+        15, 99, 30
+    )
+    glitches[5, 100::200] = 50
+    glitches[6, 333] = 30
+    given = y + glitches
+    given[6] = np.where(T == 333, given[6], holed(y[6], 0.2))
+    model = jaxspec.fit(given, outliers="gaps", missing="gaps")
+    taken = np.asarray(model.outliers)
+    assert taken[glitches != 0].all()
+    assert taken[glitches == 0].sum() <= 3
+    assert decibels_apart(model.spectrum(FREQS), jaxspec.fit(y).spectrum(FREQS)).max() < 1
+    assert_allclose(model.b[~taken.any(1)], jaxspec.fit(y).b[~taken.any(1)], atol=1e-9)
+    assert jaxspec.fit(given, outliers="gaps").status[6] == Status.NON_FINITE
+
+
+def test_times_outliers_and_gaps_under_jit_for_the_papers_estimator_too():
+    times = np.delete(T[:200], [50, 51, 120])[::-1] / 4
+    y = X[:197] + 99 * (T[:197] == 20)
+    options = {"order": 4, "kernel": jaxspec.kernels.DI(), "fixed": True}
+    model = jax.jit(lambda y: jaxspec.fit(y, times=times, outliers="gaps", **options))(y)
+    placed = np.full(200, np.nan)
+    placed[(4 * times).astype(int)] = np.where(T[:197] == 20, np.nan, y)
+    assert_allclose(model.b, jaxspec.fit(placed, missing="gaps", **options).b)
+    assert (model.fs, list(np.flatnonzero(model.outliers))) == (4, [20])
+    assert_allclose(model.spectrum(0.5), model.spectrum(0.125, fs=1.0) / 4)
+
+
+def test_weekdays_keep_their_cycle(tmp_path):
+    days = pd.date_range("2020-01-06", periods=1000)
+    series = pd.Series(np.sin(2 * np.pi * T / 28) + 0.5 * NOISE, days)[
+        (days.day_of_week < 5) | (T == 999)
+    ]
+    like_xarray = type("DataArray", (np.ndarray,), {"dims": ("t",), "indexes": {"t": series.index}})
+    for x in series, series.to_numpy().view(like_xarray):
+        with pytest.warns(UserWarning, match="not evenly spaced.*times=") as caught:
+            jaxspec.psd(x)
+        assert caught[0].filename == __file__
+    f, density = jaxspec.psd(series[::-1], times=series.index[::-1])
+    assert_allclose(1 / f[density.argmax()], 28 * DAY, rtol=0.01)
+    jaxspec.fit(series, times=series.index, outliers="gaps").save(tmp_path / "model")
+    model = jaxspec.load(tmp_path / "model")
+    assert_allclose(1 / model.peaks().frequency[0], 28 * DAY, rtol=0.01)
+    assert model.outliers.shape == series.shape
+    assert " days" in str(model)
+    with pytest.raises(ValueError, match="leave fs out"):
+        jaxspec.psd(series, 1.0, times=series.index)
+
+
+def test_a_spectrogram_takes_times():
+    ours = jaxspec.spectrogram(X[::-1], times=T[::-1] / 8, nperseg=500)
+    for found, expected in zip(ours, jaxspec.spectrogram(X, 8.0, nperseg=500), strict=True):
+        assert_allclose(found, expected)
+
+
+KEPT = np.flatnonzero(
+    (np.random.default_rng(0).random(1000) > 0.4) & (abs(T - 500) > 150) | (T == 0)
+)
+YEAR = 365.2425 * DAY
+HOURS = pd.date_range("2021-03-01", periods=1000, freq="h", tz="Europe/Rome")
+
+
+@pytest.mark.parametrize(
+    ("times", "step"),
+    [
+        (T.astype(np.uint16) * 3, 3),
+        (1.7e9 + T / 360, 1 / 360),
+        (np.round(T / 360, 3), 1 / 360),
+        (T + np.random.default_rng(1).uniform(-0.2, 0.2, 1000), 1),
+        (HOURS, 3600),
+        (HOURS.to_pydatetime(), 3600),
+        (HOURS - HOURS[0], 3600),
+        (
+            np.array([datetime.date(2020, 1, 1) + datetime.timedelta(7 * i) for i in range(1000)]),
+            7 * DAY,
+        ),
+        (pd.date_range("1900", periods=1000, freq="28D"), 28 * DAY),
+        (pd.date_range("1900", periods=1000, freq="MS"), YEAR / 12),
+        (pd.date_range("1900", periods=1000, freq="QE"), YEAR / 4),
+        (pd.period_range("1900-01", periods=1000, freq="M"), YEAR / 12),
+        (np.datetime64("1000") + T, YEAR),
+    ],
+)
+@pytest.mark.parametrize("order", [1, -1], ids=["oldest first", "newest first"])
+def test_times_give_the_rate_and_the_holes(times, step, order):
+    grid = regular(times[KEPT][::order], len(KEPT))
+    assert_array_equal(grid.places, KEPT[::order])
+    assert_allclose(grid.clock.fs, 1 / step, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [
+        (np.where(T == 7, 6, T), r"times\[7\], 6, repeats.*average or drop"),
+        (np.where(T == 7, 3, T), r"times\[7\].*sort"),
+        (np.where(T == 7, 7.45, T), r"times\[7\], 7.45, is off.*lombscargle"),
+        (np.random.default_rng(0).uniform(0.7, 1.3, 1000).cumsum(), "off the regular grid"),
+        (np.random.default_rng(0).exponential(1, 1000).cumsum(), "off the regular grid"),
+        (np.where(T == 999, 10**9, T), r"times\[999\].*pool=True"),
+        (np.where(T == 5, np.nan, T), r"times\[5\] is nan"),
+        (T[1:], "999 entries"),
+        (T.astype(str), "to_datetime"),
+        ([types.SimpleNamespace()] * 1000, "numbers, datetimes"),
+    ],
+)
+def test_wrong_times_name_the_first_and_the_remedy(times, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        jaxspec.psd(X, times=times)
+
+
+@pytest.mark.parametrize("offsets", [0, 50])
+def test_pooled_segments_have_no_notch_at_zero(offsets):
+    y = arma([1], [1, -0.9], (200, 64)) + offsets * NOISE[:200, None]
+    model = jaxspec.fit(y, pool=True)
+    assert np.abs(10 * np.log10(model.spectrum(FREQS) / true_spectrum([1], [1, -0.9]))).max() < 1.5
+    assert list(model.peaks().frequency) == [0]
+    assert_allclose(model.offset, y.mean())
