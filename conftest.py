@@ -25,5 +25,12 @@ def quick_compiler(request):
 
 def pytest_collection_modifyitems(items):
     """The slowest files go first, so that no worker is left alone with one at the end."""
-    slowest = (*COMPILE_BOUND[:5], "test_auto", "test_lattice", "test_cycles", "test_paper")
+    slowest = (
+        *COMPILE_BOUND[:5],
+        "test_messy",
+        "test_auto",
+        "test_lattice",
+        "test_cycles",
+        "test_paper",
+    )
     items.sort(key=lambda item: item.path.stem not in slowest)

@@ -247,9 +247,12 @@ def test_wrong_times_name_the_first_and_the_remedy(times, message):
 
 
 @pytest.mark.parametrize("offsets", [0, 50])
-def test_pooled_segments_have_no_notch_at_zero(offsets):
-    y = arma([1], [1, -0.9], (200, 64)) + offsets * NOISE[:200, None]
-    model = jaxspec.fit(y, pool=True)
-    assert np.abs(10 * np.log10(model.spectrum(FREQS) / true_spectrum([1], [1, -0.9]))).max() < 1.5
-    assert list(model.peaks().frequency) == [0]
-    assert_allclose(model.offset, y.mean())
+@pytest.mark.parametrize("ar", [[1, -0.9], AR4], ids=["red", "wide range"])
+@pytest.mark.parametrize("detrend", ["constant", "linear"])
+def test_pooled_segments_have_no_notch_at_zero(offsets, ar, detrend):
+    y = arma([1], ar, (200, 64)) + offsets * NOISE[:200, None]
+    model = jaxspec.fit(y, pool=True, detrend=detrend)
+    assert np.abs(10 * np.log10(model.spectrum(FREQS) / true_spectrum([1], ar))).max() < 1.5
+    assert (0 in model.peaks().frequency) == (len(ar) == 2)
+    assert len(model.peaks().frequency) == len(ar) // 2
+    assert_allclose(model.offset + 31.5 * model.slope, y.mean())

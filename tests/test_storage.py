@@ -48,11 +48,16 @@ def test_files_of_format_1_still_open(kind):
         assert model.kernel == expected["kernel"]
 
 
-@pytest.mark.parametrize("kind", ["real", "complex"])
+@pytest.mark.parametrize("kind", ["real", "complex", "messy"])
 def test_files_of_format_2_still_open(kind):
     """These files were written once, and must never be written again."""
     model = jaxspec.load(STORED / f"format-2-{kind}.npz")
-    expected = json.loads((STORED / "format-2.json").read_text())[kind]
+    expected = json.loads((STORED / f"format-2{'-messy' * (kind == 'messy')}.json").read_text())[
+        kind
+    ]
+    if kind == "messy":
+        assert_allclose(model.fs, 1 / 86_400)
+        assert list(np.flatnonzero(model.outliers)) == [20]
     assert model.kernel == "lattice"
     assert_allclose(model.spectrum(expected["freqs"]), expected["spectrum"], rtol=1e-9)
     assert_allclose(model.band(expected["freqs"]), expected["band"], rtol=1e-9)

@@ -119,7 +119,9 @@ def test_the_batched_fit_and_its_gradient_lower_for_cuda(fit):
 def test_derivatives_of_the_lattice_compose():
     loss, direction = jax.jit(loss_of(jaxspec.fit)), DIRECTION[0]
     gradient = jax.jit(jax.vmap(jax.grad(loss)))
-    y = np.stack([Y[0], DIRECTION[3], np.sin(np.arange(120)) + 0.1 * DIRECTION[2]])
+    y = np.stack(
+        [Y[0], DIRECTION[3], *(np.sin(np.arange(120)) + x * DIRECTION[2] for x in (0.1, 0.01))]
+    )
     for row, found in zip(y, gradient(y), strict=True):
         assert_allclose(found @ direction, slope(loss, row, direction, 1e-6), rtol=1e-5)
     forward = jax.jit(lambda y: jax.jvp(loss, (y,), (direction,))[1])
@@ -167,6 +169,16 @@ def test_the_lattice_and_its_gradient_lower_for_cuda(shape):
     text = jax.export.export(function, platforms=["cuda"])(y).mlir_module()
     assert "stablehlo.dot_general" in text
     assert "custom_call" not in text  # neither LAPACK nor a callback
+
+
+def test_gaps_and_outliers_lower_for_cuda():
+    def loss(y):
+        return jnp.sum(jaxspec.fit(y, missing="gaps", outliers="gaps").b ** 2)
+
+    text = jax.export.export(jax.jit(loss), platforms=["cuda"])(Y).mlir_module()
+    assert "cholesky" in text or "potrf" in text
+    assert "lapack" not in text
+    assert "callback" not in text
 
 
 def test_a_repeated_shape_traces_nothing_and_a_new_length_only_the_lags(monkeypatch):

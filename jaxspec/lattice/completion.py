@@ -34,6 +34,7 @@ from jaxspec.records.statistics import (
 # The size of the draw in each round. The first model, from few windows, has shallow valleys, and
 # EM deepens them slowly. Smaller draws at the start speed that up.
 _DRAWS = (0.75, 0.81, 0.87, 0.94, 1.0, 1.0, 1.0, 1.0)
+_SHIFT = 5.0  # a bound on what centring a segment of N samples adds to k, times N
 _LEAST_SEEN = 0.4  # of the completed record; with less, the rounds are far too few
 _LONGEST_STEP = 1.5  # as a multiple of EM's
 _MOST_ERROR = 4.0  # of the last round's predictions, over that of the first round's
@@ -67,8 +68,12 @@ def _start(reading: Reading, record: Normalized, seen: Array) -> Reflections:
     head, one = min(conditional.BAND, reading.order), jnp.ones_like(record.level.scale)
     k, _ = centred_burg(record.y, seen.astype(one.dtype), head, reading.detrend)
     found = with_counts(reading, record, jnp.pad(k, (0, reading.order - head)))
+    # Centring shifts every k alike, which is the notch. Counted as noise, it is shrunk away.
+    most = (seen.shape[1] / _SHIFT) ** 2 + 2
     return found._replace(
-        windows=found.windows.at[head:].set(0), level=found.level._replace(scale=one)
+        windows=jnp.minimum(found.windows.at[head:].set(0), most),
+        samples=jnp.minimum(found.samples, most),
+        level=found.level._replace(scale=one),
     )
 
 
@@ -101,7 +106,8 @@ def _rounds(
             scale
         )
 
-    steps = jnp.arange(len(_DRAWS), dtype=jnp.int32), jnp.array(_DRAWS, share.dtype)
+    sizes = _DRAWS if len(y) == 1 else [1.0] * len(_DRAWS)
+    steps = jnp.arange(len(_DRAWS), dtype=jnp.int32), jnp.array(sizes, share.dtype)
     (_, copies, _), log_errors = lax.scan(one, (y, _copies(y, y, usable), start.burg), steps)
     finite = jnp.all(jnp.isfinite(copies) == jnp.tile(usable, (2, 1)))
     return copies, finite & (log_errors[-1] < log_errors[0] + math.log(_MOST_ERROR))
@@ -121,6 +127,8 @@ def complete(
     needed = jnp.any(usable & ~seen) | (len(samples) > 1 and bool(reading.detrend))
     needed &= record.level.code <= Code.ORDER_LOWERED.value
     unfilled = _copies(record.y, jnp.zeros_like(record.y), seen)
+    copies: Array
+    good: Array
     copies, good = when(
         needed, lambda: _rounds(reading, record, seen, usable, share), (unfilled, jnp.bool_(False))
     )

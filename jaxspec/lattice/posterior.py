@@ -47,8 +47,9 @@ def _radial(function: Callable[[Array], Array], x: Inexact[Array, " n"]) -> Inex
     """Apply an odd function with slope one at zero to the modulus, and keep the phase."""
     if not jnp.iscomplexobj(x):
         return function(x)
-    tiny = abs2(x) < jnp.finfo(x.dtype).eps
-    radius = jnp.sqrt(jnp.where(tiny, 0.25, abs2(x)))
+    square: Array = abs2(x)
+    tiny = square < jnp.finfo(x.dtype).eps
+    radius = jnp.sqrt(jnp.where(tiny, 0.25, square))
     return x * jnp.where(tiny, 1, function(radius) / radius).astype(x.dtype)
 
 

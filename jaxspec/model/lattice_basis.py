@@ -69,9 +69,9 @@ class LatticeBasis(NamedTuple):
         """
         spread = self.spread._replace(lines=_RIPPLE**2 * self.spread.lines)
         if np.prod(1 - abs2(np.asarray(self.reflection))) < _UNPREDICTED:
-            spread = spread._replace(
-                lags=_RIPPLE**2 * spread.lags, resonant=_RIPPLE**2 * spread.resonant
-            )
+            first = np.arange(len(spread.lags)) < len(spread.resonant)
+            lags = jnp.where(first, _RIPPLE**2 * spread.lags, spread.lags)
+            spread = spread._replace(lags=lags, resonant=_RIPPLE**2 * spread.resonant)
         return self._replace(spread=spread)
 
     def _lines(self) -> list[tuple[Octave, Float[Array, " bins"]]]:

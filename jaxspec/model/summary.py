@@ -49,7 +49,7 @@ def describe(
     rows["peaks"] = count if len(cycles) else "none: no cycle stands out"
     table = [("frequency" + " (Hz)" * seconds, "period", "stands out", "width", "power", "share")]
     for i in cycles[np.argsort(-prominence[cycles], kind="stable")][:_MOST_PEAKS]:
-        frequency, width, power = (x[i] for x in found)
+        frequency, width, power = (float(x[i]) for x in found)
         where = f"{frequency:.6g}", _period(frequency, seconds), f"{prominence[i]:.0f} dB"
         table.append((*where, f"{width:.3g}", f"{power:.4g}", percent(power / variance)))
     lines = [f"{name:<12} {value}" for name, value in rows.items()]

@@ -52,10 +52,11 @@ def _direct(
 
     def step(state: tuple[Errors, Array | None], m: Array) -> tuple[tuple, Array]:
         errors, earlier = state
-        earlier = None if earlier is None else delay(earlier)
-        errors, cross, power = stage_sums(
-            errors, runs > m, 1 if earlier is None else taper * earlier
-        )
+        weight = 1
+        if earlier is not None:
+            earlier = delay(earlier)
+            weight = earlier * jnp.asarray(taper)
+        errors, cross, power = stage_sums(errors, runs > m, weight)
         k = coefficient(cross, power, floor)
         return (next_errors(*errors, k), earlier), k
 

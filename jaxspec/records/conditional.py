@@ -163,22 +163,23 @@ def mean_and_draw(
     def along(x: Array, r: Segments) -> Array:
         return jnp.sum(x.conj() * r, -1, keepdims=True)
 
-    def unexplained(r: Segments) -> Segments:
-        """What no trend accounts for, at the missing samples."""
-        return jnp.where(missing, r - sum(along(x, r) * qx for x, qx in basis), 0)
+    def filler(missing: Array) -> Callable[[Segments], Segments]:
+        factor = banded(lax.stop_gradient(k), missing)
 
-    factor = None if missing is None else banded(lax.stop_gradient(k), missing)
+        def unexplained(r: Segments) -> Segments:
+            """What no trend accounts for, at the missing samples."""
+            return jnp.where(missing, r - sum(along(x, r) * qx for x, qx in basis), 0)
+
+        def apply(u: Segments) -> Segments:
+            return unexplained(q(jnp.where(missing, u, 0)))
+
+        limits = {"tol": _TOLERANCE, "maxiter": _MOST_STEPS}
+        return lambda r: cg(apply, unexplained(r), M=factor.solve, **limits)[0]
+
+    fill = jnp.zeros_like if missing is None else filler(missing)
 
     def solve(r: Segments) -> tuple[Segments, Segments]:
-        u = jnp.zeros_like(r)
-        if factor is not None:
-            u, _ = cg(
-                lambda u: unexplained(q(jnp.where(missing, u, 0))),
-                unexplained(r),
-                tol=_TOLERANCE,
-                maxiter=_MOST_STEPS,
-                M=factor.solve,
-            )
+        u = fill(r)
         return u, sum(((along(x, r) - along(qx, u)) * x for x, qx in basis), jnp.zeros_like(r))
 
     return jax.vmap(solve)(jnp.stack([-q(y), noise(key, k, y.shape)]))

@@ -68,7 +68,7 @@ def segments(y: Any, pool: Any, missing: Any, times: Any) -> Given:
         samples = _on_grid(_marked(samples, gaps or not grid.has_holes), grid)
         gaps = gaps or grid.has_holes
     samples = samples if pool else samples[..., None, :]
-    return Given(samples, samples.shape[-2] * samples.shape[-1], gaps, pool, grid)
+    return Given(samples, samples.shape[-2] * samples.shape[-1], gaps, bool(pool), grid)
 
 
 def as_given(given: Given, flags: Any) -> Any:

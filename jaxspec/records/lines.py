@@ -25,9 +25,9 @@ from jaxspec.records.statistics import Reading, Reflections, normalized, with_co
 _RAMP = 1 / 8  # of a stretch, at each end
 _TAPER_EFFICIENCY = 0.89  # (Σ w)² / (N Σ w²) of that taper
 # In radians. With less, the poles of a noise-free line would be too near the circle for b to hold.
-_LEAST_SHIFT = 1e-4
+_LEAST_SHIFT = 5e-4
 _UNPREDICTED = 0.01  # of the variance; a record with more has no line that clean
-_SPARE_ULPS = 16.0  # more than the final check allows, as shrinkage is still to come
+_SPARE_ULPS = 256.0  # the power of a line must not rest on the last bits of b
 _CLEARLY = 4.0  # nats
 _MOST_LEAK = 0.1  # the power that lines can leak into a trend, as a fraction of the record's
 

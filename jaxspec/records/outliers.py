@@ -86,7 +86,8 @@ def _round(samples: Array, taken: Array, detrend: Detrend) -> tuple[Array, Array
     noise = jax.vmap(lambda key: conditional.noise(key, k, y.shape))(keys)
     solved = jax.vmap(conditional.banded(k, ~kept).solve)(jnp.append(-q(known)[None], noise, 0))
     change, draws = solved[0], solved[1:]
-    errors = jnp.where(kept, abs2(q(known + change + draws[0])) / weight, 0)
+    errors: Array = abs2(q(known + change + draws[0])) / weight
+    errors = jnp.where(kept, errors, 0)
 
     def limit(squares: Array) -> Array:
         typical = jnp.nanquantile(jnp.where(kept, squares, jnp.nan), _QUANTILE) / _AT_QUANTILE
