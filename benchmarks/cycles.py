@@ -68,8 +68,9 @@ def draw(axes, name, y, model, fs):
     f, density = signal.welch(filled, fs, "blackmanharris", min(len(y) // 3, 16384))
     for ax in axes:
         ax.plot(f, 10 * np.log10(density), color="0.65", linewidth=0.6)
-        model.plot(ax, fs=fs, linewidth=0.7).set(title=name, xlabel="", ylabel="dB")
-    axes[1].set(xscale="log", xlim=(f[1], fs / 2))
+        model.plot(ax, fs=fs, log=ax is axes[1], linewidth=0.7)
+        ax.set(title=name, xlabel="", ylabel="dB")
+    axes[1].set(xlim=(f[1], fs / 2))
 
 
 def report(folder, picture):

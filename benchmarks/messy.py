@@ -1,7 +1,9 @@
 """What gaps cost the default, and what the search for outliers costs on clean records."""
 
 import argparse
+import functools
 
+import jax
 import numpy as np
 
 import jaxspec
@@ -10,13 +12,14 @@ from benchmarks.common import interleaved, machine, records, table
 from jaxspec.study import PROCESSES, log_spectral_distance
 
 SAMPLES = 1000
-# The share that is missing, and the length of each gap.
-PATTERNS = {"10% at random": (0.1, 1), "30% at random": (0.3, 1), "30% in gaps of 100": (0.3, 100)}
+# The share that is missing, and the equal blocks that it is drawn from, if not from the samples.
+PATTERNS = {"10% at random": (0.1, 0), "30% at random": (0.3, 0), "three tenths": (0.3, 10)}
 
 
-def with_gaps(y, share, length, seed):
-    places = np.random.default_rng(seed).random((len(y), SAMPLES // length)).argsort(1)
-    return np.where(np.repeat(places < share * places.shape[1], length, 1), np.nan, y)
+def with_gaps(y, share, blocks, seed):
+    blocks = blocks or y.shape[-1]
+    places = np.random.default_rng(seed).random((*y.shape[:-1], blocks)).argsort(-1)
+    return np.where(np.repeat(places < round(share * blocks), y.shape[-1] // blocks, -1), np.nan, y)
 
 
 def score(y, truth, **options):
@@ -42,12 +45,21 @@ def accuracy(runs, seed):
 
 
 def costs(seed):
-    y, rows = records("study", SAMPLES, 256, seed)[0], []
-    for name, part in {"one record": 0, "a batch of 256": slice(None)}.items():
-        gappy = {key: with_gaps(y, *x, seed)[part] for key, x in PATTERNS.items()}
-        calls = {key: lambda x=x: jaxspec.fit(x, missing="gaps") for key, x in gappy.items()}
-        calls["outliers"] = lambda x=y[part]: jaxspec.fit(x, outliers="gaps")
-        times = interleaved(calls | {"whole": lambda x=y[part]: jaxspec.fit(x)}, 5)
+    batch, rows = records("study", SAMPLES, 256, seed)[0], []
+    jitted = jax.jit(jaxspec.fit, static_argnames=("missing", "outliers"))
+    cases = {
+        "one record": (jaxspec.fit, batch[0]),
+        "one record, jitted": (jitted, batch[0]),
+        "a batch of 256": (jaxspec.fit, batch),
+        "one of 128,000 samples": (jaxspec.fit, records("study", 128_000, 1, seed)[0][0]),
+    }
+    for name, (fit, y) in cases.items():
+        calls = {
+            key: functools.partial(fit, with_gaps(y, *x, seed), missing="gaps")
+            for key, x in PATTERNS.items()
+        }
+        calls["outliers"] = functools.partial(fit, y, outliers="gaps")
+        times = interleaved(calls | {"whole": functools.partial(fit, y)}, 3)
         rows.append([name, *(f"{times[key] / times['whole']:.1f}" for key in calls)])
     table(["warm time over a whole fit's", *PATTERNS, 'whole, outliers="gaps"'], rows)
 

@@ -55,7 +55,7 @@ def _records(x: Any, axis: int, options: dict[str, Any]) -> given.Given:
         samples = [finite_samples(y, -1, options, f"segment {i}") for i, y in enumerate(x)]
     else:
         samples = finite_samples(x, axis, options)
-        checks.records(samples, "x")
+        checks.length(samples.shape, "x")
         if options["times"] is None:
             check_index(x, axis)
         if axis == -1 and not options["pool"]:

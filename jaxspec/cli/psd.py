@@ -99,7 +99,7 @@ def run(args: argparse.Namespace) -> None:
     try:
         series = files.read(args.file, args.column, dialect)
         samples = density.finite_samples(series.samples, -1, {"missing": "gaps"}, "the record")
-        checks.length(len(samples), "the record")
+        checks.length(samples.shape, "the record")
     except (ValueError, TypeError) as error:
         raise ValueError(f"{source}: {error}") from None
     fs = args.fs or (1.0 if series.rate is None else series.rate)

@@ -130,28 +130,26 @@ def inexact(y: Any, name: str) -> Any:
         return y if y.dtype == dtype else y.astype(dtype)
 
 
-def length(samples: int, name: str, hint: str = "") -> None:
-    if samples < MIN_SAMPLES:
+def length(shape: tuple[int, ...], name: str) -> None:
+    if (samples := shape[-1]) < MIN_SAMPLES:
         found = "is empty" if samples == 0 else f"is too short, at {samples} along its time axis"
+        hint = f"; {_TRANSPOSE}" * (max(shape) >= MIN_SAMPLES)
         raise ValueError(f"{name} {found}: a fit needs at least {MIN_SAMPLES} samples{hint}")
 
 
 def records(y: Any, name: str = "y") -> Any:
     """Records with time along the last axis."""
     y = inexact(y, name)
-    length(y.shape[-1], name, f"; {_TRANSPOSE}" * (max(y.shape) >= MIN_SAMPLES))
+    length(y.shape, name)
     return y
 
 
 def warn_if_transposed(shape: tuple[int, ...], table: bool) -> None:
     """A long `table`, or a long array of few columns, most likely has a record in each column."""
-    if (
-        len(shape) == 2
-        and shape[0] > shape[1]
-        and (table or shape[1] < min(_FEW_COLUMNS, shape[0] / 10))
-    ):
-        message = f"each of the {shape[0]} rows is taken as a record of {shape[1]} samples"
-        warnings.warn(f"{message}; {_TRANSPOSE}", stacklevel=4)
+    rows, columns = shape if len(shape) == 2 else (0, 0)
+    if rows > columns and (table or columns < min(_FEW_COLUMNS, rows / 10)):
+        message = f"each of the {rows} rows is taken as a record of {columns} samples"
+        warnings.warn(f"{message}; {_TRANSPOSE}; axis=1 keeps the rows", stacklevel=4)
 
 
 def is_ragged(y: Any) -> bool:

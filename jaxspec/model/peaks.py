@@ -72,6 +72,7 @@ def find(
     kept[kept] = heights[kept] >= prominence + ripple(grid[bases[kept]])
     tops, heights = tops[kept], heights[kept]
     near = np.diff(grid[tops], prepend=-np.inf) < resolution
+    near[1:] &= (np.diff(np.sign(grid[tops])) == 0) | (not real)  # mirror images are joined below
     rank = np.lexsort((-levels[tops], np.cumsum(~near)))  # in each group, the highest first
     tops, heights = tops[rank[~near]], heights[rank[~near]]
     if not len(tops):

@@ -47,7 +47,7 @@ def _wrapped(method: Callable) -> Callable:
 def in_own_precision(kind: Kind) -> Kind:
     """Make the public methods and properties of a model's class keep the precision of its b."""
     for name, member in list(vars(kind).items()):
-        if name.startswith("_") or name in ("shape", "order", "fs"):
+        if (name.startswith("_") and name != "__getitem__") or name in ("shape", "order", "fs"):
             continue
         if isinstance(member, property) and member.fget:
             setattr(kind, name, property(_wrapped(member.fget)))

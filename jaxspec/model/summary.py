@@ -44,7 +44,8 @@ def describe(
     """`seconds` tells that the frequencies are in hertz, so that the periods can have units."""
     rows, cycles = dict(rows), np.flatnonzero(found.frequency)
     for power in found.power[found.frequency == 0]:
-        rows["slow change"] = f"{percent(power / variance)} of the variance is in a peak at zero"
+        share = percent(power / variance)
+        rows["slow change"] = f"a peak at zero frequency holds {share} of the variance"
     count = f"{len(cycles)}" + (", those that stand out most first" if len(cycles) > 1 else "")
     rows["peaks"] = count if len(cycles) else "none: no cycle stands out"
     table = [("frequency" + " (Hz)" * seconds, "period", "stands out", "width", "power", "share")]

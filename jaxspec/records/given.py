@@ -43,7 +43,7 @@ def _ragged(y: Any, gaps: bool) -> Given:
     if any(part.ndim != 1 for part in parts):
         raise ValueError("segments of unequal length must each be one-dimensional")
     longest, xp = max(map(len, parts)), _namespace(*parts)
-    checks.length(longest, "the longest segment")
+    checks.length((longest,), "the longest segment")
     padded = [xp.pad(part, (0, longest - len(part)), constant_values=xp.nan) for part in parts]
     return Given(xp.stack(padded), sum(map(len, parts)), True, True, ragged=not gaps)
 
