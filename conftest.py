@@ -1,6 +1,7 @@
 """Tests and doctests run in float64."""
 
 import os
+from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the test workers already fill the cores
@@ -11,26 +12,24 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 
 
-COMPILE_BOUND = [
-    f"test_{name}"
-    for name in ("transforms", "cli", "study", "release", "kernels", "docs", "status", "baselines")
-]
+# These files compute much, and run optimized code. The others mostly compile.
+OPTIMIZED = ("test_auto", "test_lattice", "test_cycles", "test_paper")
+SLOWEST = ("transforms", "messy", "lattice", "cli", "study", "records", "cycles", "auto", "paper")
+MAPS = Path("/proc/self/maps")
 
 
 @pytest.fixture(autouse=True, scope="module")
-def quick_compiler(request):
-    """These files compile much and compute little. All the others run optimized code."""
-    jax.config.update("jax_disable_most_optimizations", request.path.stem in COMPILE_BOUND)
+def compiler(request):
+    jax.config.update("jax_disable_most_optimizations", request.path.stem not in OPTIMIZED)
+
+
+@pytest.fixture(autouse=True)
+def room_for_code():
+    """Compiled code takes memory maps, and JAX crashes at Linux's default limit of 65,530."""
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
 
 
 def pytest_collection_modifyitems(items):
     """The slowest files go first, so that no worker is left alone with one at the end."""
-    slowest = (
-        *COMPILE_BOUND[:5],
-        "test_messy",
-        "test_auto",
-        "test_lattice",
-        "test_cycles",
-        "test_paper",
-    )
-    items.sort(key=lambda item: item.path.stem not in slowest)
+    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in SLOWEST)

@@ -201,8 +201,8 @@ def fit_given(
     robust = checks.one_of("outliers", outliers, ("keep", "gaps")) == "gaps"
     if lags == "biased" and (robust or (records.gaps and not records.ragged)):
         raise ValueError(
-            'gaps, as from missing="gaps", outliers or times, need lags="burg": biased lags would '
-            "fill them with zeros"
+            'missing="gaps", outliers="gaps" and holes in times need lags="burg": biased lags '
+            "would fill gaps with zeros"
         )
     *batch, segments, length = records.samples.shape
     each = functools.partial(map_records, batch=tuple(batch), entries=segments * length)

@@ -45,15 +45,6 @@ def test_slow_rhythms():
     assert_allclose(power[0], 0.5, rtol=0.1)
 
 
-def test_close_tidal_lines():
-    freqs = np.array([0.9295, 1.0027, 1.8960, 1.9323, 2.0, 3.8645, 3.9323])
-    heights = np.array([0.09, 0.07, 0.07, 0.38, 0.25, 0.06, 0.03])
-    y = heights @ np.sin(2 * np.pi * freqs[:, None] * T[:8760] / 24 + np.arange(7)[:, None])
-    y += 0.04 * arma([1], [1, -0.95], 8760)
-    y[[700, 701, 4000, 7000]] = np.nan
-    assert misses(jaxspec.fit(y, missing="gaps"), freqs, 24).max() < 0.005
-
-
 def test_the_comb_of_a_faulty_bearing():
     knocks = np.diff(np.floor(T / 411.3), prepend=0) * (1 + 0.3 * arma([1], [1], N, 1))
     y = signal.lfilter([6], [1, -1.2, 0.9], knocks) + NOISE

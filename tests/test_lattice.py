@@ -218,16 +218,6 @@ def test_draws_agree_with_the_band(kind):
     assert width[np.abs(freqs - 1 / np.pi).argmin()] > 1.5 * np.median(width)  # at the line
 
 
-def test_gaps_and_segments_keep_the_long_lags():
-    t = np.arange(1000)
-    y = X + 0.7 * np.sin(2 * np.pi * 0.03 * t)
-    gappy = np.where((t % 250 > 244), np.nan, y)
-    for model in jaxspec.fit(gappy, missing="gaps"), jaxspec.fit([y[:300], y[300:]], pool=True):
-        assert model.status == Status.OK
-        assert not model.b[model.order_used + 1 :].any()
-        assert np.abs(model.peaks().frequency - 0.03).min() < 0.002
-
-
 def test_a_forecast_needs_no_more_history_than_there_is():
     model = jaxspec.fit(X)
     lags = np.asarray(model.autocovariance(30))

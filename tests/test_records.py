@@ -105,3 +105,23 @@ def test_marples_complex_lines():
     assert largest_root(model.b) < 1
     for line in (-0.15, 0.10, 0.20, 0.21):
         assert np.abs(found - line).min() < 0.005
+
+
+def test_close_tidal_lines():
+    freqs = np.array([0.9295, 1.0027, 1.8960, 1.9323, 2.0, 3.8645, 3.9323])
+    heights = np.array([0.09, 0.07, 0.07, 0.38, 0.25, 0.06, 0.03])
+    y = heights @ np.sin(2 * np.pi * freqs[:, None] * np.arange(8760) / 24 + np.arange(7)[:, None])
+    y += 0.04 * arma([1], [1, -0.95], 8760)
+    y[[700, 701, 4000, 7000]] = np.nan
+    found = jaxspec.fit(y, missing="gaps").peaks(24).frequency
+    assert np.abs(freqs[:, None] - found).min(1).max() < 0.005
+
+
+def test_gaps_and_segments_keep_the_long_lags():
+    t = np.arange(1000)
+    y = X + 0.7 * np.sin(2 * np.pi * 0.03 * t)
+    gappy = np.where((t % 250 > 244), np.nan, y)
+    for model in jaxspec.fit(gappy, missing="gaps"), jaxspec.fit([y[:300], y[300:]], pool=True):
+        assert model.status == Status.OK
+        assert not model.b[model.order_used + 1 :].any()
+        assert np.abs(model.peaks().frequency - 0.03).min() < 0.002

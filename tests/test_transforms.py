@@ -135,7 +135,7 @@ def test_gradient_of_the_lattice_with_gaps_complex_data_and_a_bad_record():
 
     @jax.jit
     def loss(y):
-        model = jaxspec.fit(y, missing="gaps", detrend="linear")
+        model = jaxspec.fit(y, order=10, missing="gaps", detrend="linear")
         parts = jnp.abs(model.b[:, 1]) + model.lam + model.beta + model.objective
         return jnp.sum(jnp.where(model.ok, parts, 0))
 

@@ -259,8 +259,8 @@ class ARModel(eqx.Module):
         (frequency, width, power), prominence = found
         return peaks.Peaks(frequency * fs, width * fs, power), prominence
 
-    def _ripple(self, freqs: np.ndarray) -> np.ndarray:
-        """The depth in dB that noise alone may give a valley at these frequencies."""
+    def _ripple(self, freqs: np.ndarray, tops: np.ndarray) -> np.ndarray:
+        """The depth in dB that noise alone may give valleys, beside tops of these levels."""
         return np.zeros_like(freqs)
 
     def _resolution(self) -> float:
@@ -318,7 +318,7 @@ class ARModel(eqx.Module):
             return f"A batch {self.shape} of AR models of order {self.order}, {good}\n{self.status}"
         if int(self.status) > LAST_WITH_ESTIMATE:
             return f"No estimate. {self.status}"
-        new = float(np.prod(1 - np.abs(np.asarray(self.reflection)) ** 2))
+        new = self._new_share()
         variance = float(self.innovation_variance) / new if new > 0 else math.nan
         rows = {
             "status": str(self.status),
@@ -327,10 +327,14 @@ class ARModel(eqx.Module):
             "variance": f"{variance:.4g}, of which {summary.percent(new)} is new at each sample",
         }
         seconds = self._clock.seconds and self._rate(fs) == self.fs
-        return summary.describe(rows | self._details(new), *self._peaks(fs), variance, seconds)
+        return summary.describe(rows | self._details(), *self._peaks(fs), variance, seconds)
 
-    def _details(self, new: float) -> dict[str, str]:
-        """The rows that a subclass adds to the summary. `new` is the unpredicted share."""
+    def _new_share(self) -> float:
+        """The share of the variance that the past does not predict."""
+        return float(np.prod(1 - abs2(np.asarray(self.reflection)), dtype=float))
+
+    def _details(self) -> dict[str, str]:
+        """The rows that a subclass adds to the summary."""
         return {}
 
     def _reach(self, level: float | None) -> Callable | None:

@@ -21,7 +21,6 @@ from jaxspec.model import spectral
 from jaxspec.records.burg import FLOOR
 
 _RIPPLE = 4.0  # deviations, from the highest of the many ripples beside a line to the lowest
-_UNPREDICTED = 0.05  # of the variance
 
 
 def _on_circle(values: Float[Array, " bins"], freqs: Array, real: bool) -> Float[Array, " f"]:
@@ -61,14 +60,10 @@ class LatticeBasis(NamedTuple):
     def degrees_of_freedom(self) -> Float[Array, ""]:
         return self.df
 
-    def with_ripples(self) -> "LatticeBasis":
-        """This basis, with a deviation as large as the ripples beside a line get.
-
-        A line that holds nearly all the power keeps the first lags from being shrunk, and so has
-        ripples at every frequency.
-        """
+    def with_ripples(self, everywhere: bool) -> "LatticeBasis":
+        """This basis, with a deviation as large as the ripples beside a line get, or everywhere."""
         spread = self.spread._replace(lines=_RIPPLE**2 * self.spread.lines)
-        if np.prod(1 - abs2(np.asarray(self.reflection))) < _UNPREDICTED:
+        if everywhere:
             first = np.arange(len(spread.lags)) < len(spread.resonant)
             lags = jnp.where(first, _RIPPLE**2 * spread.lags, spread.lags)
             spread = spread._replace(lags=lags, resonant=_RIPPLE**2 * spread.resonant)

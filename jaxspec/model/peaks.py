@@ -39,7 +39,7 @@ def find(
 ) -> tuple[Peaks, Float[np.ndarray, " peaks"]]:
     """The local maxima that stand `prominence` dB above their surroundings, in cycles a sample.
 
-    `ripple(f)` is the depth in dB that noise alone may give a valley. A peak must clear that too.
+    A peak must also clear `ripple(valley, top)`, the depth that noise alone may give its valley.
     Of peaks that are closer than `resolution`, the highest takes the others' power. Their own
     prominences come with the peaks.
     """
@@ -69,7 +69,7 @@ def find(
     tops, bases = extrema[tops], np.where(levels[left] > levels[right], left, right)
     heights = levels[tops] - levels[bases]
     kept = (tops >= len(turn)) & (tops < 2 * len(turn)) & (heights >= prominence)
-    kept[kept] = heights[kept] >= prominence + ripple(grid[bases[kept]])
+    kept[kept] = heights[kept] >= prominence + ripple(grid[bases[kept]], levels[tops[kept]])
     tops, heights = tops[kept], heights[kept]
     near = np.diff(grid[tops], prepend=-np.inf) < resolution
     near[1:] &= (np.diff(np.sign(grid[tops])) == 0) | (not real)  # mirror images are joined below
@@ -105,7 +105,8 @@ def find(
         power, keep = np.where(own_mirror, power, 2 * power), own_mirror | (centre >= 0)
         # A top that only a ripple parts from its mirror image is one peak with it, at the edge.
         beside = (np.abs(valleys[:-1] - edge) < 1e-6) | (np.abs(valleys[1:] - edge) < 1e-6)
-        joined = beside & ~own_mirror & (np.abs(level(centre) - level(edge)) < ripple(edge) / 2)
+        top = level(centre)
+        joined = beside & ~own_mirror & (np.abs(top - level(edge)) < ripple(edge, top) / 2)
         centre = np.where(own_mirror | joined, np.abs(edge), centre)
         width = np.where(joined, 2 * width, width)
     else:

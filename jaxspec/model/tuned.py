@@ -27,6 +27,7 @@ Basis = KernelBasis | LatticeBasis
 # A band is clipped at e⁴⁰, or 174 dB, on each side: the delta method has long failed by then.
 _WIDEST = 40.0
 _RESOLUTION = 0.25  # cycles in the whole record
+_UNPREDICTED = 0.05  # of the variance
 _PIECE = 2**14
 _MANY = 0.05  # the share of filled samples from which they hide narrow valleys
 
@@ -52,7 +53,7 @@ class Tuned(ARModel):
         """The prior's decay β; NaN for a kernel that has none."""
         return self.hyperparameters.get("beta", self.lam * jnp.nan)
 
-    def _details(self, new: float) -> dict[str, str]:
+    def _details(self) -> dict[str, str]:
         values = {"lam": self.lam, **self.hyperparameters}
         meanings = {"lam": "scale lam", "beta": "decay beta"}
         known = (f"{meanings.get(x, x)} {float(y):.4g}" for x, y in values.items() if y == y)
@@ -175,11 +176,20 @@ class Fit(Tuned):
             ]
         return np.concatenate(found, -1, dtype=float)[..., : len(freqs)]
 
-    def _ripple(self, freqs: np.ndarray) -> np.ndarray:
-        """Beside a line the lattice has ripples, which its band shows to be noise."""
+    def _ripple(self, freqs: np.ndarray, tops: np.ndarray) -> np.ndarray:
+        """Beside a line the lattice has ripples, which its band shows to be noise.
+
+        A line that holds nearly all the power keeps the first lags from being shrunk, and so
+        ripples the whole floor, which is all that lies below the mean density.
+        """
         if isinstance(self._basis, KernelBasis) or not len(freqs):
-            return super()._ripple(freqs)
-        return 10 / math.log(10) * self._deviations(self._basis.with_ripples(), freqs)
+            return super()._ripple(freqs, tops)
+        new = self._new_share()
+        floor = (new < _UNPREDICTED) & (tops < 10 * np.log10(float(self.innovation_variance) / new))
+        beside, everywhere = (
+            self._deviations(self._basis.with_ripples(x), freqs) for x in (False, True)
+        )
+        return 10 / math.log(10) * np.where(floor, everywhere, beside)
 
     def _resolution(self) -> float:
         if isinstance(self._basis, KernelBasis):
@@ -193,11 +203,11 @@ class Fit(Tuned):
         quantile = statistics.NormalDist().inv_cdf((1 + float(level)) / 2)
         return lambda freqs: np.minimum(quantile * self._deviations(self._basis, freqs), _WIDEST)
 
-    def _details(self, new: float) -> dict[str, str]:
+    def _details(self) -> dict[str, str]:
         if isinstance(self._basis, KernelBasis):
             rows = {
                 "method": f"the paper's estimator, kernel {self.kernel}",
-                **super()._details(new),
+                **super()._details(),
             }
         else:
             rows = {"method": f"the default, kernel {self.kernel}; nothing was tuned"}
@@ -209,7 +219,7 @@ class Fit(Tuned):
             rows["outliers"] = f"fitted across {summary.places(taken)}" if taken.any() else "none"
         if self.order_limited:
             rows["note"] = "the order limits this fit; a higher one may resolve more"
-        if (floor := self._basis.floor()) > 0.1 * new:
+        if (floor := self._basis.floor()) > 0.1 * self._new_share():
             rows["floor"] = f"the valleys show only rounding, {-10 * math.log10(floor):.0f} dB down"
         return rows
 

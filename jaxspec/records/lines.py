@@ -89,7 +89,8 @@ def _advantage(
     order = min(len(plain.burg), burg.TAPERED_STAGES)
     used = jnp.arange(order, dtype=jnp.int32) < jnp.maximum(plain.order, 1)
     k, errors = centred_burg(y, taper, order, detrend)
-    gained = jnp.log(centred_burg(y, seen.astype(taper.dtype), order, False)[1] / errors)
+    plain_errors = centred_burg(lax.stop_gradient(y), seen.astype(taper.dtype), order, False)[1]
+    gained = jnp.log(plain_errors / errors)
     whole = gaps.run_lengths(seen) > jnp.minimum(plain.order, order)
     trend = _trend_under(jnp.where(used, k, 0), y, whole, detrend)
     return plain.samples / 2 * jnp.mean(gained, where=used), trend
@@ -119,6 +120,8 @@ def second_look(
                 windows=found.windows.at[: burg.TAPERED_STAGES].mul(_TAPER_EFFICIENCY),
                 level=level._replace(offset=level.offset + offset, slope=level.slope + slope),
             )
+            if jnp.finfo(y.dtype).bits < 64:  # its status asks for float64, which has the answer
+                return found
             k = lax.stop_gradient(found.burg)
             held = levinson.survives_rounding(
                 levinson.polynomial_from_reflection(k), k, _SPARE_ULPS
