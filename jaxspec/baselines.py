@@ -8,9 +8,11 @@ from jaxtyping import ArrayLike
 from jaxspec.core import checks, levinson
 from jaxspec.core.batching import map_records
 from jaxspec.core.checks import Detrend
+from jaxspec.core.packing import Packed
 from jaxspec.core.status import Code, first_of
 from jaxspec.estimator import as_kernel
-from jaxspec.model.ar import ARModel, blank, common_fields
+from jaxspec.model.ar import ARModel, common_fields
+from jaxspec.model.members import blank
 from jaxspec.model.tuned import PEM
 from jaxspec.records import orders
 from jaxspec.records.level import too_coarse
@@ -77,8 +79,8 @@ def max_entropy(
     )
 
 
-def _kernel_pem(_: None, sums: regression.Windows, kernel: Kernel) -> PEM:
-    b, hyperparameters, df, code = regression.tune(sums, kernel)
+def _kernel_pem(_: None, sums: regression.Windows, kernel: Packed) -> PEM:
+    b, hyperparameters, df, code = regression.tune(sums, kernel.unpacked())
     return PEM(
         *common_fields(b, code, jnp.int32(len(b) - 1), sums.level),
         hyperparameters={name: blank(code, x) for name, x in hyperparameters.items()},
@@ -104,7 +106,7 @@ def kernel_pem(
     samples = checks.records(y)
     batch, length = samples.shape[:-1], samples.shape[-1]
     reading = Reading(checks.order(order, length), "biased", checks.detrend(detrend), False)
-    shared, entries = (as_kernel(kernel),), (reading.order + 1) ** 2
+    shared, entries = (Packed(as_kernel(kernel)),), (reading.order + 1) ** 2
     sums = map_records(
         regression.windows, reading, samples[..., None, :], batch=batch, entries=length + entries
     )

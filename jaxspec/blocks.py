@@ -13,7 +13,11 @@ Their `count` is its M: `fit` uses N − n with a pilot, and N without.
 True
 """
 
+import functools
+import inspect
 import math
+from collections.abc import Callable
+from typing import Any, ParamSpec
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +28,8 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxspec.core import checks, levinson
 from jaxspec.core.linalg import abs2
+from jaxspec.core.packing import Packed
+from jaxspec.core.placement import anywhere
 from jaxspec.lattice.posterior import shrink
 from jaxspec.records import burg
 from jaxspec.records.lags import lag_sums
@@ -45,6 +51,30 @@ __all__ = [
 ]
 
 
+Arguments = ParamSpec("Arguments")
+
+
+def _block(function: Callable[Arguments, Array]) -> Callable[Arguments, Array]:
+    """`jax.jit`, with a static `order`, and a `kernel` that may hold more than arrays."""
+    signature = inspect.signature(function)
+    untyped: Any = function
+
+    @jax.jit(static_argnames="order")
+    def compiled(arrays: dict[str, Any], kernel: Packed, **static: Any) -> Array:
+        def run(arrays: dict[str, Any], kernel: Packed) -> Array:
+            return untyped(**arrays, **kernel.unpacked(), **static)
+
+        return anywhere(run, arrays, kernel)
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **named: Arguments.kwargs) -> Array:
+        arrays = dict(signature.bind(*args, **named).arguments)
+        static, kernel = ({x: arrays.pop(x)} if x in arrays else {} for x in ("order", "kernel"))
+        return compiled(arrays, Packed(kernel), **static)
+
+    return call
+
+
 def _vector(x: Array, name: str) -> Array:
     x = checks.inexact(x, name)
     if x.ndim != 1:
@@ -52,7 +82,7 @@ def _vector(x: Array, name: str) -> Array:
     return x
 
 
-@jax.jit(static_argnames="order")
+@_block
 def burg_reflection(y: Inexact[Array, " N"], order: int) -> Inexact[Array, " order"]:
     """Burg's k₁ … kₙ, with a white floor 130 dB below the mean square."""
     y = _vector(y, "y")
@@ -61,7 +91,7 @@ def burg_reflection(y: Inexact[Array, " N"], order: int) -> Inexact[Array, " ord
     return burg.floored_reflection(y[None] / peak.astype(y.dtype), order)
 
 
-@jax.jit
+@_block
 def _shrunk(reflection: Inexact[Array, " n"], samples: Scalar) -> Inexact[Array, " n"]:
     samples = jnp.asarray(samples, reflection.real.dtype)
     windows = samples - jnp.arange(1, len(reflection) + 1, dtype=samples.dtype)
@@ -88,21 +118,21 @@ def shrink_reflection(reflection: Inexact[Array, " n"], samples: Scalar) -> Inex
     return _shrunk(reflection, samples)
 
 
-@jax.jit
+@_block
 def step_up(reflection: Inexact[Array, " n"], variance: Scalar = 1.0) -> Inexact[Array, " n+1"]:
     """The b of the model with these reflection coefficients, whose variance is `variance`."""
     b = levinson.unit_polynomial(_vector(reflection, "reflection"))
     return b / jnp.sqrt(variance).astype(b.dtype)
 
 
-@jax.jit(static_argnames="order")
+@_block
 def biased_lags(y: Inexact[Array, " N"], order: int) -> Inexact[Array, " order+1"]:
     """rₖ = Σₜ y[t + k] y[t]* / N for k = 0 … order."""
     y = _vector(y, "y")
     return lag_sums(y[None], checks.order(order, len(y))) / len(y)
 
 
-@jax.jit(static_argnames="order")
+@_block
 def burg_lags(y: Inexact[Array, " N"], order: int) -> Inexact[Array, " order+1"]:
     """The lags whose Yule-Walker solution is Burg's model, at every order up to this one."""
     y = _vector(y, "y")
@@ -110,7 +140,7 @@ def burg_lags(y: Inexact[Array, " N"], order: int) -> Inexact[Array, " order+1"]
     return jnp.mean(abs2(y)).astype(y.dtype) * levinson.lags_from_reflection(k)
 
 
-@jax.jit(static_argnames="order")
+@_block
 def pilot_gain(lags: Inexact[Array, " n+1"], samples: Scalar, order: int | None = None) -> Array:
     """The paper's b̃₀: the gain of the Yule-Walker model of this order, or else of BIC's order."""
     lags = _vector(lags, "lags")
@@ -134,7 +164,7 @@ def _posterior(
     return Posterior(data, prior_of(kernel, log_lam, len(lags), len(lags))), scale
 
 
-@jax.jit
+@_block
 def neg_log_marginal_likelihood(
     lags: Inexact[Array, " n+1"], kernel: Kernel, count: Scalar, pilot: Scalar | None = None
 ) -> Float[Array, ""]:
@@ -148,7 +178,7 @@ def neg_log_marginal_likelihood(
     return posterior.estimate()[1] + posterior.parts * units
 
 
-@jax.jit
+@_block
 def solve_yule_walker(
     lags: Inexact[Array, " n+1"], kernel: Kernel, count: Scalar, pilot: Scalar | None = None
 ) -> Inexact[Array, " n+1"]:
@@ -158,7 +188,7 @@ def solve_yule_walker(
     return b / scale.astype(b.dtype)
 
 
-@jax.jit
+@_block
 def degrees_of_freedom(
     lags: Inexact[Array, " n+1"], kernel: Kernel, count: Scalar
 ) -> Float[Array, ""]:

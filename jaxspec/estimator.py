@@ -15,11 +15,15 @@ from jaxtyping import Array, ArrayLike
 from jaxspec.core import checks
 from jaxspec.core.batching import map_records
 from jaxspec.core.checks import Detrend
+from jaxspec.core.packing import Packed
+from jaxspec.core.threads import is_plain
 from jaxspec.lattice.completion import Filling, as_seen, complete, is_incomplete, of_copies
 from jaxspec.lattice.estimate import estimate
-from jaxspec.model.ar import blank, common_fields
+from jaxspec.model import template
+from jaxspec.model.ar import common_fields
 from jaxspec.model.kernel_basis import KernelBasis
 from jaxspec.model.lattice_basis import LatticeBasis
+from jaxspec.model.members import blank
 from jaxspec.model.tuned import Fit
 from jaxspec.records import given, orders
 from jaxspec.records.given import Given
@@ -34,8 +38,8 @@ from jaxspec.records.statistics import (
     from_samples,
     reflections,
 )
-from jaxspec.yule_walker import tuning
-from jaxspec.yule_walker.kernels import BY_NAME, Kernel, ranges
+from jaxspec.yule_walker import candidates, tuning
+from jaxspec.yule_walker.kernels import BY_NAME, Kernel, all_ranges, ranges
 from jaxspec.yule_walker.tuning import Plan
 
 if TYPE_CHECKING:
@@ -49,13 +53,15 @@ _TABLE_ENTRIES = 2**11  # the working memory of the lattice's priors, for one re
 _BANDED_ENTRIES = 64  # that of filling gaps, for each sample
 
 
-def as_kernel(kernel: Any) -> Kernel:
+def as_kernel(kernel: Any, batch: tuple[int, ...] = ()) -> Kernel:
+    """One kernel; or, as a fit of this batch gives it back, one for each record."""
     if isinstance(kernel, str):
         return BY_NAME[checks.one_of("a kernel's name", kernel, BY_NAME)]()
     if not isinstance(kernel, Kernel):
         raise TypeError(f"a kernel is a name or an instance, such as kernels.DI(), not {kernel!r}")
-    for name in ("lam", *ranges(kernel)):
-        if jnp.ndim(getattr(kernel, name)):
+    shapes = {jnp.shape(x)[: len(batch)] for x in jax.tree.leaves(Packed(kernel))}
+    for name in all_ranges(kernel):
+        if jnp.shape(getattr(kernel, name)) != (batch if shapes == {batch} else ()):
             raise ValueError(f"the kernel's {name} must be a scalar; use jax.vmap for several")
     return kernel
 
@@ -71,13 +77,23 @@ def _fixed_names(fixed: Any, kernels: tuple[Kernel, ...]) -> frozenset[str]:
 
 
 def _plan(
-    order: int, kernel: Any, evidence: Any, pilot_order: Any, optimizer: Any, fixed: Any
+    order: int,
+    batch: tuple[int, ...],
+    kernel: Any,
+    evidence: Any,
+    pilot_order: Any,
+    optimizer: Any,
+    fixed: Any,
 ) -> tuple[Plan, tuple[Kernel, ...]]:
     given = tuple(kernel) if isinstance(kernel, tuple | list) else (kernel,)
     if not given:
         raise ValueError("kernel is an empty tuple; give at least one")
     auto = isinstance(kernel, str) and checks.one_of("kernel", kernel, ["auto", *BY_NAME]) == "auto"
-    kernels = tuple(kind() for kind in tuning.AUTO) if auto else tuple(map(as_kernel, given))
+    kernels = (
+        tuple(kind() for kind in candidates.AUTO_KERNELS)
+        if auto
+        else tuple(as_kernel(x, batch) for x in given)
+    )
     names = _fixed_names(fixed, kernels)
     if names and any(isinstance(x, str) for x in given):
         raise ValueError(
@@ -94,32 +110,41 @@ def _plan(
             f"optimizer must be None or an Optax transformation, such as optax.adam(0.05), not "
             f"{optimizer!r}"
         )
-    return Plan(exact, pilot_order, auto, names, optimizer), kernels
+    rule = candidates.automatic if auto else candidates.as_given
+    return Plan(exact, pilot_order, rule, names, optimizer), kernels
 
 
-def _fit_one(plan: Plan, statistics: Statistics, kernels: tuple[Kernel, ...]) -> Fit:
+def _fit_one(plan: Plan, record: tuple[Statistics, tuple], shared: tuple) -> Fit:
+    statistics, own = record
+    kernels = tuple((x or y).unpacked() for x, y in zip(own, shared, strict=True))
     found, level = tuning.tune(plan, statistics, kernels), statistics.level
     objective = found.objective
-    tuned = jnp.array([len({"lam", *ranges(x)} - plan.fixed) for x in kernels], jnp.int32)
     if plan.exact:  # the exact evidence is a density of the samples, so it has units
         parts = 2 if jnp.iscomplexobj(found.b) else 1
         objective += parts * statistics.support.samples * jnp.log(level.scale)
+
+    def chosen(name: str) -> Array:
+        values = jnp.stack([x.get(name, jnp.nan) for x in found.hyperparameters])
+        return blank(found.code, values[found.choice])
+
     return Fit(
         *common_fields(found.b, found.code, found.order, level),
-        hyperparameters={name: blank(found.code, x) for name, x in found.hyperparameters.items()},
+        hyperparameters={name: chosen(name) for x in found.hyperparameters for name in x},
         objective=blank(found.code, objective),
         choice=found.choice,
         order_limited=found.limited,
         candidates=tuple(kernel.name for kernel in kernels),
-        _basis=KernelBasis(found.data, found.prior, tuned[found.choice]),
+        _basis=KernelBasis(found.data, found.prior, found.tuned),
+        _kernels=tuple(map(template.of, kernels)),
     )
 
 
 def _tuned(plan: Plan, statistics: Statistics, kernels: tuple[Kernel, ...]) -> Fit:
     *batch, size = statistics.lags.shape
-    return map_records(
-        _fit_one, plan, statistics, (kernels,), batch=tuple(batch), entries=size**2, looped=True
-    )
+    own = tuple(Packed(x) if jnp.ndim(x.lam) else None for x in kernels)
+    shared = tuple(None if jnp.ndim(x.lam) else Packed(x) for x in kernels)
+    each = functools.partial(map_records, batch=tuple(batch), entries=size**2, looped=True)
+    return each(_fit_one, plan, (statistics, own), (shared,))
 
 
 def _lattice_one(
@@ -160,7 +185,7 @@ def _lattice(reading: Reading, samples: Any) -> Fit:
             complete, reading, samples, entries=_BANDED_ENTRIES * size, looped=True
         )
     record = each(reflections, later, whole)
-    if isinstance(record.burg, Tracer) or is_predictable(jax.device_get(record)).any():
+    if not is_plain(record) or is_predictable(jax.device_get(record)).any():
         record = each(second_look, later, (whole, record))
     count = None if reading.gaps else np.asarray(size, record.samples.dtype)
     entries = _TABLE_ENTRIES + 32 * reading.order
@@ -220,7 +245,11 @@ def fit_given(
     else:
         expected = order = checks.order(order, length, lattice=lattice)
     kernel = "auto" if kernel is None else kernel
-    paper = None if lattice else _plan(order, kernel, evidence, pilot_order, optimizer, fixed)
+    paper = (
+        None
+        if lattice
+        else _plan(order, tuple(batch), kernel, evidence, pilot_order, optimizer, fixed)
+    )
 
     extras: dict[str, Any] = {} if records.grid is None else {"_clock": records.grid.clock}
     if robust:
@@ -329,7 +358,7 @@ def fit_lags(
         raise ValueError(f"samples must be a number or have shape {batch}, not {count.shape}")
     if not isinstance(count, Tracer) and not np.all(count > order):
         raise ValueError(f"samples must exceed the order, {order}; got {samples}")
-    plan, kernels = _plan(order, kernel, evidence, pilot_order, optimizer, fixed)
+    plan, kernels = _plan(order, batch, kernel, evidence, pilot_order, optimizer, fixed)
     both = (values, jnp.broadcast_to(jnp.asarray(count, values.real.dtype), batch))
     statistics = map_records(from_lags, None, both, batch=batch, entries=size)
     return _tuned(plan, statistics, kernels)

@@ -11,6 +11,9 @@ from scipy import linalg, optimize, signal, special
 
 import jaxspec
 from jaxspec import Status, blocks, kernels
+from jaxspec.core.packing import Packed
+from jaxspec.yule_walker.candidates import as_given
+from jaxspec.yule_walker.chart import Chart
 from jaxspec.yule_walker.evidence import Whittle
 from jaxspec.yule_walker.kernels import BY_NAME, ranges
 from jaxspec.yule_walker.surface import Surface
@@ -88,9 +91,10 @@ def test_closed_form_derivatives_match_autodiff(complex_valued):
     lags = blocks.burg_lags(y, 9)
     data = Whittle(lags / lags[0], jnp.array(200.0), jnp.array(1.3) if complex_valued else None)
     kinds = (kernels.Sharp(), kernels.Boosted(), Hyperbolic())
-    surface = Surface(data, kinds, (0, 1, 2), jnp.full(3, 9), jnp.array(0.0), frozenset())
+    charts = tuple(Chart(Packed(x), jnp.array(0.0)) for x in kinds)
+    surface = Surface(data, charts, as_given(charts, jnp.int32(9), None))
     theta = jnp.array([0.3, 0.9, -0.4, 0.7, -1.2])
-    expand = jax.jit(lambda *point: surface.prepared().expand(*point))
+    expand = jax.jit(lambda *point: surface.expand(*point))
     slow = jax.jit(
         lambda i: jax.jacfwd(lambda t: (jax.grad(surface.value, 1)(i, t),) * 2, has_aux=True)(theta)
     )

@@ -13,7 +13,7 @@ from scipy import signal
 
 import jaxspec
 from jaxspec import ARModel
-from jaxspec.core import batching
+from jaxspec.core import threads
 from jaxspec.model import bins
 from tests.support import X, arma, complex_noise, pair, python
 
@@ -160,7 +160,7 @@ def test_a_table_of_columns_is_pointed_out():
     assert len(jaxspec.psd(table, axis=1)[1]) == 1000
 
 
-@pytest.mark.skipif(not hasattr(batching.os, "fork"), reason="this system cannot fork")
+@pytest.mark.skipif(not hasattr(threads.os, "fork"), reason="this system cannot fork")
 def test_a_forked_pool_raises_and_does_not_hang():
     code = (
         "import jaxspec, multiprocessing\nx = [1, 3, 2, 5, 4]\n"

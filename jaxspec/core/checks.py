@@ -61,7 +61,7 @@ def between(name: str, value: Any, low: float, high: float) -> None:
         raise TypeError(f"{name} has a unit, {value}; pass a plain number, such as its magnitude")
     if np.ndim(value) or np.asarray(value).dtype.kind not in "fiu":
         raise TypeError(f"{name} must be a real number, not {value!r}")
-    if not low < value < high:
+    if not low < np.asarray(value) < high:
         above = f"above {low:g}" if low else "positive"
         wanted = f"{above} and finite" if high == math.inf else f"between {low:g} and {high:g}"
         raise ValueError(f"{name} must be {wanted}, not {value}")

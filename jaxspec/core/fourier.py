@@ -25,5 +25,6 @@ def transforms(x: Inexact[Any, "..."]) -> tuple[Callable[..., Any], Callable[...
 
 def convolve(y: Inexact[Array, "... N"], b: Inexact[Array, " n+1"]) -> Inexact[Array, "... N"]:
     """Σₖ bₖ y[t − k], with zeros before the start of y."""
-    size, (there, back) = fast_length(y.shape[-1] + len(b)), transforms(y)
+    size, (there, back) = fast_length(y.shape[-1] + b.size), transforms(y)
+    b = b.reshape(*[1] * (y.ndim - 1), -1)
     return back(there(y, size) * there(b, size), size)[..., : y.shape[-1]]

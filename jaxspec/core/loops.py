@@ -1,13 +1,17 @@
-"""Control flow that stays cheap under `grad` and `vmap`."""
+"""Control flow that stays cheap under `grad` and `vmap`, and keeps its types under `shard_map`."""
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
+
+from jaxspec.core.placement import alike
+
+T = TypeVar("T")
 
 _MOST_STORED = 2**22  # array entries, over all the steps
 
@@ -21,15 +25,28 @@ def _anywhere(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
 _anywhere.def_vmap(lambda _, __, flags: (_anywhere(flags), False))
 
 
-def when(needed: Bool[Array, ""], work: Callable[[], Any], otherwise: Any) -> Any:
+def select(condition: Array, new: T, old: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
+def when(needed: Bool[Array, ""] | bool, work: Callable[[], T], otherwise: T) -> T:
     """`work()` if needed. Unlike `lax.cond`, it is skipped under `vmap` if no record needs it."""
-    done = lax.cond(_anywhere(needed), work, lambda: otherwise)
-    return jax.tree.map(lambda new, old: jnp.where(needed, new, old), done, otherwise)
+    if isinstance(needed, bool):
+        return work() if needed else otherwise
+    otherwise = alike(otherwise, needed)
+    done = lax.cond(_anywhere(needed), lambda: alike(work(), otherwise), lambda: otherwise)
+    return select(needed, done, otherwise)
+
+
+def while_loop(going: Callable[[T], Array], step: Callable[[T], T], state: T, *inputs: Any) -> T:
+    """`lax.while_loop`. `inputs` is what the step reads, if its first state is free of that."""
+    state = alike(state, inputs)
+    return lax.while_loop(going, lambda x: alike(step(x), state), state)
 
 
 def scan(step: Callable, state: Any, xs: Any, *, reverse: bool = False) -> tuple[Any, Any]:
     """`lax.scan`. The gradient of a long one keeps about 2 √steps states, and redoes the rest."""
-    steps = len(jax.tree.leaves(xs)[0])
+    steps, state = len(jax.tree.leaves(xs)[0]), alike(state, xs)
     if steps * sum(x.size for x in jax.tree.leaves(state)) <= _MOST_STORED:
         return lax.scan(step, state, xs, reverse=reverse)
 

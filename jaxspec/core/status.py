@@ -9,6 +9,8 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Int
 
+from jaxspec.core import checks
+
 
 class Code(enum.IntEnum):
     """Saved files hold these numbers: add to them, and never change one."""
@@ -24,6 +26,7 @@ class Code(enum.IntEnum):
     INDEFINITE_LAGS = 8
     INVALID_KERNEL = 9
     COLLAPSED = 10
+    NOT_RUN = 11
 
 
 LAST_OK = Code.ORDER_LOWERED
@@ -35,8 +38,9 @@ _MESSAGES = {
     "was lowered (see order_used); finer detail needs longer unbroken stretches",
     Code.NOT_CONVERGED: "the hyperparameter search did not converge; use the default search "
     "(optimizer=None), another step size, a lower order, or float64",
-    Code.IMPRECISE: "the record's range or magnitude is beyond this precision; use float64 "
-    '(jax.config.update("jax_enable_x64", True), or jaxspec.psd), or rescale the record',
+    Code.IMPRECISE: "float64, or another unit, is needed: the record's range or magnitude is "
+    'beyond this precision; call jax.config.update("jax_enable_x64", True) and pass float64 '
+    "samples, or use jaxspec.psd; if it is in float64 already, rescale it",
     Code.NOT_MINIMUM_PHASE: "the polynomial is not minimum phase, so the model is unstable; "
     "jaxspec.fit always gives a minimum-phase one",
     Code.NON_FINITE: "the input is not finite: it holds a NaN or an infinity; remove them, or "
@@ -51,14 +55,16 @@ _MESSAGES = {
     "check its formula and the ranges of its hyperparameters",
     Code.COLLAPSED: "the linearized evidence collapsed to b = 0, an infinite spectrum; use "
     'evidence="exact", a lower order or a longer record',
+    Code.NOT_RUN: "the study stopped before this run, or its chunk kept ending its worker; see the "
+    "workers' logs, and try a smaller chunk if they ran out of memory",
 }
 
 
 class Status(eqx.Module):
     """A status for each record, which can pass through `jit` and `vmap`.
 
-    Compare it with a constant, as in `fit.status == Status.CONSTANT`, index it like the batch,
-    or print it for the cause and a next step.
+    Compare it with a constant, as in `fit.status == Status.CONSTANT`, or with its name. Index it
+    like the batch, or print it for the cause and a next step.
 
     Attributes:
         code: The integer codes, with the shape of the batch.
@@ -77,8 +83,11 @@ class Status(eqx.Module):
     INDEFINITE_LAGS: ClassVar[int] = Code.INDEFINITE_LAGS
     INVALID_KERNEL: ClassVar[int] = Code.INVALID_KERNEL
     COLLAPSED: ClassVar[int] = Code.COLLAPSED
+    NOT_RUN: ClassVar[int] = Code.NOT_RUN
 
     def __eq__(self, other: Any) -> Bool[Array, "*batch"]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        if isinstance(other, str):
+            other = Code[checks.one_of("the name of a status", other, Code.__members__)]
         if isinstance(other, Status):
             return self.code == other.code
         return self.code == (int(other) if isinstance(other, Code) else other)
@@ -119,7 +128,8 @@ class Status(eqx.Module):
         return look_up([_MESSAGES[code] for code in Code], self.code)
 
     def __repr__(self) -> str:
-        if isinstance(self.code, Tracer) or not eqx.is_array(self.code):
+        concrete = eqx.is_array(self.code) and not isinstance(self.code, Tracer)
+        if not concrete or self.code.dtype.kind not in "iu":
             return f"Status({self.code!r})"
         if self.code.ndim == 0:
             return f"{self.name}: {self.message}"

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from jaxspec.core import levinson
 from jaxspec.core.linalg import abs2
 from jaxspec.core.loops import when
+from jaxspec.core.placement import alike
 from jaxspec.core.status import Code
 from jaxspec.lattice.posterior import shrink
 from jaxspec.records import conditional, gaps
@@ -95,7 +96,9 @@ def _rounds(
     @jax.checkpoint
     def one(state: tuple[Array, Array, Array], given: tuple[Array, Array]) -> tuple[tuple, Array]:
         (mean, copies, k), (index, size) = state, given
-        found = lax.cond(index == 0, lambda: start, lambda: _refit(later, copies, k, share))
+        found = lax.cond(
+            index == 0, lambda: alike(start), lambda: alike(_refit(later, copies, k, share))
+        )
         k, scale = shrink(found.burg, found.windows, found.samples).reflection, found.level.scale
         fills, trends = conditional.mean_and_draw(
             conditional.fixed_key(index), k, mean, ~seen if reading.gaps else None, reading.detrend

@@ -49,7 +49,7 @@ def average(z: Inexact[Array, " n"], samples: Float[Array, ""]) -> Smooth:
     values, vectors = samples * resonant.values.astype(dtype), resonant.vectors.astype(dtype)
     along = matmul(x[:, :head], vectors.reshape(-1, head).T).reshape(len(x), *values.shape)
     gains = values / (1 + values)
-    left = jnp.sum(energy[:head]) - jnp.sum(gains * along**2, axis=(0, 2))
+    left = jnp.sum(energy[:head]) - jnp.sum(gains[None] * along**2, axis=(0, 2))
     ringing = left + jnp.sum(energy[head:]) + jnp.sum(jnp.log1p(values), axis=1)
 
     log_mass = np.concatenate([diagonal.log_mass, resonant.log_mass]).astype(dtype)
@@ -58,8 +58,8 @@ def average(z: Inexact[Array, " n"], samples: Float[Array, ""]) -> Smooth:
 
     shrink = variances / (1 + variances)
     gain, square = (matmul(plain, g)[diagonal.bins] for g in (shrink, shrink**2))
-    means = matmul((gains * along).swapaxes(0, 1), vectors)  # by prior, part and lag
-    mean = (gain * x).at[:, :head].add(matmul(rings, means.swapaxes(0, 1)))
+    means = matmul((gains[None] * along).swapaxes(0, 1), vectors)  # by prior, part and lag
+    mean = (gain[None] * x).at[:, :head].add(matmul(rings, means.swapaxes(0, 1)))
     weights = (rings[:, None] * gains).ravel()
     within = matmul(weights, (vectors**2).reshape(-1, head))
     second = (square * energy).at[:head].add(matmul(rings, jnp.sum(means**2, axis=1)))

@@ -63,12 +63,13 @@ class _Entries(NamedTuple):
         shrink = (1 - 1 / priors.LEVELS).astype(dtype)
         gain = matmul(posterior, shrink)
         mean = gain / (jnp.sum(weights, axis=1) + jnp.finfo(dtype).eps)
-        return gain, gain + self.energy * jnp.sum(posterior * (shrink - mean[:, None]) ** 2, axis=1)
+        between = jnp.sum(posterior * (shrink[None] - mean[:, None]) ** 2, axis=1)
+        return gain, gain + self.energy * between
 
 
 def _entries(energy: Float[Array, " e"], parts: int) -> _Entries:
     """`parts` is the number of real numbers in an entry."""
-    variances = priors.LEVELS.astype(energy.dtype)
+    variances = priors.LEVELS.astype(energy.dtype)[None]
     logs = -parts / 2 * (energy[:, None] / variances + np.log(variances))
     logs -= jnp.max(lax.stop_gradient(logs), axis=1, keepdims=True)
     levels = jnp.exp(jnp.maximum(logs, _LEAST_LOG_LIKELIHOOD))

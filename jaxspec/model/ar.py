@@ -1,9 +1,8 @@
 """An autoregressive model, or a batch of them. Every estimator returns one."""
 
-import functools
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
@@ -11,14 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, PRNGKeyArray
 
-from jaxspec.core import checks, levinson
+from jaxspec.core import batching, checks, levinson, placement
 from jaxspec.core.checks import OWN_RATE
 from jaxspec.core.linalg import abs2
-from jaxspec.core.status import LAST_OK, LAST_WITH_ESTIMATE, Status
-from jaxspec.model import bins, peaks, picture, series, spectral, storage, summary
+from jaxspec.core.status import LAST_WITH_ESTIMATE, Status
+from jaxspec.model import bins, members, peaks, picture, series, spectral, storage, summary
+from jaxspec.model.members import blank, guarded, over_batch
 from jaxspec.model.precision import in_own_precision
 from jaxspec.records.level import Level
 from jaxspec.records.times import Clock
@@ -35,23 +34,16 @@ class Forecast(NamedTuple):
     high: Inexact[Array, "*batch steps"]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def over_batch(function: Callable, depth: int, static: tuple, mapped: tuple, *shared: Any) -> Any:
-    """`function(*mapped, *shared, *static)` over the first `depth` axes of `mapped`."""
-
-    def one(*args: Any) -> Any:
-        return function(*args, *shared, *static)
-
-    for _ in range(depth):
-        one = jax.vmap(one)
-    return one(*mapped)
+_SLACK = 1e-7  # in cycles per sample, for a band that ends at the Nyquist frequency
+_is_ok = jax.jit(members.is_ok)
 
 
-def _series(y: ArrayLike) -> Array:
-    y = jnp.asarray(checks.inexact(y, "y"))
-    if y.shape[-1] == 0:
-        raise ValueError("y is empty")
-    return y
+@jax.jit(static_argnums=1)
+def _rows(tree: Any, depth: int, rows: Int[Array, "..."]) -> Any:
+    def take(x: Array) -> Array:
+        return placement.unsplit(x).reshape(math.prod(x.shape[:depth]), *x.shape[depth:])[rows]
+
+    return jax.tree.map(take, tree)
 
 
 @in_own_precision
@@ -83,63 +75,71 @@ class ARModel(eqx.Module):
         b = jnp.asarray(checks.inexact(b, "b"))
         if b.shape[-1] < 2:
             raise ValueError("b needs at least two coefficients; white noise is [1, 0]")
-        stable = over_batch(levinson.is_minimum_phase, b.ndim - 1, (), (b,))
-        code = jnp.where(stable, 0, int(Status.NOT_MINIMUM_PHASE)).astype(jnp.int32)
-        code = jnp.where(jnp.all(jnp.isfinite(b), axis=-1), code, int(Status.NON_FINITE))
-        zero = jnp.zeros(code.shape, b.dtype)
-        return ARModel(b, Status(code), jnp.full_like(code, b.shape[-1] - 1), zero, zero)
+        code, order, zero = batching.vectorized(members.describe, None, b, batch=b.shape[:-1])
+        return ARModel(b, Status(code), order, zero, zero)
 
     def __getitem__(self, index: Any) -> Self:
         positions = np.arange(math.prod(self.shape)).reshape(self.shape)
         if isinstance(index, Tracer):
             positions = jnp.asarray(positions)
-        depth, rows = len(self.shape), positions[index]
-        return jax.tree.map(lambda x: x.reshape(positions.size, *x.shape[depth:])[rows], self)
+        return _rows(self, len(self.shape), batching.on_device(positions[index]))
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("this model is of one record, not a batch, so it has no length")
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[i] for i in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
 
     def __str__(self) -> str:
-        if isinstance(self.b, Tracer):
-            return repr(self)
-        return self.summary()
+        parts = (self.b, self.status.code, self.order_used)
+        whole = all(eqx.is_array(x) and not isinstance(x, Tracer) for x in parts)
+        return self.summary() if whole and self.order_used.dtype.kind == "i" else repr(self)
 
-    def _map(self, function: Callable, *shared: Any, static: tuple = ()) -> Any:
-        return over_batch(function, len(self.shape), static, (self.b,), *shared)
+    def _map(self, function: Callable, *shared: Any, own: tuple = (), static: tuple = ()) -> Any:
+        """`function(b, *own, *shared, *static)` for each record."""
+        code = placement.broadcast(self.status.code, self.shape)
+        return over_batch(function, code, (self.b, *own), *shared, static=static)
 
     def _rate(self, fs: Any) -> Any:
         checks.rate(fs)
         return self.fs if fs is OWN_RATE else fs
 
-    def _cycles(self, freqs: ArrayLike, fs: ArrayLike) -> Array:
-        """Frequencies in cycles per sample, in the model's precision."""
-        fs = self._rate(fs)
-        freqs = checks.numeric(freqs, "freqs")
+    def _real(self, x: Any) -> Array:
+        dtype = jax.dtypes.canonicalize_dtype(np.finfo(self.b.dtype).dtype)
+        return jnp.asarray(x, dtype) if isinstance(x, jax.Array) else np.asarray(x, dtype)  # pyright: ignore
+
+    def _grid(self, freqs: ArrayLike, fs: ArrayLike) -> tuple[Array, Array]:
+        """The frequencies and the rate, in the model's precision."""
+        fs, freqs = self._rate(fs), checks.numeric(freqs, "freqs")
         if jnp.iscomplexobj(freqs):
             raise TypeError("freqs must be real")
-        return self._real(freqs) / self._real(fs)
+        return self._real(freqs), self._real(fs)
 
-    def _real(self, x: Any) -> Array:
-        return jnp.asarray(x, jax.dtypes.canonicalize_dtype(self.b.real.dtype))
+    def _process(self) -> members.Process:
+        return members.Process(self.b, self.reflection, self.offset, self.slope)
 
-    def _trend(self, start: ArrayLike, length: int) -> Inexact[Array, "*batch length"]:
-        offset, slope = jnp.asarray(self.offset), jnp.asarray(self.slope)
-        time = jnp.asarray(start, slope.dtype) + jnp.arange(length).astype(slope.dtype)
-        return offset[..., None] + slope[..., None] * time
-
-    def _with_series(self, y: ArrayLike, start: ArrayLike) -> tuple[int, tuple[Array, ...]]:
-        """The depth of the batch that model and series broadcast to; b, k and the detrended y."""
-        y = _series(y)
+    def _on_series(self, function: Callable, y: ArrayLike, *shared: Any, static: tuple = ()) -> Any:
+        """`function(process, y, *shared, *static)`, with model and series broadcast together."""
+        y, depth = checks.inexact(y, "y"), len(self.shape)
+        if y.shape[-1] == 0:
+            raise ValueError("y is empty")
         try:
             batch = np.broadcast_shapes(self.shape, y.shape[:-1])
         except ValueError:
             raise ValueError(
                 f"y has leading axes {y.shape[:-1]}, which do not match the batch {self.shape}"
             ) from None
-        dtype = jax.dtypes.canonicalize_dtype(np.result_type(y.dtype, self.b.dtype))
-        y = y.astype(dtype) - self._trend(start, y.shape[-1]).astype(dtype)
-        b, k = (
-            jnp.broadcast_to(x.astype(dtype), batch + x.shape[-1:])
-            for x in (self.b, self.reflection)
+        code, process = jax.tree.map(
+            lambda x: placement.broadcast(x, batch + x.shape[depth:]),
+            (self.status.code, self._process()),
         )
-        return len(batch), (b, k, y)
+        y = placement.broadcast(y, batch + y.shape[-1:])
+        return over_batch(function, code, (process, y), *shared, static=static)
 
     def _single(self, what: str) -> None:
         if self.shape:
@@ -165,34 +165,32 @@ class ARModel(eqx.Module):
     @property
     def ok(self) -> Bool[Array, "*batch"]:
         """Whether the estimate can be relied on."""
-        return self.status.code <= int(LAST_OK)
+        return _is_ok(self.status.code)
 
     @property
     def df(self) -> Float[Array, "*batch"]:
         """The degrees of freedom, the gain included."""
-        return jnp.where(jnp.isnan(self.b[..., 0]), jnp.nan, self._real(self.order_used + 1))
+        return self._map(members.parameters, own=(self.order_used,))
 
     @property
     def polynomial(self) -> Inexact[Array, "*batch n+1"]:
         """(1, a₁, …, aₙ), with y[t] + Σ aₖ y[t − k] equal to the innovation."""
-        return self.b / self.b[..., :1]
+        return self._map(members.polynomial)
 
     @property
     def predictor(self) -> Inexact[Array, "*batch n"]:
         """(φ₁, …, φₙ), with Σ φₖ y[t − k] the prediction of y[t]. φₖ = −aₖ."""
-        return -self.polynomial[..., 1:]
+        return self._map(members.predictor)
 
     @property
     def innovation_variance(self) -> Float[Array, "*batch"]:
         """The variance of the one-step prediction error, 1 / b₀²."""
-        return 1 / abs2(self.b[..., 0])
+        return self._map(members.innovation_variance)
 
     @property
     def reflection(self) -> Inexact[Array, "*batch n"]:
         """The reflection coefficients, with kₙ = aₙ: minus the partial autocorrelations."""
-        return over_batch(
-            levinson.reflection_from_polynomial, len(self.shape), (), (self.polynomial,)
-        )
+        return self._map(members.reflection)
 
     @property
     def poles(self) -> Complex[Array, "*batch n"]:
@@ -206,14 +204,13 @@ class ARModel(eqx.Module):
 
     def spectrum(self, freqs: ArrayLike, fs: ArrayLike = OWN_RATE) -> Float[Array, "..."]:
         """The two-sided density 1 / (fs |b|²), shaped as the batch followed by `freqs`."""
-        transfer = self._map(spectral.transfer, self._cycles(freqs, fs))
-        return 1 / (abs2(transfer) * self._real(self._rate(fs)))
+        return self._map(members.spectrum, *self._grid(freqs, fs))
 
     def frequency_response(
         self, freqs: ArrayLike, fs: ArrayLike = OWN_RATE
     ) -> Complex[Array, "..."]:
         """The spectral factor 1 / b(z) on the unit circle."""
-        return 1 / self._map(spectral.transfer, self._cycles(freqs, fs))
+        return self._map(members.response, *self._grid(freqs, fs))
 
     def impulse_response(self, length: int) -> Inexact[Array, "*batch length"]:
         """The first samples of the response of the spectral factor 1 / b(z)."""
@@ -222,7 +219,7 @@ class ARModel(eqx.Module):
     def autocovariance(self, max_lag: int) -> Inexact[Array, "*batch max_lag+1"]:
         """The model's E y[t + k] y[t]* for k = 0 … max_lag."""
         static = (checks.integer("max_lag", max_lag, 0),)
-        return over_batch(series.autocovariance, len(self.shape), static, (self.b, self.reflection))
+        return self._map(series.autocovariance, own=(self.reflection,), static=static)
 
     def band_power(
         self, low: ArrayLike, high: ArrayLike, fs: ArrayLike = OWN_RATE
@@ -232,18 +229,17 @@ class ARModel(eqx.Module):
         For a real record both lie in [0, fs / 2], and the mirror band counts too. For a complex
         record they lie in [−fs / 2, fs / 2].
         """
-        edges = self._cycles(jnp.stack([self._real(low), self._real(high)]), fs)
-        least, sides = (-0.5, 1) if jnp.iscomplexobj(self.b) else (0.0, 2)
-        if edges.shape != (2,):
+        edges = [self._grid(x, fs)[0] for x in (low, high)] + [self._real(self._rate(fs))]
+        if any(x.ndim for x in edges):
             raise ValueError("low and high must be single frequencies")
-        if not isinstance(edges, Tracer) and not (
-            least - 1e-7 <= edges[0] <= edges[1] <= 0.5 + 1e-7
-        ):
-            raise ValueError(
-                f"the band must have {least:g}·fs ≤ low ≤ high ≤ 0.5·fs, the Nyquist frequency; "
-                f"got low={low}, high={high} at fs={self._rate(fs)}"
-            )
-        return sides * self._map(spectral.band_power, edges)
+        if not any(isinstance(x, Tracer) for x in edges):
+            (*ends, rate), least = jax.device_get(edges), -0.5 if jnp.iscomplexobj(self.b) else 0.0
+            if not least - _SLACK <= ends[0] / rate <= ends[1] / rate <= 0.5 + _SLACK:
+                raise ValueError(
+                    f"the band must have {least:g}·fs ≤ low ≤ high ≤ 0.5·fs, the Nyquist "
+                    f"frequency; got low={low}, high={high} at fs={self._rate(fs)}"
+                )
+        return self._map(members.band_power, *edges)
 
     def peaks(self, fs: float = OWN_RATE, *, prominence: float = 3.0) -> peaks.Peaks:
         """The peaks that stand `prominence` dB above their surroundings. Not for use in `jit`.
@@ -272,20 +268,17 @@ class ARModel(eqx.Module):
 
         `start` is the index of y's first sample in the fitted record's time, for the trend.
         """
-        depth, mapped = self._with_series(y, start)
-        return over_batch(series.innovations, depth, (), mapped)[0]
+        return self._on_series(members.whiten, y, start)
 
     def log_likelihood(self, y: ArrayLike, *, start: ArrayLike = 0) -> Float[Array, "..."]:
         """The exact Gaussian log-density of y. `start` is as in `whiten`."""
-        depth, mapped = self._with_series(y, start)
-        return over_batch(series.log_likelihood, depth, (), mapped)
+        return self._on_series(members.log_likelihood, y, start)
 
     def simulate(self, key: PRNGKeyArray, length: int) -> Inexact[Array, "*batch length"]:
         """A Gaussian record, stationary from its first sample, with the mean or trend restored."""
-        b = jnp.asarray(self.b)
-        noise = jax.random.normal(key, (*self.shape, checks.integer("length", length, 1)), b.dtype)
-        y = over_batch(series.colour, len(self.shape), (), (b, self.reflection, noise))
-        return y + self._trend(0, length)
+        shape = (*self.shape, checks.integer("length", length, 1))
+        noise = jax.random.normal(key, shape, jax.dtypes.canonicalize_dtype(self.b.dtype))
+        return self._on_series(members.simulate, noise)
 
     def forecast(
         self, y: ArrayLike, steps: int, *, level: float = 0.9, start: ArrayLike = 0
@@ -297,19 +290,14 @@ class ARModel(eqx.Module):
         """
         steps = checks.integer("steps", steps, 1)
         checks.between("level", level, 0, 1)
-        y = _series(y)
-        mean, deviation = self._forecast(y, start, steps)
-        mean += self._trend(jnp.asarray(start) + y.shape[-1], steps).astype(mean.dtype)
-        half = (deviation * ndtri((1 + jnp.asarray(level, deviation.dtype)) / 2)).astype(mean.dtype)
-        half = half * (1 + 1j) / 2**0.5 if jnp.iscomplexobj(mean) else half
-        return Forecast(mean, mean - half, mean + half)
-
-    def _forecast(self, y: Array, start: ArrayLike, steps: int) -> tuple[Array, Array]:
-        """The mean, less the trend, and the deviation."""
-        depth, (b, _, y) = self._with_series(y, start)
-        if y.shape[-1] < self.order:
+        y, cut = checks.inexact(y, "y"), self._takes_any_history()
+        if 0 < y.shape[-1] < self.order and not cut:
             raise ValueError(f"y needs at least {self.order} samples, the order, not {y.shape[-1]}")
-        return over_batch(series.forecast, depth, (steps,), (b, y[..., -self.order :]))
+        shared = start, self._real(level)
+        return Forecast(*self._on_series(members.forecast, y, *shared, static=(steps, cut)))
+
+    def _takes_any_history(self) -> bool:
+        return False
 
     def summary(self, fs: float = OWN_RATE) -> str:
         """The status, the model and the peaks that stand out most, in plain words."""
@@ -381,10 +369,5 @@ class ARModel(eqx.Module):
 
 def common_fields(b: Array, code: Array, order: Array, level: Level) -> tuple:
     """The fields of an `ARModel`, from a polynomial in normalized units."""
-    b = blank(code, b / level.scale.astype(b.dtype))
+    b = blank(code, b / guarded(code, level.scale).astype(b.dtype))
     return b, Status(code), order.astype(jnp.int32), level.offset, level.slope
-
-
-def blank(code: Array, x: Array) -> Array:
-    """x, or NaN if there is no estimate. As the last step, it gives that record a zero gradient."""
-    return jnp.where(code > int(LAST_WITH_ESTIMATE), jnp.nan, x)

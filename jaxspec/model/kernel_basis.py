@@ -83,7 +83,7 @@ def _spread(basis: KernelBasis, order: Array) -> tuple[Array, Array, Array]:
     root = posterior.covariance_root()
     relative = jnp.sqrt(jnp.sum(abs2(root[0])) / (2 * posterior.parts)) / b[0].real
     widen = jnp.sqrt(1 + _PER_HYPERPARAMETER * basis.tuned.astype(relative.dtype))
-    root = widen.astype(b.dtype) * (root - (b / b[0])[:, None] * root[0])
+    root = widen.astype(b.dtype) * (root - (b / b[0])[:, None] * root[:1])
     return b, jnp.concatenate([root, _left_out(b, order, basis.data.count)], axis=1), relative
 
 
@@ -115,4 +115,4 @@ def _draw(
     shape_key, gain_key = jax.random.split(key)
     gain = 1 + relative * jax.random.normal(gain_key, (draws, 1), relative.dtype)
     noise = jax.random.normal(shape_key, (draws, root.shape[1]), b.dtype)
-    return (gain.astype(b.dtype) * b + matmul(noise, root.T)) / b[0]
+    return (gain.astype(b.dtype) * b[None] + matmul(noise, root.T)) / b[0]

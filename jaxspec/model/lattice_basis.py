@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
 
 from jaxspec.core.linalg import abs2, matmul
+from jaxspec.core.loops import scan
 from jaxspec.lattice.octaves import Octave, octaves, whole_circle
 from jaxspec.lattice.posterior import Spread
 from jaxspec.model import spectral
@@ -87,8 +88,8 @@ class LatticeBasis(NamedTuple):
             ), backward
 
         one = jnp.ones_like(delay)
-        (b, _), backward = lax.scan(step, (one, one), spectral.as_complex(k))
-        return backward / b, b.conj() / b
+        (b, _), backward = scan(step, (one, one), spectral.as_complex(k))
+        return backward / b[None], b.conj() / b
 
     def log_deviation(self, _: Array, freqs: Float[Array, " f"]) -> Float[Array, " f"]:
         """The deviation of log Φ."""
@@ -132,10 +133,10 @@ class LatticeBasis(NamedTuple):
         changes = spectral.as_complex(jax.vmap(self._draw)(jax.random.split(shape_key, draws)))
         later = jnp.pad(changes[:, len(u) :], ((0, 0), (len(u) + 1, 0)))
         shape = matmul(changes[:, : len(u)], u)
-        shape += phase * jax.vmap(spectral.transfer, (0, None))(later, freqs)
+        shape += phase[None] * jax.vmap(spectral.transfer, (0, None))(later, freqs)
         level = jax.random.normal(level_key, (draws, 1), freqs.dtype)
         level *= jnp.sqrt((1 + self._real) / self.samples)
-        return jnp.exp(level - 2 * shape.real) / abs2(spectral.transfer(b, freqs))
+        return jnp.exp(level - 2 * shape.real) / abs2(spectral.transfer(b, freqs))[None]
 
 
 def _root(variance: Array) -> Array:

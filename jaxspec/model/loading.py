@@ -13,7 +13,7 @@ from jaxspec.lattice.octaves import octaves
 from jaxspec.lattice.posterior import Spread
 from jaxspec.lattice.priors import HEAD
 from jaxspec.lattice.smooth import PROFILE_SIZE
-from jaxspec.model import storage
+from jaxspec.model import storage, template
 from jaxspec.model.ar import ARModel
 from jaxspec.model.kernel_basis import KernelBasis
 from jaxspec.model.lattice_basis import LatticeBasis
@@ -71,7 +71,8 @@ def _build(header: dict[str, Any], arrays: dict[str, Any]) -> ARModel:
     fields += [tuple(header["candidates"]), basis, arrays.get("outliers")]
     clock = Clock(**header.get("clock", {}))
     checks.rate(clock.fs)
-    return Fit(*fields, _clock=clock)
+    names = header["candidates"] if header["kind"] == "fit" else ()
+    return Fit(*fields, _kernels=tuple(map(template.by_name, names)), _clock=clock)
 
 
 def load(path: str | os.PathLike) -> ARModel:

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
-from jaxspec.core.batching import check_process
+from jaxspec.core.threads import check_process
 
 Kind = TypeVar("Kind", bound=type)
 

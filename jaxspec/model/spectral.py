@@ -9,6 +9,8 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxspec.core.linalg import abs2
+from jaxspec.core.loops import while_loop
+from jaxspec.core.placement import alike
 
 # Within a cell the phase of any term turns by at most π/8, and (π/8)¹⁴ / 14! is below rounding.
 _CELLS_PER_LAG, _TERMS = 4, 14
@@ -93,7 +95,7 @@ def expand(b: Inexact[Any, "*batch n+1"]) -> Expansion:
 def transfer(b: Inexact[Array, " n+1"], freqs: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
     """b(z) = Σ bₖ z⁻ᵏ."""
     if len(b) <= _FEW:
-        return jnp.polyval(as_complex(b)[::-1], phasor(freqs), unroll=4)
+        return jnp.polyval(as_complex(b)[::-1], alike(phasor(freqs), b), unroll=4)
     series = expand(b)
     shift = series.locate(freqs)[1] * ((len(b) - 1) / 2 / series.table.shape[1])
     return series.derivatives(freqs, 1)[0] * phasor(shift)
@@ -134,7 +136,7 @@ def mesh(b: Inexact[Array, " n+1"], low: Float[Array, ""], high: Float[Array, ""
         total = jnp.pad(jnp.cumsum(roughness), (1, 0))
         return measure(jnp.interp(even * total[-1], total, knots)), rounds + 1
 
-    return lax.while_loop(uneven, move, (measure(low + (high - low) * even), jnp.int32(0)))[0]
+    return while_loop(uneven, move, (measure(low + (high - low) * even), jnp.int32(0)))[0]
 
 
 def band_power(b: Inexact[Array, " n+1"], edges: Float[Array, " 2"]) -> Float[Array, ""]:

@@ -9,18 +9,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, PRNGKeyArray
 
-from jaxspec.core import checks
+from jaxspec.core import batching, checks
 from jaxspec.core.checks import OWN_RATE
+from jaxspec.core.packing import Packed
 from jaxspec.core.status import look_up
-from jaxspec.model import series, summary
-from jaxspec.model.ar import ARModel, blank, over_batch
+from jaxspec.model import members, summary, template
+from jaxspec.model.ar import ARModel
 from jaxspec.model.kernel_basis import KernelBasis
 from jaxspec.model.lattice_basis import LatticeBasis
+from jaxspec.model.members import blank, over_batch
 from jaxspec.model.precision import in_own_precision, precision_of
 from jaxspec.records.times import Clock
+from jaxspec.yule_walker.kernels import DI, CutOff, Kernel, with_values
 
 Basis = KernelBasis | LatticeBasis
 
@@ -51,7 +54,9 @@ class Tuned(ARModel):
     @property
     def beta(self) -> Float[Array, "*batch"]:
         """The prior's decay β; NaN for a kernel that has none."""
-        return self.hyperparameters.get("beta", self.lam * jnp.nan)
+        if "beta" in self.hyperparameters:
+            return self.hyperparameters["beta"]
+        return batching.on_device(np.full(self.shape, np.nan, self.lam.dtype))
 
     def _details(self) -> dict[str, str]:
         values = {"lam": self.lam, **self.hyperparameters}
@@ -85,8 +90,18 @@ def _log_deviation(basis: Basis, order: Array, freqs: Array) -> Array:
     return basis.log_deviation(order, freqs.ravel()).reshape(freqs.shape)
 
 
-def _draws(basis: Basis, order: Array, b: Array, key: Array, freqs: Array, draws: int) -> Array:
-    return basis.spectra(order, b, key, freqs.ravel(), draws).reshape(draws, *freqs.shape)
+def _band(
+    b: Array, basis: Basis, order: Array, freqs: Array, fs: Array, level: Array
+) -> tuple[Array, Array]:
+    reach = members.quantile(level) * _log_deviation(basis, order, freqs / fs)
+    spectrum, factor = members.spectrum(b, freqs, fs), jnp.exp(jnp.minimum(reach, _WIDEST))
+    return spectrum / factor, spectrum * factor
+
+
+def _draws(
+    b: Array, basis: Basis, order: Array, key: Array, freqs: Array, fs: Array, draws: int
+) -> Array:
+    return basis.spectra(order, b, key, freqs.ravel() / fs, draws).reshape(draws, *freqs.shape) / fs
 
 
 @in_own_precision
@@ -111,6 +126,7 @@ class Fit(Tuned):
     candidates: tuple[str, ...] = eqx.field(static=True)
     _basis: Basis = eqx.field(repr=False)
     outliers: Bool[Array, "..."] | None = None
+    _kernels: tuple[Packed | None, ...] = eqx.field(default=(), repr=False)
 
     @property
     def kernel(self) -> Any:
@@ -118,15 +134,40 @@ class Fit(Tuned):
         return look_up(self.candidates, self.choice)
 
     @property
+    def tuned_kernel(self) -> Kernel | str:
+        """The chosen kernel at its tuned values, for `blocks`, or for `fit` with `fixed=True`.
+
+        In a batch its fields have the batch's shape. Where kernels competed, it needs one record
+        and cannot be traced. The lattice tunes no kernel, and gives "lattice".
+        """
+        if isinstance(self._basis, LatticeBasis):
+            return self.kernel
+        competed = len(self.candidates) > 1
+        if competed and (self.shape or isinstance(self.choice, Tracer)):
+            raise ValueError(
+                f"each record chose among {', '.join(self.candidates)}, so tuned_kernel needs one "
+                "record, outside jit; use model[i], or fit with one kernel"
+            )
+        if (kept := self._kernels[int(self.choice) if competed else 0]) is None:
+            raise ValueError(
+                "a saved model does not hold the class of your own kernel; build the kernel from "
+                "the model's hyperparameters"
+            )
+        kernel = template.filled(kept, self.hyperparameters)
+        if competed and type(kernel) is DI and (order := int(self.order_used)) < self.order:
+            return with_values(CutOff(order=order), {"lam": self.lam, "beta": self.beta})
+        return kernel
+
+    @property
     def df(self) -> Float[Array, "*batch"]:
         """The sum of the shrinkage factors, the gain's included: for a kernel, n + 1 − tr A⁻¹."""
-        return over_batch(_df, len(self.shape), (), (self._basis, self.status.code))
+        return over_batch(_df, self.status.code, (self._basis, self.status.code))
 
     @property
     def reflection(self) -> Inexact[Array, "*batch n"]:
         if isinstance(self._basis, KernelBasis):
             return super().reflection
-        return blank(self.status.code[..., None], self._basis.reflection)
+        return over_batch(blank, self.status.code, (self.status.code, self._basis.reflection))
 
     @property
     def poles(self) -> Complex[Array, "*batch n"]:
@@ -138,42 +179,33 @@ class Fit(Tuned):
             )
         return super().poles
 
-    def _forecast(self, y: Array, start: ArrayLike, steps: int) -> tuple[Array, Array]:
-        """The lattice's order follows the record's length, so it takes what history there is."""
-        if isinstance(self._basis, KernelBasis):
-            return super()._forecast(y, start, steps)
-        depth, (b, k, y) = self._with_series(y, start)
-        return over_batch(series.forecast_any, depth, (steps,), (b, k, y[..., -self.order :]))
+    def _takes_any_history(self) -> bool:
+        """The lattice's order follows the record's length."""
+        return isinstance(self._basis, LatticeBasis)
 
     def band(
         self, freqs: ArrayLike, level: float = 0.9, fs: ArrayLike = OWN_RATE
     ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         """Pointwise credible limits (low, high), scaled and shaped as `spectrum`."""
         checks.between("level", level, 0, 1)
-        mapped, cycles = (self._basis, self.order_used), self._cycles(freqs, fs)
-        deviation = over_batch(_log_deviation, len(self.shape), (), mapped, cycles)
-        factor = jnp.exp(jnp.minimum(ndtri((1 + self._real(level)) / 2) * deviation, _WIDEST))
-        spectrum = self.spectrum(freqs, fs)
-        return spectrum / factor, spectrum * factor
+        shared = *self._grid(freqs, fs), self._real(level)
+        return self._map(_band, *shared, own=(self._basis, self.order_used))
 
     def sample_spectra(
         self, key: PRNGKeyArray, freqs: ArrayLike, draws: int, fs: ArrayLike = OWN_RATE
     ) -> Float[Array, "..."]:
         """Spectra from the posterior, shaped as the batch, then `draws`, then `freqs`."""
         static = (checks.integer("draws", draws, 1),)
-        mapped = (self._basis, self.order_used, self.b, jax.random.split(key, self.shape))
-        spectra = over_batch(_draws, len(self.shape), static, mapped, self._cycles(freqs, fs))
-        return spectra / self._real(self._rate(fs))
+        own = (self._basis, self.order_used, jax.random.split(key, self.shape))
+        return self._map(_draws, *self._grid(freqs, fs), own=own, static=static)
 
     def _deviations(self, basis: Basis, freqs: np.ndarray) -> np.ndarray:
         """Of log Φ at cycles per sample, in pieces of a few sizes, so that little is compiled."""
         size = min(_PIECE, 1 << max(8, (len(freqs) - 1).bit_length()))
         pieces, mapped = np.resize(freqs, (-(-len(freqs) // size), size)), (basis, self.order_used)
         with precision_of(self.b):
-            found = [
-                over_batch(_log_deviation, len(self.shape), (), mapped, self._real(x))
-                for x in pieces
-            ]
+            code = self.status.code
+            found = [over_batch(_log_deviation, code, mapped, self._real(x)) for x in pieces]
         return np.concatenate(found, -1, dtype=float)[..., : len(freqs)]
 
     def _ripple(self, freqs: np.ndarray, tops: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from jaxspec.core.checks import Detrend
 from jaxspec.core.fourier import fast_length, transforms
 from jaxspec.core.linalg import abs2, cholesky, invert_lower, matmul, upper_toeplitz
 from jaxspec.core.loops import scan
+from jaxspec.core.placement import alike
 
 Segments = Inexact[Array, "segments N"]
 
@@ -129,7 +130,9 @@ def banded(k: Inexact[Array, " n"], missing: Bool[Array, "segments N"]) -> Bande
     start = jnp.broadcast_to(matmul(previous, previous.conj().T), (len(missing), BAND, BAND))
     last = jnp.arange(len(unknown)) == len(unknown) - 1
     step = jax.vmap(one, (0, 0, None))
-    return Banded(*lax.scan(lambda left, x: step(left, *x), start, (unknown, last))[1])
+    return Banded(
+        *lax.scan(lambda left, x: step(left, *x), alike(start, unknown), (unknown, last))[1]
+    )
 
 
 def _trend_basis(q: Callable, like: Segments, detrend: Detrend) -> list[tuple[Array, Array]]:

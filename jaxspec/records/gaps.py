@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 def run_lengths(seen: Bool[Array, "segments N"]) -> Int[Array, "segments N"]:
     """At each sample, how many observed samples in a row end there."""
-    time = jnp.arange(seen.shape[-1], dtype=jnp.int32)
+    time = lax.broadcasted_iota(jnp.int32, seen.shape, seen.ndim - 1)
     return time - lax.cummax(jnp.where(seen, -1, time), axis=seen.ndim - 1)
 
 
@@ -25,7 +25,7 @@ def short_gaps(seen: Bool[Array, "segments N"]) -> Bool[Array, "segments N"]:
     A longer gap costs few whole windows for its size, and its filling would be mostly noise.
     """
     (behind, ahead), length = stretches(~seen), seen.shape[-1]
-    time = jnp.arange(length, dtype=jnp.int32)
+    time = jnp.arange(length, dtype=jnp.int32)[None]
     inside = (behind <= time) & (ahead < length - time)
     return ~seen & inside & (behind + ahead - 1 <= math.isqrt(length))
 

@@ -1,12 +1,15 @@
 """From what the user gives to an array of segments, in which NaN marks what is not there."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 
 from jaxspec.core import checks
+from jaxspec.core.batching import on_device
+from jaxspec.core.threads import is_plain
 from jaxspec.records.times import Grid, check_index, regular
 
 
@@ -20,22 +23,52 @@ class Given(NamedTuple):
 
 
 def _namespace(*arrays: Any) -> Any:
-    return jnp if any(isinstance(x, Tracer) for x in arrays) else np
+    return jnp if any(isinstance(x, jax.Array) for x in arrays) else np
+
+
+def _on_host(*arrays: Any) -> bool:
+    return _namespace(*arrays) is np or is_plain(arrays)
+
+
+def _where_it_lies(function: Callable) -> Callable:
+    """Run a function in NumPy on what is in the host's memory, and compiled on all else."""
+    compiled = jax.jit(function)
+
+    def run(*arrays: Any) -> Any:
+        if _on_host(*arrays):
+            return function(*map(np.asarray, arrays))
+        return compiled(*on_device(arrays))
+
+    return run
+
+
+@_where_it_lies
+def _poisoned(y: Any) -> Any:
+    xp = _namespace(y)
+    return xp.where(xp.isnan(y), xp.inf, y)
+
+
+@_where_it_lies
+def _emptied(y: Any, flags: Any) -> Any:
+    xp = _namespace(y)
+    return xp.where(xp.broadcast_to(flags, y.shape), xp.nan, y)
+
+
+@_where_it_lies
+def _picked(y: Any, places: Any) -> Any:
+    return y[..., places]
 
 
 def _marked(y: Any, gaps: bool) -> Any:
     """A NaN of the user's must not pass for a gap of ours, unless gaps were asked for."""
-    xp = _namespace(y)
-    return y if gaps else xp.where(xp.isnan(y), xp.inf, y)
+    return y if gaps else _poisoned(y)
 
 
 def _on_grid(y: Any, grid: Grid) -> Any:
     """The samples at their places, oldest first, with NaN in the holes."""
-    xp, source = _namespace(y), np.full(grid.size, -1)
+    source = np.full(grid.size, -1)
     source[grid.places] = np.arange(len(grid.places))
-    return xp.where(
-        xp.broadcast_to(source < 0, (*y.shape[:-1], grid.size)), xp.nan, xp.asarray(y)[..., source]
-    )
+    return _emptied(_picked(y, source), source < 0)
 
 
 def _ragged(y: Any, gaps: bool) -> Given:
@@ -73,17 +106,15 @@ def segments(y: Any, pool: Any, missing: Any, times: Any) -> Given:
 
 def as_given(given: Given, flags: Any) -> Any:
     """Flags on the samples, back in the shape and order in which the user gave those."""
-    flags = flags if given.pool else flags[..., 0, :]
-    return flags if given.grid is None else flags[..., given.grid.places]
+    flags = flags if given.pool else flags.squeeze(-2)
+    return flags if given.grid is None else _picked(flags, given.grid.places)
 
 
 def without(given: Given, taken: Any) -> Given:
     """The same records, with gaps in place of these samples."""
-    xp = _namespace(given.samples, taken)
-    samples = xp.where(taken, xp.nan, _marked(given.samples, given.gaps))
-    return given._replace(samples=samples, gaps=True)
+    return given._replace(samples=_emptied(_marked(given.samples, given.gaps), taken), gaps=True)
 
 
 def has_gaps(given: Given) -> bool:
     """Whether there may be a gap. Records that are seen to have none take the shorter way."""
-    return given.gaps and (isinstance(given.samples, Tracer) or bool(np.isnan(given.samples).any()))
+    return given.gaps and (not _on_host(given.samples) or bool(np.isnan(given.samples).any()))

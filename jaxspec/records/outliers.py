@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from jaxspec.core import levinson
 from jaxspec.core.checks import Detrend
 from jaxspec.core.linalg import abs2
+from jaxspec.core.loops import while_loop
 from jaxspec.records import conditional, gaps
 from jaxspec.records.burg import floored_reflection
 from jaxspec.records.level import remove_trend
@@ -114,7 +115,7 @@ def find(detrend: Detrend, samples: Inexact[Array, "segments N"]) -> Outliers:
 
     zero = jnp.zeros((), samples.real.dtype)
     start = _Search(jnp.zeros(samples.shape, bool), jnp.bool_(True), jnp.int32(0), zero, zero)
-    end = lax.while_loop(lambda x: x.changed & (x.rounds < _MOST_ROUNDS), step, start)
+    end = while_loop(lambda x: x.changed & (x.rounds < _MOST_ROUNDS), step, start, samples)
     return Outliers(end.taken, end.first_error - end.last_error)
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from typing import Any, NamedTuple
 
 import jax
@@ -44,6 +44,9 @@ class Scores(NamedTuple):
     def failed(self) -> Any:
         """Whether each run gave no estimate, or one that its estimator does not vouch for."""
         return (self.status > Code.ORDER_LOWERED) & ~self.non_minimum_phase
+
+
+Done = Generator[tuple[int, list[Scores]], None, None]  # each chunk's first run, and its scores
 
 
 def _on_grid(polynomial: Array, grid: int) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from types import MappingProxyType
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,7 +13,34 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxspec.core import checks, levinson
 from jaxspec.core.linalg import abs2
+from jaxspec.core.placement import anywhere
 from jaxspec.model import series, spectral
+
+
+def _coefficients(given: Any, name: str) -> Any:
+    """Where JAX is in float32, NumPy holds them: rounding makes a steep filter unstable."""
+    x = checks.numeric(given, name)
+    if x.ndim != 1 or x.size == 0 or jnp.iscomplexobj(x):
+        raise ValueError("ma and ar must each be a real vector of one coefficient or more")
+    rounded = not isinstance(x, jax.Array) and not jax.config.read("jax_enable_x64")
+    return np.array(x, float) if rounded else jnp.asarray(x, float)
+
+
+_apply = jax.jit(anywhere, static_argnums=0)
+
+
+def _spectrum(ma: Array, ar: Array, freqs: Array) -> Array:
+    top, bottom = (
+        abs2(spectral.transfer(x.astype(ar.dtype), freqs.astype(ar.dtype))) for x in (ma, ar)
+    )
+    return (top / bottom).astype(freqs.dtype)
+
+
+def _filtered(ma: Array, ar: Array, noise: Array) -> Array:
+    b = jnp.pad(ar, (0, 1))
+    source = series.colour(b, levinson.reflection_from_polynomial(b / b[0]), noise.astype(b.dtype))
+    y = jnp.convolve(source, ma.astype(b.dtype), mode="valid", precision=jax.lax.Precision.HIGHEST)
+    return y.astype(noise.dtype)
 
 
 class ARMA(eqx.Module):
@@ -29,31 +57,32 @@ class ARMA(eqx.Module):
     ar: Float[Array, " p+1"]
 
     def __init__(self, ma: ArrayLike | list[float], ar: ArrayLike | list[float]) -> None:
-        given = [checks.inexact(ma, "ma"), checks.inexact(ar, "ar")]
-        if any(x.ndim != 1 or x.size == 0 or jnp.iscomplexobj(x) for x in given):
-            raise ValueError("ma and ar must each be a real vector of one coefficient or more")
+        given = [_coefficients(ma, "ma"), _coefficients(ar, "ar")]
         if not isinstance(given[1], Tracer):
             ar = np.asarray(given[1], float)
             if not (np.isfinite(ar).all() and ar[0] and np.all(np.abs(np.roots(ar)) < 1)):
                 raise ValueError(
                     "ar must have all its zeros inside the unit circle, to be stationary"
                 )
-        self.ma, self.ar = (jnp.asarray(x, float) for x in given)
+        self.ma, self.ar = given
 
-    @jax.jit
+    def _in_own_precision(self, function: Callable, x: Array) -> Array:
+        """`function(ma, ar, x)`, with only its result rounded to the precision of x."""
+        with jax.enable_x64(jax.config.read("jax_enable_x64") or self.ar.dtype == np.float64):
+            return _apply(function, self.ma, self.ar, x)
+
     def spectrum(self, freqs: ArrayLike) -> Float[Array, "..."]:
         """The true two-sided density, at frequencies in cycles per sample."""
-        freqs = jnp.asarray(freqs, self.ar.dtype)
-        return abs2(spectral.transfer(self.ma, freqs)) / abs2(spectral.transfer(self.ar, freqs))
+        return self._in_own_precision(_spectrum, jnp.asarray(freqs, self._dtype))
 
-    @jax.jit(static_argnames="samples")
     def simulate(self, key: PRNGKeyArray, samples: int) -> Float[Array, " samples"]:
         """A record that is stationary from its first sample, with no burn-in."""
         length = checks.integer("samples", samples, 1) + len(self.ma) - 1
-        noise = jax.random.normal(key, (length,), self.ar.dtype)
-        b = jnp.pad(self.ar, (0, 1))
-        source = series.colour(b, levinson.reflection_from_polynomial(b / b[0]), noise)
-        return jnp.convolve(source, self.ma, mode="valid", precision=jax.lax.Precision.HIGHEST)
+        return self._in_own_precision(_filtered, jax.random.normal(key, (length,), self._dtype))
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return jax.dtypes.canonicalize_dtype(self.ar.dtype)
 
 
 Family = Callable[[PRNGKeyArray], ARMA]

@@ -1,5 +1,6 @@
 """Running a Monte Carlo study."""
 
+import contextlib
 import functools
 import warnings
 from collections.abc import Mapping
@@ -8,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from jaxspec.core import checks
-from jaxspec.core.status import Status
-from jaxspec.study import schedulers
-from jaxspec.study.chunks import Estimator, Scores, Task
+from jaxspec.core.status import Code, Status
+from jaxspec.study.chunks import Done, Estimator, Scores, Task
+from jaxspec.study.cluster import on_cluster
+from jaxspec.study.local import locally
 from jaxspec.study.processes import ARMA, PROCESSES, Family
 from jaxspec.study.results import Results
 
@@ -36,6 +38,29 @@ def _static(function: Any) -> Any:
     except TypeError:
         return functools.partial(function)
     return function
+
+
+def _collect(done: Done, results: Results, runs: int, progress: bool) -> None:
+    """Write the chunks into `results`. Whatever stops that takes the finished runs with it."""
+    from tqdm import tqdm
+
+    finished = 0
+    try:
+        with contextlib.closing(done), tqdm(total=runs, unit="run", disable=not progress) as bar:
+            for start, parts in done:
+                count = min(len(parts[0].status), runs - start)
+                for whole, part in zip(results.values(), parts, strict=True):
+                    for column, values in zip(whole, part, strict=True):
+                        column[start : start + count] = values[:count]
+                finished += count
+                bar.update(count)
+    except BaseException as error:
+        vars(error)["results"] = results
+        if finished:
+            error.add_note(
+                f"{finished} of {runs} runs were done, and are in this error's `results`"
+            )
+        raise
 
 
 def run(
@@ -71,6 +96,7 @@ def run(
 
     Returns:
         The scores of every run. Failed fits keep their place, and a warning counts them.
+        If an error or Ctrl-C stops the study, the exception's `results` holds the finished runs.
 
     >>> import jaxspec
     >>> estimators = {"ME": jaxspec.baselines.max_entropy}
@@ -78,8 +104,6 @@ def run(
     >>> results["ME"].distance.shape
     (10,)
     """
-    from tqdm import tqdm
-
     if not isinstance(estimators, Mapping) or not estimators:
         raise TypeError("estimators must be a mapping from names to functions, with one at least")
     for name, estimator in estimators.items():
@@ -96,23 +120,13 @@ def run(
         checks.integer("grid", grid, 2),
     )
     starts = range(0, runs, task.chunk)
-    if client is None:
-        done = schedulers.locally(task, starts)
-    else:
-        done = schedulers.on_cluster(task, starts, client)
-
-    kinds = (float, float, float, np.int32)
-    scores = {name: Scores._make(np.empty(runs, kind) for kind in kinds) for name in estimators}
-    with tqdm(total=runs, unit="run", disable=not progress) as bar:
-        for start, parts in done:
-            count = min(task.chunk, runs - start)
-            for whole, part in zip(scores.values(), parts, strict=True):
-                for column, values in zip(whole, part, strict=True):
-                    column[start : start + count] = values[:count]
-            bar.update(count)
-    for name, whole in scores.items():
+    done = locally(task, starts) if client is None else on_cluster(task, starts, client)
+    blank = (np.nan, np.nan, np.nan, np.int32(Code.NOT_RUN))
+    results = Results({name: Scores._make(np.full(runs, x) for x in blank) for name in estimators})
+    _collect(done, results, runs, progress)
+    for name, whole in results.items():
         if whole.failed.any():
             causes = Status(whole.status[whole.failed])
             message = f"{name} failed in {whole.failed.sum()} of {runs} runs:\n{causes}"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return Results(scores)
+    return results

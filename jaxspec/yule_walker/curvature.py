@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jaxspec.core import linalg
 from jaxspec.core.linalg import abs2, matmul
+from jaxspec.core.loops import when
 from jaxspec.yule_walker.evidence import Posterior, Prior
 
 
@@ -53,8 +53,9 @@ def _weight_terms(q: Array, u: Array, slope: Array, first: Prior, second: Prior)
     """The derivatives if H stayed as it is."""
     ds = first.log_weights
     pull = q.diagonal().real / 2 + slope * abs2(u)
-    coupling = abs2(q) / 2 + 2 * slope * (u.conj()[:, None] * q * u).real
-    hessian = matmul(second.log_weights + ds[:, None] * ds, pull) - _pairs(matmul(ds, coupling), ds)
+    coupling = abs2(q) / 2 + 2 * slope * (u.conj()[:, None] * q * u[None]).real
+    hessian = matmul(second.log_weights + ds[:, None] * ds[None], pull)
+    hessian -= _pairs(matmul(ds, coupling), ds)
     return Terms(matmul(ds, pull), hessian, matmul(ds, abs2(u)))
 
 
@@ -70,19 +71,18 @@ def _response_terms(
     assert second.response is not None
     s, ds, rows = prior.log_weights, first.log_weights, slice(1, 1 + moving)
     shape = linalg.upper_toeplitz(prior.response).T
-    ratio = jnp.exp(jnp.where(linalg.offsets(len(s)) > 0, (s - s[:, None]) / 2, -jnp.inf))
-    e = ratio * linalg.upper_toeplitz(linalg.solve_lower(shape, first.response[rows].T).T)
+    ratio = jnp.exp(jnp.where(linalg.offsets(len(s)) > 0, (s[None] - s[:, None]) / 2, -jnp.inf))
+    e = ratio[None] * linalg.upper_toeplitz(linalg.solve_lower(shape, first.response[rows].T).T)
     y = (e + e.mT).astype(q.dtype)
-    pull = q.real / 2 + slope * (u[:, None] * u.conj()).real  # ∂F/∂Y
+    pull = q.real / 2 + slope * jnp.outer(u, u.conj()).real  # ∂F/∂Y
     pull_e = jnp.stack([matmul(pull, one) for one in e])
     yq, yu = jnp.stack([matmul(one, q) for one in y]), matmul(y, u)
     qyu = matmul(yu, q.T)
 
     # The terms with one derivative on H and the other on the weights, then those with both on H.
     columns = jnp.diagonal(pull_e, axis1=1, axis2=2)
-    mixed = (
-        2 * columns - jnp.sum(q.conj() * yq, axis=1).real / 2 - 2 * slope * (qyu.conj() * u).real
-    )
+    mixed = 2 * columns - jnp.sum(q.conj()[None] * yq, axis=1).real / 2
+    mixed -= 2 * slope * (qyu.conj() * u[None]).real
     along = linalg.solve_lower(shape, linalg.diagonal_sums(pull * ratio), adjoint=True)
     both = 2 * matmul(second.response[rows, rows], along) + 2 * _traces(pull_e, e)
     both -= _traces(yq, yq.mT) / 2 + 2 * slope * _pairs(yu, qyu)
@@ -110,17 +110,12 @@ def expand(
     q = jnp.eye(data.size, dtype=u.dtype) - inverse
     terms = _weight_terms(q, u, slope, first, second)
 
-    def with_response(terms: Terms) -> Terms:
+    def with_response() -> Terms:
         more = _response_terms(moving, q, u, slope, posterior.prior, first, second)
         return jax.tree.map(jnp.add, terms, more)
 
-    if moves is not False:
-        terms = (
-            with_response(terms)
-            if moves is True
-            else lax.cond(moves, with_response, lambda x: x, terms)
-        )
-    hessian = terms.hessian + bend * terms.g_gradient[:, None] * terms.g_gradient
+    terms = when(moves, with_response, terms)
+    hessian = terms.hessian + bend * terms.g_gradient[:, None] * terms.g_gradient[None]
     # Rounding each entry of A moves g by about eps Σ Aₖₖ |uₖ|².
     spread = jnp.sum(posterior.matrix.diagonal().real * abs2(u))
     value = posterior.objective(g)

@@ -1,36 +1,44 @@
 """Local minimization in a box: safeguarded Newton, or any Optax optimizer."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxspec.core.loops import select, while_loop
+from jaxspec.yule_walker.chart import Box, Theta
 from jaxspec.yule_walker.curvature import Local
 
 if TYPE_CHECKING:
     import optax
 
-T = TypeVar("T")
-Theta = Float[Array, " p"]
-Box = tuple[np.ndarray, np.ndarray]
-
 # A search stops when Newton's step promises less than this, in nats. It then takes that step,
 # which squares the error.
 _TOLERANCE = 1e-7
+# In a shallow bowl little is left to gain while θ is still loose, which shows in gradients.
+_LOOSE_TOLERANCE = 1e-11
+_OPTAX_TOLERANCE = 1e-10  # tighter than Newton's, as no closing step squares the error
+_NOISE_SHARE = 1 / 16  # of the bound on the objective's rounding, which is added to each of those
 # At the step limit, a search counts as converged if less than this is left to gain.
 _ENOUGH = 1e-3
 _NEWTON_STEPS = 200
 _OPTAX_STEPS = 5000
-_RADIUS = 1.0
-_MAX_RADIUS = 4.0
+_RADIUS, _MAX_RADIUS = 1.0, 4.0
+_GROWTH, _RETREAT = 2.0, 4.0  # of the radius against the last step, if that was kept or undone
 _SAFE_STEP = 0.02  # a closing step this short is taken unchecked
+_FIRM_STEP = 0.002  # with a longer one, θ is still loose
 _TAIL_STEP = 0.3  # steps stay longer than this on the way to an optimum at infinity
-# What a descent may yet gain, as a multiple of what its next step promises.
-_HOPE = 5.0
+# What a descent may yet gain: a multiple of what its next step promises, and some nats more.
+_HOPE, _SPARE_HOPE = 5.0, 0.5
+
+
+class Problem(NamedTuple):
+    value: Callable[[Theta], Float[Array, ""]]
+    expand: Callable[[Theta], Local]
+    box: Box
+    bar: Float[Array, ""]  # the value of a rival; a minimum above it is of no use
 
 
 class Minimum(NamedTuple):
@@ -39,106 +47,128 @@ class Minimum(NamedTuple):
     converged: Bool[Array, ""]
 
 
+Descent = Callable[[Problem, Theta], Minimum]
+
+
+class _Point(NamedTuple):
+    theta: Theta
+    local: Local
+    step: Theta  # Newton's, from here
+    gain: Float[Array, ""]  # what that step promises
+
+    @property
+    def length(self) -> Float[Array, ""]:
+        return jnp.max(jnp.abs(self.step))
+
+    def promises(self, tolerance: Array | float) -> Bool[Array, ""]:
+        return self.gain > tolerance + _NOISE_SHARE * self.local.noise
+
+    def is_matched_by(self, other: Local) -> Bool[Array, ""]:
+        """Whether another point is finite, and higher by no more than rounding."""
+        finite = jnp.isfinite(other.value + jnp.sum(other.gradient) + jnp.sum(other.hessian))
+        return finite & (other.value <= self.local.value + self.local.noise)
+
+    def as_minimum(self) -> Minimum:
+        settled = jnp.isfinite(self.local.value) & (self.gain < _ENOUGH + self.local.noise)
+        return Minimum(self.theta, self.local, settled)
+
+
 def principal_axes(theta: Theta, local: Local, box: Box) -> tuple[Array, Array]:
     """The Hessian's eigenvalues and eigenvectors, without the coordinates that a bound holds."""
     low, high = box
     held = ((theta <= low) & (local.gradient > 0)) | ((theta >= high) & (local.gradient < 0))
-    hessian = jnp.where(held[:, None] | held, 0, local.hessian)
+    hessian = jnp.where(held[:, None] | held[None], 0, local.hessian)
     values, vectors = jnp.linalg.eigh(hessian, symmetrize_input=False)
     return values, vectors * (~held[:, None]).astype(vectors.dtype)
 
 
-def _newton_step(theta: Theta, local: Local, box: Box, radius: Array) -> tuple[Theta, Array]:
-    """Minimize the quadratic model within `radius` along each principal axis; and the gain."""
+def _point(theta: Theta, local: Local, box: Box, radius: Array | float) -> _Point:
+    """Its step minimizes the quadratic model within `radius` along each principal axis."""
     curvature, axes = principal_axes(theta, local, box)
     slope = jnp.sum(axes * local.gradient[:, None], axis=0)
     # Where the curvature is too small or negative, the divisor makes the step equal the radius.
     least = jnp.abs(slope) / radius + jnp.finfo(theta.dtype).eps
     step = -slope / jnp.maximum(curvature, least)
-    return jnp.sum(axes * step, axis=1), -jnp.sum(step * (slope + curvature * step / 2))
+    gain = -jnp.sum(step * (slope + curvature * step / 2))
+    return _Point(theta, local, jnp.sum(axes * step[None], axis=1), gain)
 
 
-def _nothing(theta: Theta) -> Local:
+def _unvisited(theta: Theta) -> _Point:
     zero = jnp.zeros((), theta.dtype)
-    return Local(zero + jnp.inf, theta * 0, jnp.zeros(theta.shape * 2, theta.dtype), zero)
+    local = Local(zero + jnp.inf, theta * 0, jnp.zeros(theta.shape * 2, theta.dtype), zero)
+    return _Point(theta, local, theta * 0, zero + 1)
 
 
-def select(condition: Array, new: T, old: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+class _Newton(NamedTuple):
+    point: _Point
+    radius: Float[Array, ""]
+    count: Int[Array, ""]
 
 
-def _finite(local: Local) -> Array:
-    return jnp.isfinite(local.value + jnp.sum(local.gradient) + jnp.sum(local.hessian))
-
-
-def newton(expand: Callable[[Theta], Local], start: Theta, box: Box, bar: Array) -> Minimum:
+def newton(problem: Problem, start: Theta) -> Minimum:
     """Trust-region Newton. A step that raises the objective by more than rounding is undone.
 
-    It gives up once it has no hope of ending below `bar`, the value of a rival.
+    It gives up once it has no hope of ending below the problem's bar.
     """
 
-    def advance(state: tuple) -> tuple:
-        theta, local, step, radius, _, count = state
-        trial = jnp.clip(theta + step, *box)
-        found = expand(trial)
-        better = _finite(found) & (found.value <= local.value + local.noise)
-        theta, local = select(better, (trial, found), (theta, local))
-        length = jnp.max(jnp.abs(step))
-        radius = jnp.where(better, jnp.clip(2 * length, radius, _MAX_RADIUS), length / 4)
-        step, gain = _newton_step(theta, local, box, radius)
-        return theta, local, step, radius, gain, count + 1
+    def advance(state: _Newton) -> _Newton:
+        point = state.point
+        trial = jnp.clip(point.theta + point.step, *problem.box)
+        found = problem.expand(trial)
+        kept = point.is_matched_by(found)
+        theta, local = select(kept, (trial, found), (point.theta, point.local))
+        wider = jnp.clip(_GROWTH * point.length, state.radius, _MAX_RADIUS)
+        radius = jnp.where(kept, wider, point.length / _RETREAT)
+        return _Newton(_point(theta, local, problem.box, radius), radius, state.count + 1)
 
-    def unfinished(state: tuple) -> Array:
-        _, local, step, _, gain, count = state
-        # In a shallow bowl little is left to gain while θ is still loose, which shows in gradients.
-        length = jnp.max(jnp.abs(step))
-        loose = (length > _SAFE_STEP / 10) & (length < _TAIL_STEP)
-        going = gain > jnp.where(loose, _TOLERANCE / 1e4, _TOLERANCE) + local.noise / 16
-        hopeful = (local.value - _HOPE * gain < bar + 0.5) | (count == 0)
-        return going & hopeful & (count < _NEWTON_STEPS)
+    def unfinished(state: _Newton) -> Array:
+        point = state.point
+        loose = (point.length > _FIRM_STEP) & (point.length < _TAIL_STEP)
+        going = point.promises(jnp.where(loose, _LOOSE_TOLERANCE, _TOLERANCE))
+        hopeful = point.local.value - _HOPE * point.gain < problem.bar + _SPARE_HOPE
+        return going & (hopeful | (state.count == 0)) & (state.count < _NEWTON_STEPS)
 
-    one = jnp.ones((), start.dtype)
-    state = (start, _nothing(start), start * 0, _RADIUS * one, one, 0)
-    theta, local, step, _, gain, _ = lax.while_loop(unfinished, advance, state)
-    theta = jnp.where(jnp.max(jnp.abs(step)) < _SAFE_STEP, jnp.clip(theta + step, *box), theta)
-    return Minimum(theta, local, jnp.isfinite(local.value) & (gain < _ENOUGH + local.noise))
+    first = _Newton(_unvisited(start), jnp.array(_RADIUS, start.dtype), jnp.int32(0))
+    end = while_loop(unfinished, advance, first, problem.bar).point
+    closed = jnp.clip(end.theta + end.step, *problem.box)
+    return end._replace(theta=jnp.where(end.length < _SAFE_STEP, closed, end.theta)).as_minimum()
+
+
+class _Optax(NamedTuple):
+    theta: Theta
+    inner: Any  # the optimizer's own state
+    best: _Point
+    count: Int[Array, ""]
 
 
 def with_optax(
-    optimizer: "optax.GradientTransformation",
-    value: Callable[[Theta], Array],
-    expand: Callable[[Theta], Local],
-    start: Theta,
-    box: Box,
+    optimizer: "optax.GradientTransformation", problem: Problem, start: Theta
 ) -> Minimum:
     """Run an Optax optimizer and keep its best point. Newton's model only judges convergence."""
     import optax  # Not needed by the default search, and slow to import.
 
-    solver = optax.with_extra_args_support(optimizer)
-    one = jnp.ones((), start.dtype)
+    solver, (low, high) = optax.with_extra_args_support(optimizer), problem.box
 
     def bounded(theta: Theta) -> Array:
-        return value(jnp.where((theta < box[0]) | (theta > box[1]), jnp.clip(theta, *box), theta))
+        outside = (theta < low) | (theta > high)
+        return problem.value(jnp.where(outside, jnp.clip(theta, low, high), theta))
 
-    def advance(state: tuple) -> tuple:
-        theta, inner, best, count = state
-        local = expand(theta)
-        _, gain = _newton_step(theta, local, box, _RADIUS * one)
-        better = _finite(local) & (local.value <= best[1].value + local.noise)
-        updates, moved = solver.update(
-            local.gradient, inner, theta, value=local.value, grad=local.gradient, value_fn=bounded
+    def advance(state: _Optax) -> _Optax:
+        theta = state.theta
+        here = _point(theta, local := problem.expand(theta), problem.box, _RADIUS)
+        extra = {"value": local.value, "grad": local.gradient, "value_fn": bounded}
+        updates, inner = solver.update(local.gradient, state.inner, theta, **extra)
+        return _Optax(
+            jnp.clip(theta + jnp.asarray(updates, theta.dtype), low, high),
+            jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), inner, state.inner),
+            select(state.best.is_matched_by(local), here, state.best),
+            state.count + 1,
         )
-        moved = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), moved, inner)
-        ahead = jnp.clip(theta + jnp.asarray(updates, theta.dtype), *box)
-        return ahead, moved, select(better, (theta, local, gain), best), count + 1
 
-    def unfinished(state: tuple) -> Array:
-        theta, _, (_, local, gain), count = state
-        # No closing Newton step squares the error here, so the tolerance is tighter.
-        going = gain > _TOLERANCE / 1000 + local.noise / 16
-        return going & (count < _OPTAX_STEPS) & jnp.all(jnp.isfinite(theta))
+    def unfinished(state: _Optax) -> Array:
+        going = state.best.promises(_OPTAX_TOLERANCE) & jnp.all(jnp.isfinite(state.theta))
+        return going & (state.count < _OPTAX_STEPS)
 
     inner = jax.tree.map(jnp.asarray, solver.init(start))
-    state = (start, inner, (start, _nothing(start), one), 0)
-    theta, local, gain = lax.while_loop(unfinished, advance, state)[2]
-    return Minimum(theta, local, gain < _ENOUGH + local.noise)
+    first = _Optax(start, inner, _unvisited(start), jnp.int32(0))
+    return while_loop(unfinished, advance, first, problem.bar).best.as_minimum()

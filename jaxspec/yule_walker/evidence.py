@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from jaxspec.core import linalg
 from jaxspec.core.linalg import abs2, matmul
-from jaxspec.yule_walker.kernels import Kernel, is_diagonal
+from jaxspec.yule_walker.kernels import Kernel, in_precision, shape_of
 
 # Limits on log w. Past them a coefficient is wholly fixed at zero, or wholly free, to rounding.
 MIN_LOG_WEIGHT = -80.0
@@ -49,9 +49,10 @@ def prior_of(
     """The prior on `size` coefficients at scale exp(log_lam), with those past `order` at zero."""
     k = jnp.arange(size, dtype=jnp.int32)
     dtype = log_lam.dtype
+    kernel = in_precision(kernel, dtype)
     log_weights = log_lam + kernel.log_decay(k.astype(dtype)).astype(dtype)
     log_weights = jnp.clip(log_weights, MIN_LOG_WEIGHT, MAX_LOG_WEIGHT)
-    response = None if is_diagonal(kernel) else kernel.response(k).astype(dtype)
+    response = None if shape_of(kernel).diagonal else kernel.response(k).astype(dtype)
     return Prior(response, jnp.where(k <= order, log_weights, MIN_LOG_WEIGHT))
 
 
@@ -125,7 +126,7 @@ class Posterior(eqx.Module):
         gram = prior.gram(data.covariance()) if gram is None else gram
         self.data, self.prior = data, prior
         self.root = root = jnp.exp(prior.log_weights / 2).astype(gram.dtype)
-        self.matrix = jnp.eye(data.size, dtype=gram.dtype) + root[:, None] * gram * root
+        self.matrix = jnp.eye(data.size, dtype=gram.dtype) + root[:, None] * gram * root[None]
         self.factor = linalg.cholesky(self.matrix)
         self.target = root * data.aim(prior)
 

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxspec.core.linalg import matmul
+from jaxspec.yule_walker.chart import Theta
 from jaxspec.yule_walker.descent import principal_axes
-from jaxspec.yule_walker.surface import Index, Surface, Theta
+from jaxspec.yule_walker.surface import Index, Surface
 
 
 @jax.custom_jvp
@@ -29,10 +30,10 @@ def _minimizer_jvp(primals: tuple, tangents: tuple) -> tuple[Theta, Theta]:
     local, change = jax.jvp(lambda s: s.expand(index, theta), (surface,), tangents[:1])
 
     frozen = lax.stop_gradient((theta, local))
-    curvature, axes = principal_axes(*frozen, surface.bounds())
+    curvature, axes = principal_axes(*frozen, surface.box)
     least = 1e-6 + 64 * jnp.finfo(theta.dtype).eps * jnp.max(jnp.abs(curvature))
     firm = curvature > least
-    axes = jnp.where(firm, axes, 0)
+    axes = jnp.where(firm[None], axes, 0)
     hessian = matmul(axes.T, matmul(local.hessian, axes)) + jnp.diag(~firm).astype(theta.dtype)
     inverse = matmul(axes, matmul(jnp.linalg.inv(hessian), axes.T))
     return theta, -matmul(inverse, change.gradient)

@@ -3,19 +3,24 @@
 import abc
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxspec.core.linalg import matmul, upper_toeplitz
+from jaxspec.core.packing import Packed
 
 Scalar = Float[ArrayLike, ""]
+Method = TypeVar("Method", bound=Callable)
+Kind = TypeVar("Kind", bound="Kernel")
+
+_SEED_STEP = 3  # each further seed of a decay reaches this many times as far
 
 
 class Range(NamedTuple):
@@ -29,9 +34,38 @@ class Range(NamedTuple):
     def seeds_at(self, order: int) -> list[float]:
         """The seeds. Those of a decay go on towards one, until it is as slow as the order."""
         seeds = list(self.seeds)
-        while self.decay and order * (1 - seeds[-1]) > 3:
-            seeds.append(1 - (1 - seeds[-1]) / 3)
+        while self.decay and order * (1 - seeds[-1]) > _SEED_STEP:
+            seeds.append(1 - (1 - seeds[-1]) / _SEED_STEP)
         return seeds
+
+    def holds(self, value: Any) -> Any:
+        return (value > self.low) & ((value < self.high) | (self.high == math.inf))
+
+    def odds(self, value: Any) -> Any:
+        """The exponential of the coordinate of a value."""
+        return (value - self.low) / (1 if self.high == math.inf else self.high - value)
+
+    def at(self, coordinate: Array) -> Array:
+        """The value at a coordinate. However far that is, it does not round to an end."""
+        info = jnp.finfo(coordinate.dtype)
+        if self.high == math.inf:
+            reach = -math.log(info.tiny) - 1
+            return self.low + jnp.exp(jnp.clip(coordinate, -reach, reach))
+        margin = float(info.eps) * max(abs(self.low), abs(self.high))
+        value = self.low + (self.high - self.low) * jax.nn.sigmoid(coordinate)
+        return jnp.clip(value, self.low + margin, self.high - margin)
+
+
+_SCALE = Range(0.0, math.inf, (1.0,))
+
+
+def _trainable(value: Any) -> Any:
+    """Equinox passes over Python's numbers. NumPy's are arrays to it, and can still be hashed."""
+    return np.float64(value) if type(value) in (int, float) else value
+
+
+def _field(default: float, span: Range) -> Any:
+    return eqx.field(default=default, converter=_trainable, metadata={"range": span})
 
 
 def hyperparameter(default: float, *, low: float, high: float, seeds: Sequence[float] = ()) -> Any:
@@ -48,7 +82,24 @@ def hyperparameter(default: float, *, low: float, high: float, seeds: Sequence[f
             f"a hyperparameter needs finite bounds with its default and seeds strictly between "
             f"them; got low={low}, high={high}, default={default}, seeds={seeds}"
         )
-    return eqx.field(default=default, metadata={"range": Range(low, high, seeds)})
+    return _field(default, Range(low, high, seeds))
+
+
+class Shape(NamedTuple):
+    """What a kernel declares of its H, so that the search can do less."""
+
+    fields: tuple[str, ...]  # the hyperparameters that H depends on
+    diagonal: bool = False
+
+
+def _declare(*fields: str, diagonal: bool = False) -> Callable[[Method], Method]:
+    """Declare the `Shape` of a response. A subclass with another formula does not inherit it."""
+
+    def mark(response: Method) -> Method:
+        vars(response)["shape"] = Shape(fields, diagonal)
+        return response
+
+    return mark
 
 
 class Kernel(eqx.Module):
@@ -56,7 +107,8 @@ class Kernel(eqx.Module):
 
     H is upper-triangular Toeplitz with first row h. Every kernel with h₀ = 1 and with positive,
     non-increasing w gives a minimum-phase estimate. A subclass declares its fields with
-    `hyperparameter`, defines `log_decay`, and defines `response` unless K is diagonal.
+    `hyperparameter`, defines `log_decay`, and defines `response` unless K is diagonal. Other
+    fields, such as a network, are not tuned, and get gradients through the fit.
 
     >>> import jax.numpy as jnp
     >>> from jaxspec import kernels
@@ -71,23 +123,31 @@ class Kernel(eqx.Module):
         lam: The scale λ, in the inverse square of the record's unit.
     """
 
-    lam: Scalar = 1.0
+    lam: Scalar = eqx.field(default=1.0, converter=_trainable)
 
     def __check_init__(self) -> None:
-        for name, (low, high, *_) in {"lam": Range(0, math.inf, ()), **ranges(self)}.items():
+        for name, span in all_ranges(self).items():
             value = getattr(self, name)
             if isinstance(value, Tracer):
                 continue
-            value = np.asarray(value)
-            if value.dtype.kind not in "fiu" or not np.all(
-                (value > low) & ((value < high) | (name == "lam"))
-            ):
-                raise ValueError(f"{name} must lie between {low:g} and {high:g}, not {value}")
+            value = np.asarray(jax.device_get(value))
+            if value.dtype.kind not in "fiu" or not np.all(span.holds(value)):
+                raise ValueError(
+                    f"{name} must lie between {span.low:g} and {span.high:g}, not {value}"
+                )
+
+    def __repr__(self) -> str:
+        def shown(x: Any) -> Any:
+            scalar = eqx.is_inexact_array(x) and not isinstance(x, Tracer) and x.ndim == 0
+            return x.item() if scalar else x
+
+        return eqx.tree_pformat(jax.tree.map(shown, self))
 
     @abc.abstractmethod
     def log_decay(self, k: Float[Array, " m"]) -> Float[Array, " m"]:
         """log(wₖ / λ) at k = 0, 1, …. It must not increase with k."""
 
+    @_declare(diagonal=True)
     def response(self, k: Int[Array, " m"]) -> Float[Array, " m"]:
         """hₖ at k = 0, 1, …, with h₀ = 1."""
         return jnp.where(k == 0, 1.0, 0.0)
@@ -97,20 +157,36 @@ class Kernel(eqx.Module):
         """The name that a fit reports."""
         return type(self).__name__.lower()
 
-    @jax.jit(static_argnames="order")
+    def unconstrained(self) -> Float[Array, "*batch p"]:
+        """log λ, then the logit of each further hyperparameter's place in its range."""
+        odds = (x.odds(jnp.asarray(getattr(self, name))) for name, x in all_ranges(self).items())
+        return jnp.log(jnp.stack(jnp.broadcast_arrays(*odds), -1))
+
+    def with_unconstrained(self, x: Float[ArrayLike, "*batch p"]) -> Self:
+        """The inverse of `unconstrained`: this kernel at x. Every real x gives a valid one.
+
+        >>> from jaxspec import kernels
+        >>> kernels.DI().with_unconstrained([0.0, 0.0])
+        DI(lam=1.0, beta=0.5)
+        """
+        x, spans = jnp.asarray(x), all_ranges(self)
+        if x.shape[-1:] != (len(spans),) or jnp.iscomplexobj(x):
+            raise ValueError(
+                f"x must have a real entry for each of {', '.join(spans)}, but its shape is "
+                f"{x.shape} and its type {x.dtype}"
+            )
+        x = x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
+        return with_values(self, {y: spans[y].at(x[..., i]) for i, y in enumerate(spans)})
+
     def factor(self, order: int) -> Float[Array, "order+1 order+1"]:
         """The upper-triangular S with S Sᵀ = λK."""
-        k = jnp.arange(order + 1)
-        log_weights = jnp.log(self.lam) + self.log_decay(k.astype(float))
-        return upper_toeplitz(self.response(k)) * jnp.exp(log_weights / 2)
+        return _factor(Packed(self), order)
 
-    @jax.jit(static_argnames="order")
     def matrix(self, order: int) -> Float[Array, "order+1 order+1"]:
         """The prior covariance λK."""
         factor = self.factor(order)
         return matmul(factor, factor.T)
 
-    @jax.jit(static_argnames=("order", "shape"))
     def sample(
         self, key: PRNGKeyArray, order: int, shape: tuple[int, ...] = ()
     ) -> Float[Array, "*shape order+1"]:
@@ -119,30 +195,52 @@ class Kernel(eqx.Module):
         return matmul(jax.random.normal(key, (*shape, order + 1), factor.dtype), factor.T)
 
 
+@jax.jit(static_argnames="order")
+def _factor(packed: Packed, order: int) -> Float[Array, "order+1 order+1"]:
+    kernel, k = packed.unpacked(), jnp.arange(order + 1)
+    log_weights = jnp.log(kernel.lam) + kernel.log_decay(k.astype(float))
+    return upper_toeplitz(kernel.response(k)) * jnp.exp(log_weights / 2)[None]
+
+
 def ranges(kernel: Kernel) -> dict[str, Range]:
     """The range of each hyperparameter but λ."""
     fields = dataclasses.fields(kernel)
     return {f.name: f.metadata["range"] for f in fields if "range" in f.metadata}
 
 
-def is_diagonal(kernel: Kernel) -> bool:
-    """Whether H is the identity."""
-    return type(kernel).response is Kernel.response
+def all_ranges(kernel: Kernel) -> dict[str, Range]:
+    return {"lam": _SCALE, **ranges(kernel)}
 
 
-def response_fields(kernel: Kernel) -> tuple[str, ...]:
-    """The hyperparameters that H may depend on: all of them, unless the formula is a known one."""
-    known = {
-        Kernel.response: (),
-        TC.response: (),
-        DC.response: ("rho",),
-        Resonant.response: ("rho", "omega"),
-    }
-    return known.get(type(kernel).response, tuple(ranges(kernel)))
+def shape_of(kernel: Kernel) -> Shape:
+    """A response that declares nothing may depend on every hyperparameter."""
+    return getattr(type(kernel).response, "shape", Shape(tuple(ranges(kernel))))
+
+
+def with_values(kernel: Kind, values: dict[str, Any]) -> Kind:
+    """The kernel with these fields changed, and not checked."""
+    if not values:
+        return kernel
+    fields = lambda x: [getattr(x, name) for name in values]  # noqa: E731
+    return eqx.tree_at(fields, kernel, list(values.values()), is_leaf=lambda x: x is None)
+
+
+def in_precision(kernel: Kind, dtype: np.dtype) -> Kind:
+    floats, rest = eqx.partition(kernel, eqx.is_inexact_array)
+    cast = jax.tree.map(lambda x: x if jnp.iscomplexobj(x) else jnp.asarray(x, dtype), floats)
+    return eqx.combine(cast, rest)
+
+
+def made_valid(kernel: Kind) -> tuple[Kind, Bool[Array, ""]]:
+    """The kernel with a seed for any traced value that is out of range; and whether none is."""
+    spans = all_ranges(kernel)
+    valid = {name: span.holds(getattr(kernel, name)) for name, span in spans.items()}
+    safe = {x: jnp.where(valid[x], getattr(kernel, x), float(spans[x].seeds[0])) for x in spans}
+    return with_values(kernel, safe), jnp.all(jnp.stack(list(valid.values())))
 
 
 def _beta(*seeds: float, grow: bool = True) -> Any:
-    return eqx.field(default=0.85, metadata={"range": Range(0.0, 1.0, seeds, grow)})
+    return _field(0.85, Range(0.0, 1.0, seeds, grow))
 
 
 _FINE_BETAS = (0.15, 0.45, 0.63, 0.77, 0.88, 0.96)
@@ -157,6 +255,19 @@ class DI(Kernel):
         return (k + 1) * jnp.log(self.beta)
 
 
+class CutOff(DI):
+    """DI, with no weight past an order: one of the choices of kernel="auto"."""
+
+    order: int = eqx.field(static=True, default=0)
+
+    def log_decay(self, k: Float[Array, " m"]) -> Float[Array, " m"]:
+        return jnp.where(k <= self.order, super().log_decay(k), -jnp.inf)
+
+    @property
+    def name(self) -> str:
+        return "di"
+
+
 class TC(Kernel):
     """The paper's tuned-correlated kernel: hₖ = 1 and wₖ = λ βᵏ⁺¹ (1 − β)."""
 
@@ -165,6 +276,7 @@ class TC(Kernel):
     def log_decay(self, k: Float[Array, " m"]) -> Float[Array, " m"]:
         return (k + 1) * jnp.log(self.beta) + jnp.log1p(-jnp.asarray(self.beta))
 
+    @_declare()
     def response(self, k: Int[Array, " m"]) -> Float[Array, " m"]:
         return jnp.ones(k.shape)
 
@@ -175,6 +287,7 @@ class DC(DI):
     beta: Scalar = _beta(0.3, 0.6, 0.8, 0.93)
     rho: Scalar = hyperparameter(0.5, low=-1.0, high=1.0, seeds=(-0.8, 0.0, 0.8))
 
+    @_declare("rho")
     def response(self, k: Int[Array, " m"]) -> Float[Array, " m"]:
         # ρᵏ by binary powers, whose derivatives are finite at ρ = 0 and right for ρ < 0.
         power, square = jnp.ones(k.shape, jnp.result_type(self.rho, float)), jnp.asarray(self.rho)
@@ -206,6 +319,7 @@ class Resonant(DI):
         1.0, low=0.0, high=math.pi, seeds=[math.pi * (i + 0.5) / 8 for i in range(8)]
     )
 
+    @_declare("rho", "omega")
     def response(self, k: Int[Array, " m"]) -> Float[Array, " m"]:
         time = k.astype(jnp.result_type(self.omega, float))
         ring = jnp.sin((time + 1) * self.omega) / jnp.sin(self.omega)

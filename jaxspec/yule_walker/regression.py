@@ -5,6 +5,7 @@ prior written as σ² λ′K, the noise variance has a closed-form maximum, and 
 marginal likelihood has the form that the search for the maximum-entropy estimator handles.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,15 +14,18 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from jaxspec.core import batching, levinson, linalg
 from jaxspec.core.linalg import abs2, matmul
+from jaxspec.core.packing import Packed
 from jaxspec.core.status import Code, first_of
 from jaxspec.records import orders
 from jaxspec.records.lags import lag_sums
 from jaxspec.records.level import Level, normalize, too_coarse
 from jaxspec.records.statistics import Reading, safe_reflection
 from jaxspec.yule_walker import implicit
+from jaxspec.yule_walker.candidates import Candidate
+from jaxspec.yule_walker.chart import Chart
 from jaxspec.yule_walker.evidence import Likelihood, Prior
-from jaxspec.yule_walker.kernels import Kernel
-from jaxspec.yule_walker.search import Found, search
+from jaxspec.yule_walker.kernels import Kernel, made_valid
+from jaxspec.yule_walker.search import search
 from jaxspec.yule_walker.surface import Surface
 from jaxspec.yule_walker.tuning import rough_power
 
@@ -89,26 +93,24 @@ def windows(reading: Reading, y: Inexact[Array, "1 N"]) -> Windows:
     return Windows(Regression(products, samples - order), power, level)
 
 
-def _search(surface: Surface, power: Array) -> Found:
-    # Without b₀ to anchor λ the surface is flatter than Whittle's, so more seeds get a descent.
-    return search(surface.prepared(), power, jnp.zeros(1, surface.dtype), None, thorough=True)
-
-
 def tune(sums: Windows, kernel: Kernel) -> Prediction:
     """Tune the kernel and the noise variance by the marginal likelihood, and solve."""
-    data, power, level = sums
-    order = jnp.full(1, data.size, jnp.int32)
-    surface = Surface(data, (kernel,), (0,), order, jnp.zeros_like(power), frozenset())
-    found = batching.looped_on_cpu(_search)(*lax.stop_gradient((surface, power)))
+    (data, power, level), (kernel, in_range) = sums, made_valid(kernel)
+    chart = Chart(Packed(kernel), jnp.zeros_like(power))
+    surface = Surface(data, (chart,), (Candidate(0, jnp.int32(data.size), 0.0),))
+    # Without b₀ to anchor λ the surface is flatter than Whittle's, so more seeds get a descent.
+    locate = batching.looped_on_cpu(functools.partial(search, thorough=True))
+    found = locate(*lax.stop_gradient((surface, power)))
     theta = implicit.minimizer(surface, found.candidate, found.theta)
     posterior = surface.posterior(found.candidate, theta)
     gain = data.gain(posterior.solve()[1])
     rest, _ = posterior.estimate()
     b = jnp.concatenate([gain[None].astype(rest.dtype), rest])
-    hyperparameters = surface.hyperparameters(found.candidate, theta)
+    hyperparameters = chart.hyperparameters(theta)
     hyperparameters["lam"] /= gain**2
     code = first_of(
         (level.code != 0, level.code),
+        (~in_range, Code.INVALID_KERNEL),
         (too_coarse(level, b), Code.IMPRECISE),
         (~found.converged, Code.NOT_CONVERGED),
         (~levinson.is_minimum_phase(b), Code.NOT_MINIMUM_PHASE),

@@ -1,22 +1,25 @@
-"""The global search: probe a grid of seeds, then descend from those that promise most."""
+"""The global search: descend from the seeds that promise most, and keep the best minimum."""
 
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxspec.yule_walker import descent
-from jaxspec.yule_walker.surface import Index, Surface, Theta
-
-if TYPE_CHECKING:
-    import optax
+from jaxspec.core.loops import select, while_loop
+from jaxspec.yule_walker.chart import Theta
+from jaxspec.yule_walker.descent import Descent, Minimum, Problem, newton
+from jaxspec.yule_walker.seeds import Seeds, sow
+from jaxspec.yule_walker.surface import Index, Surface
 
 # A seed gets a descent of its own if it is within this many nats of the best minimum so far,
 # unless it lies in the bowl of a minimum already found.
 _MARGIN = 2.0
 _MAX_RESTARTS = 3
+_BOWL_FACTOR = 1.5  # how far a minimum's quadratic model may overstate the rise to a seed
+_SEED_ERROR = 0.3  # of a seed's forecast, in nats
+_TIE = 1e-6  # nats; a second descent to the same minimum must not win on rounding
 
 
 class Found(NamedTuple):
@@ -26,72 +29,71 @@ class Found(NamedTuple):
     converged: Bool[Array, ""]
 
 
-# The best so far, the scores of the seeds still waiting, the untried candidates' seeds, a count.
-State = tuple[Found, Array, Array, Array]
+class _State(NamedTuple):
+    best: Found
+    waiting: Float[Array, " s"]  # the scores of the seeds, or infinity for those that are done with
+    untried: Bool[Array, " s"]  # the seeds of candidates that have had no descent
+    descents: Int[Array, ""]
 
 
-def _refine(seeds: Float[Array, "s p"], scores: Float[Array, " s"], sides: Array) -> Array:
-    """Move each seed that is lower than both its neighbours to the bottom of their parabola."""
-    away, rise = seeds[sides] - seeds[:, None], scores[sides] - scores[:, None]
-    (a, b), (rise_a, rise_b) = away[..., min(1, seeds.shape[1] - 1)].T, rise.T
-    x = (rise_a * b * b - rise_b * a * a) / (2 * (rise_a * b - rise_b * a))
-    shift = (x * (x - b) / (a * (a - b)))[:, None] * away[:, 0]
-    shift += (x * (x - a) / (b * (b - a)))[:, None] * away[:, 1]
-    lowest = jnp.all(rise > 0, axis=1) & jnp.isfinite(x)
-    return descent.select(lowest[:, None], seeds + shift, seeds)
+def nothing_found(surface: Surface) -> Found:
+    return Found(jnp.int32(0), surface.origin, jnp.array(jnp.inf, surface.dtype), jnp.array(False))
+
+
+def _in_bowl(seeds: Seeds, minimum: Minimum, score: Array) -> Bool[Array, " s"]:
+    """Whether each seed is about as high as the minimum's quadratic model says, or higher."""
+    away, rise = seeds.points - minimum.theta[None], seeds.scores - score
+    bowl = jnp.sum(away[:, :, None] * minimum.local.hessian[None] * away[:, None, :], (1, 2)) / 2
+    return (bowl < _BOWL_FACTOR * rise + _SEED_ERROR) & (rise > -_SEED_ERROR)
+
+
+def _compare(surface: Surface) -> Found:
+    """The best candidate, where there is nothing to tune."""
+    index, theta = jnp.int32(0), surface.origin
+    if len(surface.candidates) > 1:
+        indices = jnp.arange(len(surface.candidates), dtype=jnp.int32)
+        values = lax.map(lambda i: surface.value(i, theta), indices)
+        index = jnp.argmin(jnp.nan_to_num(values, nan=jnp.inf)).astype(jnp.int32)
+    return Found(index, theta, theta[0], jnp.array(True))
 
 
 def search(
-    surface: Surface,
-    power: Float[Array, ""],
-    penalties: Float[Array, " c"],
-    optimizer: "optax.GradientTransformation | None",
-    *,
-    thorough: bool = False,
+    surface: Surface, power: Float[Array, ""], descend: Descent = newton, *, thorough: bool = False
 ) -> Found:
     """The best candidate and its best θ. `power` is a rough ‖b‖², which seeds λ.
 
     With `thorough`, every seed near the best gets a descent, even from within a known bowl.
     """
-    indices, grid, sides = surface.seeds()
-    seeds, scores = lax.map(lambda seed: surface.probe(seed[0], seed[1], power), (indices, grid))
-    scores = jnp.nan_to_num(scores + penalties[indices], nan=float(jnp.finfo(grid.dtype).max))
-    starts = _refine(seeds, scores, sides)
-    box = surface.bounds()
-    candidates = len(surface.picks)
+    if not surface.has_freedom:
+        return _compare(surface)
+    seeds, count = sow(surface, power), len(surface.candidates)
 
-    def descend(state: State) -> State:
-        best, waiting, untried, run = state
+    def advance(state: _State) -> _State:
         # Each candidate first gets one descent, however poor its seeds look.
-        pick = jnp.argmin(jnp.where(untried | (run >= candidates), waiting, jnp.inf))
-        index = indices[pick]
-        expand = functools.partial(surface.expand, index)
-        if optimizer is None:
-            theta, local, converged = descent.newton(
-                expand, starts[pick], box, best.score - penalties[index]
-            )
-        else:
-            value = functools.partial(surface.value, index)
-            theta, local, converged = descent.with_optax(
-                optimizer, value, expand, starts[pick], box
-            )
-        score = local.value + penalties[index]
+        allowed = state.untried | (state.descents >= count)
+        pick = jnp.argmin(jnp.where(allowed, state.waiting, jnp.inf))
+        index = seeds.candidates[pick]
+        penalty = surface.of(index, lambda x: x.penalty, surface.dtype)
+        value, expand = (functools.partial(f, index) for f in (surface.value, surface.expand))
+        problem = Problem(value, expand, surface.box, state.best.score - penalty)
+        minimum = descend(problem, seeds.starts[pick])
+        found = Found(index, minimum.theta, minimum.local.value + penalty, minimum.converged)
 
-        # A seed lies in this bowl if it is about as high as the quadratic model says, or higher.
-        away = seeds - theta
-        bowl = jnp.sum(away[:, :, None] * local.hessian * away[:, None, :], axis=(1, 2)) / 2
-        rise = scores - score
-        explained = (indices == index) & (bowl < 1.5 * rise + 0.3) & (rise > -0.3) & (not thorough)
-        waiting = jnp.where(explained | (jnp.arange(len(scores)) == pick), jnp.inf, waiting)
-        # A second descent to the same minimum must not win on rounding.
-        better = score < best.score - 1e-6 - local.noise
-        best = descent.select(better, Found(index, theta, score, converged), best)
-        return best, waiting, untried & (indices != index), run + 1
+        done, own = jnp.arange(len(allowed)) == pick, seeds.candidates == index
+        if not thorough:
+            done |= own & _in_bowl(seeds, minimum, found.score)
+        better = found.score < state.best.score - _TIE - minimum.local.noise
+        return _State(
+            select(better, found, state.best),
+            jnp.where(done, jnp.inf, state.waiting),
+            state.untried & ~own,
+            state.descents + 1,
+        )
 
-    def unfinished(state: State) -> Array:
-        best, waiting, _, run = state
-        promising = jnp.min(waiting) < best.score + _MARGIN
-        return (run < candidates) | (promising & (run < candidates + _MAX_RESTARTS))
+    def unfinished(state: _State) -> Array:
+        promising = jnp.min(state.waiting) < state.best.score + _MARGIN
+        return (state.descents < count) | (promising & (state.descents < count + _MAX_RESTARTS))
 
-    start = Found(indices[0], grid[0], jnp.full((), jnp.inf, scores.dtype), jnp.array(False))
-    return lax.while_loop(unfinished, descend, (start, scores, indices >= 0, jnp.int32(0)))[0]
+    untried = jnp.ones(len(seeds.scores), bool)
+    start = _State(nothing_found(surface), seeds.scores, untried, jnp.int32(0))
+    return while_loop(unfinished, advance, start).best

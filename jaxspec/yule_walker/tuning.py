@@ -3,37 +3,46 @@
 import functools
 from typing import TYPE_CHECKING, NamedTuple, cast
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxspec.core import batching, levinson
 from jaxspec.core.linalg import abs2
+from jaxspec.core.loops import select, when, while_loop
+from jaxspec.core.packing import Packed
 from jaxspec.core.status import Code, first_of
 from jaxspec.records import orders
 from jaxspec.records.level import too_coarse
 from jaxspec.records.statistics import Statistics
-from jaxspec.yule_walker import implicit
-from jaxspec.yule_walker.evidence import Posterior, Prior, Whittle
-from jaxspec.yule_walker.kernels import DI, Boosted, Kernel
-from jaxspec.yule_walker.search import Found, search
+from jaxspec.yule_walker import descent, implicit
+from jaxspec.yule_walker.candidates import Rule, as_given
+from jaxspec.yule_walker.chart import Chart, Theta
+from jaxspec.yule_walker.evidence import Prior, Whittle
+from jaxspec.yule_walker.kernels import Kernel, made_valid
+from jaxspec.yule_walker.search import Found, nothing_found, search
 from jaxspec.yule_walker.surface import Surface
 
 if TYPE_CHECKING:
     import optax
 
-# The kernels of kernel="auto". DI also enters a second time, cut off at BIC's order.
-AUTO = (DI, Boosted)
-# The price of each tuned hyperparameter beyond λ, in nats. Akaike's price is 1, and it lets
-# noise buy a richer kernel too often; Schwarz's is ½ log N, about 3, and it loses real gains.
-_PRICE = 2.0
 _FLOOR_STEP = 32.0
 _ROUGH_FLOOR = 1e-10  # above it, rounding is not what stops a search from converging
 _MAX_FLOOR = 1e-5
 # Rounding changes the right-hand side of the equations by the fraction eps ‖b‖₁ b₀, and the power
 # of a noise-free line by up to some tens of times that.
 _MAX_ROUNDING = 4e-3
+# A zero is at least about 1 / (n² ‖b‖²) from the circle. If eps is under this share of that, the
+# estimate needs no check.
+_DOUBTFUL = 1e-6
+# In units of eps, by the bits of the float: the least distance of a zero from the circle.
+_MARGINS = {32: 16, 64: 256}
+_FIRST_FLOOR = 4.0  # in units of eps √n, in float64
+_MAX_LOG_POWER = 36.0  # 1 / eps of float64
+# The linearized objective tends to zero as b → 0, so a minimum that is no lower is that one.
+_COLLAPSE = -1e-4
+_LAST_FREEDOM = 1.2  # a last pivot of A above this leaves that coefficient to the data
+_WEIGHT_SLACK, _RESPONSE_SLACK = 1e3, 1e-5  # for rounding: of log w in units of eps, and of h₀
 
 
 class Plan(NamedTuple):
@@ -41,7 +50,7 @@ class Plan(NamedTuple):
 
     exact: bool = True
     pilot_order: int | None = None
-    auto: bool = False
+    rule: Rule = as_given
     fixed: frozenset[str] = frozenset()
     optimizer: "optax.GradientTransformation | None" = None
 
@@ -52,9 +61,12 @@ class Estimate(NamedTuple):
     b: Inexact[Array, " n+1"]
     data: Whittle
     prior: Prior
-    hyperparameters: dict[str, Float[Array, ""]]
+    hyperparameters: tuple[
+        dict[str, Float[Array, ""]], ...
+    ]  # of each kernel; the chosen one's hold
     objective: Float[Array, ""]
     choice: Int[Array, ""]
+    tuned: Int[Array, ""]  # the number of tuned hyperparameters
     order: Int[Array, ""]
     limited: Bool[Array, ""]
     code: Int[Array, ""]
@@ -69,31 +81,25 @@ def pilot_gain(statistics: Statistics, order: int | None) -> Float[Array, ""]:
 
 def _with_floor(surface: Surface, floor: Array) -> Surface:
     """Add white noise. Σ stays Toeplitz, which the minimum-phase guarantee needs."""
-    add = lambda lags: lags.at[0].add(floor.astype(lags.dtype))  # noqa: E731
-    return eqx.tree_at(lambda s: s.data.lags, surface, replace_fn=add)
+    data = cast(Whittle, surface.data)
+    lags = data.lags.at[0].add(floor.astype(data.lags.dtype))
+    return Surface(Whittle(lags, data.count, data.pilot), surface.charts, surface.candidates)
 
 
 def rough_power(reflection: Inexact[Array, " n"], order: Array) -> Float[Array, ""]:
     """‖b‖² at this order, if the signs of the reflection coefficients were random."""
     kept = jnp.arange(len(reflection), dtype=jnp.int32) < order
     growth = jnp.sum(jnp.log1p(abs2(reflection)), where=kept)
-    return jnp.exp(jnp.minimum(growth - levinson.log_errors(reflection)[order], 36.0))
+    return jnp.exp(jnp.minimum(growth - levinson.log_errors(reflection)[order], _MAX_LOG_POWER))
 
 
-def _best(plan: Plan, surface: Surface, power: Array, penalties: Array) -> Found:
-    if surface.has_freedom:
-        return search(surface.prepared(), power, penalties, plan.optimizer)
-    theta, index = jnp.zeros(1, surface.dtype), jnp.int32(0)
-    if len(surface.picks) > 1:
-        indices = jnp.arange(len(surface.picks), dtype=jnp.int32)
-        values = lax.map(lambda i: surface.value(i, theta), indices)
-        index = jnp.argmin(jnp.nan_to_num(values, nan=jnp.inf)).astype(jnp.int32)
-    return Found(index, theta, theta[0], jnp.array(True))
+class _Attempt(NamedTuple):
+    found: Found
+    floor: Float[Array, ""]
+    again: Bool[Array, ""]
 
 
-def _locate(
-    plan: Plan, surface: Surface, power: Array, penalties: Array
-) -> tuple[Found, Float[Array, ""]]:
+def _locate(plan: Plan, surface: Surface, power: Array) -> _Attempt:
     """The best candidate and θ, and the white floor that its estimate needs.
 
     On noise-free lines Σ is singular to rounding: the objective is rough, and the zeros of b lie
@@ -102,97 +108,102 @@ def _locate(
     circle, which sets the power of a line, is not the work of rounding. Float32 is spared the last
     test, as it gets a status for that.
     """
-    eps, size = float(jnp.finfo(surface.dtype).eps), surface.data.size
-    double = surface.dtype == jnp.float64
-    least, margin = (4 * size**0.5, 256) if double else (1, 16)
-    # A zero is at least about 1 / (n² ‖b‖²) from the circle, so most records need no check.
-    doubtful = power * size**2 * eps > 1e-6
+    info, size, by_newton = jnp.finfo(surface.dtype), surface.data.size, plan.optimizer is None
+    eps, double = float(info.eps), info.bits == 64
+    descend = descent.newton
+    if plan.optimizer is not None:
+        descend = functools.partial(descent.with_optax, plan.optimizer)
 
-    def attempt(state: tuple[Found, Array, Array]) -> tuple[Found, Array, Array]:
-        floor = state[1] * _FLOOR_STEP
+    def attempt(last: _Attempt) -> _Attempt:
+        floor = last.floor * _FLOOR_STEP
         floored = _with_floor(surface, floor)
-        found = _best(plan, floored, power, penalties)
+        found = search(floored, power, descend)
 
         def unsound() -> Array:
             b, _ = floored.posterior(found.candidate, found.theta).estimate()
-            stuck = ~found.converged & (plan.optimizer is None) & (floor < _ROUGH_FLOOR)
+            stuck = ~found.converged & by_newton & (floor < _ROUGH_FLOOR)
             rounded = double & (eps * jnp.sum(jnp.abs(b)) * b[0].real > _MAX_ROUNDING)
-            return stuck | rounded | ~levinson.is_minimum_phase(b, margin * eps)
+            return stuck | rounded | ~levinson.is_minimum_phase(b, _MARGINS[info.bits] * eps)
 
-        again = lax.cond(doubtful, unsound, lambda: jnp.array(False))
-        return found, floor, again & (floor < _MAX_FLOOR)
+        again = when(power * size**2 * eps > _DOUBTFUL, unsound, jnp.array(False))
+        return _Attempt(found, floor, again & (floor < _MAX_FLOOR))
 
-    theta = jnp.zeros(surface.dimension, surface.dtype)
-    nothing = Found(jnp.int32(0), theta, theta[0], jnp.array(False))
-    start = (nothing, jnp.asarray(least * eps / _FLOOR_STEP, surface.dtype), jnp.array(True))
-    return lax.while_loop(lambda state: state[2], attempt, start)[:2]
+    first = eps * (_FIRST_FLOOR * size**0.5 if double else 1)
+    before = jnp.asarray(first / _FLOOR_STEP, surface.dtype)
+    start = _Attempt(nothing_found(surface), before, jnp.array(True))
+    return while_loop(lambda last: last.again, attempt, start, surface)
 
 
-def _valid(prior: Prior) -> Array:
+def _keeps_the_guarantee(prior: Prior) -> Array:
     s, h = prior.log_weights, prior.response
-    valid = jnp.all(s[1:] <= s[:-1] + 1e3 * jnp.finfo(s.dtype).eps)
-    return valid if h is None else valid & jnp.all(jnp.isfinite(h)) & (jnp.abs(h[0] - 1) < 1e-5)
+    valid = jnp.all(s[1:] <= s[:-1] + _WEIGHT_SLACK * jnp.finfo(s.dtype).eps)
+    if h is None:
+        return valid
+    return valid & jnp.all(jnp.isfinite(h)) & (jnp.abs(h[0] - 1) < _RESPONSE_SLACK)
 
 
-def _limited(posterior: Posterior, order: Array) -> Array:
-    """Whether the prior still leaves the last coefficient to the data, and so wants more."""
-    return posterior.factor.diagonal().real[order] ** 2 > 1.2
-
-
-def tune(plan: Plan, statistics: Statistics, kernels: tuple[Kernel, ...]) -> Estimate:
-    """Tune each kernel by its evidence, choose one, and solve for b."""
-    k, support, level = statistics.reflection, statistics.support, statistics.level
+def _surface(
+    plan: Plan, statistics: Statistics, kernels: tuple[Kernel, ...]
+) -> tuple[Surface, Array]:
+    """The surface, and a rough ‖b‖²."""
+    k, support = statistics.reflection, statistics.support
     if plan.exact:
         data = Whittle(statistics.lags, support.samples, None)
     else:
         data = Whittle(statistics.lags, support.windows, pilot_gain(statistics, plan.pilot_order))
     low = orders.select(k, support.samples, "bic", least=0, most=support.order)
-    picks = tuple(range(len(kernels))) + (0,) * plan.auto
-    each = jnp.stack([support.order] * len(kernels) + [low] * plan.auto)
-    surface = Surface(data, kernels, picks, each, 2 * jnp.log(level.scale), plan.fixed)
+    log_variance = 2 * jnp.log(statistics.level.scale)
+    charts = tuple(Chart(Packed(x), log_variance, plan.fixed) for x in kernels)
+    return Surface(data, charts, plan.rule(charts, support.order, low)), rough_power(k, low)
 
-    penalties = jnp.array([_PRICE * len(surface.free(x)) for x in kernels], surface.dtype)
-    if plan.auto:
-        # The boost is free, as it only unties b₀ from the rest. The cut-off pays for its order p
-        # as under a prior that falls like 1 / (1 + p), and has a head start of one nat.
-        cut_off = jnp.log1p(low.astype(surface.dtype)) - 1
-        penalties = jnp.stack([penalties[0], penalties[1] - _PRICE, cut_off])
 
-    locate = batching.looped_on_cpu(functools.partial(_locate, plan))
-    found, floor = locate(*lax.stop_gradient((surface, rough_power(k, low), penalties)))
-    surface = _with_floor(surface, floor)
-    index, theta = found.candidate, found.theta
+def _hyperparameters(surface: Surface, choice: Array, theta: Theta) -> tuple[dict[str, Array], ...]:
+    """θ means nothing to the kernels that lost, so they are read at the origin."""
+    points = (select(choice == i, theta, surface.origin) for i in range(len(surface.charts)))
+    return tuple(x.hyperparameters(y) for x, y in zip(surface.charts, points, strict=True))
+
+
+def tune(plan: Plan, statistics: Statistics, kernels: tuple[Kernel, ...]) -> Estimate:
+    """Tune each candidate by its evidence, choose one, and solve for b."""
+    kernels, in_range = zip(*map(made_valid, kernels), strict=True)
+    surface, power = _surface(plan, statistics, kernels)
+    locate = functools.partial(_locate, plan)
+    if plan.optimizer is None:  # an optimizer may hold traced values, which the loop cannot take
+        locate = batching.looped_on_cpu(locate)
+    found, floor, _ = lax.stop_gradient(locate(*lax.stop_gradient((surface, power))))
+
+    surface, index, theta = _with_floor(surface, floor), found.candidate, found.theta
     if surface.has_freedom:
         theta = implicit.minimizer(surface, index, theta)
     posterior = surface.posterior(index, theta)
     b, objective = posterior.estimate()
-    kept = jnp.arange(len(b), dtype=jnp.int32) <= each[index]
+    choice, order = surface.of(index, lambda x: x.kernel), surface.of(index, lambda x: x.order)
+    kept = jnp.arange(len(b), dtype=jnp.int32) <= order
     b = jnp.where(kept, b, 0).at[0].set(b[0].real.astype(b.dtype))
-    hyperparameters = surface.hyperparameters(index, theta)
+    hyperparameters = _hyperparameters(surface, choice, theta)
 
-    # The linearized objective tends to zero as b → 0, so a minimum that is no lower is that one.
-    collapsed = objective > -1e-4 if not plan.exact and "lam" not in plan.fixed else False
-    lam = hyperparameters["lam"]
-    lost = (floor >= _MAX_FLOOR) | ~(lam > 0) | (jnp.isinf(lam) & ("lam" not in plan.fixed))
+    level, tunes_scale = statistics.level, surface.charts[0].tunes_scale
+    lam = jnp.stack([x["lam"] for x in hyperparameters])[choice]
+    lost = (floor >= _MAX_FLOOR) | ~(lam > 0) | (jnp.isinf(lam) & tunes_scale)
+    valid = jnp.all(jnp.stack(in_range)) & _keeps_the_guarantee(posterior.prior)
     code = first_of(
         (level.code > Code.ORDER_LOWERED.value, level.code),
-        (~_valid(posterior.prior), Code.INVALID_KERNEL),
-        (collapsed, Code.COLLAPSED),
+        (~valid, Code.INVALID_KERNEL),
+        ((objective > _COLLAPSE) & (tunes_scale and not plan.exact), Code.COLLAPSED),
         (lost | too_coarse(level, b, floor), Code.IMPRECISE),
         (~found.converged, Code.NOT_CONVERGED),
         (True, level.code),
     )
-    limited = _limited(posterior, support.order)
-    if plan.auto:  # a cut-off in the last quarter of the range has had little room to choose
-        limited |= (index == len(kernels)) & (4 * low > 3 * support.order)
+    limited = posterior.factor.diagonal().real[statistics.support.order] ** 2 > _LAST_FREEDOM
     return Estimate(
         b,
         cast(Whittle, surface.data),
         posterior.prior,
         hyperparameters,
         objective,
-        jnp.array(picks, jnp.int32)[index],
-        each[index],
-        limited,
+        choice,
+        surface.of(index, lambda x: len(surface.charts[x.kernel].free) + tunes_scale),
+        order,
+        limited | surface.of(index, lambda x: x.cramped, bool),
         code,
     )

@@ -1,0 +1,64 @@
+"""Plain arrays on the CPU, where one JAX program uses one core: chunks of a batch, in threads."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.core import Tracer
+
+_first_process: list[int] = []
+
+
+def check_process() -> None:
+    """JAX's threads do not survive a fork, so the child would wait for them for ever."""
+    if not _first_process:
+        _first_process.append(os.getpid())
+    if _first_process[0] != os.getpid():
+        raise RuntimeError(
+            "JAX cannot run in a process that was forked after it started; use "
+            'multiprocessing.get_context("spawn"), or pass all records at once, as a batch'
+        )
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def is_plain(tree: Any) -> bool:
+    """Whether these are concrete arrays in the host's memory, which NumPy can read for free."""
+    # Inside `jit` the result of device_put is traced, even where the records are constants.
+    leaves = [*jax.tree.leaves(tree), jax.device_put(0)]
+    if any(isinstance(x, Tracer) for x in leaves):
+        return False
+    devices = {d for x in leaves if isinstance(x, jax.Array) for d in x.devices()}
+    return devices == {jax.local_devices()[0]} and jax.default_backend() == "cpu"
+
+
+def in_threads(compile_for: Callable[[Any], Callable], records: Any, most: int) -> Any:
+    """Apply `compile_for(chunk)` to chunks of up to `most` rows of NumPy arrays, on every core."""
+    size, workers = len(jax.tree.leaves(records)[0]), cores()
+    # A power of two, so that few batch sizes need a compilation of their own.
+    width = 1 << (max(1, min(most, size // workers)).bit_length() - 1)
+    x64 = jax.config.read("jax_enable_x64")
+
+    def chunk(start: int) -> Any:
+        rows = np.minimum(np.arange(start, start + width), size - 1)
+        return jax.tree.map(lambda x: x[rows], records)
+
+    compiled = compile_for(chunk(0))
+
+    def work(start: int) -> Any:
+        # The caller's precision is local to its thread. Nothing here leaves the host's memory.
+        with jax.enable_x64(x64), jax.transfer_guard("allow"):
+            return jax.tree.map(lambda x: np.asarray(x)[: size - start], compiled(chunk(start)))
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        parts = list(pool.map(work, range(0, size, width)))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return jax.tree.map(lambda *xs: np.concatenate(xs), *parts)

@@ -1,0 +1,49 @@
+"""What competes for a record: kernels, each at an order and with a penalty on its objective."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxspec.yule_walker.chart import Chart
+from jaxspec.yule_walker.kernels import DI, Boosted
+
+AUTO_KERNELS = (DI, Boosted)
+# The price of each tuned hyperparameter beyond λ, in nats. Akaike's price is 1, and it lets
+# noise buy a richer kernel too often; Schwarz's is ½ log N, about 3, and it loses real gains.
+_PRICE = 2.0
+_HEAD_START = 1.0  # of the cut-off, in nats
+_CRAMPED = 0.75  # a cut-off past this share of the order has had little room to choose
+
+
+class Candidate(eqx.Module):
+    """`kernel` is an index, so that candidates with one kernel share its compiled code."""
+
+    kernel: int = eqx.field(static=True)
+    order: Int[Array, ""]
+    penalty: Float[Array, ""] | float
+    cramped: Bool[Array, ""] | bool = False  # whether it wants a higher order, whatever its fit
+
+
+# From the kernels, the order that the record bears, and BIC's order.
+Rule = Callable[[tuple[Chart, ...], Int[Array, ""], Int[Array, ""]], tuple[Candidate, ...]]
+
+
+def as_given(charts: tuple[Chart, ...], order: Array, _: Array) -> tuple[Candidate, ...]:
+    """Each kernel at the full order."""
+    return tuple(Candidate(i, order, _PRICE * len(x.free)) for i, x in enumerate(charts))
+
+
+def automatic(charts: tuple[Chart, ...], order: Array, low: Array) -> tuple[Candidate, ...]:
+    """Those of kernel="auto"."""
+    di, boosted = map(AUTO_KERNELS.index, (DI, Boosted))
+    # The cut-off pays for its order p as under a prior that falls like 1 / (1 + p).
+    price = jnp.log1p(low.astype(charts[di].log_variance.dtype)) - _HEAD_START
+    cramped = low.astype(price.dtype) > _CRAMPED * order.astype(price.dtype)
+    return (
+        Candidate(di, order, _PRICE * len(charts[di].free)),
+        # The boost is free, as it only unties b₀ from the rest.
+        Candidate(boosted, order, _PRICE * len(set(charts[boosted].free) - {"boost"})),
+        Candidate(di, low, price, cramped),
+    )
