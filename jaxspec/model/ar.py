@@ -251,7 +251,7 @@ class ARModel(eqx.Module):
 
     def _peaks(self, fs: float, least: float = 3.0) -> "tuple[peaks.Peaks, np.ndarray]":
         fs = self._rate(fs)
-        found = peaks.find(np.asarray(self.b), least, self._ripple, self._resolution())
+        found = peaks.find(np.asarray(self.b), least, self._ripple, self._samples())
         (frequency, width, power), prominence = found
         return peaks.Peaks(frequency * fs, width * fs, power), prominence
 
@@ -259,9 +259,9 @@ class ARModel(eqx.Module):
         """The depth in dB that noise alone may give valleys, beside tops of these levels."""
         return np.zeros_like(freqs)
 
-    def _resolution(self) -> float:
-        """Peaks that are closer than this, in cycles per sample, are one."""
-        return 0.0
+    def _samples(self) -> float:
+        """The length of record that limits the peaks, if one does."""
+        return math.inf
 
     def whiten(self, y: ArrayLike, *, start: ArrayLike = 0) -> Inexact[Array, "... N"]:
         """The innovations of y: white with unit variance under the model, from the first one on.

@@ -9,6 +9,9 @@ from jaxtyping import Float, Inexact
 
 from jaxspec.model import spectral
 
+_RESOLUTION = 0.25  # cycles in the whole record
+_MOST_LEAK = 8  # into a linear trend, as a multiple of P / (N sin πf)² from power P at f
+
 
 class Peaks(NamedTuple):
     """The peaks of a spectrum, from the highest to the lowest.
@@ -34,14 +37,24 @@ def _bisect(rising: Callable, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return (low + high) / 2
 
 
+def _leaked(centre: np.ndarray, power: np.ndarray, samples: float) -> np.ndarray:
+    """Whether each peak is slower than the record, and no stronger than what the others leak.
+
+    A line does not fill the record with whole cycles, and the remainder shifts the fitted trend.
+    """
+    slow = np.abs(centre) < 1 / samples
+    leak = np.sum(np.sqrt(power[~slow]) / np.abs(samples * np.sin(np.pi * centre[~slow])))
+    return slow & (power < _MOST_LEAK * leak**2)
+
+
 def find(
-    b: Inexact[np.ndarray, " n+1"], prominence: float, ripple: Callable, resolution: float
+    b: Inexact[np.ndarray, " n+1"], prominence: float, ripple: Callable, samples: float
 ) -> tuple[Peaks, Float[np.ndarray, " peaks"]]:
     """The local maxima that stand `prominence` dB above their surroundings, in cycles a sample.
 
     A peak must also clear `ripple(valley, top)`, the depth that noise alone may give its valley.
-    Of peaks that are closer than `resolution`, the highest takes the others' power. Their own
-    prominences come with the peaks.
+    Of peaks that a record of this many `samples` cannot part, the highest takes the others' power.
+    Their own prominences come with the peaks.
     """
     from scipy.signal import find_peaks  # Slow to import.
 
@@ -71,7 +84,7 @@ def find(
     kept = (tops >= len(turn)) & (tops < 2 * len(turn)) & (heights >= prominence)
     kept[kept] = heights[kept] >= prominence + ripple(grid[bases[kept]], levels[tops[kept]])
     tops, heights = tops[kept], heights[kept]
-    near = np.diff(grid[tops], prepend=-np.inf) < resolution
+    near = np.diff(grid[tops], prepend=-np.inf) < _RESOLUTION / samples
     near[1:] &= (np.diff(np.sign(grid[tops])) == 0) | (not real)  # mirror images are joined below
     rank = np.lexsort((-levels[tops], np.cumsum(~near)))  # in each group, the highest first
     tops, heights = tops[rank[~near]], heights[rank[~near]]
@@ -111,5 +124,6 @@ def find(
         width = np.where(joined, 2 * width, width)
     else:
         centre = centre - np.round(centre)
+    keep[keep] = ~_leaked(centre[keep], power[keep], samples)
     rank = np.flatnonzero(keep)[np.argsort(-half[keep])]
     return Peaks(centre[rank], width[rank], power[rank]), heights[rank]

@@ -29,7 +29,6 @@ Basis = KernelBasis | LatticeBasis
 
 # A band is clipped at e⁴⁰, or 174 dB, on each side: the delta method has long failed by then.
 _WIDEST = 40.0
-_RESOLUTION = 0.25  # cycles in the whole record
 _UNPREDICTED = 0.05  # of the variance
 _PIECE = 2**14
 _MANY = 0.05  # the share of filled samples from which they hide narrow valleys
@@ -223,10 +222,10 @@ class Fit(Tuned):
         )
         return 10 / math.log(10) * np.where(floor, everywhere, beside)
 
-    def _resolution(self) -> float:
+    def _samples(self) -> float:
         if isinstance(self._basis, KernelBasis):
-            return super()._resolution()
-        return _RESOLUTION / float(self._basis.samples)
+            return super()._samples()
+        return float(self._basis.samples)
 
     def _reach(self, level: float | None) -> Callable | None:
         if level is None:

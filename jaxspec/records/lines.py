@@ -2,9 +2,8 @@
 
 A line does not fill the record with whole cycles. What is left over shifts Burg's first
 coefficients by about 1 / N, and the later stages make up for that with a second peak beside the
-line. It also shifts the sample mean, which gives a line at zero. A taper on the sums mends the
-first, and a trend fitted to the prediction errors the second. Both cost a little accuracy on other
-records, so they are used only where they clearly predict better.
+line. A taper on the sums mends that. It costs a little accuracy on other records, so it is used
+only where it clearly predicts better.
 """
 
 import jax
@@ -14,12 +13,11 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxspec.core import levinson
 from jaxspec.core.checks import Detrend
-from jaxspec.core.fourier import convolve
 from jaxspec.core.levinson import delay
 from jaxspec.core.linalg import abs2
-from jaxspec.core.loops import scan, when
+from jaxspec.core.loops import scan, select, when
 from jaxspec.records import burg, gaps
-from jaxspec.records.level import Trend, mean_trend, remove_trend
+from jaxspec.records.level import remove_trend
 from jaxspec.records.statistics import Reading, Reflections, normalized, with_counts
 
 _RAMP = 1 / 8  # of a stretch, at each end
@@ -29,7 +27,6 @@ _LEAST_SHIFT = 5e-4
 _UNPREDICTED = 0.01  # of the variance; a record with more has no line that clean
 _SPARE_ULPS = 256.0  # the power of a line must not rest on the last bits of b
 _CLEARLY = 4.0  # nats
-_MOST_LEAK = 0.1  # the power that lines can leak into a trend, as a fraction of the record's
 
 
 def is_predictable(record: Reflections) -> Bool[Array, "*batch"]:
@@ -71,63 +68,39 @@ def _taper(seen: Bool[Array, "segments N"], dtype: jnp.dtype) -> Float[Array, "s
     return jnp.where(seen, 1 - dip, 0)
 
 
-def _trend_under(
-    k: Inexact[Array, " n"], y: Inexact[Array, "segments N"], whole: Array, detrend: Detrend
-) -> Trend:
-    """The trend of y that leaves the least prediction errors. a(z) t = a(1) t − Σ j aⱼ."""
-    a = levinson.polynomial_from_reflection(k)
-    offset, slope = remove_trend(convolve(y, a), whole.astype(y.dtype), detrend)[1]
-    gain = jnp.where(jnp.sum(a) == 0, 1, jnp.sum(a))
-    slope /= gain
-    return Trend((offset + slope * jnp.sum(jnp.arange(len(a)).astype(a.dtype) * a)) / gain, slope)
-
-
 def _advantage(
-    y: Inexact[Array, "segments N"], seen: Array, taper: Array, plain: Reflections, detrend: Detrend
-) -> tuple[Float[Array, ""], Trend]:
-    """The log-likelihood that the remedies gain, as a mean over the first orders; and the trend."""
+    y: Inexact[Array, "segments N"], seen: Array, taper: Array, plain: Reflections
+) -> Float[Array, ""]:
+    """The log-likelihood that the taper gains, as a mean over the first orders."""
     order = min(len(plain.burg), burg.TAPERED_STAGES)
     used = jnp.arange(order, dtype=jnp.int32) < jnp.maximum(plain.order, 1)
-    k, errors = centred_burg(y, taper, order, detrend)
-    plain_errors = centred_burg(lax.stop_gradient(y), seen.astype(taper.dtype), order, False)[1]
-    gained = jnp.log(plain_errors / errors)
-    whole = gaps.run_lengths(seen) > jnp.minimum(plain.order, order)
-    trend = _trend_under(jnp.where(used, k, 0), y, whole, detrend)
-    return plain.samples / 2 * jnp.mean(gained, where=used), trend
+    weights = jnp.stack([seen.astype(taper.dtype), taper])
+    errors = jax.vmap(lambda x: centred_burg(lax.stop_gradient(y), x, order, False)[1])(weights)
+    return plain.samples / 2 * jnp.mean(jnp.log(errors[0] / errors[1]), where=used)
 
 
 def second_look(
     reading: Reading, given: tuple[Inexact[Array, "segments N"], Reflections]
 ) -> Reflections:
-    """The record's coefficients again, if a taper and a better trend clearly improve on them."""
+    """The record's coefficients again, if a taper clearly improves on them."""
     samples, plain = given
 
     def compare() -> Reflections:
         record, seen = normalized(reading, samples), ~jnp.isnan(samples)
-        y, level, taper = record.y, record.level, _taper(seen, plain.samples.dtype)
-        nats, trend = _advantage(y, seen, taper, plain, reading.detrend)
-        time = jnp.arange(y.shape[-1]).astype(y.dtype)[None]
-        leak = jnp.where(seen, trend.offset + trend.slope * time, 0)
-        # An apparent drift would move the trend far from the record.
-        plausible = jnp.sum(abs2(leak)) < _MOST_LEAK * jnp.sum(abs2(y))
+        taper = _taper(seen, plain.samples.dtype)
 
         def again() -> Reflections:
-            rest = y - jnp.where(plausible, leak, 0)
-            k = burg.floored_reflection(rest, reading.order, record.runs, taper=taper)
+            k = burg.floored_reflection(record.y, reading.order, record.runs, taper=taper)
             found = with_counts(reading, record, k)
-            offset, slope = (level.scale.astype(y.dtype) * x for x in mean_trend(trend, seen))
-            found = found._replace(
-                windows=found.windows.at[: burg.TAPERED_STAGES].mul(_TAPER_EFFICIENCY),
-                level=level._replace(offset=level.offset + offset, slope=level.slope + slope),
-            )
-            if jnp.finfo(y.dtype).bits < 64:  # its status asks for float64, which has the answer
+            windows = found.windows.at[: burg.TAPERED_STAGES].mul(_TAPER_EFFICIENCY)
+            found = found._replace(windows=windows)
+            if jnp.finfo(k.dtype).bits < 64:  # its status asks for float64, which has the answer
                 return found
             k = lax.stop_gradient(found.burg)
-            held = levinson.survives_rounding(
-                levinson.polynomial_from_reflection(k), k, _SPARE_ULPS
-            )
-            return jax.tree.map(lambda new, old: jnp.where(held, new, old), found, plain)
+            b = levinson.polynomial_from_reflection(k)
+            return select(levinson.survives_rounding(b, k, _SPARE_ULPS), found, plain)
 
-        return when(is_predictable(plain) & plausible & (nats > _CLEARLY), again, plain)
+        better = _advantage(record.y, seen, taper, plain) > _CLEARLY
+        return when(is_predictable(plain) & better, again, plain)
 
     return when(is_predictable(plain), compare, plain)

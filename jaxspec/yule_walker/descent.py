@@ -20,10 +20,13 @@ _TOLERANCE = 1e-7
 # In a shallow bowl little is left to gain while θ is still loose, which shows in gradients.
 _LOOSE_TOLERANCE = 1e-11
 _OPTAX_TOLERANCE = 1e-10  # tighter than Newton's, as no closing step squares the error
-_NOISE_SHARE = 1 / 16  # of the bound on the objective's rounding, which is added to each of those
+_NOISE_SHARE = 1 / 16  # the objective's usual rounding error, as a share of the bound on it
 # At the step limit, a search counts as converged if less than this is left to gain.
 _ENOUGH = 1e-3
 _NEWTON_STEPS = 200
+# The gradient keeps its digits long after a step's gain is lost in the rounding of the objective.
+# The derivative of the fit needs θ that precisely, so a search takes up to this many such steps.
+_BLIND_STEPS = 40
 _OPTAX_STEPS = 5000
 _RADIUS, _MAX_RADIUS = 1.0, 4.0
 _GROWTH, _RETREAT = 2.0, 4.0  # of the radius against the last step, if that was kept or undone
@@ -60,8 +63,9 @@ class _Point(NamedTuple):
     def length(self) -> Float[Array, ""]:
         return jnp.max(jnp.abs(self.step))
 
-    def promises(self, tolerance: Array | float) -> Bool[Array, ""]:
-        return self.gain > tolerance + _NOISE_SHARE * self.local.noise
+    @property
+    def visible_gain(self) -> Float[Array, ""]:
+        return self.gain - _NOISE_SHARE * self.local.noise
 
     def is_matched_by(self, other: Local) -> Bool[Array, ""]:
         """Whether another point is finite, and higher by no more than rounding."""
@@ -103,6 +107,7 @@ class _Newton(NamedTuple):
     point: _Point
     radius: Float[Array, ""]
     count: Int[Array, ""]
+    blind: Int[Array, ""]  # the steps whose gain was too small to show in the objective
 
 
 def newton(problem: Problem, start: Theta) -> Minimum:
@@ -119,16 +124,18 @@ def newton(problem: Problem, start: Theta) -> Minimum:
         theta, local = select(kept, (trial, found), (point.theta, point.local))
         wider = jnp.clip(_GROWTH * point.length, state.radius, _MAX_RADIUS)
         radius = jnp.where(kept, wider, point.length / _RETREAT)
-        return _Newton(_point(theta, local, problem.box, radius), radius, state.count + 1)
+        blind = state.blind + (point.visible_gain <= 0).astype(jnp.int32)
+        return _Newton(_point(theta, local, problem.box, radius), radius, state.count + 1, blind)
 
     def unfinished(state: _Newton) -> Array:
         point = state.point
         loose = (point.length > _FIRM_STEP) & (point.length < _TAIL_STEP)
-        going = point.promises(jnp.where(loose, _LOOSE_TOLERANCE, _TOLERANCE))
+        going = point.gain > jnp.where(loose, _LOOSE_TOLERANCE, _TOLERANCE)
+        going &= (point.visible_gain > 0) | (state.blind < _BLIND_STEPS)
         hopeful = point.local.value - _HOPE * point.gain < problem.bar + _SPARE_HOPE
         return going & (hopeful | (state.count == 0)) & (state.count < _NEWTON_STEPS)
 
-    first = _Newton(_unvisited(start), jnp.array(_RADIUS, start.dtype), jnp.int32(0))
+    first = _Newton(_unvisited(start), jnp.array(_RADIUS, start.dtype), jnp.int32(0), jnp.int32(0))
     end = while_loop(unfinished, advance, first, problem.bar).point
     closed = jnp.clip(end.theta + end.step, *problem.box)
     return end._replace(theta=jnp.where(end.length < _SAFE_STEP, closed, end.theta)).as_minimum()
@@ -166,7 +173,7 @@ def with_optax(
         )
 
     def unfinished(state: _Optax) -> Array:
-        going = state.best.promises(_OPTAX_TOLERANCE) & jnp.all(jnp.isfinite(state.theta))
+        going = (state.best.visible_gain > _OPTAX_TOLERANCE) & jnp.all(jnp.isfinite(state.theta))
         return going & (state.count < _OPTAX_STEPS)
 
     inner = jax.tree.map(jnp.asarray, solver.init(start))

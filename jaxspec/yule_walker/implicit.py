@@ -16,6 +16,8 @@ from jaxspec.yule_walker.chart import Theta
 from jaxspec.yule_walker.descent import principal_axes
 from jaxspec.yule_walker.surface import Index, Surface
 
+_FLAT = 1e-6  # nats; a search that heads for an optimum at infinity stops below this curvature
+
 
 @jax.custom_jvp
 def minimizer(surface: Surface, index: Index, theta: Theta) -> Theta:
@@ -29,11 +31,11 @@ def _minimizer_jvp(primals: tuple, tangents: tuple) -> tuple[Theta, Theta]:
     theta = minimizer(*primals)  # calling it again makes the higher derivatives right too
     local, change = jax.jvp(lambda s: s.expand(index, theta), (surface,), tangents[:1])
 
-    frozen = lax.stop_gradient((theta, local))
-    curvature, axes = principal_axes(*frozen, surface.box)
-    least = 1e-6 + 64 * jnp.finfo(theta.dtype).eps * jnp.max(jnp.abs(curvature))
-    firm = curvature > least
+    _, axes = principal_axes(*lax.stop_gradient((theta, local)), surface.box)
+    # The eigenvalues are rounded relative to the largest, so the curvatures are measured anew.
+    hessian = matmul(axes.T, matmul(local.hessian, axes))
+    firm = hessian.diagonal() > _FLAT
+    hessian = jnp.where(firm[:, None] & firm[None], hessian, jnp.eye(len(firm), dtype=theta.dtype))
     axes = jnp.where(firm[None], axes, 0)
-    hessian = matmul(axes.T, matmul(local.hessian, axes)) + jnp.diag(~firm).astype(theta.dtype)
     inverse = matmul(axes, matmul(jnp.linalg.inv(hessian), axes.T))
     return theta, -matmul(inverse, change.gradient)

@@ -20,6 +20,7 @@ Scalar = Float[ArrayLike, ""]
 Method = TypeVar("Method", bound=Callable)
 Kind = TypeVar("Kind", bound="Kernel")
 
+_SINC_TERMS = 8  # the next, 1 / 19!, is below rounding
 _SEED_STEP = 3  # each further seed of a decay reaches this many times as far
 
 
@@ -307,6 +308,15 @@ class Sharp(Kernel):
         return jnp.where(k > 0, -jnp.exp(jnp.minimum(self.gamma * log_reach, 10.0)), 0.0)
 
 
+def _sinc(x: Array) -> Array:
+    """sin x / x, by its series where the quotient's derivatives would cancel."""
+    near = jnp.abs(x) < 1
+    square, far, series = jnp.where(near, x, 0) ** 2, jnp.where(near, 1, x), 1
+    for n in range(_SINC_TERMS, 0, -1):
+        series = 1 - square * series / (2 * n * (2 * n + 1))
+    return jnp.where(near, series, jnp.sin(far) / far)
+
+
 class Resonant(DI):
     """For a notch at ω radians: h is the response of 1 / (1 − 2ρ cos ω z⁻¹ + ρ² z⁻²).
 
@@ -322,7 +332,11 @@ class Resonant(DI):
     @_declare("rho", "omega")
     def response(self, k: Int[Array, " m"]) -> Float[Array, " m"]:
         time = k.astype(jnp.result_type(self.omega, float))
-        ring = jnp.sin((time + 1) * self.omega) / jnp.sin(self.omega)
+        # sin (k + 1) ω / sin ω, in a form whose derivatives keep their digits near 0 and π.
+        high = self.omega > math.pi / 2
+        angle = jnp.where(high, math.pi - self.omega, self.omega)
+        ring = (time + 1) * _sinc((time + 1) * angle) / _sinc(angle)
+        ring = jnp.where(high & (k % 2 == 1), -ring, ring)
         return jnp.exp(time * jnp.log(self.rho)) * ring
 
 
