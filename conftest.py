@@ -1,20 +1,24 @@
 """Tests and doctests run in float64."""
 
+import importlib.metadata
 import os
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the test workers already fill the cores
+# Compiling takes most of the time. Tests that need users' own compiler use `support.optimized`.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+if importlib.metadata.version("jaxlib").startswith("0.9."):  # its older emitters take a third
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
 
-
-# These files compute much, and run optimized code. The others mostly compile.
+# These files compute much, and so run optimized code.
 OPTIMIZED = ("test_auto", "test_lattice", "test_cycles", "test_paper")
-SLOWEST = ("transforms", "messy", "lattice", "cli", "study", "records", "cycles", "auto", "paper")
+SLOWEST = ("transforms", "devices", "messy", "gradients", "lattice", "research", "cli", "auto")
 MAPS = Path("/proc/self/maps")
 
 

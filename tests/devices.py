@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import jaxspec
 from jaxspec import baselines, blocks, kernels, study
 from jaxspec.study import chunks
-from tests.support import PAPER, study_records
+from tests.support import PAPER, optimized, study_records
 from tests.test_docs import ROOT, examples
 
 Y, FREQS, ROWS = study_records(4, 60), np.array([0.1, 0.3]), jax.P("d")
@@ -54,7 +54,7 @@ def expected(name):
 @pytest.mark.parametrize("name", FITS)
 def test_each_device_fits_its_own_records(name, way):
     fit, y = FITS[name], sharded("auto" if way == "auto" else "explicit")
-    program = jax.jit(by_device(fit) if way == "shard_map" else fit).lower(y).compile()
+    program = (optimized(by_device(fit)) if way == "shard_map" else jax.jit(fit)).lower(y).compile()
     model = program(y)
     assert not exchanges(program)
     assert is_split(model)

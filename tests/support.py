@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import jax
 import numpy as np
 from scipy import signal
 
@@ -58,6 +59,14 @@ def largest_root(b):
 def slope(function, x, direction, step=1e-5):
     """A central finite difference."""
     return (function(x + step * direction) - function(x - step * direction)) / (2 * step)
+
+
+def optimized(function):
+    """`jax.jit` with the compiler as users have it, whatever `conftest.py` has switched off."""
+    options = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
+    if "fusion_emitters" in os.environ.get("XLA_FLAGS", ""):
+        options["xla_cpu_use_fusion_emitters"] = True
+    return jax.jit(function, compiler_options=options)
 
 
 def python(*arguments, env=None, **options):

@@ -37,10 +37,59 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
+def documented(text):
+    """The names in inline code. Fenced examples and the prose between two spans do not count."""
+    spans = re.findall(r"`([^`]+)`", re.sub(r"(?ms)^```.*?^```", "", text))
+    return {name for span in spans for name in re.findall(r"\w+", span)}
+
+
+def section(page, heading):
+    text = (ROOT / "docs" / page).read_text("utf-8")
+    return re.search(rf"(?ms)^#+ {heading}\n.*?(?=^## |\Z)", text)[0]
+
+
+def members(kind, base=object):
+    return {*dir(kind), *getattr(kind, "__dataclass_fields__", ())} - {*dir(base)}
+
+
+def options(*functions):
+    """The arguments that have a default."""
+    found = (x for function in functions for x in inspect.signature(function).parameters.values())
+    return {x.name for x in found if x.default is not x.empty}
+
+
+def with_options(module):
+    functions = filter(inspect.isfunction, (getattr(module, x) for x in module.__all__))
+    return {*module.__all__, *options(*functions)}
+
+
+def test_only_inline_code_counts_as_documented():
+    assert documented("`a` b `c(d)`\n```python\ne\n```\n") == {"a", "c", "d"}
+
+
 def test_every_public_name_is_in_the_manual():
-    manual = "".join(page.read_text("utf-8") for page in PAGES[1:])
-    modules = [jaxspec, jaxspec.baselines, jaxspec.blocks, jaxspec.kernels, jaxspec.study]
-    names = [name for module in modules for name in module.__all__]
-    names += [*dir(jaxspec.Fit), *dir(jaxspec.Status), *inspect.signature(jaxspec.fit).parameters]
-    public = [name for name in names if not name.startswith("_")]
-    assert [name for name in public if not re.search(rf"`[^`\n]*\b{name}\b", manual)] == []
+    """Each must stand as code in the part of the manual that is about it."""
+    kernels, study, model = jaxspec.kernels, jaxspec.study, members(jaxspec.Fit)
+    methods = filter(inspect.isfunction, (getattr(jaxspec.Fit, x, 0) for x in model if x[0] != "_"))
+    fitting = options(jaxspec.fit, jaxspec.fit_lags) | with_options(jaxspec.baselines)
+    parts = {
+        "api.md": set(jaxspec.__all__) - {"Status", "study"},
+        ("api.md", "Fitting"): fitting | {"from_coefficients"},
+        ("api.md", "The model"): (model - {"from_coefficients"}) | options(*methods),
+        ("api.md", "Kernels"): with_options(kernels) | members(kernels.Kernel),
+        ("api.md", "Building blocks"): with_options(jaxspec.blocks),
+        ("api.md", "Spectra from NumPy"): {"psd", "spectrogram", "bins", "level"},
+        "conventions.md": options(jaxspec.psd, jaxspec.spectrogram) - {"bins", "level"},
+        "statuses.md": members(jaxspec.Status) | {"Status"},
+        "studies.md": with_options(study).union(
+            {"study"},
+            members(study.ARMA),
+            members(study.Scores, tuple),
+            members(study.Results, dict),
+        ),
+    }
+    for part, names in parts.items():
+        text = (
+            section(*part) if isinstance(part, tuple) else (ROOT / "docs" / part).read_text("utf-8")
+        )
+        assert {x for x in names - documented(text) if x[0] != "_"} == set(), part

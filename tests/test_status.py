@@ -63,7 +63,7 @@ def test_float32_is_right_or_names_float64(options):
     assert model.b.dtype == np.float32
     assert ok[:32].mean() > 0.9  # a record whose poles cluster has too wide a range
     assert not ok.all()
-    assert all("float64" in message for message in model.status.message[~ok])
+    assert all(message.startswith("float64") for message in model.status.message[~ok])
     assert np.abs(10 * np.log10(spectrum[ok] / exact.spectrum(FREQS)[ok])).max() < 0.25
     assert largest_root(np.asarray(model.b, float)[ok]) < 1
 

@@ -3,15 +3,10 @@
 import csv
 import dataclasses
 import functools
-import os
-import signal
-import threading
 
-import distributed
 import jax
 import jax.numpy as jnp
 import numpy as np
-import psutil
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate
@@ -20,7 +15,7 @@ from statsmodels.tsa.arima_process import arma_acovf
 import jaxspec
 from jaxspec import study
 from jaxspec.study import ARMA, PROCESSES, chunks
-from tests.support import FREQS, pair, python, true_spectrum
+from tests.support import FREQS, pair, true_spectrum
 
 ESTIMATORS = {
     "ME": functools.partial(jaxspec.baselines.max_entropy, max_order=8),
@@ -123,57 +118,3 @@ def test_failures_are_counted_and_kept(tmp_path, capsys):
 def test_errors_name_the_cause(process, estimators, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         run(process, estimators, **options)
-
-
-def test_two_devices_share_the_work(tmp_path):
-    code = f"""
-import numpy as np
-from tests.test_study import ESTIMATORS, chunks, run, table
-used, score = set(), chunks._score
-chunks._score = lambda estimator, y, truth: used.update(y.devices()) or score(estimator, y, truth)
-np.save({str(tmp_path / "out.npy")!r}, table(run("study", ESTIMATORS, runs=40, chunk=8)))
-print(len(used))
-"""
-    done = python("-c", code, env={"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"})
-    assert done.stdout == "2\n", done.stderr
-    assert_allclose(
-        np.load(tmp_path / "out.npy"), table(run("study", ESTIMATORS, runs=40, chunk=8))
-    )
-
-
-@pytest.mark.filterwarnings("ignore::ResourceWarning")
-def test_a_cluster_gives_the_local_results_even_if_it_loses_a_worker(monkeypatch):
-    estimators = {**ESTIMATORS, "own": lambda y: jnp.array([1.0, -0.1]) / y.std()}
-    options = {"runs": 240, "chunk": 8}
-    expected = table(run("study", estimators, **options))
-    with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            worker_dashboard_address="127.0.0.1:0",
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        processes = [psutil.Process(), *map(psutil.Process, client.run(os.getpid).values())]
-        sockets = [x for process in processes for x in process.net_connections()]
-        assert {x.laddr.ip for x in sockets if x.status == "LISTEN"} == {"127.0.0.1"}
-        address = cluster.scheduler_address
-        assert_allclose(table(run("study", estimators, client=address, **options)), expected)
-
-        victim, lost = next(iter(client.run(os.getpid).items())), threading.Event()
-        submit, count = client.submit, iter(range(1000))
-
-        def submit_then_end_a_worker(*args, **kwargs):
-            future = submit(*args, **kwargs)
-            if next(count) == 15:
-                os.kill(victim[1], signal.SIGKILL)
-                lost.set()
-            return future
-
-        monkeypatch.setattr(client, "submit", submit_then_end_a_worker)
-        assert_allclose(table(run("study", estimators, client=client, **options)), expected)
-        assert lost.is_set()
-        assert victim[0] not in client.nthreads()

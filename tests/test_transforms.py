@@ -13,7 +13,7 @@ from jaxspec import blocks, kernels
 from jaxspec.core import batching, loops
 from jaxspec.records import statistics
 from jaxspec.yule_walker import tuning
-from tests.support import PAPER, arma, complex_noise, example, pair, slope, study_records
+from tests.support import PAPER, arma, complex_noise, example, optimized, pair, slope, study_records
 
 Y = study_records(6, 120)
 DIRECTION = arma([1], [1], Y.shape, seed=5)
@@ -32,7 +32,7 @@ def loss_of(fit):
 
 def test_batch_vmap_and_single_fits_agree():
     batch = paper_fit(Y.reshape(2, 3, -1))
-    nested = jax.jit(jax.vmap(jax.vmap(paper_fit)))(Y.reshape(2, 3, -1))
+    nested = optimized(jax.vmap(jax.vmap(paper_fit)))(Y.reshape(2, 3, -1))
     assert batch.shape == nested.shape == (2, 3)
     assert_allclose(nested.b, batch.b, atol=1e-10)
     assert_allclose(nested.df, batch.df, atol=1e-9)
@@ -57,7 +57,7 @@ def test_every_layout_gives_the_same_result(monkeypatch):
 def test_derivatives_of_the_paper_fit_compose():
     loss, y, direction = jax.jit(loss_of(paper_fit)), Y[0], DIRECTION[0]
     gradient = jax.jit(jax.grad(loss))
-    first, second = jax.jit(lambda y: jax.jvp(gradient, (y,), (direction,)))(y)
+    first, second = optimized(lambda y: jax.jvp(gradient, (y,), (direction,)))(y)
     assert_allclose(first @ direction, slope(loss, y, direction), rtol=1e-5)
     assert_allclose(jax.jvp(loss, (y,), (direction,))[1], first @ direction, rtol=1e-9)
     assert_allclose(second, slope(gradient, y, direction), atol=1e-5)
@@ -118,13 +118,13 @@ def test_the_batched_fit_and_its_gradient_lower_for_cuda(fit):
 
 def test_derivatives_of_the_lattice_compose():
     loss, direction = jax.jit(loss_of(jaxspec.fit)), DIRECTION[0]
-    gradient = jax.jit(jax.vmap(jax.grad(loss)))
+    gradient = optimized(jax.vmap(jax.grad(loss)))
     y = np.stack(
         [Y[0], DIRECTION[3], *(np.sin(np.arange(120)) + x * DIRECTION[2] for x in (0.1, 0.01))]
     )
     for row, found in zip(y, gradient(y), strict=True):
         assert_allclose(found @ direction, slope(loss, row, direction, 1e-6), rtol=1e-5)
-    forward = jax.jit(lambda y: jax.jvp(loss, (y,), (direction,))[1])
+    forward = optimized(lambda y: jax.jvp(loss, (y,), (direction,))[1])
     assert_allclose(forward(y[0]), gradient(y)[0] @ direction, rtol=1e-8)
 
 

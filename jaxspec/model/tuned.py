@@ -140,7 +140,7 @@ class Fit(Tuned):
         and cannot be traced. The lattice tunes no kernel, and gives "lattice".
         """
         if isinstance(self._basis, LatticeBasis):
-            return self.kernel
+            return self.candidates[0]
         competed = len(self.candidates) > 1
         if competed and (self.shape or isinstance(self.choice, Tracer)):
             raise ValueError(

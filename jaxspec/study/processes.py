@@ -1,5 +1,6 @@
 """ARMA processes with known spectra, and the families that the studies draw them from."""
 
+import warnings
 from collections.abc import Callable
 from types import MappingProxyType
 from typing import Any
@@ -16,6 +17,8 @@ from jaxspec.core.linalg import abs2
 from jaxspec.core.placement import anywhere
 from jaxspec.model import series, spectral
 
+_MOST_ROUNDING = 0.01  # of ar(z), where it is least
+
 
 def _coefficients(given: Any, name: str) -> Any:
     """Where JAX is in float32, NumPy holds them: rounding makes a steep filter unstable."""
@@ -24,6 +27,11 @@ def _coefficients(given: Any, name: str) -> Any:
         raise ValueError("ma and ar must each be a real vector of one coefficient or more")
     rounded = not isinstance(x, jax.Array) and not jax.config.read("jax_enable_x64")
     return np.array(x, float) if rounded else jnp.asarray(x, float)
+
+
+def _is_steep(ar: np.ndarray) -> bool:
+    rounding = np.finfo(np.float32).eps * np.abs(ar).sum()
+    return rounding > _MOST_ROUNDING * np.abs(np.fft.rfft(ar, 64 * len(ar))).min()
 
 
 _apply = jax.jit(anywhere, static_argnums=0)
@@ -66,19 +74,33 @@ class ARMA(eqx.Module):
                 )
         self.ma, self.ar = given
 
-    def _in_own_precision(self, function: Callable, x: Array) -> Array:
-        """`function(ma, ar, x)`, with only its result rounded to the precision of x."""
-        with jax.enable_x64(jax.config.read("jax_enable_x64") or self.ar.dtype == np.float64):
+    def _in_own_precision(self, function: Callable, x: Any, differentiable: Any) -> Array:
+        """`function(ma, ar, x)`, with only its result rounded to JAX's precision.
+
+        No derivative can pass through float64 where that is off, so none must be in store.
+        """
+        if self.ar.dtype == self._dtype:
+            return _apply(function, self.ma, self.ar, x)
+        traced = any(isinstance(y, Tracer) for y in (self.ma, differentiable))
+        if traced and _is_steep(np.asarray(self.ar)):
+            warnings.warn(
+                "on traced values this filter is rounded to float32, which is too coarse for it; "
+                'call jax.config.update("jax_enable_x64", True) first',
+                stacklevel=3,
+            )
+        with jax.enable_x64(not traced):
             return _apply(function, self.ma, self.ar, x)
 
     def spectrum(self, freqs: ArrayLike) -> Float[Array, "..."]:
         """The true two-sided density, at frequencies in cycles per sample."""
-        return self._in_own_precision(_spectrum, jnp.asarray(freqs, self._dtype))
+        freqs = (jnp if isinstance(freqs, Tracer) else np).asarray(freqs, self._dtype)
+        return self._in_own_precision(_spectrum, freqs, freqs)
 
     def simulate(self, key: PRNGKeyArray, samples: int) -> Float[Array, " samples"]:
         """A record that is stationary from its first sample, with no burn-in."""
         length = checks.integer("samples", samples, 1) + len(self.ma) - 1
-        return self._in_own_precision(_filtered, jax.random.normal(key, (length,), self._dtype))
+        noise = jax.random.normal(key, (length,), self._dtype)
+        return self._in_own_precision(_filtered, noise, None)
 
     @property
     def _dtype(self) -> np.dtype:
