@@ -87,7 +87,7 @@ def test_the_gradient_of_a_shared_value_sums_over_the_devices(way):
     found, plain = program(0.5, y), gradient(0.5, Y, as_it_is)
     assert exchanges(program) == {"all-reduce"}
     assert is_split(found[1])
-    assert_allclose(found[0], plain[0])
+    assert_allclose(found[0], plain[0], equal_nan=False)
     assert_allclose(found[1], plain[1], atol=1e-9)
 
 

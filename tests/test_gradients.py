@@ -56,6 +56,13 @@ def test_every_member_gives_the_good_records_gradient(name):
     assert_allclose(by_x, expected, rtol=1e-5, atol=1e-6)
 
 
+def test_a_nan_stays_in_its_own_record():
+    model, y = jaxspec.ARModel.from_coefficients([[1, -0.5, 0.1]] * 2), example((2, 20))
+    y[1, 5] = np.nan
+    assert list(np.isnan(model.whiten(y)).sum(1)) == [0, 3]
+    assert_allclose(model.log_likelihood(y)[0], model[0].log_likelihood(y[0]))
+
+
 def test_an_unstable_model_spoils_no_gradient_and_keeps_its_own():
     b, y = np.array([[1, -0.5], [1, -1.5]]), example(20)
 

@@ -1,11 +1,15 @@
-"""Convolution by the FFT."""
+"""Convolution, by the FFT or directly."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Inexact
+
+from jaxspec.core.loops import scan
+from jaxspec.core.placement import alike
 
 
 def round_up(least: int, odd: tuple[int, ...]) -> int:
@@ -28,3 +32,18 @@ def convolve(y: Inexact[Array, "... N"], b: Inexact[Array, " n+1"]) -> Inexact[A
     size, (there, back) = fast_length(y.shape[-1] + b.size), transforms(y)
     b = b.reshape(*[1] * (y.ndim - 1), -1)
     return back(there(y, size) * there(b, size), size)[..., : y.shape[-1]]
+
+
+def convolve_directly(y: Inexact[Array, " N"], b: Inexact[Array, " n+1"]) -> Inexact[Array, " N-n"]:
+    """Σₖ bₖ y[t − k], from sample n on.
+
+    Under `vmap` on the CPU, `jnp.convolve` multiplies each record by every other record's filter
+    set to zero. That is quadratic in the batch, and spreads a NaN from one record to all.
+    """
+    length, (y, b) = len(y) - len(b) + 1, alike((y, b))
+
+    def step(total: Array, given: tuple[Array, Array]) -> tuple[Array, None]:
+        start, weight = given
+        return total + weight * lax.dynamic_slice_in_dim(y, start, length), None
+
+    return scan(step, jnp.zeros(length, y.dtype), (jnp.arange(len(b)), b[::-1]))[0]

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jaxspec.core import levinson
-from jaxspec.core.fourier import convolve
+from jaxspec.core.fourier import convolve, convolve_directly
 from jaxspec.core.levinson import delay
 from jaxspec.core.linalg import abs2
 from jaxspec.core.loops import scan
@@ -27,7 +27,7 @@ def _filtered(b: Inexact[Array, " n+1"], y: Inexact[Array, " N"]) -> Inexact[Arr
     """b(z) y, from sample n on."""
     order = len(b) - 1
     if order <= _DIRECT_ORDER:
-        return jnp.convolve(y, b, mode="valid", precision=lax.Precision.HIGHEST)
+        return convolve_directly(y, b)
     seen = jnp.isfinite(y)  # the FFT would spread a gap over the whole record
     errors = convolve(jnp.where(seen, y, 0), b)
     return jnp.where(run_lengths(seen) > order, errors, jnp.nan)[order:]

@@ -13,6 +13,7 @@ from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxspec.core import checks, levinson
+from jaxspec.core.fourier import convolve_directly
 from jaxspec.core.linalg import abs2
 from jaxspec.core.placement import anywhere
 from jaxspec.model import series, spectral
@@ -47,7 +48,7 @@ def _spectrum(ma: Array, ar: Array, freqs: Array) -> Array:
 def _filtered(ma: Array, ar: Array, noise: Array) -> Array:
     b = jnp.pad(ar, (0, 1))
     source = series.colour(b, levinson.reflection_from_polynomial(b / b[0]), noise.astype(b.dtype))
-    y = jnp.convolve(source, ma.astype(b.dtype), mode="valid", precision=jax.lax.Precision.HIGHEST)
+    y = convolve_directly(source, ma.astype(b.dtype))
     return y.astype(noise.dtype)
 
 
