@@ -42,8 +42,8 @@ def _leaked(centre: np.ndarray, power: np.ndarray, samples: float) -> np.ndarray
 
     A line does not fill the record with whole cycles, and the remainder shifts the fitted trend.
     """
-    slow = np.abs(centre) < 1 / samples
-    leak = np.sum(np.sqrt(power[~slow]) / np.abs(samples * np.sin(np.pi * centre[~slow])))
+    slow = np.abs(centre) <= 1 / samples
+    leak = np.sum(np.sqrt(power[~slow]) / np.abs(np.sin(np.pi * centre[~slow]))) / samples
     return slow & (power < _MOST_LEAK * leak**2)
 
 

@@ -71,7 +71,8 @@ def _elapsed(values: np.ndarray) -> Float[np.ndarray, " samples"]:
     elapsed = (values - values.min()) / second
     if values.dtype.kind == "M" and np.abs(np.diff(elapsed)).min() > 27 * _DAY:
         months = values.astype("M8[M]")
-        if any(np.ptp((values - edge) / second) < _DAY for edge in (months, months + 1)):
+        edges = months, months + np.timedelta64(1, "M")
+        if any(np.ptp((values - edge) / second) < _DAY for edge in edges):
             return (months - months.min()).astype(float) * _MONTH
     return elapsed
 

@@ -185,6 +185,8 @@ def tune(plan: Plan, statistics: Statistics, kernels: tuple[Kernel, ...]) -> Est
     level, tunes_scale = statistics.level, surface.charts[0].tunes_scale
     lam = jnp.stack([x["lam"] for x in hyperparameters])[choice]
     lost = (floor >= _MAX_FLOOR) | ~(lam > 0) | (jnp.isinf(lam) & tunes_scale)
+    # A search that rounding has stopped ends at a smooth b, which hides how wide the range is.
+    lost |= ~found.converged & too_coarse(level, jnp.sqrt(power)[None])
     valid = jnp.all(jnp.stack(in_range)) & _keeps_the_guarantee(posterior.prior)
     code = first_of(
         (level.code > Code.ORDER_LOWERED.value, level.code),
