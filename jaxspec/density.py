@@ -1,6 +1,6 @@
 """The NumPy front door: SciPy's names, grids and scaling, always in float64."""
 
-import inspect
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
@@ -15,9 +15,6 @@ from jaxspec.estimator import fit, fit_given
 from jaxspec.model import bins as binning
 from jaxspec.records import given
 from jaxspec.records.times import check_index
-
-_FIT_OPTIONS = {x.name: x.default for x in inspect.signature(fit).parameters.values()}
-del _FIT_OPTIONS["y"]
 
 
 def finite_samples(x: Any, axis: int, options: dict[str, Any], name: str = "x") -> np.ndarray:
@@ -40,13 +37,16 @@ def finite_samples(x: Any, axis: int, options: dict[str, Any], name: str = "x") 
     return x
 
 
-def _options(options: dict[str, Any], detrend: Any, average: Any) -> dict[str, Any]:
+def options_of(
+    estimator: Callable, options: dict[str, Any], detrend: Any, average: Any
+) -> dict[str, Any]:
     """All the options of the fit."""
-    if unknown := sorted(set(options) - set(_FIT_OPTIONS)):
-        known = ", ".join(sorted(_FIT_OPTIONS))
+    defaults = estimator.__kwdefaults__ or {}
+    if unknown := sorted(set(options) - set(defaults)):
+        known = ", ".join(sorted(defaults))
         raise TypeError(f"unexpected argument {unknown[0]!r}; the options of the fit are {known}")
     robust = {"outliers": "gaps"} if average == "median" else {}
-    return _FIT_OPTIONS | robust | options | {"detrend": welch.detrend(detrend)}
+    return defaults | robust | options | {"detrend": welch.detrend(detrend)}
 
 
 def _records(x: Any, axis: int, options: dict[str, Any]) -> given.Given:
@@ -64,7 +64,7 @@ def _records(x: Any, axis: int, options: dict[str, Any]) -> given.Given:
         return given.segments(samples, *map(options.pop, ("pool", "missing", "times")))
 
 
-def _rate(fs: Any, records: given.Given) -> float:
+def rate_of(fs: Any, records: given.Given) -> float:
     checks.rate(fs)
     if records.grid is None:
         return float(fs)
@@ -127,11 +127,11 @@ def psd(
     (2.0, True)
     """
     welch.check_output(scaling)
-    options = _options(fit_options, detrend, average)
+    options = options_of(fit, fit_options, detrend, average)
     if level is not None:
         checks.between("level", level, 0, 1)
     records = _records(x, axis, options)
-    fs, length = _rate(fs, records), records.samples.shape[-1]
+    fs, length = rate_of(fs, records), records.samples.shape[-1]
     size = welch.segment(window, nperseg, length, 1)
     grid = binning.checked(size if nfft is None else welch.count(nfft), return_onesided, bins)
     welch.ignore(window=window, noverlap=noverlap)
@@ -179,9 +179,9 @@ def spectrogram(
     """
     welch.check_output(scaling, mode)
     average = fit_options.pop("average", None)
-    options = _options(fit_options, detrend, average)
+    options = options_of(fit, fit_options, detrend, average)
     records = _records(x, axis, options)
-    fs, length = _rate(fs, records), records.samples.shape[-1]
+    fs, length = rate_of(fs, records), records.samples.shape[-1]
     size = welch.segment(window, nperseg, length, checks.MIN_SAMPLES) or min(256, length)
     shared = size // 8 if noverlap is None else welch.count(noverlap)
     step = size - checks.integer("noverlap", shared, 0, size - 1, ", one less than nperseg")

@@ -208,6 +208,17 @@ def _is_lattice(kernel: Any, papers: dict[str, bool]) -> bool:
     return kernel == LATTICE
 
 
+def prepared(records: Given, detrend: Detrend, outliers: Any) -> tuple[Given, dict[str, Any]]:
+    """The records with gaps for their outliers, if asked; and the fields that tell of them."""
+    extras: dict[str, Any] = {} if records.grid is None else {"_clock": records.grid.clock}
+    if checks.one_of("outliers", outliers, ("keep", "gaps")) == "keep":
+        return records, extras
+    *batch, segments, length = records.samples.shape
+    size = {"batch": tuple(batch), "entries": _BANDED_ENTRIES * segments * length}
+    taken = map_records(find, detrend, records.samples, **size, looped=True).taken
+    return given.without(records, taken), extras | {"outliers": given.as_given(records, taken)}
+
+
 def fit_given(
     records: Given,
     *,
@@ -251,11 +262,7 @@ def fit_given(
         else _plan(order, tuple(batch), kernel, evidence, pilot_order, optimizer, fixed)
     )
 
-    extras: dict[str, Any] = {} if records.grid is None else {"_clock": records.grid.clock}
-    if robust:
-        entries = _BANDED_ENTRIES * segments * length
-        taken = each(find, detrend, records.samples, entries=entries, looped=True).taken
-        extras["outliers"], records = given.as_given(records, taken), given.without(records, taken)
+    records, extras = prepared(records, detrend, outliers)
     reading = Reading(order, lags, detrend, given.has_gaps(records), expected)
     if paper is None:
         model = _lattice(reading, records.samples)

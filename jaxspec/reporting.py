@@ -1,7 +1,7 @@
 """Errors and warnings for those who get arrays back, and so never see a fit's status."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,7 +10,10 @@ import numpy as np
 from jaxspec.core import checks
 from jaxspec.core.batching import map_records
 from jaxspec.core.checks import Detrend
-from jaxspec.core.status import LAST_WITH_ESTIMATE, Code, Status
+from jaxspec.core.status import Code, Status, lacks_estimate
+from jaxspec.model.base import Model
+from jaxspec.model.channel_views import beyond_note
+from jaxspec.model.channels import ChannelFit
 from jaxspec.model.summary import listing, places
 from jaxspec.model.tuned import Fit
 from jaxspec.records import orders, outliers
@@ -51,6 +54,42 @@ def _samples(taken: np.ndarray, depth: int, label: Callable[[Any], str]) -> str:
     return listing([f"{label(index)} ({places(taken[tuple(index)])})" for index in rows])
 
 
+def _status_notes(model: Model, label: Callable[[Any], str], expected: Code) -> list[str]:
+    """Raise if no record has an estimate. The status `expected` is passed over."""
+    codes = np.asarray(model.status.code)
+    codes, notes = np.where(codes == expected, Code.OK, codes), []
+    for code in np.unique(codes[codes != Code.OK]):
+        note = Status(code).message
+        if code == Code.ORDER_LOWERED:
+            lowest = np.min(np.asarray(model.order_used)[codes == code])
+            note = note.replace("(see order_used)", f"from {model.order} (to {lowest} in effect)")
+        blank = " (NaN in the result)" if lacks_estimate(code) else ""
+        notes.append(_naming(codes == code, label, blank) + note)
+    if codes.size and np.all(lacks_estimate(codes)):
+        raise ValueError("\n".join(notes).replace(" (NaN in the result)", ""))
+    return notes
+
+
+def report_pairs(model: ChannelFit, stacklevel: int, names: Sequence[str] = "xy") -> None:
+    """`report`, for pairs of channels. Spectra and coherence hold even for dependent ones."""
+    codes = np.asarray(model._basis.codes)
+    guilty = [name for name, code in zip(names, codes.T, strict=True) if code.any()]
+    where = f"in {guilty[0]}, " if len(guilty) == 1 else ""
+    try:
+        notes = _status_notes(model, row, Code.DEPENDENT)
+    except ValueError as error:
+        raise ValueError(f"{where}{error}") from None
+    if (lags := np.asarray(model.lag_beyond)).any():
+        order = np.asarray(model.order_used).flat[np.argmax(lags)]
+        notes.append(_naming(lags > 0, row) + beyond_note(int(lags.max()), int(order)))
+    for note in notes:
+        warnings.warn(note, RuntimeWarning, stacklevel=stacklevel)
+    if model.outliers is not None and (count := int(np.sum(model.outliers))):
+        warnings.warn(
+            f"samples taken as outliers, and fitted across: {count}", stacklevel=stacklevel
+        )
+
+
 def report(
     model: Fit,
     length: int,
@@ -63,24 +102,14 @@ def report(
     `length` is that of a record, and `order` is the one that was asked for, if any. The status
     `expected` is passed over.
     """
-    codes = np.asarray(model.status.code)
-    codes, notes = np.where(codes == expected, Code.OK, codes), []
-    for code in np.unique(codes[codes != Code.OK]):
-        note = Status(code).message
-        if code == Code.ORDER_LOWERED:
-            lowest = np.min(np.asarray(model.order_used)[codes == code])
-            note = note.replace("(see order_used)", f"from {model.order} (to {lowest} in effect)")
-        blank = " (NaN in the result)" if code > LAST_WITH_ESTIMATE else ""
-        notes.append(_naming(codes == code, label, blank) + note)
-    if codes.size and np.all(codes > LAST_WITH_ESTIMATE):
-        raise ValueError("\n".join(notes).replace(" (NaN in the result)", ""))
+    notes = _status_notes(model, label, expected)
     if order in (None, checks.MAX_LATTICE_ORDER) and orders.is_capped(model.order, length):
         limited = np.asarray(model.order_limited & (model.order_used == model.order))
         notes += [_naming(limited, label) + _cap_note(model.order)] * bool(limited.any())
     for note in notes:
         warnings.warn(note, RuntimeWarning, stacklevel=_CALLER)
     if model.outliers is not None and (taken := np.asarray(model.outliers)).any():
-        note = f"taken as outliers, and fitted across: {_samples(taken, codes.ndim, label)}"
+        note = f"taken as outliers, and fitted across: {_samples(taken, len(model.shape), label)}"
         warnings.warn(note, stacklevel=_CALLER)
 
 

@@ -22,7 +22,7 @@ def read(tmp_path):
     def read(content, column=None, **dialect):
         path = tmp_path / "file"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return files.read(str(path), column, Dialect(**dialect))
+        return files.read(str(path), 1 if column is None else [column], Dialect(**dialect))[0]
 
     return read
 

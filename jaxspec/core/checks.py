@@ -130,6 +130,14 @@ def inexact(y: Any, name: str) -> Any:
         return y if y.dtype == dtype else y.astype(dtype)
 
 
+def real(y: Any, name: str) -> Any:
+    if jnp.iscomplexobj(y):
+        raise TypeError(
+            f"{name} must be real; give fit_channels its real and imaginary parts as two channels"
+        )
+    return y
+
+
 def length(shape: tuple[int, ...], name: str) -> None:
     if (samples := shape[-1]) < MIN_SAMPLES:
         found = "is empty" if samples == 0 else f"is too short, at {samples} along its time axis"

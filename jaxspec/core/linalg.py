@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 # OpenBLAS hands a triangular solve of 1,024 entries or more to its thread pool. On matrices
 # this small that is slower than one thread, and it serializes the threads of the batch path.
@@ -21,6 +21,12 @@ def matmul(a: Inexact[ArrayLike, "..."], b: Inexact[ArrayLike, "..."]) -> Inexac
 def abs2(x: Inexact[Any, "*shape"]) -> Float[Any, "*shape"]:
     """|x|², smooth at zero."""
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
+
+
+def phasor(freqs: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """z⁻¹ on the unit circle."""
+    angle = -2 * jnp.pi * freqs
+    return lax.complex(jnp.cos(angle), jnp.sin(angle))
 
 
 def parts_of(x: Inexact[Array, " n"]) -> Float[Array, "parts n"]:

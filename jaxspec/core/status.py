@@ -27,10 +27,16 @@ class Code(enum.IntEnum):
     INVALID_KERNEL = 9
     COLLAPSED = 10
     NOT_RUN = 11
+    DEPENDENT = 12
 
 
 LAST_OK = Code.ORDER_LOWERED
-LAST_WITH_ESTIMATE = Code.NOT_MINIMUM_PHASE  # b is NaN for the codes after it
+
+
+def lacks_estimate(code: Any) -> Any:
+    """Whether b is NaN."""
+    return (code > int(Code.NOT_MINIMUM_PHASE)) & (code != int(Code.DEPENDENT))
+
 
 _MESSAGES = {
     Code.OK: "the fit succeeded",
@@ -47,8 +53,8 @@ _MESSAGES = {
     'mark gaps with NaN and pass missing="gaps"',
     Code.CONSTANT: "the record is constant, or nothing but its trend, so it has no spectrum; "
     "check the channel, or use float64 if it varies only in its last digits",
-    Code.TOO_FEW_SAMPLES: "the gaps leave too few neighbouring samples for any order; supply a "
-    "record with longer unbroken stretches",
+    Code.TOO_FEW_SAMPLES: "too few neighbouring samples are there for any order; supply longer "
+    "unbroken stretches, or fewer channels, since each needs three pairs of samples",
     Code.INDEFINITE_LAGS: "the lags are not positive definite, so no process has them; use "
     "biased lags (sums divided by N), or fewer of them",
     Code.INVALID_KERNEL: "the kernel is not finite with h[0] = 1 and non-increasing weights; "
@@ -57,6 +63,9 @@ _MESSAGES = {
     'evidence="exact", a lower order or a longer record',
     Code.NOT_RUN: "the study stopped before this run, or its chunk kept ending its worker; see the "
     "workers' logs, and try a smaller chunk if they ran out of memory",
+    Code.DEPENDENT: "the channels are linearly dependent, as with a duplicate or an average "
+    "reference, or a band holds no noise, as after a steep filter; spectra, coherence and phase "
+    "hold, but partial coherence, influence and likelihood do not; drop one channel, or decimate",
 }
 
 
@@ -84,6 +93,7 @@ class Status(eqx.Module):
     INVALID_KERNEL: ClassVar[int] = Code.INVALID_KERNEL
     COLLAPSED: ClassVar[int] = Code.COLLAPSED
     NOT_RUN: ClassVar[int] = Code.NOT_RUN
+    DEPENDENT: ClassVar[int] = Code.DEPENDENT
 
     def __eq__(self, other: Any) -> Bool[Array, "*batch"]:  # pyright: ignore[reportIncompatibleMethodOverride]
         if isinstance(other, str):

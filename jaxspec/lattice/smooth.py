@@ -28,14 +28,20 @@ class Smooth(NamedTuple):
     resonant: Float[Array, " head"]  # the part of that variance which has a frequency
     profile: Float[Array, " f"]  # how that part lies over frequency, with a mean of one
     log_evidence: Float[Array, ""]
+    log_weights: Float[Array, " priors"]  # each prior's mass times its evidence
 
 
 def _profiles(table: priors.Resonant) -> Float[np.ndarray, "priors rank f"]:
     return np.abs(np.fft.rfft(table.vectors, PROFILE_SIZE)) ** 2
 
 
-def average(z: Inexact[Array, " n"], samples: Float[Array, ""]) -> Smooth:
-    """`samples` is N, which scales the priors."""
+def log_masses(order: int) -> Float[np.ndarray, " priors"]:
+    tables = priors.diagonal(order), priors.resonant(min(order, priors.HEAD))
+    return np.concatenate([table.log_mass for table in tables])
+
+
+def average(z: Inexact[Array, " n"], samples: Float[Array, ""], tilt: Array | int = 0) -> Smooth:
+    """`samples` is N, which scales the priors. `tilt` is added to the logs of their masses."""
     dtype, order, head = samples.dtype, len(z), min(len(z), priors.HEAD)
     diagonal, resonant = priors.diagonal(order), priors.resonant(head)
     x, energy = parts_of(z), abs2(z)
@@ -52,7 +58,7 @@ def average(z: Inexact[Array, " n"], samples: Float[Array, ""]) -> Smooth:
     left = jnp.sum(energy[:head]) - jnp.sum(gains[None] * along**2, axis=(0, 2))
     ringing = left + jnp.sum(energy[head:]) + jnp.sum(jnp.log1p(values), axis=1)
 
-    log_mass = np.concatenate([diagonal.log_mass, resonant.log_mass]).astype(dtype)
+    log_mass = log_masses(order).astype(dtype) + tilt
     log_weights = log_mass - len(x) / 2 * jnp.concatenate([misfit, ringing])
     plain, rings = jnp.split(jax.nn.softmax(log_weights), [len(misfit)])
 
@@ -68,6 +74,5 @@ def average(z: Inexact[Array, " n"], samples: Float[Array, ""]) -> Smooth:
 
     profile = matmul(weights, _profiles(resonant).reshape(len(weights), -1).astype(dtype))
     profile /= jnp.sum(within) + jnp.finfo(dtype).eps
-    return Smooth(
-        from_parts(mean), gain, gain + between, within, profile, jax.nn.logsumexp(log_weights)
-    )
+    evidence = jax.nn.logsumexp(log_weights)
+    return Smooth(from_parts(mean), gain, gain + between, within, profile, evidence, log_weights)

@@ -1,53 +1,34 @@
 """An autoregressive model, or a batch of them. Every estimator returns one."""
 
 import math
-import os
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyArray
 
 from jaxspec.core import batching, checks, levinson, placement
 from jaxspec.core.checks import OWN_RATE
 from jaxspec.core.linalg import abs2
-from jaxspec.core.status import LAST_WITH_ESTIMATE, Status
-from jaxspec.model import bins, members, peaks, picture, series, spectral, storage, summary
+from jaxspec.core.status import Status, lacks_estimate
+from jaxspec.model import bins, members, peaks, picture, series, spectral, summary
+from jaxspec.model.base import Forecast, Model
 from jaxspec.model.members import blank, guarded, over_batch
 from jaxspec.model.precision import in_own_precision
 from jaxspec.records.level import Level
-from jaxspec.records.times import Clock
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Forecast(NamedTuple):
-    """The conditional mean of the coming samples, and their prediction interval."""
-
-    mean: Inexact[Array, "*batch steps"]
-    low: Inexact[Array, "*batch steps"]
-    high: Inexact[Array, "*batch steps"]
-
-
 _SLACK = 1e-7  # in cycles per sample, for a band that ends at the Nyquist frequency
-_is_ok = jax.jit(members.is_ok)
-
-
-@jax.jit(static_argnums=1)
-def _rows(tree: Any, depth: int, rows: Int[Array, "..."]) -> Any:
-    def take(x: Array) -> Array:
-        return placement.unsplit(x).reshape(math.prod(x.shape[:depth]), *x.shape[depth:])[rows]
-
-    return jax.tree.map(take, tree)
 
 
 @in_own_precision
-class ARModel(eqx.Module):
+class ARModel(Model):
     """The model b(z) (y − offset − slope · t) = e, with e white and of unit variance.
 
     Leading axes are a batch: every property and method keeps them, and `model[i]` takes one out.
@@ -62,13 +43,6 @@ class ARModel(eqx.Module):
         slope: The change of that trend with each sample.
     """
 
-    b: Inexact[Array, "*batch n+1"]
-    status: Status
-    order_used: Int[Array, "*batch"]
-    offset: Inexact[Array, "*batch"]
-    slope: Inexact[Array, "*batch"]
-    _clock: Clock = eqx.field(static=True, default=Clock(), kw_only=True, repr=False)
-
     @staticmethod
     def from_coefficients(b: ArrayLike) -> "ARModel":
         """The zero-mean model with these coefficients, b₀ > 0 first."""
@@ -78,74 +52,18 @@ class ARModel(eqx.Module):
         code, order, zero = batching.vectorized(members.describe, None, b, batch=b.shape[:-1])
         return ARModel(b, Status(code), order, zero, zero)
 
-    def __getitem__(self, index: Any) -> Self:
-        positions = np.arange(math.prod(self.shape)).reshape(self.shape)
-        if isinstance(index, Tracer):
-            positions = jnp.asarray(positions)
-        return _rows(self, len(self.shape), batching.on_device(positions[index]))
-
-    def __len__(self) -> int:
-        if not self.shape:
-            raise TypeError("this model is of one record, not a batch, so it has no length")
-        return self.shape[0]
-
-    def __iter__(self) -> Iterator[Self]:
-        return (self[i] for i in range(len(self)))
-
-    def __bool__(self) -> bool:
-        return True
-
-    def __str__(self) -> str:
-        parts = (self.b, self.status.code, self.order_used)
-        whole = all(eqx.is_array(x) and not isinstance(x, Tracer) for x in parts)
-        return self.summary() if whole and self.order_used.dtype.kind == "i" else repr(self)
-
     def _map(self, function: Callable, *shared: Any, own: tuple = (), static: tuple = ()) -> Any:
         """`function(b, *own, *shared, *static)` for each record."""
         code = placement.broadcast(self.status.code, self.shape)
         return over_batch(function, code, (self.b, *own), *shared, static=static)
-
-    def _rate(self, fs: Any) -> Any:
-        checks.rate(fs)
-        return self.fs if fs is OWN_RATE else fs
-
-    def _real(self, x: Any) -> Array:
-        dtype = jax.dtypes.canonicalize_dtype(np.finfo(self.b.dtype).dtype)
-        return jnp.asarray(x, dtype) if isinstance(x, jax.Array) else np.asarray(x, dtype)  # pyright: ignore
-
-    def _grid(self, freqs: ArrayLike, fs: ArrayLike) -> tuple[Array, Array]:
-        """The frequencies and the rate, in the model's precision."""
-        fs, freqs = self._rate(fs), checks.numeric(freqs, "freqs")
-        if jnp.iscomplexobj(freqs):
-            raise TypeError("freqs must be real")
-        return self._real(freqs), self._real(fs)
 
     def _process(self) -> members.Process:
         return members.Process(self.b, self.reflection, self.offset, self.slope)
 
     def _on_series(self, function: Callable, y: ArrayLike, *shared: Any, static: tuple = ()) -> Any:
         """`function(process, y, *shared, *static)`, with model and series broadcast together."""
-        y, depth = checks.inexact(y, "y"), len(self.shape)
-        if y.shape[-1] == 0:
-            raise ValueError("y is empty")
-        try:
-            batch = np.broadcast_shapes(self.shape, y.shape[:-1])
-        except ValueError:
-            raise ValueError(
-                f"y has leading axes {y.shape[:-1]}, which do not match the batch {self.shape}"
-            ) from None
-        code, process = jax.tree.map(
-            lambda x: placement.broadcast(x, batch + x.shape[depth:]),
-            (self.status.code, self._process()),
-        )
-        y = placement.broadcast(y, batch + y.shape[-1:])
-        return over_batch(function, code, (process, y), *shared, static=static)
-
-    def _single(self, what: str) -> None:
-        if self.shape:
-            raise ValueError(f"{what} needs one record, not a batch {self.shape}; use model[i]")
-        if int(self.status) > LAST_WITH_ESTIMATE:
-            raise ValueError(f"{what} needs an estimate, but {self.status.message}")
+        y = checks.inexact(y, "y")
+        return self._with_series(function, self._process(), y, 1, *shared, static=static)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -153,19 +71,9 @@ class ARModel(eqx.Module):
         return self.b.shape[:-1]
 
     @property
-    def fs(self) -> float:
-        """The rate that `times` gave, in hertz if they were datetimes; or else 1."""
-        return self._clock.fs
-
-    @property
     def order(self) -> int:
         """n, one less than the length of b."""
         return self.b.shape[-1] - 1
-
-    @property
-    def ok(self) -> Bool[Array, "*batch"]:
-        """Whether the estimate can be relied on."""
-        return _is_ok(self.status.code)
 
     @property
     def df(self) -> Float[Array, "*batch"]:
@@ -289,11 +197,10 @@ class ARModel(eqx.Module):
         imaginary part, each on its own. `start` is as in `whiten`.
         """
         steps = checks.integer("steps", steps, 1)
-        checks.between("level", level, 0, 1)
         y, cut = checks.inexact(y, "y"), self._takes_any_history()
-        if 0 < y.shape[-1] < self.order and not cut:
-            raise ValueError(f"y needs at least {self.order} samples, the order, not {y.shape[-1]}")
-        shared = start, self._real(level)
+        if not cut:
+            self._check_history(y)
+        shared = start, self._level(level)
         return Forecast(*self._on_series(members.forecast, y, *shared, static=(steps, cut)))
 
     def _takes_any_history(self) -> bool:
@@ -304,7 +211,7 @@ class ARModel(eqx.Module):
         if self.shape:
             good = f"{int(np.sum(self.ok))} of {np.size(self.ok)} ok"
             return f"A batch {self.shape} of AR models of order {self.order}, {good}\n{self.status}"
-        if int(self.status) > LAST_WITH_ESTIMATE:
+        if lacks_estimate(int(self.status)):
             return f"No estimate. {self.status}"
         new = self._new_share()
         variance = float(self.innovation_variance) / new if new > 0 else math.nan
@@ -355,16 +262,7 @@ class ARModel(eqx.Module):
         if not np.iscomplexobj(self.b):  # the lower half holds both zero and the Nyquist frequency
             half = slice(len(freqs) // 2, None, -1)
             freqs, curves = np.abs(freqs[half]), 2 * np.array(curves)[:, half]
-        unit = "Hz" if self._clock.seconds and fs == self.fs else "cycles per sample" * (fs == 1)
-        return picture.draw(ax, freqs, np.array(curves), unit, log, style)
-
-    def save(self, path: str | os.PathLike) -> None:
-        """Write the model to one file that `jaxspec.load` reads. A failure keeps the old file."""
-        storage.write(path, *self._stored())
-
-    def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        arrays = {name: getattr(self, name) for name in ("b", "order_used", "offset", "slope")}
-        return {"kind": "ar"}, {**arrays, "status": self.status.code}
+        return picture.draw(ax, freqs, np.array(curves), self._unit(fs), log, style)
 
 
 def common_fields(b: Array, code: Array, order: Array, level: Level) -> tuple:

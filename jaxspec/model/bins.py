@@ -5,7 +5,7 @@ rule gives those of the cells across which b changes little, and the others are 
 rule holds. All of it is NumPy, so a new grid compiles nothing.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,41 +35,56 @@ def checked(nfft: Any, onesided: Any, bins: Any) -> Bins:
     )
 
 
-def _mirrored(half: np.ndarray, count: int) -> np.ndarray:
-    """The whole circle of an even function, from the bins of a real FFT."""
-    return np.concatenate([half, half[..., (count - 1) // 2 : 0 : -1]], -1)
+def mirrored(half: np.ndarray, count: int) -> np.ndarray:
+    """The whole circle, from the bins of a real FFT."""
+    return np.concatenate([half, half[..., (count - 1) // 2 : 0 : -1].conj()], -1)
 
 
-def _integrals(series: spectral.Expansion, rows: np.ndarray, low: np.ndarray, width: float) -> Any:
-    """Of the density of each row of `series`, from `low` over this width."""
-    totals, owner = np.zeros(len(low)), np.arange(len(low))
+def smooth_pieces(
+    series: spectral.Expansion, rows: np.ndarray, low: np.ndarray, width: float
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Cut cells up until no zero of their row of `series` is near: each piece's cell and ends."""
+    owner = np.arange(len(low))
     while len(owner):
         rough = series.of(rows[owner]).roughness(low, low + width) > 1
         rough &= width > _NARROWEST
-        areas = series.of(rows[owner[~rough]]).areas(low[~rough], low[~rough] + width)
-        totals += np.bincount(owner[~rough], areas, len(totals))
+        yield owner[~rough], low[~rough], low[~rough] + width
         width /= _PIECES
         low = (low[rough, None] + width * np.arange(_PIECES)).ravel()
         owner = np.repeat(owner[rough], _PIECES)
-    return totals
+
+
+def on_half_cells(b: np.ndarray, count: int) -> np.ndarray:
+    """Polynomials at the edges and the centres of the cells; if real, of half the circle."""
+    real = not np.iscomplexobj(b)
+    values = (np.fft.rfft if real else np.fft.fft)(b, 2 * count)
+    if not real:
+        return np.concatenate([values[..., -1:], values], -1)
+    ends = [values[..., 1:2].conj(), values, values[..., -2:-1].conj()]
+    return np.concatenate(ends[: 3 - count % 2], -1)
+
+
+def simpson(x: np.ndarray) -> np.ndarray:
+    return (x[..., :-2:2] + 4 * x[..., 1:-1:2] + x[..., 2::2]) / 6
+
+
+def steep_cells(values: np.ndarray) -> np.ndarray:
+    steep = abs2(np.diff(values)) > _MOST_CHANGE**2 * abs2(values[..., 1:])
+    return steep[..., :-1:2] | steep[..., 1::2]
 
 
 def _averages(b: Inexact[np.ndarray, "rows n+1"], count: int) -> Float[np.ndarray, "rows count"]:
     """Over `count` cells round the circle, the first of which is centred on zero."""
-    real = not np.iscomplexobj(b)
-    values = (np.fft.rfft if real else np.fft.fft)(b, 2 * count)
-    ends = (values[:, 1:2].conj(), values[:, -2:-1].conj()) if real else (values[:, -1:],) * 2
-    values = np.concatenate([ends[0], values, ends[1]], 1)
-    squares = abs2(values)
-    density = 1 / squares
-    found = (density[:, :-2:2] + 4 * density[:, 1:-1:2] + density[:, 2::2]) / 6
-    steep = abs2(np.diff(values)) > _MOST_CHANGE**2 * squares[:, 1:]
-    rows, cells = np.nonzero(steep[:, :-1:2] | steep[:, 1::2])
+    values = on_half_cells(b, count)
+    found, (rows, cells) = simpson(1 / abs2(values)), np.nonzero(steep_cells(values))
     if len(rows):
         needed, which = np.unique(rows, return_inverse=True)
-        series = spectral.expand(b[needed])
-        found[rows, cells] = count * _integrals(series, which, (cells - 0.5) / count, 1 / count)
-    return _mirrored(found, count) if real else found
+        series, found[rows, cells] = spectral.expand(b[needed]), 0
+        for owner, *ends in smooth_pieces(series, which, (cells - 0.5) / count, 1 / count):
+            found[rows, cells] += count * np.bincount(
+                owner, series.of(which[owner]).areas(*ends), len(rows)
+            )
+    return found if np.iscomplexobj(b) else mirrored(found, count)
 
 
 def _samples(b: Inexact[np.ndarray, "rows n+1"], count: int) -> Float[np.ndarray, "rows count"]:
@@ -77,7 +92,43 @@ def _samples(b: Inexact[np.ndarray, "rows n+1"], count: int) -> Float[np.ndarray
         b = np.pad(b, [(0, 0), (0, -b.shape[1] % count)]).reshape(len(b), -1, count).sum(1)
     if np.iscomplexobj(b):
         return 1 / abs2(np.fft.fft(b, count))
-    return _mirrored(1 / abs2(np.fft.rfft(b, count)), count)
+    return mirrored(1 / abs2(np.fft.rfft(b, count)), count)
+
+
+def default_nfft(order: int) -> int:
+    return max(256, 1 << (_CELLS_PER_LAG * order - 1).bit_length())
+
+
+class Cells(NamedTuple):
+    """SciPy's bins, each cut into an odd number of cells, so that both share their centres."""
+
+    nfft: int
+    split: int
+    onesided: bool
+
+    @staticmethod
+    def of(bins: Bins, order: int, real: bool) -> "Cells":
+        nfft = bins.nfft or default_nfft(order)
+        split = -(-_CELLS_PER_LAG * order // nfft) | 1 if bins.average else 1
+        return Cells(nfft, split, bins.onesided and real)
+
+    @property
+    def total(self) -> int:
+        return self.nfft * self.split
+
+    def merged(self, x: np.ndarray) -> np.ndarray:
+        """From the whole circle of cells to the mean in each bin."""
+        x = np.roll(x, self.split // 2, -1).reshape(*x.shape[:-1], self.nfft, self.split).mean(-1)
+        return x[..., : self.nfft // 2 + 1] if self.onesided else x
+
+    def freqs(self, fs: float) -> np.ndarray:
+        return (np.fft.rfftfreq if self.onesided else np.fft.fftfreq)(self.nfft, 1 / fs)
+
+    def scaled(self, x: np.ndarray, fs: float) -> np.ndarray:
+        """From the two-sided density at a rate of one to SciPy's."""
+        scale = np.full(x.shape[-1], 1 / fs)
+        scale[1 : (self.nfft + 1) // 2] *= 1 + self.onesided
+        return scale * x
 
 
 def on_grid(
@@ -89,30 +140,17 @@ def on_grid(
     reach is the mean over it, weighed by the power.
     """
     batch, order, real = b.shape[:-1], b.shape[-1] - 1, not np.iscomplexobj(b)
-    nfft = bins.nfft or max(256, 1 << (_CELLS_PER_LAG * order - 1).bit_length())
-    split = -(-_CELLS_PER_LAG * order // nfft) | 1 if bins.average else 1  # odd, to share centres
-    count, onesided = split * nfft, bins.onesided and real
-    rows = b.reshape(-1, order + 1).astype(float if real else complex)
+    grid = Cells.of(bins, order, real)
+    rows, count = b.reshape(-1, order + 1).astype(float if real else complex), grid.total
     chunks = np.array_split(rows, min(len(rows), -(-len(rows) * count // _ENTRIES)))
     with np.errstate(all="ignore"):
-        cells = np.concatenate(
-            [(_averages if bins.average else _samples)(x, count) for x in chunks]
-        )
-
-    def merged(x: np.ndarray) -> np.ndarray:
-        x = np.roll(x, split // 2, -1).reshape(*batch, nfft, split).mean(-1)
-        return x[..., : nfft // 2 + 1] if onesided else x
-
-    curves = [density := merged(cells)]
+        found = [(_averages if bins.average else _samples)(x, count) for x in chunks]
+    cells = np.concatenate(found).reshape(*batch, count)
+    curves = [density := grid.merged(cells)]
     if reach is not None:
         logs = (
-            _mirrored(reach(np.fft.rfftfreq(count)), count)
-            if real
-            else reach(np.fft.fftfreq(count))
+            mirrored(reach(np.fft.rfftfreq(count)), count) if real else reach(np.fft.fftfreq(count))
         )
-        factor = np.exp(merged(cells * logs.reshape(cells.shape)) / density)
+        factor = np.exp(grid.merged(cells * logs.reshape(cells.shape)) / density)
         curves += [density / factor, density * factor]
-    scale = np.full(density.shape[-1], 1 / fs)
-    scale[1 : (nfft + 1) // 2] *= 1 + onesided
-    freqs = (np.fft.rfftfreq if onesided else np.fft.fftfreq)(nfft, 1 / fs)
-    return [freqs, *(scale * x for x in curves)]
+    return [grid.freqs(fs), *(grid.scaled(x, fs) for x in curves)]

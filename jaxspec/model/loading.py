@@ -15,11 +15,15 @@ from jaxspec.lattice.priors import HEAD
 from jaxspec.lattice.smooth import PROFILE_SIZE
 from jaxspec.model import storage, template
 from jaxspec.model.ar import ARModel
+from jaxspec.model.channel_members import ChannelBasis
+from jaxspec.model.channels import ChannelFit
 from jaxspec.model.kernel_basis import KernelBasis
 from jaxspec.model.lattice_basis import LatticeBasis
 from jaxspec.model.tuned import PEM, Basis, Fit
 from jaxspec.records.times import Clock
 from jaxspec.yule_walker.evidence import Prior, Whittle
+
+Shape = tuple[int, ...]
 
 
 def _lengths(arrays: dict[str, Any], order: int) -> dict[str, int]:
@@ -44,15 +48,26 @@ def _basis(kind: str, arrays: dict[str, Any]) -> Basis:
     return KernelBasis(data, Prior(arrays.get("response"), arrays["log_weights"]), arrays["tuned"])
 
 
-def _build(header: dict[str, Any], arrays: dict[str, Any]) -> ARModel:
-    shape = arrays["b"].shape
-    if not shape or shape[-1] < 2:
+def _shapes(kind: str, arrays: dict[str, Any]) -> tuple[Shape, dict[str, Shape]]:
+    """The batch, and the further axes of each array that has any."""
+    shape, axes = arrays["b"].shape, 3 if kind == "channels" else 1
+    if len(shape) < axes or shape[-axes] < 2:
         raise ValueError(f"b has shape {shape}")
-    lengths = _lengths(arrays, shape[-1] - 1)
+    order, size = shape[-axes] - 1, shape[-1]
+    if kind != "channels":
+        return shape[:-1], {name: (x,) for name, x in _lengths(arrays, order).items()}
+    further: dict[str, Shape] = dict.fromkeys(("offset", "slope", "scale", "codes"), (size,))
+    further |= dict.fromkeys(("whitener", "linked"), (size, size))
+    further |= dict.fromkeys(("theta", "variance"), (order, size, size))
+    return shape[:-3], further | {"b": (order + 1, size, size)}
+
+
+def _build(header: dict[str, Any], arrays: dict[str, Any]) -> ARModel | ChannelFit:
+    batch, further = _shapes(header["kind"], arrays)
     for name, array in arrays.items():
-        wanted = (*shape[:-1], lengths[name]) if name in lengths else shape[:-1]
-        if name == "outliers" and array.dtype == bool and array.ndim >= len(shape):
-            wanted = (*wanted, *array.shape[len(wanted) :][:2])
+        wanted = (*batch, *further.get(name, ()))
+        if name == "outliers" and array.dtype == bool and array.ndim > len(batch):
+            wanted = (*batch, *array.shape[len(batch) :][: 2 + len(further.get("scale", ()))])
         if array.shape != wanted or array.dtype.kind not in "bifc":
             raise ValueError(f"{name} has shape {array.shape} and type {array.dtype}")
     if not np.isin(arrays["status"], list(Code)).all():
@@ -61,6 +76,12 @@ def _build(header: dict[str, Any], arrays: dict[str, Any]) -> ARModel:
     fields: list[Any] = [arrays["b"], Status(arrays["status"]), *rest]
     if header["kind"] == "ar":
         return ARModel(*fields)
+    clock = Clock(**header.get("clock", {}))
+    checks.rate(clock.fs)
+    if header["kind"] == "channels":
+        own = ChannelBasis(*(arrays[name] for name in ChannelBasis._fields))
+        fields += [arrays["linked"], arrays["lag_beyond"], own, arrays.get("outliers")]
+        return ChannelFit(*fields, _clock=clock)
     names = ["lam", *(name[6:] for name in arrays if name.startswith("hyper."))]
     fields.append({name: arrays[f"hyper.{name}"] for name in names})
     if header["kind"] == "pem":
@@ -69,13 +90,11 @@ def _build(header: dict[str, Any], arrays: dict[str, Any]) -> ARModel:
     basis = _basis(header["kind"], arrays)
     fields += [arrays[name] for name in ("objective", "choice", "order_limited")]
     fields += [tuple(header["candidates"]), basis, arrays.get("outliers")]
-    clock = Clock(**header.get("clock", {}))
-    checks.rate(clock.fs)
     names = header["candidates"] if header["kind"] == "fit" else ()
     return Fit(*fields, _kernels=tuple(map(template.by_name, names)), _clock=clock)
 
 
-def load(path: str | os.PathLike) -> ARModel:
+def load(path: str | os.PathLike) -> ARModel | ChannelFit:
     """Read a model that its `save` method wrote. No code in the file is run.
 
     Raises:

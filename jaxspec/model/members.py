@@ -17,7 +17,7 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 from jaxspec.core import batching, levinson
 from jaxspec.core.linalg import abs2
 from jaxspec.core.placement import alike
-from jaxspec.core.status import LAST_OK, LAST_WITH_ESTIMATE, Code, first_of
+from jaxspec.core.status import LAST_OK, Code, first_of, lacks_estimate
 from jaxspec.model import series, spectral
 
 Polynomial = Inexact[Array, " n+1"]
@@ -30,7 +30,7 @@ def is_ok(code: Int[Array, "*batch"]) -> Array:
 
 def blank(code: Int[Array, ""], x: Array) -> Array:
     """x, or NaN if there is no estimate. As the last step, it gives that record a zero gradient."""
-    return jnp.where(code > int(LAST_WITH_ESTIMATE), jnp.nan, x)
+    return jnp.where(lacks_estimate(code), jnp.nan, x)
 
 
 def guarded(code: Int[Array, ""], x: Any) -> Any:

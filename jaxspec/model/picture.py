@@ -1,7 +1,8 @@
 """A density and its band, drawn on one pair of axes."""
 
+import importlib
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -20,6 +21,15 @@ def require_matplotlib() -> ModuleType:
     return matplotlib
 
 
+def pyplot() -> ModuleType:
+    require_matplotlib()
+    return importlib.import_module("matplotlib.pyplot")
+
+
+def frequency_label(unit: str) -> str:
+    return "frequency" + (f" ({unit})" if unit else "")
+
+
 def draw(
     ax: "Axes | None",
     freqs: Float[np.ndarray, " f"],
@@ -29,11 +39,7 @@ def draw(
     style: dict[str, Any],
 ) -> "Axes":
     """`curves` holds the density, and then the two edges of its band if there is one."""
-    if ax is None:
-        require_matplotlib()
-        from matplotlib import pyplot
-
-        ax = pyplot.gca()
+    ax = cast("Axes", pyplot().gca()) if ax is None else ax
     if log:
         freqs, curves = freqs[freqs > 0], curves[:, freqs > 0]
         ax.set_xscale("log")
@@ -44,7 +50,7 @@ def draw(
         low, high = np.clip(band, curve.min() - 10, curve.max() + 10)
         ax.fill_between(freqs, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
     if not ax.get_xlabel():
-        ax.set_xlabel("frequency" + (f" ({unit})" if unit else ""))
+        ax.set_xlabel(frequency_label(unit))
     if not ax.get_ylabel():
         ax.set_ylabel("power spectral density (dB)")
     return ax

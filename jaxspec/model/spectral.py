@@ -1,5 +1,6 @@
 """One polynomial b in the frequency domain. Frequencies here are in cycles per sample."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
-from jaxspec.core.linalg import abs2
+from jaxspec.core.linalg import abs2, phasor
 from jaxspec.core.loops import while_loop
 from jaxspec.core.placement import alike
 
@@ -26,10 +27,11 @@ def as_complex(x: Inexact[Array, "*shape"]) -> Complex[Array, "*shape"]:
     return x.astype(np.result_type(x.dtype, np.complex64))
 
 
-def phasor(freqs: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    """z⁻¹ on the unit circle."""
-    angle = -2 * jnp.pi * freqs
-    return lax.complex(jnp.cos(angle), jnp.sin(angle))
+def gauss(function: Callable, low: Any, high: Any) -> Any:
+    """The integral over each interval, by Gauss's rule. The function may add leading axes."""
+    half = (high - low)[None] / 2
+    nodes, weights = (x.astype(half.dtype)[:, None] for x in (_NODES, _WEIGHTS))
+    return (half * weights * function(low[None] + half * (1 + nodes))).sum(-2)
 
 
 class Expansion(NamedTuple):
@@ -76,10 +78,8 @@ class Expansion(NamedTuple):
         return (high - low) * self.table.shape[-1] * nearness.clip(0.5)
 
     def areas(self, low: Any, high: Any) -> Any:
-        """The integral of 1 / |b|² over each interval, by Gauss's rule."""
-        half = (high - low)[None] / 2
-        nodes, weights = (x.astype(half.dtype)[:, None] for x in (_NODES, _WEIGHTS))
-        return (half * weights * self.density(low[None] + half * (1 + nodes))).sum(0)
+        """The integral of 1 / |b|² over each interval."""
+        return gauss(self.density, low, high)
 
 
 def expand(b: Inexact[Any, "*batch n+1"]) -> Expansion:

@@ -12,7 +12,7 @@ from jaxspec.core.writing import replacing
 FORMAT = "jaxspec-model"
 VERSION = 2
 # Each kind of model is written in the first format that held it, so that older releases open it.
-_VERSIONS = {"ar": 1, "pem": 1, "fit": 1, "lattice": 2}
+_VERSIONS = {"ar": 1, "pem": 1, "fit": 1, "lattice": 2, "channels": 2}
 
 
 def write(path: str | os.PathLike, header: dict[str, Any], arrays: dict[str, Any]) -> None:

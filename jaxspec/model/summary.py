@@ -26,12 +26,12 @@ def percent(share: float) -> str:
     return f"{100 * share:.3g}%"
 
 
-def _period(frequency: float, seconds: bool) -> str:
-    period = 1 / abs(frequency)
+def period(frequency: float, seconds: bool) -> str:
+    time = 1 / abs(frequency)
     if not seconds:
-        return f"{period:.6g}"
-    unit, size = next(((name, x) for name, x in _UNITS.items() if period >= 2 * x), ("s", 1))
-    return f"{period / size:.5g} {unit}"
+        return f"{time:.6g}"
+    unit, size = next(((name, x) for name, x in _UNITS.items() if time >= 2 * x), ("s", 1))
+    return f"{time / size:.5g} {unit}"
 
 
 def describe(
@@ -51,7 +51,7 @@ def describe(
     table = [("frequency" + " (Hz)" * seconds, "period", "stands out", "width", "power", "share")]
     for i in cycles[np.argsort(-prominence[cycles], kind="stable")][:_MOST_PEAKS]:
         frequency, width, power = (float(x[i]) for x in found)
-        where = f"{frequency:.6g}", _period(frequency, seconds), f"{prominence[i]:.0f} dB"
+        where = f"{frequency:.6g}", period(frequency, seconds), f"{prominence[i]:.0f} dB"
         table.append((*where, f"{width:.3g}", f"{power:.4g}", percent(power / variance)))
     lines = [f"{name:<12} {value}" for name, value in rows.items()]
     if len(cycles):

@@ -22,7 +22,6 @@ from jaxspec.model.kernel_basis import KernelBasis
 from jaxspec.model.lattice_basis import LatticeBasis
 from jaxspec.model.members import blank, over_batch
 from jaxspec.model.precision import in_own_precision, precision_of
-from jaxspec.records.times import Clock
 from jaxspec.yule_walker.kernels import DI, CutOff, Kernel, with_values
 
 Basis = KernelBasis | LatticeBasis
@@ -255,9 +254,9 @@ class Fit(Tuned):
         return rows
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        arrays = super()._stored()[1] | self._basis.arrays()
+        header, arrays = super()._stored()
+        arrays |= self._basis.arrays()
         arrays |= {name: getattr(self, name) for name in ("objective", "choice", "order_limited")}
         arrays |= {} if self.outliers is None else {"outliers": self.outliers}
         kind = "lattice" if isinstance(self._basis, LatticeBasis) else "fit"
-        clock = {} if self._clock == Clock() else {"clock": self._clock._asdict()}
-        return {"kind": kind, "candidates": self.candidates, **clock}, arrays
+        return header | {"kind": kind, "candidates": self.candidates}, arrays

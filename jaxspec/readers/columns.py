@@ -10,6 +10,8 @@ MAX_SAMPLES = 50_000_000
 _TIME_WORDS = {"t", "time", "timestamp", "date", "year", "index", "sample", "seconds"}
 _LISTED = 30
 
+Wanted = Sequence[str] | int  # the names or indices of the columns, or else only their number
+
 
 class Series(NamedTuple):
     """A record from a file. `name` is empty and `rate` is None where the file gives none."""
@@ -68,18 +70,25 @@ def _folded(name: str) -> str:
     return unicodedata.normalize("NFKC", printable(name)).casefold()
 
 
-def choose(columns: Sequence[Column], wanted: str | None) -> int:
-    """The column with this name or index; or else the one numeric column that is not the time."""
-    if wanted is None:
-        found = [i for i, column in enumerate(columns) if column.head is not None]
-        if len(columns) > 1:
-            found = [i for i in found if not columns[i].counts_time]
-        if len(found) == 1:
-            return found[0]
+def choose(columns: Sequence[Column], wanted: Wanted) -> list[int]:
+    """The columns with these names or indices; or else the numeric ones that are not the time."""
+    if not isinstance(wanted, int):
+        return [_named(columns, name) for name in wanted]
+    found = [i for i, column in enumerate(columns) if column.head is not None]
+    if len(columns) > 1:
+        found = [i for i in found if not columns[i].counts_time]
+    if len(found) == wanted:
+        return found
+    if wanted == 1:
         cause = "several columns could hold" if found else "no column clearly holds"
-        raise ValueError(
-            f"{cause} the record; choose one by name or index with --column. {_listing(columns)}"
-        )
+        cause += " the record; choose one by name or index with --column"
+    else:
+        cause = f"{wanted} columns of samples are needed, and it seems to have {len(found)}"
+        cause += "; choose them by name or index with --columns"
+    raise ValueError(f"{cause}. {_listing(columns)}")
+
+
+def _named(columns: Sequence[Column], wanted: str) -> int:
     for same in (str, _folded):
         found = [i for i, c in enumerate(columns) if same(wanted) in map(same, c.names)]
         if len(found) == 1:

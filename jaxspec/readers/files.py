@@ -1,4 +1,4 @@
-"""From a file or standard input to one record. The first bytes decide the format."""
+"""From a file or standard input to records. The first bytes decide the format."""
 
 import contextlib
 import os
@@ -12,7 +12,7 @@ from typing import BinaryIO
 import numpy as np
 
 from jaxspec.readers import columns, text
-from jaxspec.readers.columns import Column, Series
+from jaxspec.readers.columns import Column, Series, Wanted
 
 MAX_BYTES = 2**31
 _OTHER_FORMATS = {
@@ -45,7 +45,7 @@ def _seekable(path: str) -> Iterator[BinaryIO]:
         yield copy
 
 
-def _from_array(array: np.ndarray, wanted: str | None) -> Series:
+def _from_array(array: np.ndarray, wanted: Wanted) -> list[Series]:
     """A vector, a matrix with one column for each channel, or a table with named fields."""
     if array.dtype.names and array.ndim == 1:
         names, vectors = array.dtype.names, [array[name] for name in array.dtype.names]
@@ -58,14 +58,15 @@ def _from_array(array: np.ndarray, wanted: str | None) -> Series:
         Column((columns.printable(name),), x[:200] if x.dtype.kind in "biufc" else None)
         for name, x in zip(names, vectors, strict=True)
     ]
-    index = columns.choose(found, wanted)
-    if vectors[index].ndim != 1:
-        raise ValueError(f"column {names[index]!r} holds arrays, not single samples")
-    columns.check_count(len(vectors[index]))
-    return Series(vectors[index], found[index].name)
+    chosen = columns.choose(found, wanted)
+    for index in chosen:
+        if vectors[index].ndim != 1:
+            raise ValueError(f"column {names[index]!r} holds arrays, not single samples")
+        columns.check_count(len(vectors[index]))
+    return [Series(vectors[index], found[index].name) for index in chosen]
 
 
-def _npy(stream: BinaryIO, wanted: str | None) -> Series:
+def _npy(stream: BinaryIO, wanted: Wanted) -> list[Series]:
     try:
         array = np.lib.format.read_array(stream, allow_pickle=False)
     except Exception as error:  # a damaged header can raise almost anything
@@ -73,7 +74,7 @@ def _npy(stream: BinaryIO, wanted: str | None) -> Series:
     return _from_array(array, wanted)
 
 
-def _wav(stream: BinaryIO, wanted: str | None) -> Series:
+def _wav(stream: BinaryIO, wanted: Wanted) -> list[Series]:
     from scipy.io import wavfile
 
     try:
@@ -82,22 +83,22 @@ def _wav(stream: BinaryIO, wanted: str | None) -> Series:
             rate, array = wavfile.read(stream)
     except Exception as error:  # a damaged header can raise almost anything
         raise ValueError(f"it is a damaged WAV file, or a compressed one: {error}") from None
-    samples = _from_array(array, wanted).samples.astype(float)
+    found = [x.samples.astype(float) for x in _from_array(array, wanted)]
     if array.dtype.kind in "iu":  # full scale is ±1, whatever the bit depth
-        samples = samples / 2 ** (8 * array.dtype.itemsize - 1) - (array.dtype.kind == "u")
-    return Series(samples, rate=float(rate))
+        found = [x / 2 ** (8 * array.dtype.itemsize - 1) - (array.dtype.kind == "u") for x in found]
+    return [Series(x, rate=float(rate)) for x in found]
 
 
-def read(path: str, column: str | None, dialect: text.Dialect) -> Series:
-    """The record in a file, or on standard input if `path` is "-"."""
+def read(path: str, wanted: Wanted, dialect: text.Dialect) -> list[Series]:
+    """The records in a file, or on standard input if `path` is "-"."""
     with _seekable(path) as stream:
         start = stream.read(12)
         stream.seek(0)
         if start.startswith(b"\x93NUMPY"):
-            return _npy(stream, column)
+            return _npy(stream, wanted)
         if start[:4] in (b"RIFF", b"RIFX", b"RF64"):
-            return _wav(stream, column)
+            return _wav(stream, wanted)
         for mark, what in _OTHER_FORMATS.items():
             if start.startswith(mark):
                 raise ValueError(f"it is {what}")
-        return text.read(stream, column, dialect)
+        return text.read(stream, wanted, dialect)

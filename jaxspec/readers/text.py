@@ -1,4 +1,4 @@
-"""Reading one column of a text table, in a single pass."""
+"""Reading columns of a text table, in a single pass."""
 
 import array
 import codecs
@@ -13,7 +13,7 @@ from typing import BinaryIO, NamedTuple, TextIO
 import numpy as np
 
 from jaxspec.readers import cells, columns, layout
-from jaxspec.readers.columns import Series
+from jaxspec.readers.columns import Series, Wanted
 from jaxspec.readers.layout import Layout, Row
 
 _HEAD_LINES = 1000
@@ -146,10 +146,10 @@ def _filled(rows: Iterator[Row], table: Layout, timed: bool) -> Iterator[Row]:
 class _Clock:
     """Watches the time column, if there is one, for rows that are missing or are not data."""
 
-    def __init__(self, table: Layout, chosen: int) -> None:
+    def __init__(self, table: Layout, chosen: list[int]) -> None:
         first = table.body[0]
         dates = [i for i in range(len(table.columns)) if cells.is_date(first[i])]
-        counts = [i for i, c in enumerate(table.columns) if c.counts_time and i != chosen]
+        counts = [i for i, c in enumerate(table.columns) if c.counts_time and i not in chosen]
         self.index = next(iter(counts + dates), None)
         self._step, self._last = None, math.nan
         if counts:
@@ -178,19 +178,19 @@ class _Clock:
         self._last = now
 
 
-def read(stream: BinaryIO, column: str | None, dialect: Dialect) -> Series:
+def read(stream: BinaryIO, wanted: Wanted, dialect: Dialect) -> list[Series]:
     encoding = dialect.encoding or _encoding(stream.read(2**16))
     stream.seek(0)
     with io.TextIOWrapper(stream, encoding, errors="replace") as decoded:
-        return _read_lines(_lines(decoded), column, dialect)
+        return _read_lines(_lines(decoded), wanted, dialect)
 
 
-def _read_lines(lines: Iterator[str], column: str | None, dialect: Dialect) -> Series:
+def _read_lines(lines: Iterator[str], wanted: Wanted, dialect: Dialect) -> list[Series]:
     head = _head(lines)
     head[:1] = [line.lstrip("\ufeff") for line in head[:1]]
-    table = layout.detect(head, dialect.delimiter, dialect.decimal, column is not None)
-    index = columns.choose(table.columns, column)
-    decimal = dialect.decimal or _decimal(table, index)
+    table = layout.detect(head, dialect.delimiter, dialect.decimal, wanted != 1)
+    chosen = columns.choose(table.columns, wanted)
+    kept = [(i, dialect.decimal or _decimal(table, i), array.array("d")) for i in chosen]
 
     data = itertools.chain(head[table.first_line - 1 :], lines)
     # A file written with CR CR LF has a blank line after every row. Those are no gaps.
@@ -210,11 +210,12 @@ def _read_lines(lines: Iterator[str], column: str | None, dialect: Dialect) -> S
 
     rows = layout.split(content(), table.delimiter)
     numbered = ((n + skipped + table.first_line - 1, row) for n, row in rows)
-    clock, samples = _Clock(table, index), array.array("d")
+    clock = _Clock(table, chosen)
     for line, row in _filled(numbered, table, clock.index is not None):
         if clock.index is not None:
             clock.tick(line, row[clock.index])
-        samples.append(_value(row[index], decimal, line))
-        if len(samples) > columns.MAX_SAMPLES:
-            columns.check_count(len(samples))
-    return Series(np.frombuffer(samples), table.columns[index].name)
+        for index, decimal, samples in kept:
+            samples.append(_value(row[index], decimal, line))
+            if len(samples) > columns.MAX_SAMPLES:
+                columns.check_count(len(samples))
+    return [Series(np.frombuffer(samples), table.columns[i].name) for i, _, samples in kept]

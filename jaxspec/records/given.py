@@ -71,24 +71,34 @@ def _on_grid(y: Any, grid: Grid) -> Any:
     return _emptied(_picked(y, source), source < 0)
 
 
-def _ragged(y: Any, gaps: bool) -> Given:
+def _marks_gaps(missing: Any) -> bool:
+    return checks.one_of("missing", missing, ("raise", "gaps")) == "gaps"
+
+
+def ragged(y: Any, missing: Any, times: Any, leading: tuple[int, ...] = ()) -> Given:
+    """Segments of any lengths, each with these `leading` axes."""
+    if times is not None:
+        raise ValueError("times needs segments of one length, since they all share it")
+    gaps = _marks_gaps(missing)
     parts = [_marked(checks.inexact(part, "a segment"), gaps) for part in y]
-    if any(part.ndim != 1 for part in parts):
-        raise ValueError("segments of unequal length must each be one-dimensional")
-    longest, xp = max(map(len, parts)), _namespace(*parts)
+    if any(part.shape[:-1] != leading for part in parts):
+        shape = "have the same channels" if leading else "be one-dimensional"
+        raise ValueError(f"segments of unequal length must each {shape}")
+    lengths, xp = [part.shape[-1] for part in parts], _namespace(*parts)
+    longest, others = max(lengths), [(0, 0)] * len(leading)
     checks.length((longest,), "the longest segment")
-    padded = [xp.pad(part, (0, longest - len(part)), constant_values=xp.nan) for part in parts]
-    return Given(xp.stack(padded), sum(map(len, parts)), True, True, ragged=not gaps)
+    padded = [
+        xp.pad(x, [*others, (0, longest - x.shape[-1])], constant_values=xp.nan) for x in parts
+    ]
+    return Given(xp.stack(padded, -2), sum(lengths), True, True, ragged=not gaps)
 
 
 def segments(y: Any, pool: Any, missing: Any, times: Any) -> Given:
-    gaps = checks.one_of("missing", missing, ("raise", "gaps")) == "gaps"
+    gaps = _marks_gaps(missing)
     if not isinstance(pool, bool | np.bool_):
         raise TypeError(f"pool must be True or False, not {pool!r}")
     if pool and checks.is_ragged(y):
-        if times is not None:
-            raise ValueError("times needs segments of one length, since they all share it")
-        return _ragged(y, gaps)
+        return ragged(y, missing, times)
     samples, grid = checks.records(y), None
     if pool and (samples.ndim < 2 or samples.shape[-2] == 0):
         raise ValueError(f"pool=True needs y shaped (..., segments, N), not {samples.shape}")

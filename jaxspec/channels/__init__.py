@@ -1,0 +1,1 @@
+"""Several channels: a lattice of matrix reflection coefficients."""

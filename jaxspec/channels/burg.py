@@ -1,0 +1,128 @@
+"""Matrix reflection coefficients from one record, and the polynomial that they stand for.
+
+This is the normalized lattice of Morf, Vieira and Kailath (1978). It starts from f = b = R₀^-½ y.
+With P the correlation of the forward errors f and the delayed backward errors b, each stage is
+
+    f ← (I − PPᵀ)^-½ (f − P b)        b ← (I − PᵀP)^-½ (b − Pᵀ f)
+
+P solves (Σ f fᵀ) P + P (Σ b bᵀ) = 2 Σ f bᵀ, which is Nuttall and Strand's form of Burg's rule. Its
+singular values are below one, and any sequence of such P is a stable model with the covariance R₀.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxspec.channels import matrices
+from jaxspec.channels.matrices import Square
+from jaxspec.channels.record import Record
+from jaxspec.core.levinson import delay, impulse
+from jaxspec.core.linalg import matmul
+from jaxspec.core.loops import scan
+from jaxspec.records import gaps
+from jaxspec.records.burg import FLOOR
+
+Polynomial = Float[Array, "n+1 c c"]
+Lags = Float[Array, "n c c"]
+Errors = Float[Array, "2c ..."]  # the forward errors, and then the backward ones
+
+_LOADING_ULPS = 4.0
+_RAMP = 1 / 3  # of the root of a stretch's length
+
+
+class Lattice(NamedTuple):
+    """A model whose channels have unit variance."""
+
+    whitener: Square  # R₀^-½
+    theta: Lags  # each P, with the atanh of its singular values
+
+
+class Burg(NamedTuple):
+    lattice: Lattice
+    windows: Float[Array, " n"]  # behind each stage, in effect
+    errors: Float[Array, "c N"]  # the last forward ones
+
+
+def loading(channels: int, dtype: jnp.dtype) -> float:
+    """The share of their mean that keeps the eigenvalues of a rounded sum of squares positive."""
+    return _LOADING_ULPS * channels**0.5 * float(jnp.finfo(dtype).eps)
+
+
+def delayed(errors: Errors) -> Errors:
+    """Time runs along the last axis."""
+    forward, backward = jnp.split(errors, 2)
+    return jnp.concatenate([forward, delay(backward)])
+
+
+def raised(errors: Errors, rotation: Float[Array, "2c 2c"]) -> Errors:
+    """The errors, or the polynomials, of the next order."""
+    return matmul(rotation, delayed(errors).reshape(len(errors), -1)).reshape(errors.shape)
+
+
+def first_errors(whitener: Square, order: int) -> Float[Array, "2c c n+1"]:
+    """The forward and backward polynomials of order zero."""
+    return jnp.tile(whitener, (2, 1))[..., None] * impulse(order + 1, whitener.dtype)[None, None]
+
+
+def _taper(seen: Bool[Array, "segments N"], dtype: jnp.dtype) -> Float[Array, "segments N"]:
+    """A few samples at each end of a stretch fade in.
+
+    Sharp ends make Σ f fᵀ and Σ b bᵀ differ by 1 / N. That is enough to leak one channel into the
+    deep valleys of another.
+    """
+    behind, ahead = (x.astype(dtype) for x in gaps.stretches(seen))
+    ramp = _RAMP * jnp.sqrt(jnp.maximum(behind + ahead - 1, 1))
+    return jnp.sin(jnp.pi / 2 * jnp.minimum(jnp.minimum(behind, ahead) / ramp, 1)) ** 2
+
+
+def _sums(x: Float[Array, "c N"], weight: Float[Array, " N"], links: Square) -> Square:
+    sums = links * matmul(x * weight[None], x.T)
+    return sums + loading(len(x), x.dtype) * jnp.mean(sums.diagonal()) * jnp.eye(
+        len(x), dtype=x.dtype
+    )
+
+
+def burg(record: Record, order: int, linked: Bool[Array, "c c"]) -> Burg:
+    """Channels that are not linked are fitted apart. Stages past the record's order are zero."""
+    size, dtype = len(record.y), record.y.dtype
+    y, taper, links = (
+        record.y.reshape(size, -1),
+        _taper(record.runs > 0, dtype),
+        linked.astype(dtype),
+    )
+    count = jnp.maximum(jnp.sum(record.runs > 0), 1).astype(dtype)
+    # A pulse in each channel, with room for its response, adds to the sums what white noise would.
+    pulses = first_errors(jnp.eye(size, dtype=dtype), order)[:size].reshape(size, -1)
+    y, front = jnp.concatenate([pulses * FLOOR**0.5, y / jnp.sqrt(count)], 1), pulses.shape[1]
+    runs = jnp.pad(record.runs.ravel(), (front, 0), constant_values=order + 1)
+    taper = jnp.pad(taper.ravel(), (front, 0), constant_values=1)
+    # The correlations are the tapered ones, but each channel keeps its own variance.
+    covariance = _sums(y, taper**2, links)
+    scale = jnp.sqrt(jnp.sum(y**2, 1) / covariance.diagonal())
+    y, covariance = y * scale[:, None], covariance * scale[:, None] * scale[None]
+    whitener = links * matrices.inverse_root(covariance)
+
+    def step(state: tuple[Errors, Array], m: Array) -> tuple[tuple, tuple[Square, Array]]:
+        errors = jnp.where((runs > m)[None], delayed(state[0]), 0)
+        earlier = delay(state[1])
+        weight = jnp.where(runs > m, taper * earlier, 0)
+        sums = _sums(errors, weight, jnp.tile(links, (2, 2)))
+        cross = jnp.where(m <= record.order, 2 * sums[:size, size:], 0)
+        p = matrices.sylvester(sums[:size, :size], sums[size:, size:], cross)
+        windows = jnp.sum(weight[front:]) ** 2 / jnp.maximum(jnp.sum(weight[front:] ** 2), 1)
+        return (matmul(matrices.rotation_by(p), errors), earlier), (matrices.angles(p), windows)
+
+    start = jnp.tile(matmul(whitener, y), (2, 1)), taper
+    (errors, _), (theta, windows) = scan(step, start, jnp.arange(1, order + 1, dtype=jnp.int32))
+    return Burg(Lattice(whitener, links[None] * theta), windows, errors[:size, front:])
+
+
+def polynomial(model: Lattice) -> Polynomial:
+    """The step-up recursion: b(z) y is white, with unit covariance."""
+
+    def step(errors: Errors, theta: Square) -> tuple[Errors, None]:
+        return raised(errors, matrices.rotation(theta)), None
+
+    errors = scan(step, first_errors(model.whitener, len(model.theta)), model.theta)[0]
+    return jnp.moveaxis(errors[: len(model.whitener)], -1, 0)

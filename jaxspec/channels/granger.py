@@ -1,0 +1,93 @@
+"""Geweke's spectral measure of influence, conditional on all the other channels.
+
+J. Geweke, "Measures of conditional linear dependence and feedback between time series", JASA 79
+(1984). Let ν be the innovations of the process without channel j, with the covariance V, and let
+ν = Q(z) ε, where ε holds the full model's, with the covariance Σ. The influence of j on i is
+
+    log (Vᵢᵢ Σᵢᵢ / |(Q Σ)ᵢᵢ|²).
+
+ν comes from the Kalman filter whose state is the last n values of the hidden channel (Gutknecht and
+Barnett, 2023). Its Riccati equation has a stabilizing solution for every stable model, and each
+round of the doubling algorithm doubles the length of the past that is used.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxspec.channels import frequency, series
+from jaxspec.channels.burg import Polynomial
+from jaxspec.channels.matrices import Square
+from jaxspec.core.linalg import abs2, matmul
+from jaxspec.core.loops import scan, when
+
+_DOUBLINGS = 40  # 2⁴⁰ samples; the white floor ends every memory before that
+
+
+def _riccati(a: Square, g: Square, h: Square) -> Square:
+    """The stabilizing solution of X = Aᵀ X (I + G X)⁻¹ A + H."""
+
+    def doubled(a: Square, g: Square, h: Square) -> tuple[Square, Square, Square]:
+        w = jnp.eye(len(a), dtype=a.dtype) + matmul(g, h)
+        wa, wg = jnp.split(jnp.linalg.solve(w, jnp.concatenate([a, g], 1)), 2, 1)
+        return matmul(a, wa), g + matmul(a, matmul(wg, a.T)), h + matmul(a.T, matmul(h, wa))
+
+    def step(state: tuple, _: Array) -> tuple[tuple, None]:
+        remembers = jnp.sum(lax.stop_gradient(state[0]) ** 2) > jnp.finfo(a.dtype).eps ** 2
+        return when(remembers, lambda: doubled(*state), state), None
+
+    return scan(step, (a, g, h), jnp.arange(_DOUBLINGS))[0][2]
+
+
+def _without(inverse: Square, unit: Float[Array, " c"]) -> Square:
+    """From the inverse of a matrix, that of the matrix without one channel, among zeros."""
+    column = matmul(inverse, unit)
+    return inverse - column[:, None] * column[None] / jnp.sum(column * unit)
+
+
+def _reduced(b: Polynomial, unit: Float[Array, " c"]) -> tuple[Polynomial, Float[Array, " c"]]:
+    """Q(z)⁻¹ and the diagonal of V, without the channel that `unit` picks."""
+    phi, size = matmul(series.predictor(b), unit), len(unit)  # the weights on the hidden lags
+    precision, first = matmul(b[0].T, b[0]), jnp.eye(len(phi), 1, dtype=b.dtype)
+    column = matmul(precision, unit)
+    own = jnp.sum(column * unit)
+    a = jnp.eye(len(phi), k=1, dtype=b.dtype).at[:, 0].set(matmul(phi, column) / own)
+    g = matmul(phi, matmul(_without(precision, unit), phi.T))
+    spread = matmul(_riccati(a, g, first * first.T / own), phi)
+    v = matmul(phi.T, spread) + series.innovation_covariance(b)
+    cross = jnp.concatenate([matmul(unit, v)[None], spread[:-1]])
+    gain = first * unit[None] - matmul(cross, _without(jnp.linalg.inv(v), unit))
+    padded = jnp.concatenate([phi, jnp.zeros_like(phi)])
+    lags = lax.map(
+        lambda k: matmul(lax.dynamic_slice_in_dim(padded, k, len(phi)).T, gain),
+        jnp.arange(len(phi)),
+    )
+    return jnp.concatenate([jnp.eye(size, dtype=b.dtype)[None], -lags]), v.diagonal()
+
+
+def influence(b: Polynomial, freqs: Float[Array, "*f"]) -> Float[Array, "*f c c"]:
+    """[..., i, j] is that of j on i, in nats."""
+    size, sigma = b.shape[1], series.innovation_covariance(b)
+
+    def log_ratio(total: Array, q: Array) -> Float[Array, " c"]:
+        own = jnp.sum(q * sigma.astype(q.dtype), 1)
+        return jnp.maximum(jnp.log(total * sigma.diagonal() / abs2(own)), 0)
+
+    def of_pair(f: Array) -> Square:
+        """Without the other, a channel's innovations are the channel itself, whitened."""
+        h = frequency.response(b, f)
+        found = log_ratio(jnp.sum(abs2(h), 1), matmul(h, b[0].astype(h.dtype)))
+        return jnp.broadcast_to(found[:, None], (2, 2))
+
+    def of_source(unit: Array) -> Array:
+        inverse, v = _reduced(b, unit)
+        return each(lambda f: log_ratio(v, frequency.response(inverse, f)))
+
+    def each(function: Callable) -> Array:
+        return frequency.at_each(function, freqs, len(b) + size**2)
+
+    units = jnp.eye(size, dtype=b.dtype)
+    found = each(of_pair) if size == 2 else jnp.moveaxis(lax.map(of_source, units), 0, -1)
+    return jnp.where(jnp.broadcast_to(units, found.shape) > 0, 0, found)

@@ -1,0 +1,97 @@
+"""Which channels depend on each other at all.
+
+The lattice starts by mixing its channels. In coloured ones, a chance correlation is then undone by
+the later stages, so none of it can be shrunk away. Groups that show no link are fitted apart.
+
+The test needs numbers that are unit noise for independent channels of any colour. At the first
+lags those are partial correlations: of one channel with the other's past, given its own. At the
+later ones the lattice's own coefficients serve.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxspec.channels.record import Record
+from jaxspec.core.fourier import fast_length
+from jaxspec.core.levinson import delay
+from jaxspec.core.linalg import cholesky, matmul, solve_lower
+from jaxspec.lattice import priors
+
+FIRST_LAGS = 8
+_LOADING_ULPS = 256.0
+_RARE = 1e-4  # about the chance that white noise seems to hold a relation past the order
+
+
+def _products(record: Record, lags: Array, most: int) -> Float[Array, "c c h+1 h+1"]:
+    """The mean of yᵢ[t − k] yⱼ[t − l]. The last place is lag 0, and lags past `lags` are empty."""
+    size, whole = len(record.y), record.runs.ravel() > lags
+    copies = [record.y.reshape(size, -1)]
+    for _ in range(most):
+        copies.append(delay(copies[-1]))
+    lag = np.roll(np.arange(most + 1, dtype=np.int32), -1)
+    x = jnp.stack([copies[k] for k in lag], 1)
+    x = jnp.where(whole[None, None] & (lag <= lags)[None, :, None], x, 0).reshape(-1, len(whole))
+    sums = matmul(x, x.T).reshape(size, most + 1, size, most + 1).swapaxes(1, 2)
+    return sums / jnp.maximum(jnp.sum(whole), 1).astype(x.dtype)
+
+
+def _partial(own: Array, cross: Array, other: Array) -> Float[Array, " h+1"]:
+    """The correlation with each of the other's lags, given the lags before it; lag 0 is last."""
+    h, sums = len(own) - 1, jnp.block([[own, cross], [cross.T, other]])
+    sums += _LOADING_ULPS * jnp.finfo(sums.dtype).eps * jnp.eye(len(sums), dtype=sums.dtype)
+    rest = np.delete(np.arange(len(sums), dtype=np.int32), h)
+    parts = solve_lower(cholesky(sums[rest][:, rest]), sums[rest, h])
+    left = sums[h, h] - jnp.cumsum(parts**2) + parts**2
+    return (parts / jnp.sqrt(left))[h:]
+
+
+def _log_odds(z: Float[Array, "c c n"], samples: Array) -> Float[Array, "c c"]:
+    """Of the diagonal priors together, against all of z being noise."""
+    table = priors.diagonal(z.shape[-1])
+    variances = samples * table.variances.astype(z.dtype)
+    members = np.eye(variances.shape[1], dtype=z.dtype)[table.bins]
+    gains = matmul(matmul(z**2, members), (variances / (1 + variances)).T)
+    prices = matmul(jnp.log1p(variances), members.sum(0))
+    log_mass = (table.log_mass - np.logaddexp.reduce(table.log_mass)).astype(z.dtype)
+    return jax.nn.logsumexp(gains / 2 + (log_mass - prices / 2)[None, None], -1)
+
+
+def linked(record: Record, z: Float[Array, "c c n"]) -> Bool[Array, "c c"]:
+    """Whether a path of links joins each pair. z is from the lattice of all the channels."""
+    size, most = len(z), min(FIRST_LAGS, z.shape[-1])
+    lags = jnp.minimum(record.order, most)
+    sums, count = _products(record, lags, most), jnp.sum(record.runs > lags).astype(z.dtype)
+    own = sums[np.arange(size), np.arange(size)]
+    r = jax.vmap(jax.vmap(_partial, (None, 0, 0)), (0, 0, None))(own, sums, own)
+    first = jnp.arctanh(r) * jnp.sqrt(jnp.maximum(count - 2 * lags.astype(z.dtype) - 3, 1))
+    odds = _log_odds(z.at[..., :most].set(first[..., :-1]), count)
+    odds += _log_odds(first[..., -1:], count) / 2
+    # Rounding gives NaN only where one channel all but predicts another.
+    links = ~(odds + odds.T < math.log(size - 1)) | jnp.eye(size, dtype=bool)
+    for _ in range((size - 2).bit_length()):
+        links = jnp.any(links[:, :, None] & links[None], 1)
+    return links
+
+
+def lag_beyond(errors: Float[Array, "c N"], order: Array) -> Array:
+    """The lag past the order at which two channels' errors correlate most, if clearly; or else 0.
+
+    Only their signs are used, so that two chance spikes are no correlation.
+    """
+    (size, length), signs = errors.shape, jnp.sign(errors)
+    reach, count = length // 2, jnp.sum(signs[0] ** 2)
+    padded = fast_length(length + reach)
+    spectra, channel = jnp.fft.rfft(signs, padded), jnp.arange(size)
+
+    def against(i: Array) -> Float[Array, " reach"]:
+        sums = jnp.fft.irfft(spectra * spectra[i].conj()[None], padded)[:, :reach]
+        return jnp.max(jnp.where((channel != i)[:, None], sums**2, 0), 0)
+
+    squares = jnp.max(jax.lax.map(against, channel), 0)
+    squares = jnp.where(jnp.arange(reach, dtype=jnp.int32) > order, squares, 0)
+    clear = jnp.max(squares) > 2 * math.log(size**2 * reach / _RARE) * count
+    return jnp.where(clear, jnp.argmax(squares), 0).astype(jnp.int32)

@@ -1,0 +1,96 @@
+"""Functions of symmetric matrices, with derivatives that hold where eigenvalues repeat.
+
+For X = V diag(λ) Vᵀ, the derivative of f(X) is V (D ∘ VᵀẊV) Vᵀ, where Dᵢⱼ is the slope of f from λᵢ
+to λⱼ (Daleckii and Krein). No eigenvector is differentiated.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxspec.core.linalg import matmul
+
+Square = Float[Array, "c c"]
+
+
+def _eigen(x: Square) -> tuple[Float[Array, " c"], Square]:
+    vectors, values = lax.linalg.eigh(x, sort_eigenvalues=False)
+    return values, vectors
+
+
+def _within(left: Square, x: Square, right: Square) -> Square:
+    return matmul(left.T, matmul(x, right))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _apply(function: Callable, reach: Callable, x: Square) -> Square:
+    """`reach` gives the distance over which the function is nearly straight."""
+    values, vectors = _eigen(x)
+    return matmul(vectors * function(values)[None], vectors.T)
+
+
+@_apply.defjvp
+def _apply_jvp(function: Callable, reach: Callable, primals: tuple, tangents: tuple) -> tuple:
+    values, vectors = _eigen(*primals)
+    a, b, found = values[:, None], values[None], function(values)
+    middle = (a + b) / 2
+    near = jnp.abs(a - b) <= float(jnp.finfo(a.dtype).eps) ** (1 / 3) * reach(middle)
+    tangent = jax.jvp(function, (middle,), (jnp.ones_like(middle),))[1]
+    slopes = jnp.where(near, tangent, (found[:, None] - found[None]) / jnp.where(near, 1, a - b))
+    change = slopes * _within(vectors, tangents[0], vectors)
+    return matmul(vectors * found[None], vectors.T), _within(vectors.T, change, vectors.T)
+
+
+def _inside(x: Array) -> Array:
+    most = 1 - 4 * float(jnp.finfo(x.dtype).eps)
+    return jnp.clip(x, -most, most)
+
+
+def _to_the_edge(x: Array) -> Array:
+    return 1 - jnp.abs(x)
+
+
+def _odds(x: Array) -> Array:
+    return jnp.sqrt((1 - _inside(x)) / (1 + _inside(x)))
+
+
+def _dilation(x: Square) -> Float[Array, "2c 2c"]:
+    """The symmetric matrix whose eigenvalues are the singular values of x, with both signs."""
+    return jnp.block([[jnp.zeros_like(x), x], [x.T, jnp.zeros_like(x)]])
+
+
+def inverse_root(x: Square) -> Square:
+    return _apply(lax.rsqrt, jnp.abs, x)
+
+
+def angles(correlation: Square) -> Square:
+    """Θ: the same matrix, with the atanh of its singular values."""
+    size = len(correlation)
+    whole = _apply(lambda x: jnp.arctanh(_inside(x)), _to_the_edge, _dilation(correlation))
+    return whole[:size, size:]
+
+
+def rotation(theta: Square) -> Float[Array, "2c 2c"]:
+    """The hyperbolic rotation that is one stage of the lattice."""
+    return _apply(jnp.exp, jnp.ones_like, -_dilation(theta))
+
+
+def rotation_by(correlation: Square) -> Float[Array, "2c 2c"]:
+    """`rotation(angles(correlation))`."""
+    return _apply(_odds, _to_the_edge, _dilation(correlation))
+
+
+def sylvester(left: Square, right: Square, given: Square) -> Square:
+    """The X with left X + X right = given, for positive-definite left and right."""
+    (a, u), (b, v) = (_eigen(lax.stop_gradient(x)) for x in (left, right))
+
+    def solve(_: Callable, x: Square) -> Square:
+        return _within(u.T, _within(u, x, v) / (a[:, None] + b[None]), v.T)
+
+    return lax.custom_linear_solve(
+        lambda x: matmul(left, x) + matmul(x, right), given, solve, symmetric=True
+    )

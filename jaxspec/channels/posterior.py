@@ -1,0 +1,81 @@
+"""Shrinking the matrix reflection coefficients.
+
+Each entry of Θ, over the lags, is treated as the coefficients of one channel are, under the same
+table of priors. The entries teach each other which priors are likely: those on the diagonal as one
+class, and the rest as another.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxspec.channels.burg import Burg
+from jaxspec.lattice import smooth, sparse
+
+Entries = Float[Array, "c c n"]
+
+_ROUNDS = 2
+_TABLE_WEIGHT = 2.0  # the table's own masses count as much as the choices of this many entries
+_AT_ONCE = 256  # entries
+
+
+def standardized(found: Burg, linked: Bool[Array, "c c"], order: Array) -> tuple[Entries, Entries]:
+    """Θ in units of its noise; and that noise, which is zero past the order.
+
+    Each stage uses up one window for each channel of the group.
+    """
+    lag = jnp.arange(1, len(found.windows) + 1, dtype=jnp.int32)
+    spent = jnp.sum(linked, 1, dtype=jnp.int32)[:, None, None] * (lag - 1)[None, None]
+    left = jnp.maximum(found.windows[None, None] - spent.astype(found.windows.dtype) - 1, 1)
+    z = jnp.moveaxis(found.lattice.theta, 0, -1) * jnp.sqrt(left)
+    return z, jnp.broadcast_to(jnp.where((lag <= order)[None, None], lax.rsqrt(left), 0), z.shape)
+
+
+def _each(function: Callable, *entries: Array) -> Array:
+    size = len(entries[0])
+    flat = tuple(x.reshape(size**2, -1) for x in entries)
+    found = lax.map(lambda x: function(*x), flat, batch_size=min(_AT_ONCE, size**2))
+    return found.reshape(size, size, *found.shape[1:])
+
+
+def _tilts(z: Entries, linked: Array, samples: Array) -> Float[Array, "c c priors"]:
+    """How the others in its class change each entry's log masses, as in a Dirichlet process."""
+    log_weights = _each(lambda z: smooth.average(z, samples).log_weights, z)
+    masses = _TABLE_WEIGHT * jnp.exp(smooth.log_masses(z.shape[-1]).astype(z.dtype))
+    own = jnp.eye(len(z), dtype=bool)[..., None]
+    tilts = jnp.zeros_like(log_weights)
+    for _ in range(_ROUNDS):
+        chosen = jnp.where(linked[..., None], jax.nn.softmax(log_weights + tilts), 0)
+        totals = (jnp.sum(chosen, (0, 1), where=x, keepdims=True) for x in (own, ~own))
+        tilts = jnp.log1p(jnp.maximum(jnp.where(own, *totals) - chosen, 0) / masses[None, None])
+    return tilts
+
+
+def _trust(theta: Entries) -> Entries:
+    """How much of its shrinkage an entry keeps: little, if the later lags predict much.
+
+    As with one channel, those were fitted to its value before shrinkage.
+    """
+
+    def after(axis: int) -> Array:
+        cut = jnp.sum(theta**2, axis, keepdims=True)
+        return lax.cumsum(cut, 2, reverse=True) - cut
+
+    return 1 / (1 + jnp.expm1(jnp.minimum(after(0) + after(1), 20.0)) ** 2)
+
+
+def shrink(z: Entries, noise: Entries, linked: Array, samples: Array) -> tuple[Entries, Entries]:
+    """The posterior mean and variance of Θ. `samples` is N, which scales the priors."""
+
+    def moments(z: Float[Array, " n"], tilt: Float[Array, " priors"]) -> Float[Array, "2 n"]:
+        first = smooth.average(z, samples, tilt)
+        second = sparse.refine(z, first)
+        lines = jnp.sum(second.lines) / max(len(second.lines), 1)
+        return jnp.stack([second.mean, second.kept * first.variance + second.variance + lines])
+
+    mean, variance = jnp.moveaxis(_each(moments, z, _tilts(z, linked, samples)), 2, 0)
+    trust = _trust(mean * noise)
+    return (z + trust * (mean - z)) * noise, (1 + trust * (variance - 1)) * noise**2

@@ -1,0 +1,74 @@
+"""The samples of several channels, made ready for the lattice; and the orders that they bear."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxspec.core.checks import Detrend
+from jaxspec.core.fourier import round_up
+from jaxspec.core.status import LAST_OK
+from jaxspec.records import gaps
+from jaxspec.records.level import Level, normalize
+
+MAX_CHANNELS = 64
+# Of the order times the channels: the most that can be asked for, and the most by default.
+MAX_STATE, DEFAULT_STATE = 8192, 2048
+
+
+class Record(NamedTuple):
+    y: Float[Array, "c segments N"]  # of unit variance, and zero in gaps
+    runs: Int[Array, "segments N"]  # the samples in a row, ending here, that all channels have
+    level: Level  # of each channel
+    order: Int[Array, ""]  # the highest that has enough whole windows
+
+
+def _needed(channels: int, order: Array) -> Array:
+    """Whole windows: two for each coefficient of a channel, and one for each covariance."""
+    return channels * (2 * order + 1)
+
+
+def default_order(channels: int, total: int, segments: int, length: int) -> int:
+    """One coefficient for every four samples, on the ladder of the one-channel lattice."""
+    borne = (total - channels) // (2 * channels + segments)
+    rung = round_up(-(-total // (4 * channels)), (1, 3))
+    return max(1, min(rung, DEFAULT_STATE // channels, length // 2, borne))
+
+
+def _refilled(
+    y: Float[Array, "c segments N"], seen: Bool[Array, "segments N"], terms: int
+) -> Array:
+    """Give each segment back a trend, of the size that the process would have given it.
+
+    To remove the first polynomials from every segment cuts a notch at zero frequency. The next
+    ones have nearly the same covariance, so their coefficients stand in. Each pair is of opposite
+    parity, which keeps it from adding to any lag.
+    """
+    time = jnp.linspace(-1, 1, y.shape[-1], dtype=y.dtype)[None]
+    basis, term = [], seen.astype(y.dtype)
+    for degree in range(2 * terms):
+        for lower in 2 * basis:  # the second round recovers the digits of a short segment
+            term -= lower * jnp.sum(lower * term, 1, keepdims=True)
+        exists = jnp.sum(seen, 1, keepdims=True) > degree
+        norm = jnp.sqrt(jnp.where(exists, jnp.sum(term**2, 1, keepdims=True), 1))
+        basis.append(jnp.where(exists, term / norm, 0))
+        term = basis[-1] * time
+    pairs = zip(basis[:terms], basis[::-1], strict=False)
+    return y + sum(low[None] * jnp.sum(high[None] * y, 2, keepdims=True) for low, high in pairs)
+
+
+def prepare(
+    samples: Float[Array, "c segments N"], order: int, detrend: Detrend, has_gaps: bool
+) -> Record:
+    """A sample is missing if any channel lacks it."""
+    seen = ~jnp.any(jnp.isnan(samples), 0)
+    if has_gaps:
+        samples = jnp.where(seen[None] | jnp.isinf(samples), samples, jnp.nan)
+    y, level = jax.vmap(lambda x: normalize(x, detrend, has_gaps))(samples)
+    if detrend and len(seen) > 1:
+        y = _refilled(y, seen, 1 if detrend == "constant" else 2)
+    runs, lags = gaps.run_lengths(seen), jnp.arange(1, order + 1, dtype=jnp.int32)
+    borne = jnp.sum(gaps.whole_windows(runs, order)[1:] >= _needed(len(y), lags), dtype=jnp.int32)
+    good = jnp.all(level.code <= int(LAST_OK))
+    return Record(jnp.where(seen[None], y, 0), runs, level, jnp.where(good, borne, 0))

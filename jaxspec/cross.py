@@ -1,0 +1,173 @@
+"""The NumPy front door for two channels: SciPy's names, sign, grids and scaling, in float64."""
+
+import functools
+import warnings
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxspec import density, reporting, welch
+from jaxspec.core import checks
+from jaxspec.core.checks import OWN_RATE, Detrend
+from jaxspec.model import bins as binning
+from jaxspec.model import cross_bins
+from jaxspec.model.channels import ChannelFit
+from jaxspec.multichannel import fit_channels, fit_given
+from jaxspec.records import given, orders
+from jaxspec.records.times import check_index
+
+_CALLER = 4  # the stack level of the call of `csd` or `coherence`
+
+
+def _pairs(x: Any, y: Any, axis: int, options: dict[str, Any]) -> given.Given:
+    """x and y as the channels of records. This takes the options that describe them out."""
+    both = [
+        checks.real(density.finite_samples(z, axis, options, name), name)
+        for z, name in ((x, "x"), (y, "y"))
+    ]
+    lengths = [z.shape[-1] for z in both]
+    checks.length(
+        min(both, key=lambda z: z.shape[-1]).shape, "x" if lengths[0] <= lengths[1] else "y"
+    )
+    if lengths[0] != lengths[1]:
+        message = f"x has {lengths[0]} samples and y has {lengths[1]}, so the longer is cut short"
+        warnings.warn(message, stacklevel=_CALLER)
+    try:
+        both = np.broadcast_arrays(*(z[..., : min(lengths)] for z in both))
+    except ValueError:
+        shapes = f"{np.shape(x)} and {np.shape(y)}"
+        raise ValueError(
+            f"x and y cannot be broadcast together: their shapes are {shapes}"
+        ) from None
+    if options["pool"] and both[0].ndim < 2:
+        raise ValueError("pool=True needs an axis of trials in x and y")
+    if options["times"] is None:
+        check_index(x, axis)
+    if axis == -1 and not options["pool"]:
+        checks.warn_if_transposed(both[0].shape, hasattr(x, "columns"))
+    samples = np.stack(both, -3 if options["pool"] else -2)
+    with jax.enable_x64(True):
+        return given.segments(samples, *map(options.pop, ("pool", "missing", "times")))
+
+
+def _fitted(
+    x: Any,
+    y: Any,
+    fs: Any,
+    axis: int,
+    options: dict[str, Any],
+    sizes: tuple,
+    onesided: Any,
+    bins: Any,
+) -> tuple[ChannelFit | None, float, binning.Bins, int]:
+    """The model, unless the batch is empty; the rate; the bins; and the place of their axis."""
+    records, (window, nperseg, nfft) = _pairs(x, y, axis, options), sizes
+    *batch, _, _, length = records.samples.shape
+    fs, size = density.rate_of(fs, records), welch.segment(window, nperseg, length, 1)
+    grid = binning.checked(size if nfft is None else welch.count(nfft), onesided, bins)
+    place = min(axis % (len(batch) + 1 + records.pool), len(batch))
+    if not records.samples.size:
+        return None, fs, grid, place
+    with jax.enable_x64(True):
+        model = fit_given(records, **options)
+    reporting.report_pairs(model, _CALLER)
+    order = options["order"] or orders.lattice_order(records.total, length)  # as in `psd`
+    return model, fs, grid._replace(nfft=grid.nfft or binning.default_nfft(order)), place
+
+
+def _polynomial(model: ChannelFit) -> tuple[np.ndarray, np.ndarray]:
+    return np.asarray(model.b), np.asarray(model._basis.scale)
+
+
+def binned_cross_spectrum(model: ChannelFit, fs: float, grid: binning.Bins) -> list[np.ndarray]:
+    return cross_bins.cross_spectrum(*_polynomial(model), fs, grid)
+
+
+def binned_coherence(
+    model: ChannelFit, fs: float, grid: binning.Bins, level: float | None
+) -> list[np.ndarray]:
+    def reach(level: float, freqs: np.ndarray) -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.asarray(model._reach(freqs, level))[..., 0, 1]
+
+    wanted = None if level is None else functools.partial(reach, level)
+    return cross_bins.coherence(*_polynomial(model), fs, grid, wanted)
+
+
+def csd(
+    x: ArrayLike,
+    y: ArrayLike,
+    fs: float = OWN_RATE,
+    window: Any = None,
+    nperseg: int | None = None,
+    noverlap: int | None = None,
+    nfft: int | None = None,
+    detrend: Detrend | None = "constant",
+    return_onesided: bool = True,
+    scaling: Literal["density"] = "density",
+    axis: int = -1,
+    average: Literal["mean", "median"] = "mean",
+    *,
+    bins: Literal["average", "sample"] = "average",
+    **fit_options: Any,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Estimate the cross-spectral density E X* Y, in place of `scipy.signal.csd`.
+
+    x and y are real, and are broadcast together. Each pair gets a model of its own. The other
+    arguments and the grid are those of `psd`, and `fit_options` go to `fit_channels`.
+
+    >>> import jaxspec, numpy as np
+    >>> x, noise = np.random.default_rng(0).standard_normal((2, 500))
+    >>> f, Pxy = jaxspec.csd(x, np.roll(x, 1) + 0.1 * noise, nperseg=8)
+    >>> (np.angle(Pxy[1:4]) / (2 * np.pi * f[1:4])).round().tolist()  # y is one sample late
+    [-1.0, -1.0, -1.0]
+    """
+    welch.check_output(scaling)
+    options = density.options_of(fit_channels, fit_options, detrend, average)
+    welch.ignore(window=window, noverlap=noverlap)
+    welch.ignore(average=None if average in ("mean", "median") else average)
+    sizes = window, nperseg, nfft
+    model, fs, grid, place = _fitted(x, y, fs, axis, options, sizes, return_onesided, bins)
+    if model is None:
+        return np.empty(np.shape(x)), np.empty(np.shape(x), complex)
+    freqs, cross = binned_cross_spectrum(model, fs, grid)
+    return freqs, np.moveaxis(cross, -1, place)
+
+
+def coherence(
+    x: ArrayLike,
+    y: ArrayLike,
+    fs: float = OWN_RATE,
+    window: Any = None,
+    nperseg: int | None = None,
+    noverlap: int | None = None,
+    nfft: int | None = None,
+    detrend: Detrend | None = "constant",
+    axis: int = -1,
+    *,
+    bins: Literal["average", "sample"] = "average",
+    level: float | None = None,
+    **fit_options: Any,
+) -> tuple[np.ndarray, ...]:
+    """Estimate the squared coherence, in place of `scipy.signal.coherence`.
+
+    The arguments are those of `csd`. With `level`, a probability such as 0.9, the low and the high
+    edge of a credible band follow the frequencies and the coherence.
+
+    >>> import jaxspec, numpy as np
+    >>> x, noise = np.random.default_rng(0).standard_normal((2, 500))
+    >>> f, Cxy = jaxspec.coherence(x, x + noise)
+    >>> round(float(Cxy.mean()), 1), float(jaxspec.coherence(x, noise)[1].max())
+    (0.5, 0.0)
+    """
+    options = density.options_of(fit_channels, fit_options, detrend, None)
+    if level is not None:
+        checks.between("level", level, 0, 1)
+    welch.ignore(window=window, noverlap=noverlap)
+    model, fs, grid, place = _fitted(x, y, fs, axis, options, (window, nperseg, nfft), True, bins)
+    if model is None:
+        return tuple(np.empty(np.shape(x)) for _ in range(2 if level is None else 4))
+    freqs, *curves = binned_coherence(model, fs, grid, level)
+    return freqs, *(np.moveaxis(curve, -1, place) for curve in curves)

@@ -1,0 +1,162 @@
+"""What all models share: a batch of statuses, a sampling rate, and a saved form."""
+
+import abc
+import math
+import os
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, ArrayLike, Bool, Inexact, Int
+
+from jaxspec.core import batching, checks, placement
+from jaxspec.core.checks import OWN_RATE
+from jaxspec.core.status import Status, lacks_estimate
+from jaxspec.model import members, storage
+from jaxspec.model.precision import in_own_precision
+from jaxspec.records.times import Clock
+
+
+class Forecast(NamedTuple):
+    """The conditional mean of the coming samples, and their prediction interval."""
+
+    mean: Inexact[Array, "... steps"]
+    low: Inexact[Array, "... steps"]
+    high: Inexact[Array, "... steps"]
+
+
+_is_ok = jax.jit(members.is_ok)
+
+
+@jax.jit(static_argnums=1)
+def _rows(tree: Any, depth: int, rows: Int[Array, "..."]) -> Any:
+    def take(x: Array) -> Array:
+        return placement.unsplit(x).reshape(math.prod(x.shape[:depth]), *x.shape[depth:])[rows]
+
+    return jax.tree.map(take, tree)
+
+
+@in_own_precision
+class Model(eqx.Module):
+    """Leading axes are a batch: every member keeps them, and `model[i]` takes one out."""
+
+    b: Inexact[Array, "*batch ..."]
+    status: Status
+    order_used: Int[Array, "*batch"]
+    offset: Inexact[Array, "*batch ..."]
+    slope: Inexact[Array, "*batch ..."]
+    _clock: Clock = eqx.field(static=True, default=Clock(), kw_only=True, repr=False)
+
+    def __getitem__(self, index: Any) -> Self:
+        positions = np.arange(math.prod(self.shape)).reshape(self.shape)
+        if isinstance(index, Tracer):
+            positions = jnp.asarray(positions)
+        return _rows(self, len(self.shape), batching.on_device(positions[index]))
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("this model is of one record, not a batch, so it has no length")
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[i] for i in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __str__(self) -> str:
+        parts = (self.b, self.status.code, self.order_used)
+        whole = all(eqx.is_array(x) and not isinstance(x, Tracer) for x in parts)
+        return self.summary() if whole and self.order_used.dtype.kind == "i" else repr(self)
+
+    def _rate(self, fs: Any) -> Any:
+        checks.rate(fs)
+        return self.fs if fs is OWN_RATE else fs
+
+    def _real(self, x: Any) -> Array:
+        dtype = jax.dtypes.canonicalize_dtype(np.finfo(self.b.dtype).dtype)
+        return jnp.asarray(x, dtype) if isinstance(x, jax.Array) else np.asarray(x, dtype)  # pyright: ignore
+
+    def _grid(self, freqs: ArrayLike, fs: ArrayLike) -> tuple[Array, Array]:
+        """The frequencies and the rate, in the model's precision."""
+        fs, freqs = self._rate(fs), checks.numeric(freqs, "freqs")
+        if jnp.iscomplexobj(freqs):
+            raise TypeError("freqs must be real")
+        return self._real(freqs), self._real(fs)
+
+    def _level(self, level: Any) -> Array:
+        checks.between("level", level, 0, 1)
+        return self._real(level)
+
+    def _check_history(self, y: Array) -> None:
+        if 0 < y.shape[-1] < self.order:
+            raise ValueError(f"y needs at least {self.order} samples, the order, not {y.shape[-1]}")
+
+    def _unit(self, fs: float) -> str:
+        """That of the frequencies at this rate, if it is known."""
+        return "Hz" if self._clock.seconds and fs == self.fs else "cycles per sample" * (fs == 1)
+
+    def _with_series(
+        self, function: Callable, own: Any, y: Array, axes: int, *shared: Any, static: tuple = ()
+    ) -> Any:
+        """`function(own, y, *shared, *static)`, with model and series broadcast together.
+
+        One series has this many `axes`.
+        """
+        if y.shape[-1] == 0:
+            raise ValueError("y is empty")
+        try:
+            batch = np.broadcast_shapes(self.shape, y.shape[:-axes])
+        except ValueError:
+            raise ValueError(
+                f"y has leading axes {y.shape[:-axes]}, which do not match the batch {self.shape}"
+            ) from None
+        code, own = jax.tree.map(
+            lambda x: placement.broadcast(x, batch + x.shape[len(self.shape) :]),
+            (self.status.code, own),
+        )
+        y = placement.broadcast(y, batch + y.shape[-axes:])
+        return members.over_batch(function, code, (own, y), *shared, static=static)
+
+    def _single(self, what: str) -> None:
+        if self.shape:
+            raise ValueError(f"{what} needs one record, not a batch {self.shape}; use model[i]")
+        if lacks_estimate(int(self.status)):
+            raise ValueError(f"{what} needs an estimate, but {self.status.message}")
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the batch."""
+
+    @property
+    @abc.abstractmethod
+    def order(self) -> int:
+        """n, the most samples that the model can look back."""
+
+    @property
+    def fs(self) -> float:
+        """The rate that `times` gave, in hertz if they were datetimes; or else 1."""
+        return self._clock.fs
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        """Whether the estimate can be relied on."""
+        return _is_ok(self.status.code)
+
+    @abc.abstractmethod
+    def summary(self, fs: float = OWN_RATE) -> str:
+        """The model, in plain words."""
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the model to one file that `jaxspec.load` reads. A failure keeps the old file."""
+        storage.write(path, *self._stored())
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        arrays = {name: getattr(self, name) for name in ("b", "order_used", "offset", "slope")}
+        clock = {} if self._clock == Clock() else {"clock": self._clock._asdict()}
+        return {"kind": "ar", **clock}, {**arrays, "status": self.status.code}

@@ -1,0 +1,79 @@
+"""The cross-spectrum and the coherence of two channels, on the bins of an FFT. All is NumPy.
+
+S = adj b adj bᴴ / |det b|², so it is smooth wherever det b is.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxspec.channels import frequency
+from jaxspec.core.fourier import convolve
+from jaxspec.core.linalg import abs2
+from jaxspec.model import bins, spectral
+
+
+def _entries(values: Complex[np.ndarray, "4 ..."]) -> Complex[np.ndarray, "3 ..."]:
+    """S₀₀, S₁₁ and S₁₀, from the entries of b(z)."""
+    p, q, r, s = values
+    cross = -r * s.conj() - p * q.conj()
+    return np.stack([abs2(s) + abs2(q), abs2(r) + abs2(p), cross]) / abs2(p * s - q * r)
+
+
+def _cells(b: Float[np.ndarray, "n+1 2 2"], count: int, average: bool) -> np.ndarray:
+    rows = b.reshape(-1, 4).T
+    if not average:
+        rows = np.pad(rows, [(0, 0), (0, -len(b) % count)]).reshape(4, -1, count).sum(1)
+        return _entries(np.fft.rfft(rows))
+    p, q, r, s = values = bins.on_half_cells(rows, count)
+    found, (cells,) = bins.simpson(_entries(values)), np.nonzero(bins.steep_cells(p * s - q * r))
+    if not len(cells):
+        return found
+    p, q, r, s = np.pad(rows, [(0, 0), (0, len(b) - 1)])
+    series, determinant = spectral.expand(rows), convolve(p, s) - convolve(q, r)
+
+    def at(f: np.ndarray) -> np.ndarray:  # the four share a factor of modulus one
+        return _entries(series.of(np.arange(4)[:, None, None]).derivatives(f[None], 1)[0])
+
+    found[:, cells], poles = 0, spectral.expand(determinant[None])
+    for owner, *ends in bins.smooth_pieces(poles, 0 * cells, (cells - 0.5) / count, 1 / count):
+        np.add.at(found.T, cells[owner], count * spectral.gauss(at, *ends).T)
+    return found
+
+
+def _circle(b: Float[np.ndarray, "*batch n+1 2 2"], grid: bins.Cells, average: bool) -> np.ndarray:
+    """The three entries lead, and the cells come last."""
+    with np.errstate(all="ignore"):
+        found = [_cells(x, grid.total, average) for x in b.reshape(-1, *b.shape[-3:])]
+    return bins.mirrored(np.stack(found, 1), grid.total).reshape(3, *b.shape[:-3], -1)
+
+
+def _grid(b: np.ndarray, options: bins.Bins) -> bins.Cells:
+    return bins.Cells.of(options, 2 * (b.shape[-3] - 1), True)  # the degree of det b
+
+
+def cross_spectrum(b: np.ndarray, scale: np.ndarray, fs: float, options: bins.Bins) -> list:
+    """SciPy's frequencies, and its `csd` of the first channel and the second."""
+    grid = _grid(b, options)
+    cross = _circle(b * scale[..., None, None, :], grid, options.average)[2]
+    return [grid.freqs(fs), grid.scaled(grid.merged(cross), fs) * scale.prod(-1, keepdims=True)]
+
+
+def coherence(
+    b: np.ndarray, scale: np.ndarray, fs: float, options: bins.Bins, reach: Callable | None
+) -> list:
+    """The frequencies and the coherence; and with `reach(f)`, the edges of its band.
+
+    A bin averages |S₁₀| and not S₁₀, so a delay that turns the phase within it loses nothing.
+    """
+    grid = _grid(b, options)
+    sizes = np.abs(_circle(b * scale[..., None, None, :], grid, options.average))
+    first, second, cross = grid.merged(sizes)
+    found = np.minimum(cross**2 / (first * second), 1)
+    if reach is None:
+        return [grid.freqs(fs), found]
+    weights = np.sqrt(sizes[0] * sizes[1])
+    reaches = bins.mirrored(reach(np.fft.rfftfreq(grid.total)), grid.total)
+    mean = grid.merged(weights * reaches) / grid.merged(weights)
+    return [grid.freqs(fs), found, *frequency.band(found, mean)]

@@ -1,0 +1,112 @@
+"""From records of several channels to their model."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Literal
+
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxspec.channels import record
+from jaxspec.channels.estimate import estimate
+from jaxspec.core import checks
+from jaxspec.core.batching import map_records
+from jaxspec.core.checks import Detrend
+from jaxspec.core.status import Status
+from jaxspec.estimator import prepared
+from jaxspec.model.channel_members import ChannelBasis
+from jaxspec.model.channels import ChannelFit
+from jaxspec.model.members import blank, guarded
+from jaxspec.records import given, orders
+from jaxspec.records.given import Given
+from jaxspec.records.statistics import Reading
+
+_TABLE_ENTRIES = 2**12  # the working memory of the priors, for one pair of channels
+
+
+def _fit_one(reading: Reading, samples: Float[Array, "c segments N"]) -> ChannelFit:
+    ready = record.prepare(samples, reading.order, reading.detrend, reading.gaps)
+    found, level = estimate(ready, reading.order, reading.expected), ready.level
+    code, (whitener, theta) = found.code, found.lattice
+    b = blank(code, found.b / guarded(code, level.scale)[None, None])
+    basis = ChannelBasis(
+        blank(code, whitener), theta, found.variance, level.scale, found.samples, level.code
+    )
+    own = found.linked, found.lag_beyond, basis
+    return ChannelFit(b, Status(code), ready.order, level.offset, level.slope, *own)
+
+
+def _check_channels(shape: tuple[int, ...], pool: Any) -> None:
+    if len(shape) < 2 + bool(pool) or not 2 <= shape[-2] <= record.MAX_CHANNELS:
+        layout = "(..., trials, channels, N)" if pool else "(..., channels, N)"
+        hint = "; if time runs down the columns, transpose it" * (
+            len(shape) > 1 and shape[-2] > shape[-1]
+        )
+        raise ValueError(
+            f"y must be shaped {layout} with 2 to {record.MAX_CHANNELS} channels, not {shape}{hint}"
+        )
+
+
+def _records(y: Any, pool: Any, missing: Any, times: Any) -> Given:
+    """Samples shaped (..., channels, segments, N)."""
+    if pool and isinstance(y, list | tuple):
+        y = [checks.real(checks.inexact(x, "a trial"), "a trial") for x in y]
+        if len({x.shape for x in y}) > 1:
+            _check_channels((len(y), *y[0].shape), pool)
+            return given.ragged(y, missing, times, y[0].shape[-2:-1])
+    samples = checks.real(checks.inexact(y, "y"), "y")
+    _check_channels(samples.shape, pool)
+    return given.segments(samples.swapaxes(-2, -3) if pool else y, pool, missing, times)
+
+
+def fit_given(records: Given, *, order: Any, detrend: Any, outliers: Any) -> ChannelFit:
+    """`fit_channels`, on records that are already laid out."""
+    *batch, channels, segments, length = records.samples.shape
+    if order is None:
+        order = record.default_order(channels, records.total, segments, length)
+        expected = min(order, max(1, orders.default_order(records.total, length) // channels))
+    else:
+        why = f" for {channels} channels (the limit: order times channels is {record.MAX_STATE})"
+        order = checks.integer("order", order, 1, record.MAX_STATE // channels, why)
+        expected = order = checks.order(order, length, lattice=True)
+    detrend = checks.detrend(detrend)
+    records, extras = prepared(records, detrend, outliers)
+    if records.pool and "outliers" in extras:
+        extras["outliers"] = extras["outliers"].swapaxes(-2, -3)
+    reading = Reading(order, "burg", detrend, given.has_gaps(records), expected)
+    entries = channels * (8 * segments * length + channels * _TABLE_ENTRIES)
+    model = map_records(_fit_one, reading, records.samples, batch=tuple(batch), entries=entries)
+    return dataclasses.replace(model, **extras) if extras else model
+
+
+def fit_channels(
+    y: ArrayLike | Sequence,
+    *,
+    order: int | None = None,
+    detrend: Detrend = "constant",
+    missing: Literal["raise", "gaps"] = "raise",
+    pool: bool = False,
+    outliers: Literal["keep", "gaps"] = "keep",
+    times: Any = None,
+) -> ChannelFit:
+    """Fit a stable vector AR model of high order to several channels, with nothing to tune.
+
+    It shrinks a lattice of matrix reflection coefficients, under the priors that `fit` uses for one
+    channel. It works under `jit`, `vmap`, `grad` and `jvp`, in JAX's precision. Wrong shapes and
+    options raise; bad data sets the record's `status`.
+
+    Args:
+        y: Real records of 2 to 64 channels, shaped (..., channels, N). Leading axes are a batch.
+        order: n. By default N / (4 · channels) or a little more, up to 2,048 / channels. It can be
+            at most 8,192 / channels.
+        missing: With "gaps", a time at which any channel is NaN or masked is a gap.
+        pool: Fit one model to all trials: y is (..., trials, channels, N), or a list of them.
+        detrend, outliers, times: As in `fit`, for each channel.
+
+    >>> import jaxspec, numpy as np
+    >>> x, noise = np.random.default_rng(0).standard_normal((2, 500))
+    >>> model = jaxspec.fit_channels([x, np.roll(x, 3) + noise])
+    >>> round(float(model.coherence(0.1)[0, 1]), 1), model.granger(0.1).round(1).tolist()
+    (0.5, [[0.0, 0.0], [0.7, 0.0]])
+    """
+    records = _records(y, pool, missing, times)
+    return fit_given(records, order=order, detrend=detrend, outliers=outliers)
