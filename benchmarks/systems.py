@@ -3,6 +3,8 @@
 A system is a matrix of filters from white noises to the channels, given by its frequency response.
 """
 
+import functools
+
 import numpy as np
 
 _SPARE = 2048  # samples; a record is cut from a circular process that is at least this much longer
@@ -55,9 +57,16 @@ def chain(rng, channels, z):
     return np.linalg.inv(a)
 
 
-def mixture(rng, channels, z):
+def steep(rng, channels, z):
+    """Independent sharp resonances, and the AR(4) whose spectrum spans 65 dB."""
+    ar4 = np.polyval([0.9238, -2.6535, 3.8106, -2.7607, 1], z)
+    resonances = (_pair(z, 0.97, rng.uniform(0.2, 2.8)) for _ in range(channels))
+    return _diagonal([1 / (ar4 if i % 2 else x) for i, x in enumerate(resonances)])
+
+
+def mixture(rng, channels, z, sources=independent):
     """Independent sources that every channel hears at once, as electrodes do."""
-    return (np.eye(channels) + 0.5 * rng.random((channels,) * 2)) @ independent(rng, channels, z)
+    return (np.eye(channels) + 0.5 * rng.random((channels,) * 2)) @ sources(rng, channels, z)
 
 
 SYSTEMS = {
@@ -65,6 +74,8 @@ SYSTEMS = {
     "delayed sources": delayed_sources,
     "chain": chain,
     "mixture": mixture,
+    "independent, steep": steep,
+    "mixture, steep": functools.partial(mixture, sources=steep),
 }
 
 

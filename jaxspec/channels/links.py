@@ -23,7 +23,8 @@ from jaxspec.lattice import priors
 
 FIRST_LAGS = 8
 _LOADING_ULPS = 256.0
-_RARE = 1e-4  # about the chance that white noise seems to hold a relation past the order
+_CLIP = 2.0  # mean sizes
+_RARE = 1e-3  # a bound on the chance that white noise seems to hold a relation past the order
 
 
 def _products(record: Record, lags: Array, most: int) -> Float[Array, "c c h+1 h+1"]:
@@ -80,12 +81,15 @@ def linked(record: Record, z: Float[Array, "c c n"]) -> Bool[Array, "c c"]:
 def lag_beyond(errors: Float[Array, "c N"], order: Array) -> Array:
     """The lag past the order at which two channels' errors correlate most, if clearly; or else 0.
 
-    Only their signs are used, so that two chance spikes are no correlation.
+    They are clipped, so that two chance spikes are no correlation.
     """
-    (size, length), signs = errors.shape, jnp.sign(errors)
-    reach, count = length // 2, jnp.sum(signs[0] ** 2)
+    (size, length), count = errors.shape, jnp.maximum(jnp.sum(errors[0] != 0), 1)
+    count, reach = count.astype(errors.dtype), length // 2
+    most = _CLIP * jnp.sum(jnp.abs(errors), 1, keepdims=True) / count
+    errors = jnp.clip(errors, -most, most)
+    errors /= jnp.linalg.norm(errors, axis=1, keepdims=True) + jnp.finfo(errors.dtype).tiny
     padded = fast_length(length + reach)
-    spectra, channel = jnp.fft.rfft(signs, padded), jnp.arange(size)
+    spectra, channel = jnp.fft.rfft(errors, padded), jnp.arange(size)
 
     def against(i: Array) -> Float[Array, " reach"]:
         sums = jnp.fft.irfft(spectra * spectra[i].conj()[None], padded)[:, :reach]
@@ -93,5 +97,5 @@ def lag_beyond(errors: Float[Array, "c N"], order: Array) -> Array:
 
     squares = jnp.max(jax.lax.map(against, channel), 0)
     squares = jnp.where(jnp.arange(reach, dtype=jnp.int32) > order, squares, 0)
-    clear = jnp.max(squares) > 2 * math.log(size**2 * reach / _RARE) * count
+    clear = count * jnp.max(squares) > 2 * math.log(size**2 * reach / _RARE)
     return jnp.where(clear, jnp.argmax(squares), 0).astype(jnp.int32)

@@ -19,6 +19,7 @@ Entries = Float[Array, "c c n"]
 
 _ROUNDS = 2
 _TABLE_WEIGHT = 2.0  # the table's own masses count as much as the choices of this many entries
+_WIDENING = 1.8  # of the variance, since the entries agree too firmly on where their tails end
 _AT_ONCE = 256  # entries
 
 
@@ -78,4 +79,4 @@ def shrink(z: Entries, noise: Entries, linked: Array, samples: Array) -> tuple[E
 
     mean, variance = jnp.moveaxis(_each(moments, z, _tilts(z, linked, samples)), 2, 0)
     trust = _trust(mean * noise)
-    return (z + trust * (mean - z)) * noise, (1 + trust * (variance - 1)) * noise**2
+    return (z + trust * (mean - z)) * noise, (1 + trust * (_WIDENING * variance - 1)) * noise**2

@@ -28,6 +28,7 @@ class Code(enum.IntEnum):
     COLLAPSED = 10
     NOT_RUN = 11
     DEPENDENT = 12
+    WIDE_RANGE = 13
 
 
 LAST_OK = Code.ORDER_LOWERED
@@ -35,7 +36,7 @@ LAST_OK = Code.ORDER_LOWERED
 
 def lacks_estimate(code: Any) -> Any:
     """Whether b is NaN."""
-    return (code > int(Code.NOT_MINIMUM_PHASE)) & (code != int(Code.DEPENDENT))
+    return (code > int(Code.NOT_MINIMUM_PHASE)) & (code <= int(Code.NOT_RUN))
 
 
 _MESSAGES = {
@@ -64,8 +65,11 @@ _MESSAGES = {
     Code.NOT_RUN: "the study stopped before this run, or its chunk kept ending its worker; see the "
     "workers' logs, and try a smaller chunk if they ran out of memory",
     Code.DEPENDENT: "the channels are linearly dependent, as with a duplicate or an average "
-    "reference, or a band holds no noise, as after a steep filter; spectra, coherence and phase "
-    "hold, but partial coherence, influence and likelihood do not; drop one channel, or decimate",
+    "reference; spectra, coherence and phase hold, but partial coherence, influence and "
+    "likelihood do not; drop one channel",
+    Code.WIDE_RANGE: "a channel has a clean line or a steep filter, and its valleys are too deep "
+    "for this record; the strong parts of the spectra hold, but not the valleys, nor the coherence "
+    "there; decimate, or whiten each channel first with jaxspec.fit(x).whiten(x)",
 }
 
 
@@ -94,6 +98,7 @@ class Status(eqx.Module):
     COLLAPSED: ClassVar[int] = Code.COLLAPSED
     NOT_RUN: ClassVar[int] = Code.NOT_RUN
     DEPENDENT: ClassVar[int] = Code.DEPENDENT
+    WIDE_RANGE: ClassVar[int] = Code.WIDE_RANGE
 
     def __eq__(self, other: Any) -> Bool[Array, "*batch"]:  # pyright: ignore[reportIncompatibleMethodOverride]
         if isinstance(other, str):

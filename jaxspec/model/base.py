@@ -44,11 +44,11 @@ def _rows(tree: Any, depth: int, rows: Int[Array, "..."]) -> Any:
 class Model(eqx.Module):
     """Leading axes are a batch: every member keeps them, and `model[i]` takes one out."""
 
-    b: Inexact[Array, "*batch ..."]
+    b: Inexact[Array, "..."]
     status: Status
     order_used: Int[Array, "*batch"]
-    offset: Inexact[Array, "*batch ..."]
-    slope: Inexact[Array, "*batch ..."]
+    offset: Inexact[Array, "..."]
+    slope: Inexact[Array, "..."]
     _clock: Clock = eqx.field(static=True, default=Clock(), kw_only=True, repr=False)
 
     def __getitem__(self, index: Any) -> Self:
