@@ -18,7 +18,17 @@ jax.config.update("jax_enable_x64", True)
 
 # These files compute much, and so run optimized code.
 OPTIMIZED = ("test_auto", "test_lattice", "test_cycles", "test_paper")
-SLOWEST = ("transforms", "devices", "messy", "gradients", "lattice", "research", "cli", "auto")
+SLOWEST = (
+    "transforms",
+    "devices",
+    "messy",
+    "gradients",
+    "lattice",
+    "channels",
+    "research",
+    "cli",
+    "auto",
+)
 MAPS = Path("/proc/self/maps")
 
 

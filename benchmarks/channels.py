@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+from scipy.stats import gmean
 from statsmodels.tsa.api import VAR
 
 import jaxspec
@@ -47,11 +48,9 @@ def accuracy(samples, runs, seed):
     cells = ([*key, *(f"{x:.3f}" for x in row)] for key, row in rows.items())
     table([*header, "mean coherence", "coverage"], cells)
     coupled = np.array([row for (name, _), row in rows.items() if "independent" not in name])
-    print(
-        "geometric mean of the distances:", np.exp(np.mean(np.log([x[0] for x in rows.values()])))
-    )
+    print("geometric mean of the distances:", gmean([x[0] for x in rows.values()]).round(3))
     print("the same, and of the errors, without independent channels:", end=" ")
-    print(np.exp(np.mean(np.log(coupled[:, :3]), 0)).round(3))
+    print(gmean(coupled[:, :3]).round(3))
 
 
 def speed(seed):

@@ -73,8 +73,13 @@ def _fitted(
     with jax.enable_x64(True):
         model = fit_given(records, **options)
     reporting.report_pairs(model, _CALLER)
-    order = options["order"] or orders.lattice_order(records.total, length)  # as in `psd`
-    return model, fs, grid._replace(nfft=grid.nfft or binning.default_nfft(order)), place
+    return model, fs, grid_of(grid, options["order"], records.total, length), place
+
+
+def grid_of(asked: binning.Bins, order: int | None, total: int, length: int) -> binning.Bins:
+    """By default that of `psd`, so that the two can be divided."""
+    nfft = binning.default_nfft(order or orders.lattice_order(total, length))
+    return asked._replace(nfft=asked.nfft or nfft)
 
 
 def _polynomial(model: ChannelFit) -> tuple[np.ndarray, np.ndarray]:

@@ -144,6 +144,23 @@ def test_all_else_keeps_its_types_under_shard_map():
     assert {x.shape[0] for x in jax.tree.leaves(shapes)} == {4}
 
 
+def test_channels_are_fitted_where_they_lie():
+    def work(y):
+        model = jaxspec.fit_channels(y, order=2)
+        in_time = (
+            model.log_likelihood(y),
+            model.forecast(y, 2),
+            model.simulate(jax.random.key(0), 9),
+        )
+        return model, model.granger(FREQS), model.coherence_band(FREQS), in_time
+
+    y = study_records(12, 60).reshape(4, 3, 60)
+    program = jax.jit(lambda y: work(y)[0].b).lower(placed := sharded("explicit", y)).compile()
+    assert not exchanges(program)
+    assert_allclose(program(placed), jaxspec.fit_channels(y, order=2).b, atol=1e-9)
+    assert {len(x) for x in jax.tree.leaves(jax.eval_shape(by_device(work), placed))} == {4}
+
+
 def test_the_manuals_monte_carlo():
     names = {}
     exec(next(x for x in examples(ROOT / "docs" / "jax.md") if "make_mesh" in x), names)

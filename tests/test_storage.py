@@ -23,6 +23,7 @@ STORED = Path(__file__).parent / "data"
         lambda: jaxspec.fit([X[:9] + 1j, 0 * X[:9]]),
         lambda: jaxspec.fit([X, 0 * X], order=4, kernel=kernels.DI(), fixed=True, **PAPER),
         lambda: jaxspec.baselines.max_entropy(X),
+        lambda: jaxspec.fit_channels(X.reshape(2, 2, -1), times=np.arange(250) / 3),
         lambda: jaxspec.baselines.kernel_pem(X[:500]),
     ],
 )
@@ -62,6 +63,18 @@ def test_files_of_format_2_still_open(kind):
     assert_allclose(model.spectrum(expected["freqs"]), expected["spectrum"], rtol=1e-9)
     assert_allclose(model.band(expected["freqs"]), expected["band"], rtol=1e-9)
     assert_allclose([model.df, model.lam, model.beta], expected["df, lam, beta"], rtol=1e-12)
+
+
+def test_the_file_of_several_channels_still_opens():
+    """This file was written once, and must never be written again."""
+    model = jaxspec.load(STORED / "format-2-channels.npz")
+    expected = json.loads((STORED / "format-2-channels.json").read_text())
+    assert_allclose(
+        model.coherence_band(expected["freqs"]), expected["band"], rtol=1e-9, atol=1e-12
+    )
+    assert_allclose(model.granger(expected["freqs"]), expected["granger"], rtol=1e-9, atol=1e-12)
+    assert_allclose(model.log_likelihood(expected["y"]), expected["log_likelihood"], rtol=1e-9)
+    assert np.argwhere(model.outliers).tolist() == expected["outliers"]
 
 
 def test_each_kind_is_saved_in_the_first_format_that_held_it(tmp_path):

@@ -14,7 +14,7 @@ from jaxtyping import Array, Complex, Float
 from jaxspec.channels import matrices
 from jaxspec.channels.burg import Lags, Lattice, Polynomial
 from jaxspec.core.linalg import abs2, matmul, phasor
-from jaxspec.core.loops import scan
+from jaxspec.core.loops import in_groups, scan
 
 Frequency = Float[Array, ""]
 Matrix = Complex[Array, "c c"]
@@ -24,13 +24,7 @@ _ENTRIES = 2**18  # of working memory, over the frequencies that are taken toget
 
 def at_each(function: Callable[[Frequency], Any], freqs: Float[Array, "*f"], entries: int) -> Any:
     """`entries` is the rough working memory of one frequency."""
-    width = max(1, _ENTRIES // entries)
-    flat = freqs.ravel()
-    found = (
-        jax.vmap(function)(flat)
-        if len(flat) <= width
-        else lax.map(function, flat, batch_size=width)
-    )
+    found = in_groups(function, freqs.ravel(), max(1, _ENTRIES // entries))
     return jax.tree.map(lambda x: x.reshape(freqs.shape + x.shape[1:]), found)
 
 

@@ -9,10 +9,13 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxspec.channels.burg import Burg
+from jaxspec.core.linalg import matmul
+from jaxspec.core.loops import in_groups
 from jaxspec.lattice import smooth, sparse
 
 Entries = Float[Array, "c c n"]
@@ -38,21 +41,23 @@ def standardized(found: Burg, linked: Bool[Array, "c c"], order: Array) -> tuple
 def _each(function: Callable, *entries: Array) -> Array:
     size = len(entries[0])
     flat = tuple(x.reshape(size**2, -1) for x in entries)
-    found = lax.map(lambda x: function(*x), flat, batch_size=min(_AT_ONCE, size**2))
+    found = in_groups(lambda x: function(*x), flat, _AT_ONCE)
     return found.reshape(size, size, *found.shape[1:])
 
 
 def _tilts(z: Entries, linked: Array, samples: Array) -> Float[Array, "c c priors"]:
     """How the others in its class change each entry's log masses, as in a Dirichlet process."""
-    log_weights = _each(lambda z: smooth.average(z, samples).log_weights, z)
-    masses = _TABLE_WEIGHT * jnp.exp(smooth.log_masses(z.shape[-1]).astype(z.dtype))
-    own = jnp.eye(len(z), dtype=bool)[..., None]
-    tilts = jnp.zeros_like(log_weights)
+    alone = jax.nn.softmax(_each(lambda z: smooth.average(z, samples).log_weights, z))
+    size, alone = len(z), alone.reshape(-1, alone.shape[-1])
+    masses = _TABLE_WEIGHT * np.exp(smooth.log_masses(z.shape[-1])).astype(z.dtype)
+    own, counted = np.eye(size, dtype=bool).ravel(), linked.ravel().astype(z.dtype)
+    classes, factors = np.stack([own, ~own]).astype(z.dtype), 1
     for _ in range(_ROUNDS):
-        chosen = jnp.where(linked[..., None], jax.nn.softmax(log_weights + tilts), 0)
-        totals = (jnp.sum(chosen, (0, 1), where=x, keepdims=True) for x in (own, ~own))
-        tilts = jnp.log1p(jnp.maximum(jnp.where(own, *totals) - chosen, 0) / masses[None, None])
-    return tilts
+        chosen = alone * factors
+        chosen *= (counted / jnp.sum(chosen, 1))[:, None]
+        others = matmul(classes.T, matmul(classes, chosen)) - chosen
+        factors = 1 + jnp.maximum(others, 0) / masses[None]
+    return jnp.log(factors).reshape(size, size, -1)
 
 
 def _trust(theta: Entries) -> Entries:

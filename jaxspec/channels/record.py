@@ -69,6 +69,7 @@ def prepare(
     if detrend and len(seen) > 1:
         y = _refilled(y, seen, 1 if detrend == "constant" else 2)
     runs, lags = gaps.run_lengths(seen), jnp.arange(1, order + 1, dtype=jnp.int32)
-    borne = jnp.sum(gaps.whole_windows(runs, order)[1:] >= _needed(len(y), lags), dtype=jnp.int32)
+    windows = gaps.whole_windows(runs, order)[1:].astype(jnp.int32)
+    borne = jnp.sum(windows >= _needed(len(y), lags), dtype=jnp.int32)
     good = jnp.all(level.code <= int(LAST_OK))
     return Record(jnp.where(seen[None], y, 0), runs, level, jnp.where(good, borne, 0))

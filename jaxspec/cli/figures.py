@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxspec.model.ar import ARModel
+from jaxspec.model.channels import ChannelFit
 from jaxspec.model.picture import require_matplotlib
 from jaxspec.study import paper
 from jaxspec.study.results import Results
@@ -36,16 +37,27 @@ def render(figure: "Figure", path: Path) -> bytes:
     return picture.getvalue()
 
 
+def _short(text: str, most: int) -> str:
+    return text if len(text) <= most else text[: most - 1] + "…"
+
+
 def spectrum(
     model: ARModel, fs: float, nfft: int | None, level: float, title: str, unit: str
 ) -> "Figure":
     figure = _figure(8, 4)
     ax = model.plot(figure.subplots(), fs=fs, level=level, nfft=nfft)
     ax.set_xlabel(f"frequency ({unit})")
-    title = title if len(title) <= 60 else title[:59] + "…"
+    title = _short(title, 60)
     ax.set_title(f"{title}, with a {100 * level:g}% band", parse_math=False, usetex=False)
     ax.margins(x=0)
     ax.grid(alpha=0.3)
+    return figure
+
+
+def matrix(model: ChannelFit, fs: float, level: float, names: list[str], unit: str) -> "Figure":
+    figure = _figure(9, 5.5)
+    for ax in model.plot(figure, fs=fs, level=level, names=[_short(x, 24) for x in names])[-1]:
+        ax.set_xlabel(f"frequency ({unit})")
     return figure
 
 

@@ -8,11 +8,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxspec import __version__
-from jaxspec.cli import cache, demo, psd, study
+from jaxspec.cli import cache, coherence, demo, psd, study
 
 _COMMANDS = {
     "demo": (demo, "estimate the spectrum of the bundled sunspot record"),
     "psd": (psd, "estimate the spectrum of a record in a file"),
+    "coherence": (coherence, "estimate the coherence of two columns of a file"),
     "study": (study, "reproduce the paper's experiments"),
 }
 

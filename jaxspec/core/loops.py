@@ -63,3 +63,10 @@ def scan(step: Callable, state: Any, xs: Any, *, reverse: bool = False) -> tuple
         state, rest = lax.scan(step, state, jax.tree.map(lambda x: x[whole:], xs))
         ys = jax.tree.map(lambda *parts: jnp.concatenate(parts), ys, rest)
     return state, flip(ys)
+
+
+def in_groups(function: Callable, xs: Any, width: int) -> Any:
+    """`jax.vmap`, over this many at a time."""
+    if len(jax.tree.leaves(xs)[0]) <= width:
+        return jax.vmap(function)(xs)
+    return lax.map(function, xs, batch_size=width)
