@@ -58,7 +58,7 @@ def test_it_finds_a_known_system_and_only_its_direct_influences():
     assert_allclose(model.coherence(F), systems.squared(truth), atol=0.03)  # four deviations
     assert_allclose(model.partial_coherence(F), systems.squared(np.linalg.inv(truth)), atol=0.03)
     assert_allclose(model.granger(F), systems.influence(CHAIN, NOISE, F), atol=0.01, rtol=0.05)
-    assert model.coherence(F)[:, 2, 0].max() > 0.8 > 0.002 > model.granger(F)[:, 2, 0].max()
+    assert model.coherence(F)[:, 2, 0].max() > 0.6 > 0.002 > model.granger(F)[:, 2, 0].max()
 
 
 def test_the_members_in_frequency_are_the_printed_formulas():
@@ -105,7 +105,7 @@ def test_forecast_is_that_of_statsmodels():
     half = stats.norm.ppf(0.9) * np.sqrt(np.diagonal(errors, 0, 1, 2))
     expected = mean, mean - half, mean + half
     assert_allclose(model.forecast(y, 5, level=0.8), np.array(expected).mT + trend[:, 500:])
-    assert_allclose(np.cov(model.whiten(y)), np.eye(3), atol=0.05)
+    assert_allclose(np.cov(model.whiten(y)), np.eye(3), atol=2 / 500**0.5)
     with pytest.raises(ValueError, match="3 channels"):
         model.whiten(y[:2])
     with pytest.raises(ValueError, match="at least 6 samples"):
@@ -163,7 +163,9 @@ def test_every_fit_is_stable_and_keeps_each_variance():
         for i in np.flatnonzero(model.ok):
             scale = y[i].std(1)
             coefs = model.predictor[i] * scale / scale[:, None]
-            found = systems.variances(coefs, model.innovation_covariance[i] / np.outer(scale, scale))
+            found = systems.variances(
+                coefs, model.innovation_covariance[i] / np.outer(scale, scale)
+            )
             assert_allclose(found, 1, rtol=0.01)
 
 

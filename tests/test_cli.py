@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.io import wavfile
 
 import jaxspec
-from jaxspec.cli import cache, psd
+from jaxspec.cli import cache, common
 from jaxspec.cli.main import main
 from tests.support import X, decibels_apart, python
 
@@ -121,7 +121,7 @@ def test_a_failure_midway_keeps_both_old_files(monkeypatch):
 
     for name in ("old.csv", "old.png"):
         Path(name).write_text("old")
-    monkeypatch.setattr(psd, "_table", fill_the_disk)
+    monkeypatch.setattr(common, "_lines", fill_the_disk)
     assert main(["psd", "x.csv", "--output", "old.csv", "--plot", "old.png"]) == 1
     assert {path.read_text() for path in Path().iterdir() if path.name != "x.csv"} == {"old"}
 

@@ -22,7 +22,6 @@ Entries = Float[Array, "c c n"]
 
 _ROUNDS = 2
 _TABLE_WEIGHT = 2.0  # the table's own masses count as much as the choices of this many entries
-_WIDENING = 1.8  # of the variance, since the entries agree too firmly on where their tails end
 _AT_ONCE = 256  # entries
 
 
@@ -80,8 +79,11 @@ def shrink(z: Entries, noise: Entries, linked: Array, samples: Array) -> tuple[E
         first = smooth.average(z, samples, tilt)
         second = sparse.refine(z, first)
         lines = jnp.sum(second.lines) / max(len(second.lines), 1)
-        return jnp.stack([second.mean, second.kept * first.variance + second.variance + lines])
+        # The entries agree too firmly on where their tails end. So the spread between the priors
+        # is taken as the most that any could have, with this mean gain.
+        doubt = first.gain * (1 + (1 - first.gain) * z**2)
+        return jnp.stack([second.mean, second.kept * doubt + second.variance + lines])
 
     mean, variance = jnp.moveaxis(_each(moments, z, _tilts(z, linked, samples)), 2, 0)
     trust = _trust(mean * noise)
-    return (z + trust * (mean - z)) * noise, (1 + trust * (_WIDENING * variance - 1)) * noise**2
+    return (z + trust * (mean - z)) * noise, (1 + trust * (variance - 1)) * noise**2

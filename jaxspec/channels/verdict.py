@@ -34,10 +34,9 @@ def _too_wide(record: Record, b: Polynomial) -> Bool[Array, ""]:
     take back all of it. The channel is then predicted worse with the others than without.
     """
     own = _alone(record, min(len(b) - 1, _OWN_ORDER))
-    spent = jnp.minimum(record.order, _OWN_ORDER) / jnp.maximum(
-        jnp.sum(record.runs > record.order), 1
-    )
-    error = own[:, 0] ** -2 * (1 + 2 * spent.astype(own.dtype))  # on samples that it has not seen
+    windows = jnp.maximum(jnp.sum(record.runs > record.order), 1).astype(own.dtype)
+    spent = jnp.minimum(record.order, _OWN_ORDER).astype(own.dtype) / windows
+    error = own[:, 0] ** -2 * (1 + 2 * spent)  # on samples that it has not seen
     leaked = (error < _PREDICTABLE) & (series.innovation_covariance(b).diagonal() > _LEAKED * error)
     return jnp.any(leaked | (FLOOR * jnp.sum(own**2, 1) > _MOST_NOISE))
 

@@ -64,9 +64,10 @@ def average(z: Inexact[Array, " n"], samples: Float[Array, ""], tilt: Array | in
 
     shrink = variances / (1 + variances)
     gain, square = (matmul(plain, g)[diagonal.bins] for g in (shrink, shrink**2))
-    means = matmul((gains[None] * along).swapaxes(0, 1), vectors)  # by prior, part and lag
-    mean = (gain[None] * x).at[:, :head].add(matmul(rings, means.swapaxes(0, 1)))
     weights = (rings[:, None] * gains).ravel()
+    mixed = matmul(weights[None] * along.reshape(len(x), -1), vectors.reshape(-1, head))
+    mean = (gain[None] * x).at[:, :head].add(mixed)
+    means = matmul((gains[None] * along).swapaxes(0, 1), vectors)  # by prior, part and lag
     within = matmul(weights, (vectors**2).reshape(-1, head))
     second = (square * energy).at[:head].add(matmul(rings, jnp.sum(means**2, axis=1)))
     between = jnp.maximum(second - jnp.sum(mean**2, axis=0), 0)
