@@ -25,7 +25,7 @@ _TABLE_ENTRIES = 2**12  # the working memory of the priors, for one pair of chan
 
 def _fit_one(reading: Reading, samples: Float[Array, "c segments N"]) -> ChannelFit:
     ready = record.prepare(samples, reading.order, reading.detrend, reading.gaps)
-    found, level = estimate(ready, reading.order, reading.expected), ready.level
+    found, level = estimate(ready, reading.order, reading.expected or reading.order), ready.level
     code, (whitener, theta) = found.code, found.lattice
     b = blank(code, found.b / guarded(code, level.scale)[None, None])
     basis = ChannelBasis(

@@ -24,7 +24,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     for code in examples(page):
         exec(code, names)
     pyplot.close("all")
-    models = [x for x in names.values() if isinstance(x, jaxspec.ARModel)]
+    models = [x for x in names.values() if isinstance(x, jaxspec.ARModel | jaxspec.ChannelFit)]
     results = [x for x in names.values() if isinstance(x, jaxspec.study.Results)]
     assert models or results
     assert all(model.ok.all() for model in models)
@@ -80,6 +80,8 @@ def test_every_public_name_is_in_the_manual():
         ("api.md", "Building blocks"): with_options(jaxspec.blocks),
         ("api.md", "Spectra from NumPy"): {"psd", "spectrogram", "bins", "level"},
         "conventions.md": options(jaxspec.psd, jaxspec.spectrogram) - {"bins", "level"},
+        "channels.md": members(jaxspec.ChannelFit)
+        | options(jaxspec.fit_channels, jaxspec.ChannelFit.plot),
         "statuses.md": members(jaxspec.Status) | {"Status"},
         "studies.md": with_options(study).union(
             {"study"},

@@ -92,7 +92,7 @@ def anywhere(function: Callable[..., T], *given: Any) -> T:
     if (mesh := next((x for x in meshes if x.explicit_axes), None)) is None:
         return function(*alike(given))
     with jax.sharding.use_abstract_mesh(mesh):
-        free = jax.sharding.auto_axes(
+        free: Any = jax.sharding.auto_axes(
             function, axes=mesh.explicit_axes, out_sharding=PartitionSpec()
         )
         return free(*given)

@@ -59,7 +59,7 @@ def average(z: Inexact[Array, " n"], samples: Float[Array, ""], tilt: Array | in
     ringing = left + jnp.sum(energy[head:]) + jnp.sum(jnp.log1p(values), axis=1)
 
     log_mass = log_masses(order).astype(dtype) + tilt
-    log_weights = log_mass - len(x) / 2 * jnp.concatenate([misfit, ringing])
+    log_weights = -len(x) / 2 * jnp.concatenate([misfit, ringing]) + log_mass
     plain, rings = jnp.split(jax.nn.softmax(log_weights), [len(misfit)])
 
     shrink = variances / (1 + variances)

@@ -92,7 +92,7 @@ class Model(eqx.Module):
         checks.between("level", level, 0, 1)
         return self._real(level)
 
-    def _check_history(self, y: Array) -> None:
+    def _check_history(self, y: Any) -> None:
         if 0 < y.shape[-1] < self.order:
             raise ValueError(f"y needs at least {self.order} samples, the order, not {y.shape[-1]}")
 
@@ -101,7 +101,7 @@ class Model(eqx.Module):
         return "Hz" if self._clock.seconds and fs == self.fs else "cycles per sample" * (fs == 1)
 
     def _with_series(
-        self, function: Callable, own: Any, y: Array, axes: int, *shared: Any, static: tuple = ()
+        self, function: Callable, own: Any, y: Any, axes: int, *shared: Any, static: tuple = ()
     ) -> Any:
         """`function(own, y, *shared, *static)`, with model and series broadcast together.
 

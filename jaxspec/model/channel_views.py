@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -45,7 +45,7 @@ def _rows(model: "ChannelFit") -> dict[str, str]:
     if lag := int(model.lag_beyond):
         rows["limit"] = beyond_note(lag, order)
     if model.outliers is not None:
-        rows["outliers"] = f"fitted across {int(np.sum(model.outliers))} samples"
+        rows["outliers"] = f"{int(np.sum(model.outliers))} fitted across"
     return rows
 
 
@@ -100,12 +100,12 @@ def draw(
     names: Sequence[str] | None,
 ) -> np.ndarray:
     shown, freqs = _chosen(model.channels, channels, names), _freqs(model, fs)[int(log) :]
-    density = 10 * np.log10(2 * np.diagonal(model.spectrum(freqs, fs), 0, 1, 2).real)
+    density = 10 * np.log10(2 * np.diagonal(np.real(model.spectrum(freqs, fs)), 0, 1, 2))
     coherence, influence = (np.asarray(x(freqs, fs)) for x in (model.coherence, model.granger))
     band = None if level is None else np.array(model.coherence_band(freqs, level, fs))
     if figure is None:
         size = 1.5 + 2.4 * len(shown), 1 + 1.8 * len(shown)
-        figure = picture.pyplot().figure(figsize=size, layout="constrained")
+        figure = cast("Figure", picture.pyplot().figure(figsize=size, layout="constrained"))
     axes = figure.subplots(len(shown), len(shown), sharex=True, squeeze=False)
     most = max(0.05, 1.05 * influence[:, list(shown)][..., list(shown)].max())
     plain = {"fontsize": "small", "parse_math": False, "usetex": False}

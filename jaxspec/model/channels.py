@@ -54,7 +54,7 @@ class ChannelFit(Model):
     def _map(self, function: Callable, *shared: Any, static: tuple = ()) -> Any:
         return over_batch(function, self.status.code, (self._system(),), *shared, static=static)
 
-    def _on_series(self, function: Callable, y: ArrayLike, *shared: Any, static: tuple = ()) -> Any:
+    def _on_series(self, function: Callable, y: Any, *shared: Any, static: tuple = ()) -> Any:
         y = checks.real(checks.inexact(y, "y"), "y")
         if y.shape[-2:-1] != (self.channels,):
             raise ValueError(f"y must be shaped (..., {self.channels} channels, N), not {y.shape}")

@@ -107,7 +107,8 @@ def _chunks(client: Any, task: Task, starts: Iterable[int]) -> Done:
                     continue
                 if isinstance(scores, dict):
                     _check("a worker that joined later", scores, ours)
-                yield start, scores
+                else:
+                    yield start, scores
     finally:
         with contextlib.suppress(Exception):  # it must not hide the cause, such as a lost scheduler
             client.cancel(list(flying))

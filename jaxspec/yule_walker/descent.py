@@ -106,7 +106,7 @@ def _unvisited(theta: Theta) -> _Point:
 class _Newton(NamedTuple):
     point: _Point
     radius: Float[Array, ""]
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     blind: Int[Array, ""]  # the steps whose gain was too small to show in the objective
 
 
@@ -125,7 +125,7 @@ def newton(problem: Problem, start: Theta) -> Minimum:
         wider = jnp.clip(_GROWTH * point.length, state.radius, _MAX_RADIUS)
         radius = jnp.where(kept, wider, point.length / _RETREAT)
         blind = state.blind + (point.visible_gain <= 0).astype(jnp.int32)
-        return _Newton(_point(theta, local, problem.box, radius), radius, state.count + 1, blind)
+        return _Newton(_point(theta, local, problem.box, radius), radius, state.steps + 1, blind)
 
     def unfinished(state: _Newton) -> Array:
         point = state.point
@@ -133,7 +133,7 @@ def newton(problem: Problem, start: Theta) -> Minimum:
         going = point.gain > jnp.where(loose, _LOOSE_TOLERANCE, _TOLERANCE)
         going &= (point.visible_gain > 0) | (state.blind < _BLIND_STEPS)
         hopeful = point.local.value - _HOPE * point.gain < problem.bar + _SPARE_HOPE
-        return going & (hopeful | (state.count == 0)) & (state.count < _NEWTON_STEPS)
+        return going & (hopeful | (state.steps == 0)) & (state.steps < _NEWTON_STEPS)
 
     first = _Newton(_unvisited(start), jnp.array(_RADIUS, start.dtype), jnp.int32(0), jnp.int32(0))
     end = while_loop(unfinished, advance, first, problem.bar).point
@@ -145,7 +145,7 @@ class _Optax(NamedTuple):
     theta: Theta
     inner: Any  # the optimizer's own state
     best: _Point
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
 def with_optax(
@@ -169,12 +169,12 @@ def with_optax(
             jnp.clip(theta + jnp.asarray(updates, theta.dtype), low, high),
             jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), inner, state.inner),
             select(state.best.is_matched_by(local), here, state.best),
-            state.count + 1,
+            state.steps + 1,
         )
 
     def unfinished(state: _Optax) -> Array:
         going = (state.best.visible_gain > _OPTAX_TOLERANCE) & jnp.all(jnp.isfinite(state.theta))
-        return going & (state.count < _OPTAX_STEPS)
+        return going & (state.steps < _OPTAX_STEPS)
 
     inner = jax.tree.map(jnp.asarray, solver.init(start))
     first = _Optax(start, inner, _unvisited(start), jnp.int32(0))

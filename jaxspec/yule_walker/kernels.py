@@ -333,7 +333,7 @@ class Resonant(DI):
     def response(self, k: Int[Array, " m"]) -> Float[Array, " m"]:
         time = k.astype(jnp.result_type(self.omega, float))
         # sin (k + 1) ω / sin ω, in a form whose derivatives keep their digits near 0 and π.
-        high = self.omega > math.pi / 2
+        high = jnp.greater(self.omega, math.pi / 2)
         angle = jnp.where(high, math.pi - self.omega, self.omega)
         ring = (time + 1) * _sinc((time + 1) * angle) / _sinc(angle)
         ring = jnp.where(high & (k % 2 == 1), -ring, ring)

@@ -74,7 +74,8 @@ def search(
         pick = jnp.argmin(jnp.where(allowed, state.waiting, jnp.inf))
         index = seeds.candidates[pick]
         penalty = surface.of(index, lambda x: x.penalty, surface.dtype)
-        value, expand = (functools.partial(f, index) for f in (surface.value, surface.expand))
+        value = functools.partial(surface.value, index)
+        expand = functools.partial(surface.expand, index)
         problem = Problem(value, expand, surface.box, state.best.score - penalty)
         minimum = descend(problem, seeds.starts[pick])
         found = Found(index, minimum.theta, minimum.local.value + penalty, minimum.converged)
