@@ -4,16 +4,20 @@ The public API is the names below, and those in the `__all__` of `baselines`, `b
 and `study`. All else is internal.
 """
 
-from jaxspec import baselines, blocks, kernels, study
-from jaxspec.core.status import Status
-from jaxspec.cross import coherence, csd
-from jaxspec.density import psd, spectrogram
-from jaxspec.estimator import fit, fit_lags
-from jaxspec.model.ar import ARModel
-from jaxspec.model.channels import ChannelFit
-from jaxspec.model.loading import load
-from jaxspec.model.tuned import Fit
-from jaxspec.multichannel import fit_channels
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxspec import baselines, blocks, kernels, study
+    from jaxspec.core.status import Status
+    from jaxspec.cross import coherence, csd
+    from jaxspec.density import psd, spectrogram
+    from jaxspec.estimator import fit, fit_lags
+    from jaxspec.model.ar import ARModel
+    from jaxspec.model.channels import ChannelFit
+    from jaxspec.model.loading import load
+    from jaxspec.model.tuned import Fit
+    from jaxspec.multichannel import fit_channels
 
 __version__ = "0.1.0"
 
@@ -35,3 +39,30 @@ __all__ = [
     "spectrogram",
     "study",
 ]
+
+# Each is imported on first use, so that the command line starts before JAX does.
+_HOMES = {
+    "ARModel": "model.ar",
+    "ChannelFit": "model.channels",
+    "Fit": "model.tuned",
+    "Status": "core.status",
+    "coherence": "cross",
+    "csd": "cross",
+    "fit": "estimator",
+    "fit_channels": "multichannel",
+    "fit_lags": "estimator",
+    "load": "model.loading",
+    "psd": "density",
+    "spectrogram": "density",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'jaxspec' has no attribute {name!r}")
+    module = importlib.import_module(f"jaxspec.{_HOMES.get(name, name)}")
+    return globals().setdefault(name, getattr(module, name) if name in _HOMES else module)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

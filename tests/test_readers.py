@@ -1,14 +1,15 @@
 """Files as people save them."""
 
 import io
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import wavfile
 
-from jaxspec.readers import columns, files
-from jaxspec.readers.text import Dialect
+from jaxspec.readers import files, table
+from jaxspec.readers.table import Options
 
 VALUES = [1.5, -2.25, 1234.5, 0.125, -7.0, 3.75, 9.5, -0.5]
 ROWS = [f"2024-01-{i + 1:02},{x},{i * i % 5}" for i, x in enumerate(VALUES)]
@@ -22,7 +23,10 @@ def read(tmp_path):
     def read(content, column=None, **dialect):
         path = tmp_path / "file"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return files.read(str(path), 1 if column is None else [column], Dialect(**dialect))[0]
+        found = files.read(str(path), Options(1 if column is None else [column], **dialect))
+        return SimpleNamespace(
+            **found._asdict() | {"samples": found.samples[0]}, name=found.names[0]
+        )
 
     return read
 
@@ -110,7 +114,7 @@ def test_missing_rows_are_pointed_out(read):
 @pytest.mark.parametrize(
     ("content", "column", "message"),
     [
-        (CLEAN, None, "--column.*0 'date', 1 'Höhe', 2 'other'"),
+        (CLEAN, None, "--column.*0 'date' .2024-01-01., 1 'Höhe' .1.5., 2 'other' .0."),
         (CLEAN, "depth", "no column 'depth'"),
         (CLEAN, "3", "no column '3'"),
         (CLEAN, "date", "line 2: '2024-01-01' is not a number"),
@@ -171,9 +175,9 @@ def test_wav_has_its_own_rate_and_full_scale_one(read, dtype, scale, zero):
 
 
 def test_limits(read, monkeypatch):
-    monkeypatch.setattr(columns, "MAX_SAMPLES", 5)
+    monkeypatch.setattr(table, "MAX_SAMPLES", 5)
     with pytest.raises(ValueError, match="more than 5 samples"):
         read(ONE)
-    monkeypatch.setattr(files, "MAX_BYTES", 10)
+    monkeypatch.setattr(table, "MAX_BYTES", 10)
     with pytest.raises(ValueError, match="larger than"):
         read(ONE)

@@ -1,5 +1,6 @@
 """JAX's compilation cache, so that only the first run of a command waits for the compiler."""
 
+import contextlib
 import os
 import platform
 import sys
@@ -9,6 +10,8 @@ import zlib
 from pathlib import Path
 
 import jax
+
+MAX_BYTES = 2**28
 
 
 def _folder() -> Path:
@@ -27,6 +30,19 @@ def _processor() -> str:
     return f"{platform.machine()}-{zlib.crc32(flags.encode()):08x}"
 
 
+def _trim(root: Path) -> None:
+    """Keep the entries that were last used, up to the limit. JAX's own limit needs a file lock."""
+    entries, total = [], 0
+    for path in root.glob("*/*"):
+        with contextlib.suppress(OSError):  # another run may be at the same work
+            info = path.stat()
+            entries.append((max(info.st_atime, info.st_mtime), info.st_size, path))
+    for _, size, path in sorted(entries, reverse=True):
+        if (total := total + size) > MAX_BYTES:
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+
 def enable() -> None:
     """Cache in the user's cache folder, unless it is unwritable or the user has set another."""
     # A damaged entry or a full disk only costs a compilation.
@@ -42,5 +58,6 @@ def enable() -> None:
         tempfile.TemporaryFile(dir=folder).close()
     except (OSError, RuntimeError):  # RuntimeError: no home folder
         return
+    _trim(folder.parent)
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -1,15 +1,13 @@
 """`jaxspec coherence`: how two columns of a file are related at each frequency."""
 
 import argparse
-import functools
-import sys
 
 import jax
 import numpy as np
 
 from jaxspec import cross, reporting
 from jaxspec.channels.record import MAX_STATE
-from jaxspec.cli import common, figures
+from jaxspec.cli import common, figures, progress
 from jaxspec.core import checks
 from jaxspec.model import bins
 from jaxspec.multichannel import fit_channels
@@ -28,15 +26,18 @@ def run(args: argparse.Namespace) -> None:
     if np.iscomplexobj(found.samples):
         raise ValueError(f"{found.source}: coherence needs real columns, but these are complex")
     x, y = names = found.names if all(found.names) else ["x", "y"]
+    grid = cross.grid_of(bins.Bins(args.nfft), args.order, found.length, found.length)
     with jax.enable_x64(True):
-        model = fit_channels(found.samples, **common.fit_options(args))
-        reporting.report_pairs(model, 2, [repr(name) for name in names])
-        print(found, model.summary(found.fs), sep="\n", file=sys.stderr)
-        grid = cross.grid_of(bins.Bins(args.nfft), args.order, *found.samples.shape[1:] * 2)
-        curves = cross.binned_coherence(model, found.fs, grid, args.level)
-        phase = np.angle(cross.binned_cross_spectrum(model, found.fs, grid)[1] + 0.0)
-        influence = np.asarray(model.granger(curves[0], found.fs))
+        with progress.shown(f"fitting {found.length:,} samples"):
+            model = fit_channels(found.samples, **common.fit_options(args, found))
+            reporting.report_pairs(model, 2, [repr(name) for name in names])
+            summary = model.summary(found.fs)
+            curves = cross.binned_coherence(model, found.fs, grid, args.level)
+            phase = np.angle(cross.binned_cross_spectrum(model, found.fs, grid)[1] + 0.0)
+            influence = np.asarray(model.granger(curves[0], found.fs))
+        found.report(summary)
+        curves += [phase, influence[:, 1, 0], influence[:, 0, 1]]
         header = ["frequency", "coherence", "low", "high", "phase"]
         header += [f"influence ({x} on {y})", f"influence ({y} on {x})"]
-        draw = functools.partial(figures.matrix, model, found.fs, args.level, names, found.unit)
-        common.write(args, header, [*curves, phase, influence[:, 1, 0], influence[:, 0, 1]], draw)
+        style = {"fs": found.fs, "level": args.level, "log": args.log}
+        common.write(args, header, curves, lambda: figures.matrix(model, names, found.unit, style))

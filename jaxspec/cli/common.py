@@ -6,6 +6,7 @@ import csv
 import io
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -13,12 +14,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxspec import density
-from jaxspec.cli import figures
+from jaxspec.cli import figures, progress
 from jaxspec.core import checks
-from jaxspec.core.writing import replacing
+from jaxspec.core.writing import check_writable, naming, replacing
 from jaxspec.model import bins
-from jaxspec.readers import columns, files, layout
-from jaxspec.readers.text import Dialect
+from jaxspec.readers import files, layout
+from jaxspec.readers.table import Options, printable
+from jaxspec.records.times import Grid
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,28 +33,45 @@ class Input(NamedTuple):
     source: str
     names: list[str]  # of the columns; empty where the file gives none
     samples: np.ndarray  # a row for each column
+    grid: Grid | None  # with --time
     fs: float
     unit: str  # of frequency
+    hint: str
 
-    def __str__(self) -> str:
+    @property
+    def length(self) -> int:
+        return self.samples.shape[1] if self.grid is None else self.grid.size
+
+    def report(self, summary: str) -> None:
         names = " and ".join(map(repr, self.names))
         named = f", column{'s' * (len(self.names) > 1)} {names}" * all(self.names)
-        length, gaps = self.samples.shape[1], np.isnan(self.samples).any(0).sum()
-        return f"{self.source}{named}: {length} samples, {gaps} missing, fs = {self.fs:g}"
+        gaps = self.length - np.sum(~np.isnan(self.samples).any(0))
+        first = f"{self.source}{named}: {self.length} samples, {gaps} missing, fs = {self.fs:g}"
+        print(first + self.hint, summary, sep="\n", file=sys.stderr)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", metavar="FILE", nargs="?", default="-", help="text, .npy or .wav; - is stdin")
-    add("--fs", type=float, metavar="HZ", help="the sampling rate (default: a WAV's own, or 1)")
+    add("file", metavar="FILE", nargs="?", default="-", help="a table, array or sound; - is stdin")
+    add("--fs", type=float, metavar="HZ", help="the sampling rate (default: the format's, or 1)")
+    add("--time", metavar="COLUMN", help="take the rate from this column, and holes in it as gaps")
     add("--output", type=Path, metavar="CSV", help="write the table here, not to stdout")
     add("--plot", type=Path, metavar="IMAGE", help="save a picture (.png, .svg or .pdf)")
+    add("--log", action="store_true", help="give the picture a logarithmic frequency axis")
     add("--order", type=int, help="the AR order (default: grows with the record)")
     trends = ["constant", "linear", "none"]
     add("--detrend", default="constant", choices=trends, help="what to remove (default: constant)")
     add("--outliers", action="store_true", help="find glitches, and estimate across them")
     add("--nfft", type=int, help="the size of the frequency grid")
     add("--level", type=float, default=0.9, help="the probability of the band (default: 0.9)")
+    add(
+        "--fill",
+        action="append",
+        default=[],
+        metavar="VALUE",
+        help="a value that marks a gap; repeatable",
+    )
+    add("--skip", type=int, default=0, metavar="LINES", help="pass over this many lines at the top")
     add("--encoding", help="of a text file, such as cp1251 (default: detected)")
     add("--delimiter", help="one character, tab or space (default: detected)")
     add("--decimal", choices=[".", ","], metavar="MARK", help=". or , (default: detected)")
@@ -65,20 +84,21 @@ def _check_destinations(args: argparse.Namespace) -> None:
             continue
         if (real := os.path.realpath(path)) in taken:
             raise ValueError(f"{flag} would overwrite {taken[real]}, {path}")
-        if path.is_dir() or not path.parent.is_dir():
-            cause = "it is a folder" if path.is_dir() else "its folder does not exist"
-            raise ValueError(f"cannot write {path}: {cause}")
+        check_writable(path)
         taken[real] = f"the file of {flag}"
 
 
-def _check_options(args: argparse.Namespace) -> Dialect:
+def _check_options(args: argparse.Namespace, wanted: Sequence[str] | int) -> Options:
     """Refuse bad options before any time goes into reading."""
     checks.between("--level", args.level, 0, 1)
     bins.checked(args.nfft, True, "average")
     if args.fs is not None:
         checks.between("--fs", args.fs, 0, np.inf)
+    checks.integer("--skip", args.skip, 0)
     if args.plot:
         figures.file_format(args.plot)
+    elif args.log:
+        warnings.warn("--log has no effect without --plot", stacklevel=1)
     _check_destinations(args)
     delimiter = _DELIMITERS.get(args.delimiter, args.delimiter)
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
@@ -87,32 +107,50 @@ def _check_options(args: argparse.Namespace) -> Dialect:
         "".encode(args.encoding or "utf-8")
     except LookupError:
         raise ValueError(f"--encoding {args.encoding!r} is not a known text encoding") from None
-    return Dialect(args.encoding, delimiter, args.decimal)
+    return Options(wanted, args.time, args.encoding, delimiter, args.decimal, args.skip, args.fill)
 
 
-def read(args: argparse.Namespace, wanted: columns.Wanted) -> Input:
-    dialect = _check_options(args)
-    source = "standard input" if args.file == "-" else columns.printable(args.file)
+def _rate(given: float | None, found: files.Records) -> tuple[float, str]:
+    """The rate, and the unit of frequency."""
+    _, grid, name = found.timing
+    if grid is None:
+        unit = "Hz" if found.rate else "per unit time" if given else "cycles per sample"
+        return given or (1.0 if found.rate is None else found.rate), unit
+    if given and abs(given / grid.clock.fs - 1) > 0.01:
+        note = (
+            f"--time gives the rate {grid.clock.fs:g}; --fs {given:g} is taken to change its unit"
+        )
+        warnings.warn(note, stacklevel=1)
+        return given, "per unit time"
+    return given or grid.clock.fs, "Hz" if grid.clock.seconds else f"cycles per unit of {name}"
+
+
+def read(args: argparse.Namespace, wanted: Sequence[str] | int) -> Input:
+    options = _check_options(args, wanted)
+    source = "standard input" if args.file == "-" else printable(args.file)
     try:
-        found = files.read(args.file, wanted, dialect)
+        with progress.shown("reading") as tell:
+            found = files.read(args.file, options, tell)
         rows = [
-            density.finite_samples(x.samples, -1, {"missing": "gaps"}, "the record") for x in found
+            density.finite_samples(x, -1, {"missing": "gaps"}, "the record") for x in found.samples
         ]
         checks.length(rows[0].shape, "the record")
     except (ValueError, TypeError) as error:
         raise ValueError(f"{source}: {error}") from None
-    rate = found[0].rate
-    checks.rate(fs := args.fs or (1.0 if rate is None else rate))
-    unit = "Hz" if rate else "per unit time" if args.fs else "cycles per sample"
-    return Input(source, [x.name for x in found], np.stack(rows), fs, unit)
+    (fs, unit), (_, grid, clock) = _rate(args.fs, found), found.timing
+    checks.rate(fs)
+    hint = f"; --time {clock} would take the rate from that column"
+    hint *= bool(clock) and not (grid or args.fs or found.rate)
+    return Input(source, found.names, np.stack(rows), grid, fs, unit, hint)
 
 
-def fit_options(args: argparse.Namespace) -> dict:
+def fit_options(args: argparse.Namespace, found: Input) -> dict:
     return {
         "order": args.order,
         "detrend": False if args.detrend == "none" else args.detrend,
         "missing": "gaps",
         "outliers": "gaps" if args.outliers else "keep",
+        "times": found.grid,
     }
 
 
@@ -133,7 +171,10 @@ def write(
     """The table, whose first column is the frequency, and the picture if one is asked for."""
     with contextlib.ExitStack() as stack:  # neither replaces an old file until both are whole
         if args.plot:
-            stack.enter_context(replacing(args.plot)).write(figures.render(draw(), args.plot))
+            picture = stack.enter_context(replacing(args.plot))
+            picture.write(figures.render(draw(), args.plot))
+            picture.flush()
+        stack.enter_context(naming("standard output"))
         out = stack.enter_context(replacing(args.output)) if args.output else sys.stdout.buffer
         out.writelines(_lines(header, np.column_stack(curves)))
         out.flush()

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxspec.cli import figures
-from jaxspec.core.writing import replacing
+from jaxspec.core.writing import check_writable, replacing
 from jaxspec.estimator import fit
 
 
@@ -19,6 +19,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    if args.plot:
+        figures.file_format(args.plot)
+        check_writable(args.plot)
     table = resources.files("jaxspec").joinpath("data/sunspots.csv").read_text("utf-8")
     years, counts = np.loadtxt(table.splitlines(), delimiter=",", skiprows=3, unpack=True)
     with jax.enable_x64(True):

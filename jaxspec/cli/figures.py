@@ -41,12 +41,10 @@ def _short(text: str, most: int) -> str:
     return text if len(text) <= most else text[: most - 1] + "…"
 
 
-def spectrum(
-    model: ARModel, fs: float, nfft: int | None, level: float, title: str, unit: str
-) -> "Figure":
+def spectrum(model: ARModel, title: str, unit: str, style: dict) -> "Figure":
     figure = _figure(8, 4)
-    ax = model.plot(figure.subplots(), fs=fs, level=level, nfft=nfft)
-    ax.set_xlabel(f"frequency ({unit})")
+    ax, level = model.plot(figure.subplots(), **style), style["level"]
+    ax.set_xlabel(f"frequency ({unit})", parse_math=False, usetex=False)
     title = _short(title, 60)
     ax.set_title(f"{title}, with a {100 * level:g}% band", parse_math=False, usetex=False)
     ax.margins(x=0)
@@ -54,10 +52,10 @@ def spectrum(
     return figure
 
 
-def matrix(model: ChannelFit, fs: float, level: float, names: list[str], unit: str) -> "Figure":
+def matrix(model: ChannelFit, names: list[str], unit: str, style: dict) -> "Figure":
     figure = _figure(9, 5.5)
-    for ax in model.plot(figure, fs=fs, level=level, names=[_short(x, 24) for x in names])[-1]:
-        ax.set_xlabel(f"frequency ({unit})")
+    for ax in model.plot(figure, names=[_short(x, 24) for x in names], **style)[-1]:
+        ax.set_xlabel(f"frequency ({unit})", parse_math=False, usetex=False)
     return figure
 
 

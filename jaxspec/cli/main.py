@@ -1,21 +1,34 @@
 """The entry point: parse the arguments, run a command, and turn its errors into messages."""
 
 import argparse
+import importlib
 import os
 import sys
 import warnings
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 from jaxspec import __version__
-from jaxspec.cli import cache, coherence, demo, psd, study
+from jaxspec.cli import interrupt
 
+# Their modules import JAX, which takes seconds, so that waits until Ctrl-C is in hand.
 _COMMANDS = {
-    "demo": (demo, "estimate the spectrum of the bundled sunspot record"),
-    "psd": (psd, "estimate the spectrum of a record in a file"),
-    "coherence": (coherence, "estimate the coherence of two columns of a file"),
-    "study": (study, "reproduce the paper's experiments"),
+    "demo": "estimate the spectrum of the bundled sunspot record",
+    "psd": "estimate the spectrum of a record in a file",
+    "coherence": "estimate the coherence of two columns of a file",
+    "study": "reproduce the paper's experiments",
 }
+
+
+def _module(name: str) -> ModuleType:
+    return importlib.import_module(f"jaxspec.cli.{name}")
+
+
+def _joined(words: Sequence[str]) -> list[str]:
+    """argparse would take the -1e30 of `--fill -1e30` for a flag."""
+    rest = iter(words)
+    return [f"{x}={y}" if x == "--fill" and (y := next(rest, None)) else x for x in rest]
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -25,14 +38,16 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"jaxspec {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, (module, text) in _COMMANDS.items():
+    for name, text in _COMMANDS.items():
         command = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
-        module.add_arguments(command)
+        _module(name).add_arguments(command)
     return parser
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"jaxspec: warning: {message}", file=sys.stderr)
+    from tqdm import tqdm
+
+    tqdm.write(f"jaxspec: warning: {message}", file=sys.stderr)  # above any line of progress
 
 
 def _cause(error: Exception) -> str:
@@ -42,17 +57,20 @@ def _cause(error: Exception) -> str:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = _parser().parse_args(argv)
+    """Without `argv` this is the program, and takes over Ctrl-C."""
+    if argv is None:
+        interrupt.exit_on_interrupt()
+    args = _parser().parse_args(_joined(sys.argv[1:] if argv is None else argv))
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            cache.enable()
-            _COMMANDS[args.command][0].run(args)
+            _module("cache").enable()
+            _module(args.command).run(args)
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except KeyboardInterrupt:
-        return 130
+        return interrupt.EXIT_CODE
     except (ValueError, OSError, ImportError, MemoryError) as error:
         print(f"jaxspec: error: {_cause(error)}", file=sys.stderr)
         return 1

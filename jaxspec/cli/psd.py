@@ -1,14 +1,13 @@
 """`jaxspec psd`: the spectrum of a record in a file."""
 
 import argparse
-import functools
-import sys
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from jaxspec import reporting
-from jaxspec.cli import common, figures
+from jaxspec.cli import common, figures, progress
 from jaxspec.core import checks
 from jaxspec.estimator import KERNEL_NAMES, LATTICE, fit
 from jaxspec.model import bins
@@ -27,14 +26,21 @@ def run(args: argparse.Namespace) -> None:
         most = checks.MAX_LATTICE_ORDER if args.kernel == LATTICE else checks.MAX_ORDER
         checks.integer("--order", args.order, 1, most, f", the limit for the kernel {args.kernel}")
     found = common.read(args, 1 if args.column is None else [args.column])
-    (samples,), (name,), options = found.samples, found.names, common.fit_options(args)
+    (samples,), (name,), options = found.samples, found.names, common.fit_options(args, found)
+    if args.log and args.plot and np.iscomplexobj(samples):
+        raise ValueError("--log would hide the negative frequencies of a complex record")
     with jax.enable_x64(True):
-        model = fit(samples, kernel=args.kernel, **options)
-        reporting.report(model, len(samples), args.order)
-        records = given.segments(samples, False, "gaps", None)
-        reporting.report_dominant(model, records, options["detrend"])
-        print(found, model.summary(found.fs), sep="\n", file=sys.stderr)
-        labels = name or Path(found.source).name, found.unit
-        draw = functools.partial(figures.spectrum, model, found.fs, args.nfft, args.level, *labels)
+        with progress.shown(f"fitting {found.length:,} samples"):
+            model = fit(samples, kernel=args.kernel, **options)
+            reporting.report(model, found.length, args.order)
+            records = given.segments(samples, False, "gaps", found.grid)
+            reporting.report_dominant(model, records, options["detrend"])
+            summary = model.summary(found.fs)
+            curves = model._binned(found.fs, bins.Bins(args.nfft), args.level)
+        found.report(summary)
+        style = {"fs": found.fs, "level": args.level, "log": args.log, "nfft": args.nfft}
+        title = name or Path(found.source).name
         header = "frequency", f"psd ({name})" if name else "psd", "low", "high"
-        common.write(args, header, model._binned(found.fs, bins.Bins(args.nfft), args.level), draw)
+        common.write(
+            args, header, curves, lambda: figures.spectrum(model, title, found.unit, style)
+        )

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxspec.cli import figures
 from jaxspec.core import checks
-from jaxspec.core.writing import replacing
+from jaxspec.core.writing import check_writable, replacing
 from jaxspec.study import paper
 from jaxspec.study.results import COLUMNS, Results, write_csv
 
@@ -22,8 +22,14 @@ _TITLES = {
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--runs", type=int, default=100, help="records in each experiment (default: 100)")
-    add("--seed", type=int, default=0)
-    add("--output", type=Path, default=Path("jaxspec-study"), metavar="FOLDER")
+    add("--seed", type=int, default=0, help="the root of all random numbers (default: 0)")
+    add(
+        "--output",
+        type=Path,
+        default=Path("jaxspec-study"),
+        metavar="FOLDER",
+        help="for the tables and figures (default: jaxspec-study)",
+    )
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
 
 
@@ -41,6 +47,7 @@ def run(args: argparse.Namespace) -> None:
     checks.integer("--runs", args.runs, 1, 2**31)
     checks.integer("--seed", args.seed, 0, 2**63 - 1)
     args.output.mkdir(parents=True, exist_ok=True)
+    check_writable(args.output / "runs.csv")
     studies = paper.monte_carlo(args.runs, args.seed, args.scheduler)
     for name, results in studies.items():
         print(f"\n{_TITLES[name]}: N = {paper.SAMPLES}, {args.runs} runs\n{results}")

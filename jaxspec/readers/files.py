@@ -1,104 +1,108 @@
-"""From a file or standard input to records. The first bytes decide the format."""
+"""From a file or standard input to its records. The first bytes decide the format."""
 
+import bz2
 import contextlib
+import gzip
+import lzma
 import os
+import re
 import stat
 import sys
 import tempfile
-import warnings
-from collections.abc import Iterator
-from typing import BinaryIO
+import zipfile
+from collections.abc import Callable
+from typing import IO, NamedTuple
 
 import numpy as np
 
-from jaxspec.readers import columns, text
-from jaxspec.readers.columns import Column, Series, Wanted
+from jaxspec.readers import arrays, audio, clocks, columns, edf, fills, sheets, text
+from jaxspec.readers.table import Options, Table, check_count, check_size, decoding
 
-MAX_BYTES = 2**31
-_OTHER_FORMATS = {
-    b"PK\x03\x04": "a zip archive, such as a workbook or .npz; save one table as CSV or .npy",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
-    b"\x1f\x8b": "compressed; pipe it in, as in `gzip -dc FILE | jaxspec psd -`",
+_PACKED = {rb"\x1f\x8b": gzip.open, rb"BZh\d(1AY&SY|\x17rE8P)": bz2.open, rb"\xfd7zXZ\0": lzma.open}
+_FORMATS = {
+    rb"\x93NUMPY": arrays.npy,
+    rb"MATLAB \d\.\d MAT-file": arrays.mat,
+    rb"(RIFF|RIFX|RF64)": audio.wav,
+    rb"fLaC\0|OggS\0|FORM....AIF": audio.sound,
+    rb"(0 {7}|\xffBIOSEMI).{160}.{2}\..{2}\..{4}\.": edf.read,
+    rb"\xd0\xcf\x11\xe0": sheets.read,
 }
 
 
-def _check_size(size: int) -> None:
-    if size > MAX_BYTES:
-        raise ValueError(f"it is larger than {MAX_BYTES / 2**30:g} GiB, the limit; split it")
+class Records(NamedTuple):
+    names: list[str]  # empty where the file gives none
+    samples: list[np.ndarray]
+    rate: float | None  # in hertz, if the format states one
+    timing: clocks.Timing
 
 
-@contextlib.contextmanager
-def _seekable(path: str) -> Iterator[BinaryIO]:
+def _copy(source: IO[bytes], stack: contextlib.ExitStack, packed: bool) -> IO[bytes]:
+    copy = stack.enter_context(tempfile.TemporaryFile())
+    while True:
+        with decoding("compressed file") if packed else contextlib.nullcontext():
+            block = source.read(2**22)
+        check_size(copy.tell() + len(block), "unpacked, it is" if packed else "it is")
+        try:
+            if not copy.write(block):
+                copy.seek(0)
+                return copy
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, tempfile.gettempdir()) from None
+
+
+def _opened(path: str, stack: contextlib.ExitStack) -> IO[bytes]:
+    """A stream that can be read twice."""
+    if path == "-" and (sys.stdin is None or sys.stdin.isatty()):
+        raise ValueError("nothing is piped in; name a file")
+    stream = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
+    if path == "-" or not stat.S_ISREG((info := os.fstat(stream.fileno())).st_mode):
+        return _copy(stream, stack, False)
+    check_size(info.st_size)
+    return stream
+
+
+def _starts(stream: IO[bytes], pattern: bytes) -> bool:
+    start = stream.read(256)
+    stream.seek(0)
+    return re.match(pattern, start, re.DOTALL) is not None
+
+
+def _table(
+    stream: IO[bytes], options: Options, stack: contextlib.ExitStack, tell: Callable
+) -> Table:
+    if unpack := next((x for pattern, x in _PACKED.items() if _starts(stream, pattern)), None):
+        stream = _copy(unpack(stream), stack, True)
+    if _starts(stream, rb"PK\x03\x04"):
+        with decoding("zip archive or workbook"):
+            archive = zipfile.ZipFile(stream)
+        members = [x for x in archive.infolist() if not x.is_dir()]
+        check_size(sum(x.file_size for x in members), "unpacked, it is")
+        if all(x.filename.endswith(".npy") for x in members):
+            return arrays.npz(archive)
+        if len(members) > 1:
+            return sheets.read(stream, options)
+        with decoding("zip archive"):
+            member = archive.open(members[0])
+        stream = _copy(member, stack, True)
+    reader = next((x for pattern, x in _FORMATS.items() if _starts(stream, pattern)), None)
+    return reader(stream, options) if reader else text.read(stream, options, tell)
+
+
+def read(path: str, options: Options, tell: Callable[[float], None] = lambda _: None) -> Records:
+    """The records in a file, or on standard input if `path` is "-".
+
+    `tell` is given the share of a text that has been read.
+    """
     with contextlib.ExitStack() as stack:
-        if path == "-" and (sys.stdin is None or sys.stdin.isatty()):
-            raise ValueError("nothing is piped in; name a file")
-        stream = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
-        if path != "-" and stat.S_ISREG((info := os.fstat(stream.fileno())).st_mode):
-            _check_size(info.st_size)
-            yield stream
-            return
-        copy = stack.enter_context(tempfile.TemporaryFile())
-        while block := stream.read(2**20):
-            copy.write(block)
-            _check_size(copy.tell())
-        copy.seek(0)
-        yield copy
-
-
-def _from_array(array: np.ndarray, wanted: Wanted) -> list[Series]:
-    """A vector, a matrix with one column for each channel, or a table with named fields."""
-    if array.dtype.names and array.ndim == 1:
-        names, vectors = array.dtype.names, [array[name] for name in array.dtype.names]
-    else:
-        matrix = array.reshape(-1, 1) if array.ndim == 1 or array.shape[:-1] == (1,) else array
-        if matrix.ndim != 2 or matrix.shape[1] > max(len(matrix), 4096):
-            raise ValueError(f"its shape is {array.shape}, not (samples,) or (samples, channels)")
-        names, vectors = [""] * matrix.shape[1], list(matrix.T)
-    found = [
-        Column((columns.printable(name),), x[:200] if x.dtype.kind in "biufc" else None)
-        for name, x in zip(names, vectors, strict=True)
-    ]
-    chosen = columns.choose(found, wanted)
-    for index in chosen:
-        if vectors[index].ndim != 1:
-            raise ValueError(f"column {names[index]!r} holds arrays, not single samples")
-        columns.check_count(len(vectors[index]))
-    return [Series(vectors[index], found[index].name) for index in chosen]
-
-
-def _npy(stream: BinaryIO, wanted: Wanted) -> list[Series]:
-    try:
-        array = np.lib.format.read_array(stream, allow_pickle=False)
-    except Exception as error:  # a damaged header can raise almost anything
-        raise ValueError(f"it is a damaged .npy file, or holds pickled objects: {error}") from None
-    return _from_array(array, wanted)
-
-
-def _wav(stream: BinaryIO, wanted: Wanted) -> list[Series]:
-    from scipy.io import wavfile
-
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Chunk .* not understood")  # tags, and the like
-            rate, array = wavfile.read(stream)
-    except Exception as error:  # a damaged header can raise almost anything
-        raise ValueError(f"it is a damaged WAV file, or a compressed one: {error}") from None
-    found = [x.samples.astype(float) for x in _from_array(array, wanted)]
-    if array.dtype.kind in "iu":  # full scale is ±1, whatever the bit depth
-        found = [x / 2 ** (8 * array.dtype.itemsize - 1) - (array.dtype.kind == "u") for x in found]
-    return [Series(x, rate=float(rate)) for x in found]
-
-
-def read(path: str, wanted: Wanted, dialect: text.Dialect) -> list[Series]:
-    """The records in a file, or on standard input if `path` is "-"."""
-    with _seekable(path) as stream:
-        start = stream.read(12)
-        stream.seek(0)
-        if start.startswith(b"\x93NUMPY"):
-            return _npy(stream, wanted)
-        if start[:4] in (b"RIFF", b"RIFX", b"RF64"):
-            return _wav(stream, wanted)
-        for mark, what in _OTHER_FORMATS.items():
-            if start.startswith(mark):
-                raise ValueError(f"it is {what}")
-        return text.read(stream, wanted, dialect)
+        table = _table(_opened(path, stack), options, stack, tell)
+        time = None if options.time is None else columns.named(table.columns, options.time)
+        chosen = columns.choose(table.columns, options.columns, time)
+        groups = clocks.find(table.columns, chosen, time)
+        loaded = table.load(chosen, [i for group in groups for i in group])
+    samples, kept = [loaded.samples[i] for i in chosen], [table.columns[i] for i in chosen]
+    check_count(len(samples[0]))
+    if len({(len(x), column.rate) for x, column in zip(samples, kept, strict=True)}) > 1:
+        raise ValueError("the columns differ in length or in rate; choose two that do not")
+    samples = [fills.as_gaps(x, options.fill) for x in samples]
+    timing = clocks.check(table.columns, groups, loaded, samples, time is not None)
+    return Records([x.name for x in kept], [x[timing.rows] for x in samples], kept[0].rate, timing)

@@ -1,185 +1,195 @@
-"""Working out how a text table is laid out, from its first lines."""
+"""Finding the table among rows of cells: what its rows look like, its start and its names."""
 
 import collections
-import csv
+import itertools
 import re
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-
-from jaxspec.readers import cells
-from jaxspec.readers.columns import Column, printable
+from jaxspec.readers.cells import Kind, kind
+from jaxspec.readers.table import HEAD, printable
 
 SPACES = " "  # as a delimiter: any run of white space
-SINGLE = "\0"  # as a delimiter: none, one column
+Row = tuple[int, list[str]]  # a line's number, and its cells
 
-Row = tuple[int, list[str]]  # a line number, and the cells of the row that ends there
-
-_SHEET_ERROR = re.compile(r"#(N/?A\b|[A-Z/0]+[!?])", re.IGNORECASE)
+_FEW = 12  # rows, all of which are taken to be the last
+_ABOVE = 1000  # rows that are kept of a preamble
+_HEADERS = 4
+_VALUES = {Kind.NUMBER, Kind.DATE}
 _DAMAGED = re.compile(r"^#|(?<!\w)\d+[.,]\d")  # more like a spoiled number than a name
-_WORDS = re.compile(r'"([^"]*)"|(\S+)')
+_UNIT = re.compile(
+    r"[\[(].*|\S{0,9}[/%°]\S{0,9}|deg.*|[yY]{2}.*|hh.*|[pnuµμmckMGh]?(s|m|V|A|Pa|Hz|g|N|W|K|C|bar)"
+    r"|(?i:volts?|secs?|seconds?|mm|ppm|ppb|rpm|psi|dB|counts?|UTC)|TS|RN|Avg|Smp|Tot|Max|Min|Std"
+)
+
+
+class Comment(list[str]):
+    """The cells of a comment. They may be the header, but are never data."""
 
 
 class Layout(NamedTuple):
-    delimiter: str
-    first_line: int  # of the data, counted from one
-    columns: list[Column]
-    body: list[list[str]]  # the first rows of data
+    kinds: list[Kind]  # of each column
+    names: list[tuple[str, ...]]
+    first: list[Row]  # the rows that were looked at, from the first of the data on
+    header: list[str]
 
 
-def is_comment(line: str) -> bool:
-    """Whether it starts with # or %, and is not a spreadsheet's #N/A or #DIV/0!."""
-    return line.startswith(("#", "%")) and not _SHEET_ERROR.match(line)
+def first_of_last(count: int) -> int:
+    """Where the last rows begin. In a short file, its first half may be preamble."""
+    return max(0, count - HEAD, min(count // 2, count - _FEW))
 
 
-def split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-    """The rows of these lines. A blank line has no cells."""
-    if delimiter == SPACES:
-        for number, line in enumerate(lines, 1):
-            yield number, [a or b for a, b in _WORDS.findall(line)] if '"' in line else line.split()
-        return
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    try:
-        for row in reader:
-            yield reader.line_num, row
-    except csv.Error as error:
-        raise ValueError(f"line {reader.line_num}: {error}; is a quote left open?") from None
+def last_rows(rows: list[list[str]]) -> list[list[str]]:
+    numeric = (row for row in reversed(rows) if Kind.NUMBER in map(kind, row))
+    found = list(itertools.islice(numeric, 2 * HEAD))[::-1]
+    return found[first_of_last(len(found)) :]
 
 
-def _understood(cell: str) -> bool:
-    return cells.is_gap(cell) or cells.is_number(cell) or cells.is_date(cell)
+def _pattern(row: list[str]) -> str:
+    """Which cells are values. Text at the end is left out, as only some rows may have a remark."""
+    return "".join("t" if kind(x) is Kind.TEXT else "v" for x in row).rstrip("t")
 
 
-def _width(rows: list[list[str]]) -> tuple[int, float]:
-    """The commonest number of cells, and the share of the rows that have it."""
-    width, count = collections.Counter(map(len, reversed(rows))).most_common(1)[0]
-    return width, count / len(rows)
+def usual(rows: list[list[str]]) -> list[list[str]]:
+    """The rows of the pattern that holds the most numbers, among those that reach the end."""
+    weights, patterns = collections.Counter(), list(map(_pattern, rows))
+    for pattern, row in zip(patterns[::-1], rows[::-1], strict=True):
+        if Kind.NUMBER in (kinds := list(map(kind, row))):
+            weights[pattern] += kinds.count(Kind.NUMBER) + kinds.count(Kind.DATE)
+    late = [x for x in weights if x in patterns[-2 * _FEW :]]
+    best = max(late, key=weights.__getitem__, default=None)
+    return [row for row, pattern in zip(rows, patterns, strict=True) if pattern == best]
 
 
-def _delimiter(lines: list[str], decimal: str | None, column_given: bool) -> str:
-    """The delimiter that splits the lines with digits into the most sensible cells."""
-    data = [line for line in lines if any(map(str.isdigit, line))][-100:]
-    if not data:
-        return SINGLE
-    rows = {mark: [row for _, row in split(data, mark)] for mark in "\t;|," + SPACES + SINGLE}
-
-    def splits(mark: str) -> bool:
-        return sum(len(row) > 1 for row in rows[mark]) > len(rows[mark]) / 2
-
-    def sense(mark: str) -> float:
-        return float(np.mean([_understood(cell) for row in rows[mark] for cell in row[:20]]))
-
-    for mark in ";|\t":
-        padding = any(line.strip().count(mark) == 0 for line in data[-3:]) and "," in data[-1]
-        if splits(mark) and not (mark == "\t" and (padding or sense(",") > sense(mark))):
-            return mark
-    if not splits(",") or decimal == ",":
-        return SPACES if splits(SPACES) else SINGLE
-    if splits(SPACES) and sense(SPACES) > sense(",") and not any(", " in line for line in data):
-        return SPACES
-    if decimal is None and sense(SINGLE) > 0.9:
-        # Lines such as 1,5 are one column with decimal commas, or two columns of integers.
-        text = [row for _, row in split(lines, ",") if row and not all(map(_understood, row))]
-        if text:
-            return "," if len(text[-1]) > 1 else SINGLE
-        if _width(rows[","])[1] < 1:
-            return SINGLE
-        if not column_given:
-            raise ValueError(
-                f"{data[-1].strip()!r} could be one number or two columns; pass --decimal , for "
-                "the first, or --column 0 or --column 1 for the second"
-            )
-    return ","
+def _kinds(rows: list[list[str]]) -> list[Kind]:
+    """What most of each column's cells are, gaps apart."""
+    width = collections.Counter(map(len, rows)).most_common(1)[0][0]
+    filled = ([kind(x[i]) for x in rows if i < len(x)] for i in range(width))
+    counts = (collections.Counter(x for x in column if x is not Kind.GAP) for column in filled)
+    return [x.most_common(1)[0][0] if x else Kind.GAP for x in counts]
 
 
-def _numeric_columns(rows: list[list[str]], width: int) -> list[int]:
-    """The columns in which numbers outnumber text, judged by the last rows at hand."""
-    rows = [row for row in rows if len(row) == width][-200:]
+class _Shape(NamedTuple):
+    """What a row of data is like."""
 
-    def numeric(column: list[str]) -> bool:
-        filled = [cell for cell in column if not cells.is_gap(cell)]
-        return 2 * sum(map(cells.is_number, filled)) >= max(len(filled), 1)
+    kinds: list[Kind]
+    values: list[int]  # the columns that are not text, up to the last of numbers
 
-    return [i for i in range(width) if numeric([row[i] for row in rows])]
+    def matches(self, row: list[str]) -> bool:
+        """Whether it has a number or a date where the table has one."""
+        found = (kind(row[i]) is self.kinds[i] is not Kind.GAP for i in self.values)
+        return len(row) > self.values[-1] and not isinstance(row, Comment) and any(found)
+
+    def fits(self, row: list[str]) -> bool:
+        first = self.values[0]
+        return self.matches(row) and kind(row[first]) in (self.kinds[first], Kind.GAP)
+
+    def is_header(self, row: list[str]) -> bool:
+        kinds = set(map(kind, row))
+        wide = len(row) >= self.values[-1] + (len(self.kinds) == 1)
+        return wide and Kind.TEXT in kinds and not kinds & _VALUES
+
+    def is_empty(self, row: list[str]) -> bool:
+        """A row of gaps. Dashes alone say that the columns have no unit."""
+        dashes = not "".join(row).strip(" -–—")
+        return not dashes and not isinstance(row, Comment) and {*map(kind, row)} == {Kind.GAP}
 
 
-def _first_data_row(rows: list[list[str]], width: int, numeric: list[int]) -> int:
-    """Skip titles, notes and headers. A damaged row of data is not skipped, but met later."""
+def _is_counted(row: list[str], below: list[Row]) -> bool:
+    """Whether it numbers the columns, as pandas does."""
+    names = [x.strip() for x in row]
+    if names == ["", *map(str, range(len(row) - 1))]:
+        return True
+    whole = all(x.strip().isdecimal() for _, cells in below[:_FEW] for x in cells)
+    return len(row) > 2 and names == list(map(str, range(len(row)))) and not whole
 
-    def has_number(row: list[str]) -> bool:
-        return len(row) >= width and any(cells.is_number(row[i]) for i in numeric)
 
-    def is_header(row: list[str]) -> bool:
-        named = len(row) >= width and not any(cells.is_gap(row[i]) for i in numeric[1:])
-        return named and not has_number(row) and not all(map(_understood, row))
-
-    def is_data(row: list[str]) -> bool:
-        """Whether a row that comes just before the first number is data all the same."""
-        if width == 1 and row is not rows[0] and _DAMAGED.search(row[0]):
-            return True
-        return len(row) == width and all(map(_understood, row)) and not has_number(row)
-
-    headed = False
-    for index, row in enumerate(rows):
-        if not has_number(row):
-            headed |= is_header(row) and width > 1
-            continue
-        counted = [cell.strip() for cell in row] == ["", *map(str, range(width - 1))]  # as pandas
-        worded = not all(_understood(row[i]) for i in numeric) or not _understood(row[0])
-        noted = worded and not headed and any(map(is_header, rows[index + 1 : index + 20]))
-        named = not headed and not all(_understood(row[i]) for i in numeric)
-        if not (counted or noted or named):
-            while index and is_data(rows[index - 1]):
-                index -= 1
-            return index
-        headed |= not noted
-    odd = [cell.strip() for row in rows[-20:] for cell in row if not _understood(cell)]
-    raise ValueError(
-        "it has no column of numbers" + (f": it has text, such as {odd[-1][:40]!r}" if odd else "")
+def _start(rows: list[Row], index: int, shape: _Shape) -> int:
+    """The first row of data, from the first that fits. A damaged row is kept, to be met later."""
+    single, cells = len(shape.kinds) == 1, [row for _, row in rows]
+    later = (i for i in range(index, len(rows) - 1) if not isinstance(cells[i], Comment))
+    header = next(
+        (i for i in later if shape.is_header(cells[i]) and shape.fits(cells[i + 1])), None
     )
+    if header is not None and not single and cells[header] not in cells[:index]:
+        like = [
+            line for line, row in rows[:header] if shape.fits(row) and kind(row[0]) is not Kind.TEXT
+        ]
+        if 2 * len(like) < header:
+            if like:
+                note = f"line {like[0]} is like a row of data, but it is above the header, in line"
+                warnings.warn(f"{note} {rows[header][0]}, and was passed over", stacklevel=1)
+            return _start(rows, header + 1, shape)
+    if _is_counted(cells[index], rows[index + 1 :]):
+        return index + 1
+    back = index
+    while back and shape.matches(cells[back - 1]):
+        back -= 1
+    if back and shape.is_header(cells[back - 1]) and not isinstance(cells[back - 1], Comment):
+        index = back
+    while index and (
+        shape.is_empty(above := cells[index - 1])
+        or (single and index > 1 and not isinstance(above, Comment) and _DAMAGED.search(above[0]))
+    ):
+        index -= 1
+    return index
 
 
-def _values(body: list[list[str]], index: int) -> np.ndarray:
-    column = [row[index] for row in body[:200] if index < len(row) and any(map(str.strip, row))]
-    mark = (cells.decimal_marks(column) or ["."])[0]
-    return np.array([cells.number(cell, mark) for cell in column], float)
+def _is_units(row: list[str]) -> bool:
+    return 2 * sum(kind(x) is Kind.GAP or bool(_UNIT.fullmatch(x.strip())) for x in row) > len(row)
 
 
-def _headers(above: list[list[str]], width: int) -> list[list[str]]:
-    """The last two of the fullest rows above the data. The one that names the columns is first."""
+def _headers(above: list[list[str]], shape: _Shape) -> list[list[str]]:
+    """The fullest rows just above the data. The one that names the columns is first."""
+    width, least = len(shape.kinds), shape.values[-1] + 1
+    plain = [row for row in above if not isinstance(row, Comment)]
     # R writes no name for its column of row names.
-    rows = [[""] * (width - len(row)) + row[:width] for row in above if len(row) >= width - 1]
-    filled = [sum(not cells.is_gap(cell) for cell in row) for row in rows]
-    fullest = [row for row, n in zip(rows, filled, strict=True) if 0 < n == max(filled)][:-3:-1]
-    return sorted(fullest, key=lambda row: any(c.strip().startswith(("(", "[")) for c in row))
+    rows = [[""] * (least - len(x)) + x for x in plain[-_HEADERS:] if len(x) >= least - 1][::-1]
+    rows = rows or [x for x in above[-1:] if len(x) == width]
+    filled = [sum(kind(x) is not Kind.GAP for x in row[:width]) for row in rows]
+    full = [row for row, n in zip(rows, filled, strict=True) if 0 < n == max(filled)]
+    return sorted(full, key=_is_units)
 
 
-def detect(
-    head: list[str], delimiter: str | None, decimal: str | None, column_given: bool
-) -> Layout:
-    lines = ["\n" if is_comment(line) else line for line in head]
-    if declared := re.fullmatch(r'"?sep=(.)"?\s*', "".join(lines[:1])):  # as Excel reads it
-        delimiter, lines[0] = delimiter or declared[1], "\n"
-    if not any(map(str.strip, lines)):
-        raise ValueError("it is empty")
-    delimiter = delimiter or _delimiter(lines, decimal, column_given)
-    numbered = [(n, row) for n, row in split(lines, delimiter) if any(map(str.strip, row))]
-    rows = [row for _, row in numbered]
-    width, _ = _width([row for row in rows if any(map(cells.is_number, row))] or [[]])
-    numeric = _numeric_columns(rows, width)
-    start = _first_data_row(rows, width, numeric)
+def find(rows: Iterator[Row], last: list[list[str]]) -> Layout:
+    """`last` holds rows from the end of the file. This takes only the first of `rows`."""
+    if not (typical := usual(last)) or Kind.NUMBER not in (kinds := _kinds(typical)):
+        odd = [x.strip() for row in last for x in row if kind(x) is Kind.TEXT]
+        example = f": it has text, such as {odd[-1][:40]!r}" if odd else ""
+        raise ValueError(f"it has no column of numbers{example}; see --delimiter")
+    end = len(kinds) - kinds[::-1].index(Kind.NUMBER)
+    shape = _Shape(kinds, [i for i in range(end) if kinds[i] is not Kind.TEXT])
+    above: collections.deque[Row] = collections.deque()
+    numeric = 0
+    for line, row in rows:
+        if len(above) > _ABOVE and not shape.is_empty(above[0][1]):
+            above.popleft()
+        above.append((line, row))
+        if shape.fits(row):
+            break
+        numeric += bool(row) and not isinstance(row, Comment) and kind(row[0]) in _VALUES
+    else:
+        raise ValueError("no row is like its last ones; is a quote left open? See also --skip")
+    if numeric > _FEW:
+        note = f"the table at the end, from line {line} on, is used; {numeric} rows above it"
+        warnings.warn(f"{note} start with a number too, but do not fit it", stacklevel=1)
+    seen = [*above, *itertools.islice(rows, 2 * HEAD)]
+    filled = [(line, row) for line, row in seen if any(map(str.strip, row))]
+    start = _start(filled, filled.index(above[-1]), shape)
+    if start == len(filled):
+        raise ValueError("it has a header, and no rows")
+    headers = _headers([row for _, row in filled[:start]], shape)
+    first = seen[seen.index(filled[start]) :]
 
-    notes = [line.lstrip("#% ") for line in head[: numbered[start][0] - 1] if is_comment(line)]
-    headers = _headers(rows[:start], width) or [
-        row for _, row in split(notes[-1:], delimiter) if len(row) == width
+    # A column that is empty at the end may be filled at the start, and the header may be wider.
+    early = _kinds([row for _, row in filled[start:]])
+    header = headers[0] if headers else []
+    pairs = itertools.zip_longest(
+        kinds, early[: max(len(kinds), len(header))], header, fillvalue=Kind.GAP
+    )
+    kinds = [late if late is not Kind.GAP else soon for late, soon, _ in pairs]
+    names = [
+        tuple(printable(x[i]) for x in headers if x[i:] and x[i].strip()) for i in range(len(kinds))
     ]
-    body = rows[start:]
-    columns = [
-        Column(
-            tuple(printable(row[i]) for row in headers if row[i].strip()),
-            _values(body, i) if i in numeric else None,
-        )
-        for i in range(width)
-    ]
-    return Layout(delimiter, numbered[start][0], columns, body)
+    return Layout(kinds, names, first, header)

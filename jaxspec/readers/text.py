@@ -1,25 +1,29 @@
-"""Reading columns of a text table, in a single pass."""
+"""Text tables: from bytes to rows of cells.
 
-import array
+A first pass counts the lines and keeps the last ones, which any preamble leaves alone. They propose
+the delimiter. The second pass holds every line to it.
+"""
+
 import codecs
+import collections
+import csv
 import io
 import itertools
-import math
 import re
 import warnings
-from collections.abc import Iterator
-from typing import BinaryIO, NamedTuple, TextIO
+from collections.abc import Callable, Iterable, Iterator
+from typing import IO
 
-import numpy as np
+from jaxspec.readers import cells, grid, layout
+from jaxspec.readers.cells import Kind
+from jaxspec.readers.layout import SPACES, Comment, Row
+from jaxspec.readers.table import Options, Table, check_count
 
-from jaxspec.readers import cells, columns, layout
-from jaxspec.readers.columns import Series, Wanted
-from jaxspec.readers.layout import Layout, Row
-
-_HEAD_LINES = 1000
-_HEAD_CHARACTERS = 2**22
-_MAX_LINE = 2**20
-_SWALLOWED = re.compile(r"\n(.*[,;|\t])?\s*[-+]?\d[\d.,]*\s*([,;|\t]|$)", re.MULTILINE)
+SINGLE = "\0"  # as a delimiter: none, one column
+_DELIMITERS = ("\t", ";", "|", ",", SPACES, SINGLE)  # the first wins a tie
+_BLOCK = 2**20  # characters; also the longest line
+_SAMPLE = 400  # lines, from each end
+_WIDEST = 64  # cells of a row that are looked at
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -27,14 +31,10 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-
-
-class Dialect(NamedTuple):
-    """What the user has said of the file. None means detect it."""
-
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
+_SHEET_ERROR = re.compile(r"#(N/?A\b|[A-Z/0]+[!?])", re.IGNORECASE)
+_WORDS = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]]{1,20}[)\]])?)')  # a unit stays with its name
+_GARBLED = re.compile(r"[,;|\t]|\d +[-+]?\d")  # text that holds another delimiter
+_SWALLOWED = re.compile(r"\n([^\n]{0,999}[,;|\t])? *[-+]?\d[\d.,]{0,40} *([,;|\t\n]|$)")
 
 
 def _encoding(start: bytes) -> str:
@@ -44,8 +44,11 @@ def _encoding(start: bytes) -> str:
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 40:
         return "utf-16-le" if odd > even else "utf-16-be"
-    if even or odd:
-        raise ValueError("it is a binary file; the formats read are text tables, .npy and .wav")
+    if 0 in start.rstrip(b"\0"):  # a logger may pad its file with zeros
+        raise ValueError(
+            "it is a binary file of an unknown kind; the formats read are text tables, workbooks, "
+            ".npy, .npz, .mat, WAV, FLAC, Ogg, AIFF, EDF and BDF"
+        )
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start)
     except UnicodeDecodeError:
@@ -59,163 +62,129 @@ def _encoding(start: bytes) -> str:
     return "utf-8"
 
 
-def _lines(stream: TextIO) -> Iterator[str]:
-    while line := stream.readline(_MAX_LINE):
-        if len(line) == _MAX_LINE:
-            raise ValueError(
-                f"a line is over {_MAX_LINE:,} characters; put one sample on each line"
-            )
-        yield line.rstrip("\x1a")  # the end-of-file mark of DOS
-
-
-def _head(lines: Iterator[str]) -> list[str]:
-    head, size = [], 0
-    while len(head) < _HEAD_LINES and size < _HEAD_CHARACTERS and (line := next(lines, None)):
-        head.append(line)
-        size += len(line)
-    return head
-
-
-def _decimal(table: Layout, index: int) -> str:
-    """The decimal mark, from the column itself or else from the rest of the table."""
-    own = [row[index] for row in table.body if index < len(row)]
-    for sample in (own, (cell for row in table.body[:100] for cell in row)):
-        if marks := cells.decimal_marks(sample):
-            return max(".,", key=marks.count)
-    marked = [cell for cell in own if cells.is_number(cell) and ("," in cell or "." in cell)]
-    if not marked:
-        return "," if table.delimiter == ";" else "."
-    if "." in marked[0] and table.delimiter != ";":
-        return "."
-    raise ValueError(
-        f"the mark in {marked[0].strip()!r} could be a decimal mark or separate thousands; say "
-        "which mark is the decimal one with --decimal . or --decimal ,"
-    )
-
-
-def _value(cell: str, decimal: str, line: int) -> float:
-    try:
-        plain = "_" not in cell and (decimal == "." or "." not in cell)
-        value = float(cell if decimal == "." else cell.replace(",", ".")) if plain else None
-    except ValueError:
-        value = None
-    value = cells.number(cell, decimal) if value is None else value
-    if value is None:
-        hint = f"the decimal mark is taken to be {decimal!r}; see --decimal"
-        hint = hint if cells.is_number(cell) else "leave the cell empty to make it a gap"
-        raise ValueError(f"line {line}: {cell.strip()[:40]!r} is not a number ({hint})")
-    if math.isinf(value):
-        raise ValueError(
-            f"line {line}: {cell.strip()!r} is infinite (leave it empty to make a gap)"
-        )
-    return value
-
-
-def _filled(rows: Iterator[Row], table: Layout, timed: bool) -> Iterator[Row]:
-    """The rows of data. A blank row is dropped only where it cannot stand for a missing sample."""
-    width = len(table.columns)
-    blanks: list[Row] = []
-    warned, last = False, table.first_line - 1
-    for line, row in rows:
-        # A quoted cell may span lines, but one that holds a row of numbers has swallowed data.
-        if line > last + 1 and any(map(_SWALLOWED.search, row)):
-            raise ValueError(f"line {last + 1}: a quote is left open")
-        last = line
-        if not any(map(str.strip, row)):
-            if width == 1 or (len(row) > 1 and not timed):
-                blanks.append((line, [""] * width))
-                columns.check_count(len(blanks))
-            continue
-        if blanks:
-            if not warned:
-                message = f"line {blanks[0][0]} is blank, and was read as a missing sample"
-                warnings.warn(message, stacklevel=1)
-            warned = True
-            yield from blanks
-            blanks.clear()
-        if len(row) != width:
-            if any(map(str.strip, row[width:])) or table.delimiter == layout.SPACES:
-                raise ValueError(
-                    f"line {line} has {len(row)} cells where the table has {width}; see "
-                    "--delimiter and --decimal"
-                )
-            row += [""] * (width - len(row))
-        yield line, row
-
-
-class _Clock:
-    """Watches the time column, if there is one, for rows that are missing or are not data."""
-
-    def __init__(self, table: Layout, chosen: list[int]) -> None:
-        first = table.body[0]
-        dates = [i for i in range(len(table.columns)) if cells.is_date(first[i])]
-        counts = [i for i, c in enumerate(table.columns) if c.counts_time and i not in chosen]
-        self.index = next(iter(counts + dates), None)
-        self._step, self._last = None, math.nan
-        if counts:
-            self._step = float(np.nanmedian(np.diff(np.asarray(table.columns[counts[0]].head))))
-            marks = cells.decimal_marks(
-                row[counts[0]] for row in table.body[:200] if len(row) > counts[0]
-            )
-            self._decimal = (marks or ["."])[0]
-
-    def tick(self, line: int, cell: str) -> None:
-        if not cell[-1:].isdigit() and not any(map(str.isdigit, cell)) and not cells.is_gap(cell):
-            raise ValueError(f"line {line}: {cell.strip()[:40]!r} is not a time; remove that row")
-        if self._step is None:
-            return
-        try:
-            now = _value(cell, self._decimal, line)
-        except ValueError:
-            now = math.nan
-        if abs((now - self._last) / self._step - 1) > 0.75:
-            warnings.warn(
-                f"the time column jumps at line {line}, but the rows are taken as evenly spaced; "
-                "give each missing sample a row with an empty cell",
-                stacklevel=1,
-            )
-            self._step = None
-        self._last = now
-
-
-def read(stream: BinaryIO, wanted: Wanted, dialect: Dialect) -> list[Series]:
-    encoding = dialect.encoding or _encoding(stream.read(2**16))
+def _blocks(stream: IO[bytes], encoding: str, skip: int) -> Iterator[str]:
+    """Whole lines, about a block at a time."""
     stream.seek(0)
-    with io.TextIOWrapper(stream, encoding, errors="replace") as decoded:
-        return _read_lines(_lines(decoded), wanted, dialect)
+    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)("replace"), True)
+    rest, data = "", b"start"
+    while data:
+        text = rest + decoder.decode(data := stream.read(_BLOCK), not data)
+        text = (
+            text.rstrip("\0").replace("\ufeff", "").replace("\x1a", "")
+        )  # the marks of Unicode and of DOS
+        end = text.rfind("\n") + 1 if data else len(text)
+        block, rest = text[:end], text[end:]
+        if max(len(rest), text.find("\n")) >= _BLOCK:
+            raise ValueError(f"a line is over {_BLOCK:,} characters; put one sample on each line")
+        if skip:
+            *skipped, block = block.split("\n", skip)
+            skip -= len(skipped)
+        if block and not skip:
+            yield block.removesuffix("\n")
 
 
-def _read_lines(lines: Iterator[str], wanted: Wanted, dialect: Dialect) -> list[Series]:
-    head = _head(lines)
-    head[:1] = [line.lstrip("\ufeff") for line in head[:1]]
-    table = layout.detect(head, dialect.delimiter, dialect.decimal, wanted != 1)
-    chosen = columns.choose(table.columns, wanted)
-    kept = [(i, dialect.decimal or _decimal(table, i), array.array("d")) for i in chosen]
+def _is_comment(line: str) -> bool:
+    """Whether it starts with # or %, and is not a spreadsheet's #N/A or #DIV/0!."""
+    return line.startswith(("#", "%")) and not _SHEET_ERROR.match(line)
 
-    data = itertools.chain(head[table.first_line - 1 :], lines)
-    # A file written with CR CR LF has a blank line after every row. Those are no gaps.
-    spacers = head[table.first_line :: 2]
-    spaced = len(spacers) > 2 and not any(map(str.strip, spacers))
-    skipped = 0
 
-    def content() -> Iterator[str]:
-        nonlocal skipped
-        for number, line in enumerate(data):
-            if (line[:1] in "#%" and layout.is_comment(line)) or (
-                spaced and number % 2 and not line.strip()
-            ):
-                skipped += 1
-            else:
-                yield line
+def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == SPACES:
+        plain = not any(mark in line for mark in '"([')
+        return line.split() if plain else [a or b for a, b in _WORDS.findall(line)]
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:  # a cell that is too long to be a number
+        return [line]
 
-    rows = layout.split(content(), table.delimiter)
-    numbered = ((n + skipped + table.first_line - 1, row) for n, row in rows)
-    clock = _Clock(table, chosen)
-    for line, row in _filled(numbered, table, clock.index is not None):
-        if clock.index is not None:
-            clock.tick(line, row[clock.index])
-        for index, decimal, samples in kept:
-            samples.append(_value(row[index], decimal, line))
-            if len(samples) > columns.MAX_SAMPLES:
-                columns.check_count(len(samples))
-    return [Series(np.frombuffer(samples), table.columns[i].name) for i, _, samples in kept]
+
+def _rows(lines: Iterable[str], delimiter: str, number: int) -> Iterator[Row]:
+    """`number` is that of the line before the first. A blank line has no cells."""
+    for comment, group in itertools.groupby(lines, _is_comment):
+        if comment or delimiter == SPACES:
+            for number, line in enumerate(group, number + 1):  # noqa: B020
+                row = _cells(line.lstrip("#% ") if comment else line, delimiter)
+                yield number, Comment(row) if comment else row
+            continue
+        reader = csv.reader((x + "\n" for x in group), delimiter=delimiter, skipinitialspace=True)
+        before = number
+        try:
+            for row in reader:
+                first, number = number + 1, before + reader.line_num
+                # A quoted cell may span lines, but one that holds numbers has swallowed data.
+                if number > first and any(map(_SWALLOWED.search, row)):
+                    raise ValueError(f"line {first}: a quote is left open")
+                yield number, row
+        except csv.Error as error:
+            raise ValueError(f"line {number + 1}: {error}; is a quote left open?") from None
+
+
+def _ends(blocks: Iterable[str]) -> tuple[list[str], list[str]]:
+    """The first lines, and the last that hold digits. Too many lines are refused at once."""
+    head, tail, count = [], collections.deque(maxlen=_SAMPLE), 0
+    for block in blocks:
+        head = head or block.split("\n", _SAMPLE)[:_SAMPLE]
+        last = block.rsplit("\n", _SAMPLE)[-_SAMPLE:]
+        tail.extend(x for x in last if re.search(r"\d", x) and not _is_comment(x))
+        count += block.count("\n") - block.count("\n\n") + 1
+        check_count(count - 2 * _SAMPLE)  # some are not samples; the exact count comes later
+    if not any(map(str.strip, head)) and not tail:
+        raise ValueError("it is empty")
+    lengths = itertools.accumulate(map(len, reversed(tail)))
+    return head, list(tail)[-max(1, sum(x < _BLOCK for x in lengths)) :]
+
+
+def _fitness(head: list[str], tail: list[str], delimiter: str) -> float:
+    """The rows that agree with most, less their garbled cells. Commas or spaces win a tie by a header."""
+    rows = [_cells(line, delimiter)[:_WIDEST] for line in tail]
+    usual = layout.usual(rows)
+    if not usual or (delimiter != SINGLE and 2 * sum(len(row) > 1 for row in usual) <= len(usual)):
+        return 0
+    garbled = ([cells.kind(x) is Kind.TEXT and _GARBLED.search(x) for x in row] for row in usual)
+    first, width = (_cells(line, delimiter)[:_WIDEST] for line in head), len(usual[0])
+    named = (len(x) == width > 1 and {*map(cells.kind, x)} == {Kind.TEXT} for x in first)
+    likely = delimiter not in (",", SPACES, SINGLE) or any(named)
+    return sum(1 - sum(map(bool, row)) / len(row) for row in garbled) + 0.01 * likely
+
+
+def _comma_or_none(head: list[str], tail: list[str], options: Options) -> str:
+    """Lines such as 1,5 are one column with decimal commas, or two columns of integers."""
+    rows = [(x, _cells(x, ",")) for x in head + tail if x.strip() and not _is_comment(x)]
+    words = [row for _, row in rows if any(cells.kind(x) is Kind.TEXT for x in row)]
+    data = [(x, len(row)) for x, row in rows if row not in words]
+    if sum(cells.kind(x) is not Kind.TEXT for x, _ in data) <= 0.9 * len(data):
+        return ","
+    if words:
+        return "," if len(words[-1]) > 1 else SINGLE
+    if len({width for _, width in data}) > 1:
+        return SINGLE
+    if options.columns == 1:
+        raise ValueError(
+            f"{tail[-1].strip()[:40]!r} could be one number or two columns; pass --decimal , for "
+            "the first, or --column 0 or --column 1 for the second"
+        )
+    return ","
+
+
+def _delimiter(head: list[str], tail: list[str], options: Options) -> str:
+    marks = [x for x in _DELIMITERS if x != options.decimal]
+    best = max(marks, key=lambda x: _fitness(head, tail, x))
+    if best in (",", SINGLE) and options.decimal is None and any("," in x for x in tail):
+        return _comma_or_none(head, tail, options)
+    return best
+
+
+def read(stream: IO[bytes], options: Options, tell: Callable[[float], None]) -> Table:
+    encoding, size = options.encoding or _encoding(stream.read(2**16)), stream.seek(0, io.SEEK_END)
+    head, tail = _ends(_blocks(stream, encoding, options.skip))
+    declared = re.fullmatch(r'"?sep=([^"])"?\s*', head[0])  # as Excel reads it
+    tail, skip = tail[layout.first_of_last(len(tail)) :], options.skip + bool(declared)
+    delimiter = options.delimiter or (declared[1] if declared else _delimiter(head, tail, options))
+
+    def lines() -> Iterator[str]:
+        for block in _blocks(stream, encoding, skip):
+            tell(stream.tell() / size)
+            yield from block.split("\n")
+
+    last = [_cells(line, delimiter) for line in tail]
+    return grid.table(_rows(lines(), delimiter, skip), last, options, delimiter)

@@ -107,7 +107,7 @@ def segments(y: Any, pool: Any, missing: Any, times: Any) -> Given:
         if hasattr(y, "columns") and not pool:
             checks.warn_if_transposed(samples.shape, True)
     else:
-        grid = regular(times, samples.shape[-1])
+        grid = times if isinstance(times, Grid) else regular(times, samples.shape[-1])
         samples = _on_grid(_marked(samples, gaps or not grid.has_holes), grid)
         gaps = gaps or grid.has_holes
     samples = samples if pool else samples[..., None, :]

@@ -2,6 +2,7 @@
 
 import datetime
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,14 +88,17 @@ def _step(spans: Float[np.ndarray, " samples-1"]) -> float:
     return float(step)
 
 
-def regular(times: Any, length: int) -> Grid:
-    """The grid that the times of `length` samples lie on, oldest or newest first."""
+def regular(times: Any, length: int, label: Callable[[int], str] = "times[{}]".format) -> Grid:
+    """The grid that the times of `length` samples lie on, oldest or newest first.
+
+    An error names a time by its `label`.
+    """
     values = _as_array(times)
     if len(values) != length:
         raise ValueError(f"times has {len(values)} entries, but the record has {length} samples")
 
     def named(index: Any) -> str:
-        return f"times[{index}], {values[index]},"
+        return f"{label(index)}, {values[index]},"
 
     elapsed = _elapsed(values)
     direction = 1 if np.median(np.sign(np.diff(elapsed))) >= 0 else -1

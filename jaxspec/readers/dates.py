@@ -1,0 +1,77 @@
+"""Dates and times of day, as loggers and spreadsheets write them."""
+
+import datetime
+import functools
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_CLOCK = re.compile(
+    r"(?:^|[ t_]|, )(\d+):(\d\d)(?::(\d\d))?(?:[.,:](\d+))? ?(?:([ap])\.?m\.?)?"
+    r" ?(?:z|[a-z]{3,4})? ?(?:([+-]\d\d):?(\d\d)?)?$"
+)
+_NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})(?:\2 ?(\d{1,4})\.?)?|(\d{4})(\d\d)(\d\d)")
+_WORDED = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?:(\d{1,4})[- ./]*)?"
+    rf"({'|'.join(_MONTHS)})[a-z]*[- .,/]*(\d{{1,4}})(?:[- ,/]+(\d{{2,4}}))?"
+)
+_EPOCH, _SECOND = datetime.date(1970, 1, 1).toordinal(), 10**6
+NEVER = np.iinfo(np.int64).min  # NumPy's NaT
+
+
+def _midnight(year: str, month: str | int, day: str) -> int:
+    """In microseconds. Two digits of a year stand for 1969 to 2068, as in C."""
+    full = int(year) + (0 if len(year) > 2 else 1900 if int(year) > 68 else 2000)
+    try:
+        return (datetime.date(full, int(month), int(day)).toordinal() - _EPOCH) * 86_400 * _SECOND
+    except ValueError:
+        return NEVER
+
+
+@functools.lru_cache(2**12)
+def _day(text: str) -> tuple[int, int]:
+    """Read with the day first, and with the month first."""
+    if worded := _WORDED.fullmatch(text):
+        first, name, second, third = worded.groups()
+        year, day = (third, second) if third else (second, first or "1")
+        year, day = (day, year) if len(day) > 2 else (year, day)
+        return (found := _midnight(year, _MONTHS.index(name) + 1, day)), found
+    if not (numeric := _NUMERIC.fullmatch(text)):
+        return NEVER, NEVER
+    a, mark, b, c = numeric.groups()[:4] if numeric[1] else (numeric[5], "", *numeric.groups()[5:])
+    if len(a) == 4 and (c or mark != "."):
+        return (found := _midnight(a, b, c or "1")), found
+    return (_midnight(c, b, a), _midnight(c, a, b)) if c else (NEVER, NEVER)
+
+
+def _since_midnight(clock: re.Match) -> int:
+    hours, minutes, seconds, fraction, half, zone, zone_minutes = clock.groups("")
+    if fraction and not seconds:  # a spreadsheet's 59:59.9
+        hours, minutes, seconds = "0", hours, minutes
+    hour = int(hours) % 12 + 12 * (half == "p") if half else int(hours)
+    ahead = 60 * int(zone or 0) + int(zone[:1] + (zone_minutes or "0"))
+    whole = 60 * (60 * hour + int(minutes) - ahead) + int(seconds or 0)
+    return whole * _SECOND + int(fraction[:6].ljust(6, "0"))
+
+
+def parse(cell: str) -> tuple[int, int, bool] | None:
+    """Microseconds, with the day first and with the month first; and whether it has a date."""
+    text = " ".join(cell.lower().split())
+    clock = _CLOCK.search(text)
+    if clock and len(clock[1]) > 6:
+        return None
+    time = _since_midnight(clock) if clock else 0
+    if clock and not clock.start():
+        return time, time, False
+    first, second = _day(text[: clock.start()] if clock else text)
+    if first == second == NEVER:
+        return None
+    return first + time * (first != NEVER), second + time * (second != NEVER), True
+
+
+def array(cells: Sequence[str], dated: bool) -> np.ndarray:
+    """Shaped (cells, 2), with NaT for any cell that is not of this kind."""
+    found = (x[:2] if x and x[2] == dated else (NEVER, NEVER) for x in map(parse, cells))
+    return np.array(list(found), np.int64).reshape(-1, 2).view("M8[us]" if dated else "m8[us]")

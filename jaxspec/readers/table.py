@@ -1,0 +1,88 @@
+"""What every format gives, and the limits that they all keep."""
+
+import contextlib
+import importlib
+from collections.abc import Callable, Iterator, Sequence
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+
+MAX_BYTES = 2**31
+MAX_SAMPLES = 50_000_000
+HEAD = 200  # values that describe a column
+
+
+class Column(NamedTuple):
+    names: tuple[str, ...]  # from each header row, its own name first
+    example: str
+    head: np.ndarray | None  # its first values, if they are numbers
+    dated: bool = False  # whether it holds dates or times of day
+    rate: float | None = None  # in hertz, if the format states one
+
+    @property
+    def name(self) -> str:
+        return self.names[0] if self.names else ""
+
+
+class Loaded(NamedTuple):
+    """Columns, by their index.
+
+    Dates are datetimes shaped (rows, 2), read with the day first and with the month first. Times
+    of day are timedeltas in the same shape.
+    """
+
+    samples: dict[int, np.ndarray]
+    times: dict[int, np.ndarray]
+    lines: Sequence[int] | None = None  # of each row, in a text or a sheet
+
+
+class Table(NamedTuple):
+    columns: list[Column]
+    load: Callable[[list[int], list[int]], Loaded]  # those of samples, and those of times
+
+
+class Options(NamedTuple):
+    """What the user has said of the file. None means detect it."""
+
+    columns: Sequence[str] | int = 1  # their names or indices, or else only their number
+    time: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    skip: int = 0
+    fill: Sequence[str] = ()
+
+
+def printable(name: str) -> str:
+    """A name on one line, with no character that a terminal would act on."""
+    return " ".join("".join(c if c.isprintable() else " " for c in name).split())
+
+
+def check_size(size: int, what: str = "it is") -> None:
+    if size > MAX_BYTES:
+        raise ValueError(f"{what} larger than {MAX_BYTES / 2**30:g} GiB, the limit; split it")
+
+
+def check_count(samples: int) -> None:
+    if samples > MAX_SAMPLES:
+        raise ValueError(f"it has more than {MAX_SAMPLES:,} samples, the limit; split it")
+
+
+def optional(module: str, what: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except (ImportError, OSError):  # OSError: a native library is missing
+        raise ImportError(
+            f"{what} needs the extra `files`: in a clone, pip install '.[files]'; or pip install "
+            f"{module.replace('_', '-')}"
+        ) from None
+
+
+@contextlib.contextmanager
+def decoding(what: str) -> Iterator[None]:
+    """Round a library's parser, in which a damaged byte can raise almost anything."""
+    try:
+        yield
+    except Exception as error:
+        raise ValueError(f"it is a damaged {what}: {printable(str(error))[:200]}") from None

@@ -1,0 +1,280 @@
+"""Tables as loggers and instruments write them: preambles, headers, marks and times."""
+
+import datetime
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from jaxspec.readers import files
+from jaxspec.readers.table import Options
+
+Y = (np.sin(np.arange(60) * np.pi / 6) + np.random.default_rng(0).random(60)).round(3)
+T = np.arange(60)
+HOURS = pd.date_range("2024-01-11 06:00", periods=60, freq="h")
+KEPT = np.delete(T, [20, 21, 40])
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, *columns, **options):
+        (path := tmp_path / "file").write_bytes(
+            content.encode() if isinstance(content, str) else content
+        )
+        return files.read(str(path), Options(columns or 1, **options))
+
+    return read
+
+
+def rows(form, *columns):
+    return "".join(form.format(*cells) + "\n" for cells in zip(*columns, strict=True))
+
+
+LABVIEW = (
+    "LabVIEW Measurement\t\nDate\t2020/03/04\nTime\t09:10:11,5\n***End_of_Header***\t\n"
+    "\t\nChannels\t2\t\t\nSamples\t60\t60\t\nDate\t2020/03/04\t2020/03/04\t\nX0\t0,0E+0\t0,0E+0\t\n"
+    "Delta_X\t0,5\t0,5\t\n***End_of_Header***\t\t\t\nX_Value\tx\tother\tComment\n"
+)
+TABLES = {
+    "dates and labels": "when,sensor,x\n" + rows("{},Probe 1,{}", HOURS, Y),
+    "dates and remarks": "when,x,state\n" + rows("{},{},all well", HOURS, Y),
+    "a scope's preamble": "Model,A1\nLength,60\n\nStep,1e-6\nTIME,x\n"
+    + rows("{:e},{}", T / 1e6, Y),
+    "numbers in the preamble": "Model,A1\nKind,B\nUnit,V\nt,x\n" + rows("{},{}", T, Y),
+    "a long preamble": rows("Note {}: see page 4, line 2", range(3000))
+    + "t,x\n"
+    + rows("{},{}", T, Y),
+    "a preamble of settings": rows("gain{0},{0}", range(100)) + "t,x\n" + rows("{},{}", T, Y),
+    "LabVIEW": LABVIEW + rows("{}\t{}\t1{}", T / 2, Y, ["\tlost 2", *[""] * 59]).replace(".", ","),
+    "LabVIEW with no time": LABVIEW + rows("\t{}\t1", Y).replace(".", ","),
+    "four header rows": '"TOA5","a"\n"TIMESTAMP","RECORD","x"\n'
+    + '"TS","RN","Deg C"\n"","","Avg"\n'
+    + rows('"{}",{},{}', HOURS, T, Y),
+    "units that are dashes": "date,x,y\n,-,-\n" + rows("{},{},1", HOURS, Y),
+    "bare units": "time,x\ns,mV\n" + rows("{},{}", T, Y),
+    "a setting just above": "Station,Oslo\ntime,x\n" + rows("{},{}", T, Y),
+    "a header in two lines": 'time,x,"wind\n(m/s)"\n' + rows("{},{},3", T, Y),
+    "units among spaces": "time (s)  x  wind [m s-1]\n" + rows("{} {} 3", T, Y),
+    "prices": "day,x\n" + rows("{},${}", T, Y).replace("$-", "-$"),
+    "negatives in brackets": "x\n" + rows("{}", [f"({-x})" if x < 0 else x for x in Y]),
+    "padding": "t,x\n" + rows("{},{}", T, Y) + "\0" * 99,
+    "a footer": "t,x\n" + rows("{},{}", T, Y) + "End of export\n",
+    "along a row": "x," + ",".join(map(str, Y)),
+}
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_the_table_is_found(read, name):
+    found = read(TABLES[name], "x")
+    assert_array_equal(found.samples[0], Y)
+    assert found.names == ["x"]
+
+
+def test_a_short_table_under_a_longer_preamble(read):
+    found = read(LABVIEW + rows("{}\t{}\t1", T[:6] / 2, Y[:6]).replace(".", ","), "x")
+    assert_array_equal(found.samples[0], Y[:6])
+
+
+@pytest.mark.parametrize(("delimiter", "mark"), [(";", "."), ("\t", ","), (";", ",")])
+def test_the_whole_column_decides_the_decimal_mark(read, delimiter, mark):
+    def table(*late):
+        cells = [*["0"] * 20_000, *late, *["0"] * 500]
+        return "t;x\n".replace(";", delimiter) + rows(
+            "{}" + delimiter + "{}", range(len(cells)), cells
+        )
+
+    with pytest.raises(ValueError, match="--decimal"):
+        read(table(f"4{mark}406"))
+    assert read(table(f"4{mark}406"), decimal=mark).samples[0].max() == 4.406
+    assert read(table(f"4{mark}406", f"0{mark}25")).samples[0].max() == 4.406
+
+
+def test_headers_that_are_numbers(read):
+    content = "0\n" + rows("{}", Y + 350)
+    with pytest.warns(UserWarning, match="line 1.*--skip 1"):
+        read(content)
+    assert_array_equal(read(content, skip=1).samples[0], Y + 350)
+    assert_array_equal(read("0,1,2\n" + rows("{0},{0},{0}", Y), "1").samples[0], Y)
+    with pytest.warns(UserWarning, match="line 3 is like a row of data"):
+        assert_array_equal(
+            read("Scope\nModel,A\n60,0.5\nt,x\n" + rows("{},{}", T, Y)).samples[0], Y
+        )
+    with pytest.raises(ValueError, match=r"line 2: 'x'.*--skip"):
+        read("60\nx\n" + rows("{}", Y))
+
+
+def test_an_earlier_table_is_pointed_out(read):
+    with pytest.warns(UserWarning, match="from line 62 on, is used; 60 rows"):
+        read(rows("{},{}", T, T) + "t,y,x\n" + rows("{},1,{}", T, Y), "x")
+
+
+def test_a_header_that_comes_again(read):
+    with pytest.warns(UserWarning, match="line 32 repeats the header"):
+        found = read(
+            "t,x\n" + rows("{},{}", T[:30], Y[:30]) + "t,x\n" + rows("{},{}", T[30:], Y[30:])
+        )
+    assert_array_equal(found.samples[0], Y)
+
+
+@pytest.mark.parametrize("fill", ["-99.99", "9999", "0", "-1e+30"])
+def test_a_fill_value_is_pointed_out_and_can_be_a_gap(read, fill):
+    cells = np.where(T % 25 == 7, fill, (Y + 350).astype(str))
+    with pytest.warns(UserWarning, match=f"3 of the samples .* --fill {fill.replace('+', '.')}$"):
+        read("x\n" + rows("{}", cells))
+    assert_array_equal(
+        np.isnan(read("x\n" + rows("{}", cells), fill=[fill]).samples[0]), T % 25 == 7
+    )
+
+
+def test_other_gaps_and_no_false_fill(read):
+    cells = np.array([*Y[:57], "***", "ERR", "-999"])
+    assert np.isnan(read(rows("{}", cells), fill=["ERR", "-999"]).samples[0]).sum() == 3
+    rng = np.random.default_rng(0)
+    for x in (T % 12 == 0, np.maximum(Y, 0), rng.poisson(0.5, 5000), rng.standard_cauchy(5000)):
+        assert_allclose(read("x\n" + rows("{}", 1 * x)).samples[0], x)
+
+
+DAYS = pd.date_range("2023-12-20", periods=60)
+MONTHS = pd.date_range("1998-03-01", periods=60, freq="MS")
+MINUTES = pd.date_range("2024-01-01 23:30", periods=60, freq="min")
+MONTH = 365.2425 / 12 * 86_400
+CLOCKS = {
+    "ISO": ("time", HOURS.strftime("%Y-%m-%dT%H:%M:%SZ"), 3600),
+    "zones": ("time", pd.date_range("2024-03-30", periods=60, freq="h", tz="Europe/Oslo"), 3600),
+    "day first": ("time", HOURS.strftime("%d.%m.%Y %H:%M"), 3600),
+    "month first": ("time", HOURS.strftime("%m/%d/%y %I:%M:%S %p"), 3600),
+    "two columns": ("date,time", HOURS.strftime("%d/%m/%Y,%H:%M:%S"), 3600),
+    "date and hour": ("date,hour", HOURS.strftime("%Y-%m-%d,%H"), 3600),
+    "named months": ("date", DAYS.strftime("%d-%b-%Y"), 86_400),
+    "yyyymmdd": ("date", DAYS.strftime("%Y%m%d"), 86_400),
+    "three fields": ("year,month,day", DAYS.strftime("%Y,%m,%d"), 86_400),
+    "months": ("date", MONTHS.strftime("%Y-%m"), MONTH),
+    "firsts of months": ("date", MONTHS.strftime("%d/%m/%Y"), MONTH),
+    "year and month": ("Year,Month", MONTHS.strftime("%Y,%m"), MONTH),
+    "yyyymm": ("date", MONTHS.strftime("%Y%m"), MONTH),
+    "past midnight": ("time", MINUTES.strftime("%H:%M:%S.%f"), 60),
+    "hhmmss": ("time", (MINUTES - datetime.timedelta(hours=9)).strftime("%H%M%S"), 60),
+    "rounded seconds": ("Time (s)", (T / 1200).round(6), 1 / 1200),
+    "milliseconds": ("millis", 10 * T + 5, 10),
+    "a counter that wraps": ("n", (T + 230) % 256, 1),
+    "one that overflows": ("millis", (20 * T - 500) % 2**32, 20),
+}
+
+
+@pytest.mark.parametrize("name", CLOCKS)
+def test_a_clock_gives_no_false_alarm_and_shows_its_holes(read, name):
+    header, times, step = CLOCKS[name]
+    first, times = header.split(",")[0], np.array(list(map(str, times)))
+    assert_array_equal(read(f"{header},x\n" + rows("{},{}", times, Y)).samples[0], Y)
+    broken = f"{header},x\n" + rows("{},{}", times[KEPT], Y[KEPT])
+    with pytest.warns(UserWarning, match="jumps at line 22 and 1 more; --time"):
+        assert len(read(broken).samples[0]) == 57
+    grid = read(broken, time=first).timing.grid
+    assert_array_equal(grid.places, KEPT)
+    assert_allclose(grid.clock.fs, 1 / step, rtol=1e-4)
+
+
+def test_repeats_and_direction(read):
+    twice = np.repeat(T, 1 + (T % 20 == 3))
+    copies = "time,x\n" + rows("{},{}", twice, Y[twice])
+    with pytest.warns(
+        UserWarning, match=r"repeated in 3 of the rows \(3, 23, 43\), first in line 6; --time"
+    ):
+        read(copies)
+    with pytest.warns(UserWarning, match="were dropped"):
+        assert_array_equal(read(copies, time="time").samples[0], Y)
+    with pytest.raises(ValueError, match=r"repeated .* other samples"):
+        read("time,x\n" + rows("{},{}", T // 2, Y), time="time")
+    backwards = "time,x\n" + rows("{},{}", HOURS[::-1], Y)
+    with pytest.warns(UserWarning, match="newest row is first"):
+        read(backwards)
+    assert_array_equal(read(backwards, time="0").timing.grid.places, T[::-1])
+    restarted = "time,x\n" + rows("{},{}", T % 37 / 10, Y)
+    with pytest.warns(UserWarning, match="turns back at line 39"):
+        read(restarted)
+    with pytest.raises(ValueError, match=r"line 39.* out of order"):
+        read(restarted, time="time")
+
+
+def test_every_clock_is_checked(read):
+    with pytest.warns(UserWarning, match="--time when"):
+        read("index,when,x\n" + rows("{},{},{}", T[:57], HOURS[KEPT], Y[KEPT]))
+    assert read("n,when,x\n" + rows("{},{},{}", T, HOURS, Y)).timing.name == "when"
+    with pytest.raises(ValueError, match="line 4 has no time"):
+        read("t,x\n" + rows("{},{}", np.where(T == 2, "", T.astype(str)), Y), time="t")
+
+
+def random_table(rng):
+    """A table in a random dialect, and the values of its column x."""
+
+    def pick(*choices):
+        return choices[rng.integers(len(choices))]
+
+    count, delimiter = pick(8, 40, 700), pick(",", ";", "\t", "|", " ", ", ", "   ")
+    mark, quoted = "." if "," in delimiter else pick(".", ","), rng.random() < 0.2
+    form = pick("{:.2f}", "{:.0f}", "{:.4e}", "{:+.5f}")
+    cells = [form.format(x) for x in 10.0 ** rng.integers(3) * rng.standard_normal(count)]
+    values = np.array(cells, float)
+    for i in rng.integers(count, size=pick(0, 0, 2)):
+        cells[i], values[i] = pick("NA", "NaN", "" if delimiter.strip(" ") else "-"), np.nan
+    spaces = bool(delimiter.strip(" "))
+    others = {
+        "time": [f"{i / 4}".replace(".", mark) for i in range(count)],
+        "when": pd.date_range("2020-02-27", periods=count, freq="h").strftime(
+            pick("%Y-%m-%d %H:%M", "%d.%m.%Y %H:%M:%S") if spaces else "%Y-%m-%dT%H:%M"
+        ),
+        "label": ["Probe 7" if spaces else "ok"] * count,
+        "y": [f"{x:.1f}".replace(".", mark) for x in rng.standard_normal(count)],
+    }
+    table = {str(x): others[x] for x in rng.choice(list(others), rng.integers(1, 5), replace=False)}
+    table["x"] = [x.replace(".", mark) for x in cells]
+    names = list(map(str, rng.permutation(list(table))))
+    lines = [names, *[["(V)"] * len(names)] * pick(0, 1), *zip(*map(table.get, names), strict=True)]
+    lines = [delimiter.join(f'"{x}"' if quoted else x for x in line) for line in lines]
+    above = pick([], ["# made by a logger, v2"], ["Station 12", ""], [f"Gain{delimiter}high", "-"])
+    text = pick("\n", "\r\n", "\r").join(above + lines + pick([], [""], ["", ""]))
+    return text.encode(pick("utf-8", "utf-8-sig", "utf-16")), values
+
+
+def test_random_tables_come_back(read):
+    rng = np.random.default_rng(0)
+    for content, values in (random_table(rng) for _ in range(300)):
+        assert_array_equal(read(content, "x").samples[0], values, err_msg=repr(content[:300]))
+
+
+def damaged_table(rng):
+    content = bytearray(random_table(rng)[0][:1500])
+    pieces = (
+        b'"',
+        b"\n",
+        b",",
+        b";",
+        b" ",
+        b"#",
+        b"\0",
+        b"1e999",
+        b":",
+        b"-",
+        b"9" * 30,
+        b"\xff",
+        b".",
+    )
+    for _ in range(rng.integers(1, 12)):
+        start = rng.integers(len(content) + 1)
+        content[start : start + rng.choice([0, 1, 9, 200])] = pieces[rng.integers(len(pieces))]
+    return bytes(content)
+
+
+def test_damage_gives_a_record_or_an_error_with_a_next_step(read):
+    rng, outcomes = np.random.default_rng(0), set()
+    for _ in range(500):
+        options = {"time": "0"} if rng.random() < 0.3 else {}
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            try:
+                outcomes.add(read(damaged_table(rng), "1", **options).samples[0].ndim)
+            except ValueError as error:
+                outcomes.add(type(error))
+        assert all(x.category is UserWarning for x in caught)
+    assert outcomes == {1, ValueError}
