@@ -2,7 +2,12 @@
 
 import csv
 import io
+import os
 import re
+import select
+import signal
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -13,7 +18,7 @@ from scipy.io import wavfile
 
 import jaxspec
 from jaxspec.cli import cache, common
-from jaxspec.cli.main import main
+from jaxspec.cli.main import _parser, main
 from tests.support import X, decibels_apart, python
 
 PNG = b"\x89PNG"
@@ -76,6 +81,72 @@ def test_psd_takes_the_rate_of_a_wav(capsys):
     assert main(["psd", "x.wav"]) == 0
     f, density, *_ = numbers(capsys.readouterr().out)
     assert abs(f[density.argmax()] - 0.155 * 8000) < 80
+
+
+def test_the_time_column_gives_the_rate_and_the_gaps(capsys):
+    kept, y = np.delete(np.arange(1000), [400, 401]), np.where(np.arange(1000) == 9, -1e30, X)
+    np.savetxt("t.csv", np.c_[kept / 1200, y[kept]], delimiter=",", header="Time (s),v")
+    assert main(["psd", "t.csv", "--time", "0", "--fill", "-1e30", "--plot", "t.svg", "--log"]) == 0
+    out, err = capsys.readouterr()
+    gappy = np.where(y < -1e9, np.nan, y)[kept]
+    assert_allclose(numbers(out)[:2], jaxspec.psd(gappy, times=kept / 1200, missing="gaps"))
+    assert "1000 samples, 3 missing, fs = 1200\n" in err
+    assert all(text in Path("t.svg").read_text() for text in ("frequency (Hz)", "10^{2}"))
+    np.savetxt("t.csv", np.c_[np.arange(1000) / 1200, X], delimiter=",", header="t,v")
+    assert main(["psd", "t.csv"]) == 0
+    assert "fs = 1; --time t would take the rate" in capsys.readouterr().err
+
+
+def test_every_flag_has_help():
+    commands = _parser()._subparsers._group_actions[0].choices.values()
+    assert [x.dest for command in commands for x in command._actions if not x.help] == []
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs /proc and /dev/full")
+def test_a_bad_destination_is_named(capsys):
+    assert main(["psd", "absent.csv", "--output", "/proc/out.csv"]) == 1
+    assert "error: /proc/out.csv" in capsys.readouterr().err  # before the input is opened
+    assert main(["psd", "x.csv", "--output", "/dev/full"]) == 1
+    assert "error: /dev/full: No space left" in capsys.readouterr().err
+
+
+def test_the_cache_keeps_its_newest_entries(monkeypatch):
+    monkeypatch.setattr(cache, "MAX_BYTES", 250)
+    Path("cache/a").mkdir(parents=True)
+    for age in range(4):
+        Path(f"cache/a/{age}").write_bytes(bytes(100))
+        os.utime(f"cache/a/{age}", (1000 - age,) * 2)
+    cache._trim(Path("cache"))
+    assert sorted(os.listdir("cache/a")) == ["0", "1"]
+
+
+def test_the_command_takes_ctrl_c_before_it_imports_jax():
+    done = python("-c", "import sys, jaxspec.cli.main; print({'jax', 'numpy'} & {*sys.modules})")
+    assert done.stdout == "set()\n"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it needs a pseudo-terminal")
+def test_a_long_fit_shows_progress_and_stops_on_ctrl_c(tmp_path):
+    np.save("long.npy", np.random.default_rng(0).standard_normal(300_000))
+    Path("old.csv").write_text("old")
+    ours, theirs = os.openpty()
+    start = "import signal as s; s.signal(s.SIGINT, s.default_int_handler); import runpy; "
+    command = [sys.executable, "-c", start + "runpy.run_module('jaxspec', run_name='__main__')"]
+    command += ["psd", "long.npy", "--order", "65536", "--output", "old.csv"]
+    env = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    with (
+        subprocess.Popen(command, stderr=theirs, env=env) as process,
+        open(ours, "rb", 0) as screen,
+    ):
+        os.close(theirs)
+        shown, wanted = b"", b"fitting 300,000 samples [00:0"
+        while wanted not in shown and select.select([screen], [], [], 60)[0]:
+            shown += screen.read(999)
+        process.send_signal(signal.SIGINT)
+        assert process.wait() == 130
+    assert wanted in shown
+    assert Path("old.csv").read_text() == "old"
+    assert not list(Path().glob(".*.part"))
 
 
 def test_names_stay_text(capsys):

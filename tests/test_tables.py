@@ -60,6 +60,8 @@ TABLES = {
     "prices": "day,x\n" + rows("{},${}", T, Y).replace("$-", "-$"),
     "negatives in brackets": "x\n" + rows("{}", [f"({-x})" if x < 0 else x for x in Y]),
     "padding": "t,x\n" + rows("{},{}", T, Y) + "\0" * 99,
+    "a column that ends early": "y,x\n" + rows("{},{}", [*Y[:9], *[""] * 51], Y),
+    "a header with a number": "60,x\n" + rows("{},{}", T, Y),
     "a footer": "t,x\n" + rows("{},{}", T, Y) + "End of export\n",
     "along a row": "x," + ",".join(map(str, Y)),
 }
@@ -153,6 +155,8 @@ CLOCKS = {
     "months": ("date", MONTHS.strftime("%Y-%m"), MONTH),
     "firsts of months": ("date", MONTHS.strftime("%d/%m/%Y"), MONTH),
     "year and month": ("Year,Month", MONTHS.strftime("%Y,%m"), MONTH),
+    "quarters": ("year,quarter", [f"{1990 + i // 4},{i % 4 + 1}" for i in T + 2], 3 * MONTH),
+    "days of the year": ("year,doy", DAYS.strftime("%Y,%j"), 86_400),
     "yyyymm": ("date", MONTHS.strftime("%Y%m"), MONTH),
     "past midnight": ("time", MINUTES.strftime("%H:%M:%S.%f"), 60),
     "hhmmss": ("time", (MINUTES - datetime.timedelta(hours=9)).strftime("%H%M%S"), 60),

@@ -17,6 +17,7 @@ def shown(what: str) -> Iterator[Callable[[float], None]]:
     A thread does the drawing, since compiled code does not come back to Python until it ends.
     """
     style = {"bar_format": "{desc} [{elapsed}]", "leave": False, "delay": _DELAY}
+    style |= {"ncols": 79, "nrows": 24, "miniters": 0}  # some terminals give no size
     bar, done = tqdm(desc=what, disable=None, file=sys.stderr, **style), threading.Event()
 
     def draw() -> None:

@@ -81,7 +81,8 @@ def npz(archive: zipfile.ZipFile) -> Table:
     arrays = {}
     for name in archive.namelist():
         with decoding(".npz file"), archive.open(name) as member:
-            if b"'|O'" not in member.peek(256)[:256]:  # pickled objects are never loaded
+            if b"'|O'" not in member.read(128):  # pickled objects are never loaded
+                member.seek(0)
                 arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
     return _named(arrays)
 

@@ -64,7 +64,8 @@ def wav(stream: IO[bytes], options: Options) -> Table:
         return x.astype(float) / full - (x.dtype.kind == "u")
 
     def load(samples: list[int], times: list[int]) -> Loaded:
-        return Loaded(*({i: scaled(array[:, i]) for i in wanted} for wanted in (samples, times)))
+        found = {i: scaled(array[:, i]) for i in samples + times}
+        return Loaded(found, found)
 
     return Table(_columns(scaled(array[:HEAD]), rate), load)
 

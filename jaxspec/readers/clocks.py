@@ -13,12 +13,13 @@ from jaxspec.records.times import Grid, regular
 
 _FIELDS = (
     "year|yr|yy|yyyy",
-    "month|mon|mo|mm",
+    "month|mon|mo|mm|quarter|qtr",
     "day|dy|dd",
     "hour|hr|hh",
     "minute|min|mn|mm",
     "second|sec|ss",
 )
+_DAY_OF_YEAR = "doy|jday|yday|day|day.?of.?year"
 _TIME_WORD = re.compile(
     r"t|(date|unix)?time(stamp)?|date|year|index|sample|seconds?|secs?|ms|millis|micros|epoch|elapsed"
 )
@@ -36,6 +37,11 @@ class Timing(NamedTuple):
     name: str = ""
 
 
+def _is_named(column: Column) -> bool:
+    words = (re.findall(r"[^\W\d_]+", name.lower())[:1] for name in column.names)
+    return any(word and _TIME_WORD.fullmatch(word[0]) for word in words)
+
+
 def _counts_time(column: Column) -> bool:
     """Whether it mostly runs in equal steps, or runs one way under a name such as "time"."""
     if column.head is None or np.iscomplexobj(column.head):
@@ -44,9 +50,8 @@ def _counts_time(column: Column) -> bool:
     steps = np.diff(column.head[rows].astype(float)) / np.diff(rows)
     if len(moves := steps[steps != 0]) < 2:
         return False
-    words = (re.findall(r"[^\W\d_]+", name.lower())[:1] for name in column.names)
-    if any(word and _TIME_WORD.fullmatch(word[0]) for word in words):
-        return max(np.mean(moves > 0), np.mean(moves < 0)) >= _MOST
+    if _is_named(column):
+        return bool(max(np.mean(moves > 0), np.mean(moves < 0)) >= _MOST)
     equal = np.isclose(moves, np.quantile(moves, 0.5, method="lower"), 0.01, 0)
     return column.rate is None and equal.mean() >= _MOST and 3 * len(moves) > len(steps)
 
@@ -63,6 +68,8 @@ def _group(columns: Sequence[Column], start: int) -> list[int]:
     if dated and after and after[0].dated and re.match(r"\s*\d+:", after[0].example):
         return [start, start + 1]
     fields = _FIELDS[3:] if dated else _FIELDS[1:] if is_field(start, _FIELDS[0]) else ()
+    if is_field(start, _FIELDS[0]) and is_field(start + 1, _DAY_OF_YEAR):
+        fields = _DAY_OF_YEAR, *_FIELDS[3:]
     count = [*(is_field(i, x) for i, x in enumerate(fields, start + 1)), False].index(False)
     return list(range(start, start + count + 1))
 
@@ -75,8 +82,10 @@ def find(columns: Sequence[Column], chosen: list[int], time: int | None) -> list
             group = _group(columns, index)
             if time in group:
                 return [group]
-            timed = len(group) > 1 or columns[index].dated or _counts_time(columns[index])
-            if timed and not set(group) & set(chosen):
+            column = columns[index]
+            # After a first clock, a column that merely starts evenly may be a smooth signal.
+            plain = (_is_named(column) or not (chosen and groups)) and _counts_time(column)
+            if (len(group) > 1 or column.dated or plain) and not set(group) & set(chosen):
                 groups.append(group)
             index += len(group)
     return groups
@@ -130,6 +139,15 @@ def _of_numbers(x: np.ndarray) -> Iterator[np.ndarray]:
         yield x % 100 + 60 * (x // 100 % 100) + 3600 * (x // 10_000)
 
 
+def _of_fields(fields: list[np.ndarray]) -> Iterator[np.ndarray]:
+    """A year is followed by a month, a quarter or a day of the year."""
+    year, second, *rest = fields
+    found = [_calendar(fields), _calendar([year, 3 * second - 2, *rest])]
+    if (january := _calendar([year, 1 + 0 * year])) is not None:
+        found.append(_calendar([24 * (second - 1) + sum(rest[:1]), *rest[1:]], january))
+    yield from (x for x in found if x is not None)
+
+
 def _readings(parts: list[np.ndarray]) -> Iterator[np.ndarray]:
     """The times that these columns may stand for, the plainest first."""
     first, *rest = parts
@@ -147,8 +165,8 @@ def _readings(parts: list[np.ndarray]) -> Iterator[np.ndarray]:
         yield first[:, 0]
         for x in _unwrapped(first[:, 0] / np.timedelta64(1, "s")):
             yield np.round(1e6 * x).astype(np.int64).astype("m8[us]")
-    elif rest and (found := _calendar(parts)) is not None:
-        yield found
+    elif rest:
+        yield from _of_fields(parts)
     else:
         yield from _of_numbers(first.astype(float))
 

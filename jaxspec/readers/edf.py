@@ -30,6 +30,7 @@ def read(stream: IO[bytes], _: Options) -> Table:
 
     def load(samples: list[int], times: list[int]) -> Loaded:
         with decoding("EDF or BDF file"):
-            return Loaded(*({i: signals[i].data for i in wanted} for wanted in (samples, times)))
+            found = {i: signals[i].data for i in samples + times}
+        return Loaded(found, found)
 
     return Table(columns, load)

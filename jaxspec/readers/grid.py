@@ -142,7 +142,7 @@ def _data(rows: Iterator[Row], found: Layout, timed: bool, ragged: bool) -> Iter
 def _check_first(x: np.ndarray, line: int) -> None:
     """With no header above it, a first value that is unlike all the others may be one."""
     rest = x[1:][np.isfinite(x[1:])]
-    if len(rest) > _LEAST_ROWS and abs(x[0] - np.median(rest[:HEAD])) > 2 * np.ptp(rest) > 0:
+    if len(rest) > _LEAST_ROWS and abs(x[0] / 4 - rest[0] / 4) > 2 * np.ptp(rest / 4) > 0:
         warnings.warn(
             f"line {line}: the first sample, {x[0]:g}, is far from all the others; if it is a "
             f"header, pass --skip {line}",

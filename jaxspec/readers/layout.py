@@ -82,18 +82,24 @@ class _Shape(NamedTuple):
         return len(row) > self.values[-1] and not isinstance(row, Comment) and any(found)
 
     def fits(self, row: list[str]) -> bool:
-        first = self.values[0]
-        return self.matches(row) and kind(row[first]) in (self.kinds[first], Kind.GAP)
+        return self.matches(row) and kind(row[self.values[0]]) is not Kind.TEXT
+
+    def _value_cells(self, row: list[str]) -> list[str]:
+        return [row[i] for i in self.values if i < len(row)]
+
+    def words(self, row: list[str]) -> int:
+        """The cells that have text where the table has values."""
+        return list(map(kind, self._value_cells(row))).count(Kind.TEXT)
 
     def is_header(self, row: list[str]) -> bool:
-        kinds = set(map(kind, row))
         wide = len(row) >= self.values[-1] + (len(self.kinds) == 1)
-        return wide and Kind.TEXT in kinds and not kinds & _VALUES
+        return wide and self.words(row) > 0 and not {*map(kind, row)} & _VALUES
 
     def is_empty(self, row: list[str]) -> bool:
         """A row of gaps. Dashes alone say that the columns have no unit."""
         dashes = not "".join(row).strip(" -–—")
-        return not dashes and not isinstance(row, Comment) and {*map(kind, row)} == {Kind.GAP}
+        gaps = {*map(kind, self._value_cells(row))} == {Kind.GAP}
+        return gaps and not dashes and not isinstance(row, Comment)
 
 
 def _is_counted(row: list[str], below: list[Row]) -> bool:
@@ -121,7 +127,11 @@ def _start(rows: list[Row], index: int, shape: _Shape) -> int:
                 note = f"line {like[0]} is like a row of data, but it is above the header, in line"
                 warnings.warn(f"{note} {rows[header][0]}, and was passed over", stacklevel=1)
             return _start(rows, header + 1, shape)
-    if _is_counted(cells[index], rows[index + 1 :]):
+    worded = 2 * shape.words(cells[index]) >= len(shape.values) and Kind.DATE not in map(
+        kind, cells[index]
+    )
+    headed = any(map(shape.is_header, cells[:index]))
+    if (worded and not headed) or _is_counted(cells[index], rows[index + 1 :]):
         return index + 1
     back = index
     while back and shape.matches(cells[back - 1]):
@@ -175,7 +185,7 @@ def find(rows: Iterator[Row], last: list[list[str]]) -> Layout:
         note = f"the table at the end, from line {line} on, is used; {numeric} rows above it"
         warnings.warn(f"{note} start with a number too, but do not fit it", stacklevel=1)
     seen = [*above, *itertools.islice(rows, 2 * HEAD)]
-    filled = [(line, row) for line, row in seen if any(map(str.strip, row))]
+    filled = [(line, row) for line, row in seen if "".join(row).strip() or isinstance(row, Comment)]
     start = _start(filled, filled.index(above[-1]), shape)
     if start == len(filled):
         raise ValueError("it has a header, and no rows")
@@ -183,7 +193,7 @@ def find(rows: Iterator[Row], last: list[list[str]]) -> Layout:
     first = seen[seen.index(filled[start]) :]
 
     # A column that is empty at the end may be filled at the start, and the header may be wider.
-    early = _kinds([row for _, row in filled[start:]])
+    early = _kinds([row for _, row in filled[start:] if not isinstance(row, Comment)] or typical)
     header = headers[0] if headers else []
     pairs = itertools.zip_longest(
         kinds, early[: max(len(kinds), len(header))], header, fillvalue=Kind.GAP

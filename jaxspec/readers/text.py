@@ -135,13 +135,16 @@ def _ends(blocks: Iterable[str]) -> tuple[list[str], list[str]]:
 
 
 def _fitness(head: list[str], tail: list[str], delimiter: str) -> float:
-    """The rows that agree with most, less their garbled cells. Commas or spaces win a tie by a header."""
+    """The rows that agree with most, less their garbled cells. A header can break a tie."""
     rows = [_cells(line, delimiter)[:_WIDEST] for line in tail]
     usual = layout.usual(rows)
     if not usual or (delimiter != SINGLE and 2 * sum(len(row) > 1 for row in usual) <= len(usual)):
         return 0
     garbled = ([cells.kind(x) is Kind.TEXT and _GARBLED.search(x) for x in row] for row in usual)
-    first, width = (_cells(line, delimiter)[:_WIDEST] for line in head), len(usual[0])
+    first, width = (
+        (_cells(line, delimiter)[:_WIDEST] for line in head if not _is_comment(line)),
+        len(usual[0]),
+    )
     named = (len(x) == width > 1 and {*map(cells.kind, x)} == {Kind.TEXT} for x in first)
     likely = delimiter not in (",", SPACES, SINGLE) or any(named)
     return sum(1 - sum(map(bool, row)) / len(row) for row in garbled) + 0.01 * likely
