@@ -68,6 +68,13 @@ def test_scattered_gaps_keep_the_order_and_the_cycles(share):
     assert "filled in" in model.summary()
 
 
+def test_regular_gaps_leave_no_false_lines():
+    y = np.sin(2 * np.pi * T / 12) + 0.3 * NOISE
+    for missing in (T % 4 == 3, T % 3 == 0, T % 7 > 4, T % 24 > 15):
+        model = jaxspec.fit(np.where(missing, np.nan, y), missing="gaps")
+        assert_allclose(1 / model.peaks().frequency, [12], rtol=0.01)
+
+
 @pytest.mark.parametrize(("share", "limit"), [(0.1, 1.2), (0.3, 1.6)])
 def test_scattered_gaps_cost_little_and_the_band_knows(share, limit):
     ratios, covered = [], []

@@ -35,6 +35,9 @@ from jaxspec.records.statistics import (
 # The size of the draw in each round. The first model, from few windows, has shallow valleys, and
 # EM deepens them slowly. Smaller draws at the start speed that up.
 _DRAWS = (0.75, 0.81, 0.87, 0.94, 1.0, 1.0, 1.0, 1.0)
+# A high order would learn the errors of the first fills as lines, which later fills then repeat. So
+# it grows by this factor in each round, from that of the start, and is free in the last ones.
+_GROWTH, _FREE_ROUNDS = 1.5, 2
 _SHIFT = 5.0  # a bound on what centring a segment of N samples adds to k, times N
 _LEAST_SEEN = 0.4  # of the completed record; with less, the rounds are far too few
 _LONGEST_STEP = 1.5  # as a multiple of EM's
@@ -99,15 +102,18 @@ def _rounds(
         found = lax.cond(
             index == 0, lambda: alike(start), lambda: alike(_refit(later, copies, k, share))
         )
-        k, scale = shrink(found.burg, found.windows, found.samples).reflection, found.level.scale
+        early = reading.gaps & (index > 0) & (index < len(_DRAWS) - _FREE_ROUNDS)
+        most = jnp.maximum(start.order, 2).astype(size.dtype) * _GROWTH ** index.astype(size.dtype)
+        held = early & (jnp.arange(len(k)).astype(size.dtype) >= most)
+        windows, scale = jnp.where(held, 0, found.windows), found.level.scale
+        k = shrink(found.burg, windows, found.samples).reflection
         fills, trends = conditional.mean_and_draw(
             conditional.fixed_key(index), k, mean, ~seen if reading.gaps else None, reading.detrend
         )
         change, draw = fills + trends if len(y) > 1 else fills
         mean, draw = mean + change, draw * (size * scale).astype(y.dtype)
-        return (mean, _copies(mean, draw, usable), k), levinson.log_errors(k)[-1] + 2 * jnp.log(
-            scale
-        )
+        log_error = levinson.log_errors(k)[-1] + 2 * jnp.log(scale)
+        return (mean, _copies(mean, draw, usable), k), log_error
 
     sizes = _DRAWS if len(y) == 1 else [1.0] * len(_DRAWS)
     steps = jnp.arange(len(_DRAWS), dtype=jnp.int32), jnp.array(sizes, share.dtype)

@@ -1,5 +1,6 @@
 """Dates and times of day, as loggers and spreadsheets write them."""
 
+import contextlib
 import datetime
 import functools
 import re
@@ -17,6 +18,7 @@ _WORDED = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?:(\d{1,4})[- ./]*)?"
     rf"({'|'.join(_MONTHS)})[a-z]*[- .,/]*(\d{{1,4}})(?:[- ,/]+(\d{{2,4}}))?"
 )
+_ISO = re.compile(r"(?:\d{4}-\d\d-\d\d(?:[T ][\d:.]{5,18})?\n?)++")
 _EPOCH, _SECOND = datetime.date(1970, 1, 1).toordinal(), 10**6
 NEVER = np.iinfo(np.int64).min  # NumPy's NaT
 
@@ -73,5 +75,8 @@ def parse(cell: str) -> tuple[int, int, bool] | None:
 
 def array(cells: Sequence[str], dated: bool) -> np.ndarray:
     """Shaped (cells, 2), with NaT for any cell that is not of this kind."""
+    if dated and _ISO.fullmatch("\n".join(cells)):  # which NumPy reads many times faster
+        with contextlib.suppress(ValueError):
+            return np.array(cells, "M8[us]")[:, None].repeat(2, 1)
     found = (x[:2] if x and x[2] == dated else (NEVER, NEVER) for x in map(parse, cells))
     return np.array(list(found), np.int64).reshape(-1, 2).view("M8[us]" if dated else "m8[us]")

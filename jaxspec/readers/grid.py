@@ -16,11 +16,13 @@ from jaxspec.readers.table import HEAD, Column, Loaded, Options, Table, check_co
 
 _BLOCK = 2**14  # rows
 _LEAST_ROWS = 4  # with fewer, the records run along the rows
+_SIMPLE = re.compile(r"-?\d+[.,]?\d*")
 _PLAIN = {mark: re.compile(rf"[-+\deE \n{mark}]*", re.ASCII) for mark in ".,"}
 
 
 def _value(cell: str, mark: str, line: int, lenient: bool) -> float:
-    value = cells.number(cell, mark)
+    plain = _PLAIN[mark].fullmatch(cell) and _SIMPLE.fullmatch(cell)
+    value = float(cell.replace(",", ".")) if plain else cells.number(cell, mark)
     if value is not None and not math.isinf(value):
         return value
     if lenient and kind(cell) is not Kind.NUMBER:
@@ -196,6 +198,8 @@ def table(rows: Iterator[Row], last: list[list[str]], options: Options, delimite
                 parts.append(_dates([row[i] for _, row in block], where, bool(dated)))
             for i, column in numbers.items():
                 column.add([row[i] for _, row in block], where)
+        if not lines:
+            raise ValueError("it has a header, and no rows")
         mark = cells.decimal_mark(x for row in last + [row for _, row in body] for x in row[:64])
         values = {i: column.values(mark, delimiter) for i, column in numbers.items()}
         for i in samples * (not found.header):
