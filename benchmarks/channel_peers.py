@@ -24,7 +24,7 @@ def by_var(y, most):
 def by_welch(y):
     """Each length of segment that leaves more segments than channels."""
     found, y = {}, y - y.mean(1, keepdims=True)
-    for size in (8, 16, 32, 64, 128, 256):
+    for size in (x for x in (8, 16, 32, 64, 128, 256) if x < y.shape[1]):
         segments = np.lib.stride_tricks.sliding_window_view(y, size, 1)[:, :: size // 2]
         window = signal.get_window("hann", size)
         parts = np.fft.rfft(segments * window, 2 * len(FREQS) - 2).transpose(2, 0, 1)

@@ -36,8 +36,8 @@ from jaxspec.records.statistics import (
 # EM deepens them slowly. Smaller draws at the start speed that up.
 _DRAWS = (0.75, 0.81, 0.87, 0.94, 1.0, 1.0, 1.0, 1.0)
 # A high order would learn the errors of the first fills as lines, which later fills then repeat. So
-# it grows by this factor in each round, from that of the start, and is free in the last ones.
-_GROWTH, _FREE_ROUNDS = 1.5, 2
+# each round may use only this multiple of the order of the start.
+_GROWTH = (1.0, 1.5, 2.5, 5.0, 12.0, 40.0, 200.0, math.inf)
 _SHIFT = 5.0  # a bound on what centring a segment of N samples adds to k, times N
 _LEAST_SEEN = 0.4  # of the completed record; with less, the rounds are far too few
 _LONGEST_STEP = 1.5  # as a multiple of EM's
@@ -95,16 +95,15 @@ def _rounds(
 ) -> tuple[Inexact[Array, "2*segments N"], Bool[Array, ""]]:
     """The completed copies, and whether the rounds went well, as they may not in float32."""
     y, start, later = record.y, _start(reading, record, seen), of_copies(reading, len(seen))
+    least = jnp.maximum(start.order, 2).astype(share.dtype)
 
     @jax.checkpoint
-    def one(state: tuple[Array, Array, Array], given: tuple[Array, Array]) -> tuple[tuple, Array]:
-        (mean, copies, k), (index, size) = state, given
+    def one(state: tuple[Array, Array, Array], given: tuple[Array, ...]) -> tuple[tuple, Array]:
+        (mean, copies, k), (index, size, growth) = state, given
         found = lax.cond(
             index == 0, lambda: alike(start), lambda: alike(_refit(later, copies, k, share))
         )
-        early = reading.gaps & (index > 0) & (index < len(_DRAWS) - _FREE_ROUNDS)
-        most = jnp.maximum(start.order, 2).astype(size.dtype) * _GROWTH ** index.astype(size.dtype)
-        held = early & (jnp.arange(len(k)).astype(size.dtype) >= most)
+        held = jnp.arange(len(k)).astype(size.dtype) >= least * growth
         windows, scale = jnp.where(held, 0, found.windows), found.level.scale
         k = shrink(found.burg, windows, found.samples).reflection
         fills, trends = conditional.mean_and_draw(
@@ -116,7 +115,8 @@ def _rounds(
         return (mean, _copies(mean, draw, usable), k), log_error
 
     sizes = _DRAWS if len(y) == 1 else [1.0] * len(_DRAWS)
-    steps = jnp.arange(len(_DRAWS), dtype=jnp.int32), jnp.array(sizes, share.dtype)
+    growth = _GROWTH if reading.gaps else [math.inf] * len(_DRAWS)
+    steps = jnp.arange(len(_DRAWS), dtype=jnp.int32), *jnp.array([sizes, growth], share.dtype)
     (_, copies, _), log_errors = lax.scan(one, (y, _copies(y, y, usable), start.burg), steps)
     finite = jnp.all(jnp.isfinite(copies) == jnp.tile(usable, (2, 1)))
     return copies, finite & (log_errors[-1] < log_errors[0] + math.log(_MOST_ERROR))

@@ -31,6 +31,7 @@ _WIDEST = 40.0
 _UNPREDICTED = 0.05  # of the variance
 _PIECE = 2**14
 _MANY = 0.05  # the share of filled samples from which they hide narrow valleys
+_MANY_GAPS = "; a narrow valley may be deeper than its band, and regular gaps can copy a line"
 
 
 @in_own_precision
@@ -243,7 +244,7 @@ class Fit(Tuned):
             rows = {"method": f"the default, kernel {self.kernel}; nothing was tuned"}
             if (filled := 1 - float(self._basis.seen)) > 0:
                 rows["gaps"] = f"{summary.percent(filled)} of the samples were filled in"
-                rows["gaps"] += "; a narrow valley may be deeper than its band" * (filled > _MANY)
+                rows["gaps"] += _MANY_GAPS * (filled > _MANY)
         if self.outliers is not None:
             taken = np.asarray(self.outliers)
             rows["outliers"] = f"fitted across {summary.places(taken)}" if taken.any() else "none"

@@ -14,7 +14,7 @@ from jaxspec.readers.cells import Kind, kind
 from jaxspec.readers.layout import SPACES, Comment, Layout, Row
 from jaxspec.readers.table import HEAD, Column, Loaded, Options, Table, check_count
 
-_BLOCK = 2**14  # rows
+_BLOCK = 256  # rows; with many more alive at once, the garbage collector takes most of the time
 _LEAST_ROWS = 4  # with fewer, the records run along the rows
 _SIMPLE = re.compile(r"-?\d+[.,]?\d*")
 _PLAIN = {mark: re.compile(rf"[-+\deE \n{mark}]*", re.ASCII) for mark in ".,"}
