@@ -23,14 +23,11 @@ _CALLER = 4  # the stack level of the call of `csd` or `coherence`
 
 def _pairs(x: Any, y: Any, axis: int, options: dict[str, Any]) -> given.Given:
     """x and y as the channels of records. This takes the options that describe them out."""
-    both = [
-        checks.real(density.finite_samples(z, axis, options, name), name)
-        for z, name in ((x, "x"), (y, "y"))
-    ]
+    both = []
+    for name, z in {"x": x, "y": y}.items():
+        both.append(checks.real(density.finite_samples(z, axis, options, name), name))
+        checks.length(both[-1].shape, name)
     lengths = [z.shape[-1] for z in both]
-    checks.length(
-        min(both, key=lambda z: z.shape[-1]).shape, "x" if lengths[0] <= lengths[1] else "y"
-    )
     if lengths[0] != lengths[1]:
         message = f"x has {lengths[0]} samples and y has {lengths[1]}, so the longer is cut short"
         warnings.warn(message, stacklevel=_CALLER)

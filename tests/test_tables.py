@@ -62,6 +62,7 @@ TABLES = {
     "padding": "t,x\n" + rows("{},{}", T, Y) + "\0" * 99,
     "a column that ends early": "y,x\n" + rows("{},{}", [*Y[:9], *[""] * 51], Y),
     "a header with a number": "60,x\n" + rows("{},{}", T, Y),
+    "short rows at the start": "t,x,y\n" + rows("{},{}{}", T, Y, ["", "", *[",2"] * 58]),
     "a footer": "t,x\n" + rows("{},{}", T, Y) + "End of export\n",
     "along a row": "x," + ",".join(map(str, Y)),
 }
@@ -105,6 +106,11 @@ def test_headers_that_are_numbers(read):
         )
     with pytest.raises(ValueError, match=r"line 2: 'x'.*--skip"):
         read("60\nx\n" + rows("{}", Y))
+
+
+def test_a_damaged_row_is_not_taken_for_the_header(read):
+    with pytest.raises(ValueError, match="line 11: 'oops'"):
+        read("site,x\n" + rows("A,{}", np.where(T == 9, "oops", Y.astype(str))))
 
 
 def test_an_earlier_table_is_pointed_out(read):

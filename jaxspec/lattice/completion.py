@@ -104,7 +104,7 @@ def _rounds(
             index == 0, lambda: alike(start), lambda: alike(_refit(later, copies, k, share))
         )
         held = jnp.arange(len(k)).astype(size.dtype) >= least * growth
-        windows, scale = jnp.where(held, 0, found.windows), found.level.scale
+        windows, scale = found.windows * (~held).astype(size.dtype), found.level.scale
         k = shrink(found.burg, windows, found.samples).reflection
         fills, trends = conditional.mean_and_draw(
             conditional.fixed_key(index), k, mean, ~seen if reading.gaps else None, reading.detrend

@@ -111,39 +111,53 @@ def _is_counted(row: list[str], below: list[Row]) -> bool:
     return len(row) > 2 and names == list(map(str, range(len(row)))) and not whole
 
 
-def _start(rows: list[Row], index: int, shape: _Shape) -> int:
-    """The first row of data, from the first that fits. A damaged row is kept, to be met later."""
-    single, cells = len(shape.kinds) == 1, [row for _, row in rows]
+def _later_header(rows: list[Row], index: int, shape: _Shape) -> int | None:
+    """A header below the first row that fits, if the rows above it are more like a preamble."""
+    cells = [row for _, row in rows]
     later = (i for i in range(index, len(rows) - 1) if not isinstance(cells[i], Comment))
-    header = next(
-        (i for i in later if shape.is_header(cells[i]) and shape.fits(cells[i + 1])), None
-    )
-    if header is not None and not single and cells[header] not in cells[:index]:
-        like = [
-            line for line, row in rows[:header] if shape.fits(row) and kind(row[0]) is not Kind.TEXT
-        ]
-        if 2 * len(like) < header:
-            if like:
-                note = f"line {like[0]} is like a row of data, but it is above the header, in line"
-                warnings.warn(f"{note} {rows[header][0]}, and was passed over", stacklevel=1)
-            return _start(rows, header + 1, shape)
-    worded = 2 * shape.words(cells[index]) >= len(shape.values) and Kind.DATE not in map(
-        kind, cells[index]
-    )
-    headed = any(map(shape.is_header, cells[:index]))
-    if (worded and not headed) or _is_counted(cells[index], rows[index + 1 :]):
-        return index + 1
+    found = next((i for i in later if shape.is_header(cells[i]) and shape.fits(cells[i + 1])), None)
+    if found is None or len(shape.kinds) == 1 or cells[found] in cells[:index]:
+        return None
+    like = [(line, row) for line, row in rows[:found] if shape.fits(row)]
+    headed = any(map(shape.is_header, cells[:index]))  # or else a row such as "Rate,100" is a note
+    counted = sum(headed or kind(row[0]) is not Kind.TEXT for _, row in like)
+    if 2 * counted >= found:
+        return None
+    if counted or len(like) > _HEADERS:
+        note = f"line {like[0][0]} is like a row of data, but was passed over"
+        warnings.warn(f"{note}, as the header is in line {rows[found][0]}", stacklevel=1)
+    return found
+
+
+def _earliest(cells: list[list[str]], index: int, shape: _Shape) -> int:
+    """Go back over empty rows, and over damaged ones under a header, so that they are met later."""
+
+    def is_damaged(row: list[str]) -> bool:
+        short = len(row) > 1 and not isinstance(row, Comment) and kind(row[0]) in _VALUES
+        return short or shape.matches(row)
+
     back = index
-    while back and shape.matches(cells[back - 1]):
+    while back and is_damaged(cells[back - 1]):
         back -= 1
     if back and shape.is_header(cells[back - 1]) and not isinstance(cells[back - 1], Comment):
         index = back
-    while index and (
-        shape.is_empty(above := cells[index - 1])
-        or (single and index > 1 and not isinstance(above, Comment) and _DAMAGED.search(above[0]))
-    ):
+    while index and not isinstance(above := cells[index - 1], Comment):
+        spoiled = len(shape.kinds) == 1 and index > 1 and _DAMAGED.search(above[0])
+        if not (spoiled or shape.is_empty(above)):
+            break
         index -= 1
     return index
+
+
+def _start(rows: list[Row], index: int, shape: _Shape) -> int:
+    """The first row of data, from the first that fits. That one may be a header with numbers."""
+    if (header := _later_header(rows, index, shape)) is not None:
+        return _start(rows, header + 1, shape)
+    cells, row = [row for _, row in rows], rows[index][1]
+    worded = 2 * shape.words(row) >= len(shape.values) and Kind.DATE not in map(kind, row)
+    if worded and not any(map(shape.is_header, cells[:index])):
+        return index + 1
+    return index + 1 if _is_counted(row, rows[index + 1 :]) else _earliest(cells, index, shape)
 
 
 def _is_units(row: list[str]) -> bool:
