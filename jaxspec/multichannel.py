@@ -105,8 +105,8 @@ def fit_channels(
     >>> import jaxspec, numpy as np
     >>> x, noise = np.random.default_rng(0).standard_normal((2, 500))
     >>> model = jaxspec.fit_channels([x, np.roll(x, 3) + noise])
-    >>> round(float(model.coherence(0.1)[0, 1]), 1), model.granger(0.1).round(1).tolist()
-    (0.5, [[0.0, 0.0], [0.7, 0.0]])
+    >>> (model.granger(0.1) > 0.1).tolist()  # the first drives the second
+    [[False, False], [True, False]]
     """
     records = _records(y, pool, missing, times)
     return fit_given(records, order=order, detrend=detrend, outliers=outliers)

@@ -159,8 +159,9 @@ def test_every_fit_is_stable_and_keeps_each_variance():
         y = (np.eye(3) + rng.integers(2, size=(16, 1, 1)) * rng.random((16, 3, 3))) @ y
         model = as_batch(*y)
         assert set(model.status.name) <= {"OK", "WIDE_RANGE", "DEPENDENT"}
-        assert max(map(systems.radius, model.predictor)) < 1
-        for i in np.flatnonzero(model.ok):
+        radii = np.array(list(map(systems.radius, model.predictor)))
+        assert radii.max() < 1
+        for i in np.flatnonzero(model.ok & (radii < 1 - 1e-6)):  # nearer, SciPy's solver fails
             scale = y[i].std(1)
             coefs = model.predictor[i] * scale / scale[:, None]
             found = systems.variances(

@@ -28,6 +28,7 @@ Lags = Float[Array, "n c c"]
 Errors = Float[Array, "2c ..."]  # the forward errors, and then the backward ones
 
 _LOADING_ULPS = 4.0
+_LEAST_DAMPING = 1e-13  # of every pole, so that rounding cannot carry one across the unit circle
 _RAMP = 1 / 3  # of the root of a stretch's length
 
 
@@ -83,8 +84,13 @@ def _sums(x: Float[Array, "c N"], weight: Float[Array, " N"], links: Square) -> 
     )
 
 
-def burg(record: Record, order: int, linked: Bool[Array, "c c"]) -> Burg:
-    """Channels that are not linked are fitted apart. Stages past the record's order are zero."""
+def burg(
+    record: Record, order: int, linked: Bool[Array, "c c"], floor: Array | float = FLOOR
+) -> Burg:
+    """Channels that are not linked are fitted apart. Stages past the record's order are zero.
+
+    `floor` is the power of the white noise that each channel is given.
+    """
     size, dtype = len(record.y), record.y.dtype
     y, taper, links = (
         record.y.reshape(size, -1),
@@ -94,7 +100,7 @@ def burg(record: Record, order: int, linked: Bool[Array, "c c"]) -> Burg:
     count = jnp.maximum(jnp.sum(record.runs > 0), 1).astype(dtype)
     # A pulse in each channel, with room for its response, adds to the sums what white noise would.
     pulses = first_errors(jnp.eye(size, dtype=dtype), order)[:size].reshape(size, -1)
-    y, front = jnp.concatenate([pulses * FLOOR**0.5, y / jnp.sqrt(count)], 1), pulses.shape[1]
+    y, front = jnp.concatenate([pulses * floor**0.5, y / jnp.sqrt(count)], 1), pulses.shape[1]
     runs = jnp.pad(record.runs.ravel(), (front, 0), constant_values=order + 1)
     taper = jnp.pad(taper.ravel(), (front, 0), constant_values=1)
     # The correlations are the tapered ones, but each channel keeps its own variance.
@@ -125,4 +131,5 @@ def polynomial(model: Lattice) -> Polynomial:
         return raised(errors, matrices.rotation(theta)), None
 
     errors = scan(step, first_errors(model.whitener, len(model.theta)), model.theta)[0]
-    return jnp.moveaxis(errors[: len(model.whitener)], -1, 0)
+    damping = jnp.exp(-_LEAST_DAMPING * jnp.arange(errors.shape[-1]).astype(errors.dtype))
+    return jnp.moveaxis(errors[: len(model.whitener)] * damping[None, None], -1, 0)

@@ -29,10 +29,12 @@ def estimate(record: Record, order: int, expected: int) -> Estimate:
     """The status is ORDER_LOWERED if the record bears less than the `expected` order."""
     size, dtype = len(record.y), record.y.dtype
     together = jnp.ones((size, size), bool)
-    found: Burg = burg.burg(record, order, together)
+    own = verdict.alone(lax.stop_gradient(record), order)
+    floor = verdict.floor(own, dtype)
+    found: Burg = burg.burg(record, order, together, floor)
     held, z = lax.stop_gradient((record, posterior.standardized(found, together, record.order)[0]))
     linked = links.linked(held, z)
-    found = when(~jnp.all(linked), lambda: burg.burg(record, order, linked), found)
+    found = when(~jnp.all(linked), lambda: burg.burg(record, order, linked, floor), found)
 
     z, noise = posterior.standardized(found, linked, record.order)
     samples = jnp.maximum(jnp.sum(record.runs > 0), 1).astype(dtype)
@@ -43,7 +45,7 @@ def estimate(record: Record, order: int, expected: int) -> Estimate:
     theta, variance = (jnp.moveaxis(x, -1, 0) for x in (theta, variance))
     lattice = Lattice(found.lattice.whitener, theta)
     b = jnp.where(linked[None], burg.polynomial(lattice), 0)
-    code = verdict.code(*lax.stop_gradient((record, b, lattice.whitener)), expected)
+    code = verdict.code(*lax.stop_gradient((record, own, b, lattice.whitener)), expected)
     beyond = links.lag_beyond(lax.stop_gradient(found.errors), record.order)
     beyond = jnp.where(code <= int(LAST_OK), beyond, 0)  # else the errors are rounding
     return Estimate(lattice, b, variance, linked, samples, beyond, code)

@@ -1,5 +1,7 @@
 """The status of a fit of several channels."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -15,36 +17,49 @@ from jaxspec.records.level import out_of_range
 
 _MOST_NOISE = 0.01  # of the prediction error, from rounding or from the white floor
 _SINGULAR = 0.3  # the share of an eigenvalue of R₀ that is loading, if it has none of its own
-_OWN_ORDER = 32
+_HIGH_FLOOR = 1e-9
 _PREDICTABLE = 0.01  # a channel with more of its variance new at each sample has no deep valleys
 _LEAKED = 1.2  # times the prediction error that the channel has by itself
 
 
-def _alone(record: Record, order: int) -> Float[Array, "c order+1"]:
-    """Burg's polynomial of each channel by itself."""
-    k = jax.vmap(lambda y: floored_reflection(y, order, record.runs))(record.y)
+class Alone(NamedTuple):
+    """What each channel shows when it is fitted by itself."""
+
+    error: Float[Array, " c"]  # of the prediction, on samples that it has not seen
+    noise_free: Bool[Array, ""]  # whether the valleys of any reach the white floor
+
+
+def alone(record: Record, order: int) -> Alone:
+    dtype = record.y.dtype
+    k = jax.vmap(lambda y: floored_reflection(y, order, record.runs, rough=True))(record.y)
     used = jnp.arange(order, dtype=jnp.int32) < record.order
-    return jax.vmap(levinson.unit_polynomial)(jnp.where(used[None], k, 0))
+    b = jax.vmap(levinson.unit_polynomial)(jnp.where(used[None], k, 0))
+    windows = jnp.maximum(jnp.sum(record.runs > record.order), 1).astype(dtype)
+    error = b[:, 0] ** -2 * (1 + 2 * jnp.sum(used).astype(dtype) / windows)
+    return Alone(error, jnp.any(FLOOR * jnp.sum(b**2, 1) > _MOST_NOISE))
 
 
-def _too_wide(record: Record, b: Polynomial) -> Bool[Array, ""]:
-    """Whether a channel's valleys reach the white floor, or another channel has leaked into them.
+def floor(own: Alone, dtype: jnp.dtype) -> Float[Array, ""]:
+    """The white floor. At the usual one, b could not hold the poles of a noise-free line."""
+    return jnp.where(own.noise_free, _HIGH_FLOOR, FLOOR).astype(dtype)
+
+
+def _has_leaked(own: Alone, b: Polynomial) -> Bool[Array, ""]:
+    """Whether a channel is predicted worse with the others than without.
 
     The ends of the record leave an error of about 1 / N in each stage, and a later stage cannot
-    take back all of it. The channel is then predicted worse with the others than without.
+    take back all of it. So one channel can leak into the deep valleys of another.
     """
-    own = _alone(record, min(len(b) - 1, _OWN_ORDER))
-    windows = jnp.maximum(jnp.sum(record.runs > record.order), 1).astype(own.dtype)
-    spent = jnp.minimum(record.order, _OWN_ORDER).astype(own.dtype) / windows
-    error = own[:, 0] ** -2 * (1 + 2 * spent)  # on samples that it has not seen
-    leaked = (error < _PREDICTABLE) & (series.innovation_covariance(b).diagonal() > _LEAKED * error)
-    return jnp.any(leaked | (FLOOR * jnp.sum(own**2, 1) > _MOST_NOISE))
+    worse = series.innovation_covariance(b).diagonal() > _LEAKED * own.error
+    return jnp.any(worse & (own.error < _PREDICTABLE))
 
 
-def code(record: Record, b: Polynomial, whitener: Square, expected: int) -> Int[Array, ""]:
+def code(
+    record: Record, own: Alone, b: Polynomial, whitener: Square, expected: int
+) -> Int[Array, ""]:
     codes, rounding = record.level.code, jnp.finfo(b.dtype).eps + jnp.max(record.level.grain) ** 2
     beyond = jax.vmap(out_of_range)(record.level, jnp.moveaxis(b, 2, 0).reshape(len(codes), -1))
-    added = FLOOR + burg.loading(len(codes), b.dtype)
+    added = floor(own, b.dtype) + burg.loading(len(codes), b.dtype)
     return first_of(
         (jnp.any(codes == Code.NON_FINITE.value), Code.NON_FINITE),
         (jnp.any(codes > 0), jnp.max(codes)),
@@ -52,7 +67,7 @@ def code(record: Record, b: Polynomial, whitener: Square, expected: int) -> Int[
         (jnp.any(beyond), Code.IMPRECISE),
         (added * jnp.sum(whitener**2) > _SINGULAR, Code.DEPENDENT),
         ((rounding > FLOOR) & ~(rounding * jnp.sum(b[0] ** 2) < _MOST_NOISE), Code.IMPRECISE),
-        (_too_wide(record, b), Code.WIDE_RANGE),
+        (own.noise_free | _has_leaked(own, b), Code.WIDE_RANGE),
         (FLOOR * jnp.sum(b**2) > _MOST_NOISE, Code.DEPENDENT),
         (record.order < expected, Code.ORDER_LOWERED),
     )
