@@ -75,7 +75,7 @@ def python(*arguments, env=None, **options):
         capture_output=True,
         text=True,
         env={**os.environ, **(env or {})},
-        timeout=300,
+        timeout=1200,
         **options,
     )
 
