@@ -15,6 +15,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
+from jaxspec.core.writing import naming
 from jaxspec.readers import arrays, audio, clocks, columns, edf, fills, sheets, text
 from jaxspec.readers.table import Options, Table, check_count, check_size, decoding
 
@@ -42,12 +43,10 @@ def _copy(source: IO[bytes], stack: contextlib.ExitStack, packed: bool) -> IO[by
         with decoding("compressed file") if packed else contextlib.nullcontext():
             block = source.read(2**22)
         check_size(copy.tell() + len(block), "unpacked, it is" if packed else "it is")
-        try:
+        with naming(tempfile.gettempdir()):
             if not copy.write(block):
                 copy.seek(0)
                 return copy
-        except OSError as error:
-            raise OSError(error.errno, error.strerror, tempfile.gettempdir()) from None
 
 
 def _opened(path: str, stack: contextlib.ExitStack) -> IO[bytes]:

@@ -188,14 +188,14 @@ def table(rows: Iterator[Row], last: list[list[str]], options: Options, delimite
             if i in samples or not columns[i].dated
         }
         stamps: dict[int, list] = {i: [] for i in times if i not in numbers}
+        dated = {i: bool((dates.parse(columns[i].example) or [False])[-1]) for i in stamps}
         data = _data(itertools.chain(found.first, rows), found, bool(times), delimiter != SPACES)
         lines = array.array("q")
         while block := list(itertools.islice(data, _BLOCK)):
             lines.extend(where := [line for line, _ in block])
             check_count(len(lines))
             for i, parts in stamps.items():
-                dated = (dates.parse(columns[i].example) or [False])[-1]
-                parts.append(_dates([row[i] for _, row in block], where, bool(dated)))
+                parts.append(_dates([row[i] for _, row in block], where, dated[i]))
             for i, column in numbers.items():
                 column.add([row[i] for _, row in block], where)
         if not lines:
