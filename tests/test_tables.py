@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxspec.readers import files
+from jaxspec.readers import files, grid
 from jaxspec.readers.table import Options
 
 Y = (np.sin(np.arange(60) * np.pi / 6) + np.random.default_rng(0).random(60)).round(3)
@@ -64,6 +64,8 @@ TABLES = {
     "a header with a number": "60,x\n" + rows("{},{}", T, Y),
     "short rows at the start": "t,x,y\n" + rows("{},{}{}", T, Y, ["", "", *[",2"] * 58]),
     "a footer": "t,x\n" + rows("{},{}", T, Y) + "End of export\n",
+    "a long footer": "t,x\n" + rows("{},{}", T, Y) + rows("bin {0}: {0}", T[:40]),
+    "a column that stops": "x,y\n" + rows("{}{}", Y, [*[",1.5"] * 35, *[""] * 25]),
     "along a row": "x," + ",".join(map(str, Y)),
 }
 
@@ -116,6 +118,18 @@ def test_a_damaged_row_is_not_taken_for_the_header(read):
 def test_an_earlier_table_is_pointed_out(read):
     with pytest.warns(UserWarning, match="from line 62 on, is used; 60 rows"):
         read(rows("{},{}", T, T) + "t,y,x\n" + rows("{},1,{}", T, Y), "x")
+
+
+@pytest.mark.parametrize(("first", "second"), [",;", ";,", ",\t"])
+def test_the_whole_file_chooses_the_delimiter(read, first, second):
+    y = np.resize(Y, 3000)
+    marks = np.where(np.arange(3000) < 2000, first, second)
+    content = rows("{}{}{}", range(3000), marks, y)
+    with pytest.warns(UserWarning, match="1000 lines below the table.*--skip 2000"):
+        assert_array_equal(read(content, "1").samples[0], y[:2000])
+    assert_array_equal(read(content, "1", skip=2000).samples[0], y[2000:])
+    with pytest.warns(UserWarning, match="from line 501 on, is used; 500 rows"):
+        assert_array_equal(read(content.split("\n", 1500)[-1], "1").samples[0], y[2000:])
 
 
 def test_a_header_that_comes_again(read):
@@ -184,6 +198,15 @@ def test_a_clock_gives_no_false_alarm_and_shows_its_holes(read, name):
     grid = read(broken, time=first).timing.grid
     assert_array_equal(grid.places, KEPT)
     assert_allclose(grid.clock.fs, 1 / step, rtol=1e-4)
+
+
+def test_dates_that_are_regular_in_both_orders(read):
+    content = "date,x\n" + rows("{:02}/03/2020,{}", T[1:13], Y[:12])
+    assert_array_equal(read(content).samples[0], Y[:12])
+    with pytest.raises(ValueError, match=r"day or the month first.*2020-03-12.*2020-12-03.*--fs"):
+        read(content, time="date")
+    one_day = "date,x\n" + rows("01/03/2020 10:{:02},{}", T, Y)
+    assert_allclose(read(one_day, time="date").timing.grid.clock.fs, 1 / 60)
 
 
 def test_repeats_and_direction(read):
@@ -287,4 +310,4 @@ def test_damage_gives_a_record_or_an_error_with_a_next_step(read):
             except ValueError as error:
                 outcomes.add(type(error))
         assert all(x.category is UserWarning for x in caught)
-    assert outcomes == {1, ValueError}
+    assert outcomes == {1, ValueError, grid.BadCell}

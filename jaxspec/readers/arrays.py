@@ -1,7 +1,6 @@
 """NumPy's .npy and .npz, and MATLAB's .mat. Every vector in them is a column."""
 
 import struct
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -9,6 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from jaxspec.core.warning import warn
 from jaxspec.readers.table import (
     HEAD,
     Column,
@@ -54,7 +54,7 @@ def _vectors(name: str, array: np.ndarray) -> list[tuple[str, np.ndarray]]:
     rows, columns = array.shape
     if wide := rows < columns and (rows <= _FEW_CHANNELS or columns > _MOST_CHANNELS):
         note = f"{name or 'the array'} has shape {array.shape}, so each row is taken as a channel"
-        warnings.warn(note, stacklevel=1)
+        warn(note)
     return [(name and f"{name}[{i}]", x) for i, x in enumerate(array if wide else array.T)]
 
 

@@ -7,6 +7,7 @@ from typing import IO
 
 import numpy as np
 
+from jaxspec.core.warning import warn
 from jaxspec.readers.table import (
     HEAD,
     Column,
@@ -49,7 +50,7 @@ def wav(stream: IO[bytes], options: Options) -> Table:
     stream.seek(0)
     if found < stated < 2**32 - 1:  # the largest size stands for an unknown one
         note = f"the file is cut off, after {found} of {stated} bytes; its whole frames are used"
-        warnings.warn(note, stacklevel=1)
+        warn(note)
     if encoding not in (_PCM, _FLOAT):
         return sound(stream, options)
     if found < stated:

@@ -62,6 +62,11 @@ def kind(cell: str) -> Kind:
     return Kind.DATE if len(cell) < _LONGEST and dates.parse(cell) else Kind.TEXT
 
 
+def starts_with_number(text: str) -> bool:
+    """Whatever the delimiter is."""
+    return re.match(r"\s*\W{0,3}\d", text) is not None
+
+
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """The commoner mark among the cells that can be read with one mark only."""
     fitting = ([mark for mark in ".," if number(cell, mark) is not None] for cell in cells)

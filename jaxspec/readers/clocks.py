@@ -1,13 +1,15 @@
 """Time columns: which they are, and whether they have holes or repeats, or run backwards."""
 
+import contextlib
 import re
 import shlex
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxspec.core.warning import warn
+from jaxspec.readers import stamps
 from jaxspec.readers.table import Column, Loaded
 from jaxspec.records.times import Grid, regular
 
@@ -24,7 +26,6 @@ _TIME_WORD = re.compile(
     r"t|(date|unix)?time(stamp)?|date|year|index|sample|seconds?|secs?|ms|millis|micros|epoch|elapsed"
 )
 _SECONDS = re.compile(r".*[\W_](s|secs?|seconds)\W*|s|secs?|seconds|unix.*", re.IGNORECASE)
-_WRAPS = (7, 12, 24, 60, 100, 360, 1000, 3600, 10_000, 86_400, *(2**bits for bits in range(3, 33)))
 _MOST = 0.8  # of the steps of a time column are as they should be
 _LISTED = 3
 
@@ -91,98 +92,6 @@ def find(columns: Sequence[Column], chosen: list[int], time: int | None) -> list
     return groups
 
 
-def _calendar(fields: Sequence[np.ndarray], start: np.ndarray | None = None) -> np.ndarray | None:
-    """Datetimes from the year, the month and so on; or from a date, the hour and so on."""
-    if not all(np.all((x >= 0) & (x < 10_000)) for x in fields):
-        return None
-    if start is None:
-        year, month, *fields = fields
-        if not np.all((year > 0) & (month >= 1) & (month <= 12)):
-            return None
-        year = np.where(year < 100, year + np.where(year > 68, 1900, 2000), year)
-        start = (12 * (year - 1970) + month - 1).astype(np.int64).astype("M8[M]").astype("M8[us]")
-        if fields and not np.all((fields[0] >= 1) & (fields[0] <= 31)):
-            return None
-        fields, units = [x - (i == 0) for i, x in enumerate(fields)], (86_400, 3600, 60, 1)
-    else:
-        units = (3600, 60, 1)
-    seconds = sum((x * unit for x, unit in zip(fields, units, strict=False)), np.zeros(len(start)))
-    return start + np.round(1e6 * seconds).astype(np.int64).astype("m8[us]")
-
-
-def _unwrapped(x: np.ndarray) -> Iterator[np.ndarray]:
-    """A counter, as if it went on past each usual place at which one starts again."""
-    low, high, steps = x.min(), x.max(), np.diff(x, prepend=x[0])
-    wraps = steps < (low - high) / 2
-    if not wraps.any() or np.median(steps) < 0:
-        return
-    if low == 1 and high in (31, 365, 366):  # days of a month or a year
-        yield np.cumsum(np.where(wraps & (x == 1), 1, steps))
-    own = [high - low + np.median(steps)] * int(wraps.sum() > 1)
-    yield from (x + size * np.cumsum(wraps) for size in (*_WRAPS, *own) if high <= size <= 2 * high)
-
-
-def _of_numbers(x: np.ndarray) -> Iterator[np.ndarray]:
-    yield x
-    yield from _unwrapped(x)
-    digits = len(f"{x.max():.0f}")
-    if x.min() >= 0 and digits in (6, 8, 10, 12, 14) and np.all(x == np.round(x)):  # 20240131
-        fields = [x // 10**place % 100 for place in range(digits - 6, -1, -2)]
-        year = x // 10 ** (digits - 4)
-        if (
-            year.min() > 1500
-            and year.max() < 2200
-            and (found := _calendar([year, *fields])) is not None
-        ):
-            yield found
-    if x.min() >= 0 and 100 <= x.max() < 240_000 and np.all(x % 100 < 60):  # 235959
-        yield x % 100 + 60 * (x // 100 % 100) + 3600 * (x // 10_000)
-
-
-def _of_fields(fields: list[np.ndarray]) -> Iterator[np.ndarray]:
-    """A year is followed by a month, a quarter or a day of the year."""
-    year, second, *rest = fields
-    found = [_calendar(fields), _calendar([year, 3 * second - 2, *rest])]
-    if (january := _calendar([year, 1 + 0 * year])) is not None:
-        found.append(_calendar([24 * (second - 1) + sum(rest[:1]), *rest[1:]], january))
-    yield from (x for x in found if x is not None)
-
-
-def _readings(parts: list[np.ndarray]) -> Iterator[np.ndarray]:
-    """The times that these columns may stand for, the plainest first."""
-    first, *rest = parts
-    if first.dtype.kind == "M":
-        for date in (x for x in first.T if not np.isnat(x).any()):
-            if rest and rest[0].ndim > 1:  # a time of day
-                joined = date + rest[0][:, 0]
-            else:
-                joined = _calendar(rest, date) if rest else None
-            yield date if joined is None else joined
-    elif first.dtype.kind == "m":
-        yield first[:, 0]
-        for x in _unwrapped(first[:, 0] / np.timedelta64(1, "s")):
-            yield np.round(1e6 * x).astype(np.int64).astype("m8[us]")
-    elif rest:
-        yield from _of_fields(parts)
-    else:
-        yield from _of_numbers(first.astype(float))
-
-
-def _spans(times: np.ndarray) -> np.ndarray:
-    """Each step, over the usual one."""
-    steps = np.diff(times).astype(float)
-    moves = steps[steps != 0]
-    return steps / np.quantile(moves, 0.5, method="lower") if len(moves) else steps
-
-
-def _best(parts: list[np.ndarray]) -> np.ndarray | None:
-    """The reading with the fewest odd steps. In a tie, a date beats its bare digits."""
-    scored = (
-        (np.sum(np.abs(_spans(x) - 1) > 0.5), x.dtype.kind != "M", x) for x in _readings(parts)
-    )
-    return min(scored, key=lambda x: x[:2], default=[None])[-1]
-
-
 def _shown(time: Any) -> str:
     return f"{time:.15g}" if isinstance(time, float) else str(time.item())
 
@@ -190,11 +99,14 @@ def _shown(time: Any) -> str:
 class _Clock(NamedTuple):
     name: str  # as --time takes it
     times: np.ndarray
-    lines: np.ndarray  # of each time, or its row from 1
+    rows: np.ndarray  # those that have a time
+    lines: np.ndarray  # of every row, or its number from 1
     place: str
+    rival: np.ndarray | None  # a reading of its dates that is as likely, and has other steps
+    wraps: bool
 
     def at(self, index: Any) -> str:
-        return f"{self.place} {self.lines[index]}"
+        return f"{self.place} {self.lines[self.rows[index]]}"
 
     def repeats(self, rows: np.ndarray) -> str:
         listed = ", ".join(dict.fromkeys(_shown(x) for x in self.times[rows[:_LISTED]]))
@@ -205,7 +117,7 @@ class _Clock(NamedTuple):
 
 def _warn(clock: _Clock, coarse: bool) -> bool:
     """Whether it is regular. If `coarse`, a finer column may part the rows that it repeats."""
-    spans, flag = _spans(clock.times), f"--time {clock.name}"
+    spans, flag = stamps.spans(clock.times), f"--time {clock.name}"
     repeats, back, jumps = (np.flatnonzero(x) + 1 for x in (spans == 0, spans < 0, spans > 1.75))
     notes = []
     if len(repeats) and not coarse:
@@ -222,64 +134,69 @@ def _warn(clock: _Clock, coarse: bool) -> bool:
     if not len(back) and clock.times[-1] < clock.times[0]:
         notes.append(f"the newest row is first; {flag} turns them round")
     if notes:
-        warnings.warn("the rows are taken as they stand, but " + "; and ".join(notes), stacklevel=1)
+        warn("the rows are taken as they stand, but " + "; and ".join(notes))
     return not notes
 
 
-def _placed(clock: _Clock, samples: list[np.ndarray], rows: np.ndarray, seconds: bool) -> Timing:
-    """On the grid that `times=` would give, without the rows that copy the one before."""
-    repeats = np.flatnonzero(clock.times[1:] == clock.times[:-1]) + 1
+def _clock(columns: Sequence[Column], group: list[int], loaded: Loaded, count: int) -> _Clock:
+    parts, column = [loaded.times[i] for i in group], columns[group[0]]
+    name = shlex.quote(column.name) if column.name else str(group[0])
+    if any(len(x) != count or x.dtype.kind not in "iufmM" for x in parts):
+        raise ValueError(f"--time {name} does not hold one time for each sample")
+    rows = np.flatnonzero(np.all([np.isfinite(x).reshape(count, -1).any(1) for x in parts], 0))
+    parts = [x[rows] for x in parts]
+    if len(rows) < 3 or not (readings := stamps.likeliest(parts)):
+        raise ValueError(f"--time {name} holds too few times, or dates in several orders")
+    times, other = readings[0], readings[-1]
+    rival = other if column.dated and np.any(np.diff(other) != np.diff(times)) else None
+    lines = np.arange(1, count + 1) if loaded.lines is None else np.asarray(loaded.lines)
+    place, wraps = "row" if loaded.lines is None else "line", np.any(parts[0][1:] < parts[0][:-1])
+    return _Clock(name, times, rows, lines, place, rival, bool(wraps))
+
+
+def _without_copies(clock: _Clock, samples: list[np.ndarray]) -> _Clock:
+    """Drop the rows that copy the one before. Any other repeated time is an error."""
+    rows, repeats = clock.rows, np.flatnonzero(clock.times[1:] == clock.times[:-1]) + 1
     if len(repeats):
         note = clock.repeats(repeats)
         if not all(np.array_equal(x[rows[repeats]], x[rows[repeats - 1]], True) for x in samples):
             raise ValueError(f"{note}, with other samples; average those, or give finer times")
-        warnings.warn(f"{note}; those rows are copies, and were dropped", stacklevel=1)
-    kept = np.delete(np.arange(len(rows)), repeats)
-    grid = regular(clock.times[kept], len(kept), lambda i: f"the time in {clock.at(kept[i])}")
-    own = grid.clock._replace(seconds=grid.clock.seconds or seconds)
-    return Timing(rows[kept], grid._replace(clock=own), clock.name)
+        warn(f"{note}; those rows are copies, and were dropped")
+    return clock._replace(times=np.delete(clock.times, repeats), rows=np.delete(rows, repeats))
 
 
-def check(
-    columns: Sequence[Column],
-    groups: list[list[int]],
-    loaded: Loaded,
-    samples: list[np.ndarray],
-    use: bool,
+@np.errstate(all="ignore")
+def place(
+    columns: Sequence[Column], group: list[int], loaded: Loaded, samples: list[np.ndarray]
 ) -> Timing:
-    """Warn of each clock's faults; or, with `use`, place the samples by the only one."""
-    count, hint = len(samples[0]), ""
-    lines = np.arange(1, count + 1) if loaded.lines is None else np.asarray(loaded.lines)
-    place, clocks = "row" if loaded.lines is None else "line", []
-    with np.errstate(all="ignore"):
-        for group in groups:
-            parts, column = [loaded.times[i] for i in group], columns[group[0]]
-            name = shlex.quote(column.name) if column.name else str(group[0])
-            if any(len(x) != count or x.dtype.kind not in "iufmM" for x in parts):
-                if use:
-                    raise ValueError(f"--time {name} does not hold one time for each sample")
-                continue
-            known = np.all([np.isfinite(x).reshape(count, -1).any(1) for x in parts], 0)
-            if use and (lost := ~known & ~np.all(np.isnan(samples), 0)).any():
-                raise ValueError(f"{place} {lines[lost.argmax()]} has no time that can be read")
-            rows = np.flatnonzero(known)
-            times = _best([x[rows] for x in parts]) if len(rows) > 2 else None
-            if times is not None:
-                clocks.append((_Clock(name, times, lines[rows], place), rows, parts[0][rows]))
-            elif use:
-                raise ValueError(f"--time {name} holds too few times, or dates in several orders")
-        if use:
-            return _placed(
-                clocks[0][0],
-                samples,
-                clocks[0][1],
-                bool(_SECONDS.fullmatch(columns[groups[0][0]].name)),
-            )
-        coarse = any(
-            np.any(raw[1:] < raw[:-1]) and np.all(_spans(x.times) > 0) for x, _, raw in clocks
+    """Put the samples on the grid that `times=` would give for this clock."""
+    clock = _clock(columns, group, loaded, len(samples[0]))
+    lost = ~np.all(np.isnan(samples), 0)
+    lost[clock.rows] = False
+    if lost.any():
+        raise ValueError(f"{clock.place} {clock.lines[lost.argmax()]} has no time that can be read")
+    if clock.rival is not None and clock.times.dtype.kind == "M":
+        ends = " or ".join(_shown(x[-1]) for x in (clock.times, clock.rival))
+        raise ValueError(
+            f"--time {clock.name} may have the day or the month first, so its last time is {ends}; "
+            "write the dates with the year first, or pass --fs in place of --time"
         )
-        for clock, rows, _ in clocks:
-            counts = clock.times.dtype.kind == "f" and np.all(np.diff(clock.times) == 1)
-            if len(rows) == count and _warn(clock, coarse) and not counts and not hint:
-                hint = clock.name
+    clock = _without_copies(clock, samples)
+    grid = regular(clock.times, len(clock.rows), lambda i: f"the time in {clock.at(i)}")
+    seconds = grid.clock.seconds or bool(_SECONDS.fullmatch(columns[group[0]].name))
+    return Timing(clock.rows, grid._replace(clock=grid.clock._replace(seconds=seconds)), clock.name)
+
+
+@np.errstate(all="ignore")
+def check(columns: Sequence[Column], groups: list[list[int]], loaded: Loaded, count: int) -> Timing:
+    """Warn of each clock's faults, and name the first that would give a rate."""
+    clocks, hint = [], ""
+    for group in groups:
+        with contextlib.suppress(ValueError):  # then it is no clock
+            clocks.append(_clock(columns, group, loaded, count))
+    coarse = any(x.wraps and np.all(stamps.spans(x.times) > 0) for x in clocks)
+    for clock in clocks:
+        counts = clock.times.dtype.kind == "f" and np.all(np.diff(clock.times) == 1)
+        if len(clock.rows) == count and _warn(clock, coarse) and not counts and not hint:
+            hint = clock.name
     return Timing(name=hint)

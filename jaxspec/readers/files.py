@@ -103,5 +103,8 @@ def read(path: str, options: Options, tell: Callable[[float], None] = lambda _: 
     if len({(len(x), column.rate) for x, column in zip(samples, kept, strict=True)}) > 1:
         raise ValueError("the columns differ in length or in rate; choose two that do not")
     samples = [fills.as_gaps(x, options.fill) for x in samples]
-    timing = clocks.check(table.columns, groups, loaded, samples, time is not None)
+    if time is None:
+        timing = clocks.check(table.columns, groups, loaded, len(samples[0]))
+    else:
+        timing = clocks.place(table.columns, groups[0], loaded, samples)
     return Records([x.name for x in kept], [x[timing.rows] for x in samples], kept[0].rate, timing)

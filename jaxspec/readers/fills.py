@@ -1,11 +1,11 @@
 """Values that stand for "no reading", such as −999."""
 
 import re
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
+from jaxspec.core.warning import warn
 from jaxspec.readers import cells
 
 _USUAL = re.compile(r"-?(0\.)?9\.?9\.?9[9.]*0*(e\+\d+)?|-?3276[78]|65535|-?[\d.]+e\+[23]\d")
@@ -44,9 +44,8 @@ def as_gaps(x: np.ndarray, given: Sequence[str]) -> np.ndarray:
         likely = [] if np.iscomplexobj(x) else _likely(x)
     for value, count in likely:
         shown = str(x.dtype.type(value)).removesuffix(".0")
-        warnings.warn(
+        warn(
             f"{count} of the samples {'is' if count == 1 else 'are'} {shown}, far from all the "
-            f"others; if that stands for a missing reading, pass --fill {shown}",
-            stacklevel=1,
+            f"others; if that stands for a missing reading, pass --fill {shown}"
         )
     return x

@@ -4,11 +4,11 @@ import array
 import itertools
 import math
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from jaxspec.core.warning import warn
 from jaxspec.readers import cells, dates, layout
 from jaxspec.readers.cells import Kind, kind
 from jaxspec.readers.layout import SPACES, Comment, Layout, Row
@@ -20,6 +20,12 @@ _SIMPLE = re.compile(r"-?\d+[.,]?\d*")
 _PLAIN = {mark: re.compile(rf"[-+\deE \n{mark}]*", re.ASCII) for mark in ".,"}
 
 
+class BadCell(ValueError):
+    def __init__(self, line: int, cell: str, fault: str) -> None:
+        super().__init__(f"line {line}: {cell.strip()[:40]!r} is {fault}")
+        self.line = line
+
+
 def _value(cell: str, mark: str, line: int, lenient: bool) -> float:
     plain = _PLAIN[mark].fullmatch(cell) and _SIMPLE.fullmatch(cell)
     value = float(cell.replace(",", ".")) if plain else cells.number(cell, mark)
@@ -28,19 +34,17 @@ def _value(cell: str, mark: str, line: int, lenient: bool) -> float:
     if lenient and kind(cell) is not Kind.NUMBER:
         return _no_time(cell, line)
     if value is not None:
-        raise ValueError(
-            f"line {line}: {cell.strip()!r} is infinite (leave it empty to make a gap)"
-        )
+        raise BadCell(line, cell, "infinite (leave it empty to make a gap)")
     hint = "if it stands for a gap, pass it to --fill; if the table starts later, see --skip"
     if kind(cell) is Kind.NUMBER:
         hint = f"the decimal mark is taken to be {mark!r}; see --decimal"
-    raise ValueError(f"line {line}: {cell.strip()[:40]!r} is not a number ({hint})")
+    raise BadCell(line, cell, f"not a number ({hint})")
 
 
 def _no_time(cell: str, line: int) -> float:
     """A word where the time should be marks a row of totals or the like, which is no sample."""
     if not cells.is_gap(cell) and not any(map(str.isdigit, cell)):
-        raise ValueError(f"line {line}: {cell.strip()[:40]!r} is not a time; remove that row")
+        raise BadCell(line, cell, "not a time; remove that row")
     return math.nan
 
 
@@ -67,11 +71,11 @@ class _Numbers:
         for mark in list(self._parts):
             try:
                 self._parts[mark].append(self._read(column, lines, mark, joined))
-            except ValueError as error:
+            except BadCell as error:
                 errors.append(error)
                 del self._parts[mark]
         if not self._parts:  # the reading that got furthest is the likelier
-            raise max(errors, key=lambda error: int(re.findall(r"\d+", str(error))[0]))
+            raise max(errors, key=lambda error: error.line)
         if len(self._parts) > 1 and not self._marked:
             marked = (x for x in column if ("." in x or "," in x) and not cells.is_gap(x))
             self._marked = next(marked, "").strip()
@@ -113,9 +117,7 @@ def _data(rows: Iterator[Row], found: Layout, timed: bool, ragged: bool) -> Iter
                 check_count(len(blanks))
             continue
         if row == found.header:
-            warnings.warn(
-                f"line {line} repeats the header; the rows on both sides are joined", stacklevel=1
-            )
+            warn(f"line {line} repeats the header; the rows on both sides are joined")
             continue
         if len(row) < width and not "".join(row[1:]) and kind(row[0]) is Kind.TEXT:  # a footer?
             notes.append((line, row[0]))
@@ -126,9 +128,7 @@ def _data(rows: Iterator[Row], found: Layout, timed: bool, ragged: bool) -> Iter
             )
         if blanks:
             if not warned:
-                warnings.warn(
-                    f"line {blanks[0]} is blank, and was read as a missing sample", stacklevel=1
-                )
+                warn(f"line {blanks[0]} is blank, and was read as a missing sample")
             yield from ((blank, [""] * width) for blank in blanks)
             blanks, warned = [], True
         if len(row) != width:
@@ -139,16 +139,20 @@ def _data(rows: Iterator[Row], found: Layout, timed: bool, ragged: bool) -> Iter
                 )
             row += [""] * (width - len(row))
         yield line, row
+    if len(numbered := [line for line, text in notes if cells.starts_with_number(text)]) > 1:
+        warn(
+            f"{len(numbered)} lines below the table, from line {numbered[0]} on, start with a "
+            f"number too, but do not fit it; to read those, pass --skip {numbered[0] - 1}"
+        )
 
 
 def _check_first(x: np.ndarray, line: int) -> None:
     """With no header above it, a first value that is unlike all the others may be one."""
     rest = x[1:][np.isfinite(x[1:])]
     if len(rest) > _LEAST_ROWS and abs(x[0] / 4 - rest[0] / 4) > 2 * np.ptp(rest / 4) > 0:
-        warnings.warn(
+        warn(
             f"line {line}: the first sample, {x[0]:g}, is far from all the others; if it is a "
-            f"header, pass --skip {line}",
-            stacklevel=1,
+            f"header, pass --skip {line}"
         )
 
 
@@ -168,7 +172,7 @@ def _filled(rows: Iterator[Row], words: Sequence[str]) -> Iterator[Row]:
 
 
 def table(rows: Iterator[Row], last: list[list[str]], options: Options, delimiter: str) -> Table:
-    """`last` holds rows from the end of the file."""
+    """`last` holds rows that stand for the table, in the order of the file."""
     if words := [x.strip() for x in options.fill if kind(x) is Kind.TEXT]:
         rows, last = _filled(rows, words), [row for _, row in _filled(enumerate(last), words)]
     found = layout.find(rows, last)

@@ -3,11 +3,11 @@
 import collections
 import itertools
 import re
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from jaxspec.readers.cells import Kind, kind
+from jaxspec.core.warning import warn
+from jaxspec.readers.cells import Kind, kind, starts_with_number
 from jaxspec.readers.table import HEAD, printable
 
 SPACES = " "  # as a delimiter: any run of white space
@@ -51,14 +51,14 @@ def _pattern(row: list[str]) -> str:
     return "".join("t" if kind(x) is Kind.TEXT else "v" for x in row).rstrip("t")
 
 
-def usual(rows: list[list[str]]) -> list[list[str]]:
-    """The rows of the pattern that holds the most numbers, among those that reach the end."""
+def usual(rows: list[list[str]], to_the_end: bool = True) -> list[list[str]]:
+    """The rows of the pattern that holds the most numbers. By default it must reach the end."""
     weights, patterns = collections.Counter(), list(map(_pattern, rows))
     for pattern, row in zip(patterns[::-1], rows[::-1], strict=True):
         if Kind.NUMBER in (kinds := list(map(kind, row))):
             weights[pattern] += kinds.count(Kind.NUMBER) + kinds.count(Kind.DATE)
-    late = [x for x in weights if x in patterns[-2 * _FEW :]]
-    best = max(late, key=weights.__getitem__, default=None)
+    allowed = [x for x in weights if not to_the_end or x in patterns[-2 * _FEW :]]
+    best = max(allowed, key=weights.__getitem__, default=None)
     return [row for row, pattern in zip(rows, patterns, strict=True) if pattern == best]
 
 
@@ -125,7 +125,7 @@ def _later_header(rows: list[Row], index: int, shape: _Shape) -> int | None:
         return None
     if counted or len(like) > _HEADERS:
         note = f"line {like[0][0]} is like a row of data, but was passed over"
-        warnings.warn(f"{note}, as the header is in line {rows[found][0]}", stacklevel=1)
+        warn(f"{note}, as the header is in line {rows[found][0]}")
     return found
 
 
@@ -177,8 +177,9 @@ def _headers(above: list[list[str]], shape: _Shape) -> list[list[str]]:
 
 
 def find(rows: Iterator[Row], last: list[list[str]]) -> Layout:
-    """`last` holds rows from the end of the file. This takes only the first of `rows`."""
-    if not (typical := usual(last)) or Kind.NUMBER not in (kinds := _kinds(typical)):
+    """`last` holds rows that stand for the table. This takes only the first of `rows`."""
+    typical = usual([row for row in last if Kind.NUMBER in map(kind, row)])
+    if not typical or Kind.NUMBER not in (kinds := _kinds(typical)):
         odd = [x.strip() for row in last for x in row if kind(x) is Kind.TEXT]
         example = f": it has text, such as {odd[-1][:40]!r}" if odd else ""
         raise ValueError(f"it has no column of numbers{example}; see --delimiter")
@@ -192,12 +193,12 @@ def find(rows: Iterator[Row], last: list[list[str]]) -> Layout:
         above.append((line, row))
         if shape.fits(row):
             break
-        numeric += bool(row) and not isinstance(row, Comment) and kind(row[0]) in _VALUES
+        numeric += bool(row) and not isinstance(row, Comment) and starts_with_number(row[0])
     else:
         raise ValueError("no row is like its last ones; is a quote left open? See also --skip")
     if numeric > _FEW:
         note = f"the table at the end, from line {line} on, is used; {numeric} rows above it"
-        warnings.warn(f"{note} start with a number too, but do not fit it", stacklevel=1)
+        warn(f"{note} start with a number too, but do not fit it")
     seen = [*above, *itertools.islice(rows, 2 * HEAD)]
     filled = [(line, row) for line, row in seen if "".join(row).strip() or isinstance(row, Comment)]
     start = _start(filled, filled.index(above[-1]), shape)

@@ -1,9 +1,9 @@
 """Workbooks. A sheet is rows of cells, and is read as a text table is."""
 
 import datetime
-import warnings
 from typing import IO, Any
 
+from jaxspec.core.warning import warn
 from jaxspec.readers import columns, grid, layout
 from jaxspec.readers.table import Options, Table, decoding, optional
 
@@ -40,6 +40,6 @@ def read(stream: IO[bytes], options: Options) -> Table:
             errors.append(f"sheet {name!r}: {error}")
             continue
         if len(book.sheet_names) > 1:
-            warnings.warn(f"of its {len(book.sheet_names)} sheets, {name!r} is used", stacklevel=1)
+            warn(f"of its {len(book.sheet_names)} sheets, {name!r} is used")
         return table
     raise ValueError("\n".join(errors[:5]) or "it has no sheets")

@@ -1,7 +1,7 @@
 """Text tables: from bytes to rows of cells.
 
-A first pass counts the lines and keeps the last ones, which any preamble leaves alone. They propose
-the delimiter. The second pass holds every line to it.
+A first pass counts the lines, and keeps some from all over the file, which choose the delimiter.
+The second pass holds every line to it.
 """
 
 import codecs
@@ -10,10 +10,10 @@ import csv
 import io
 import itertools
 import re
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import IO
 
+from jaxspec.core.warning import warn
 from jaxspec.readers import cells, grid, layout
 from jaxspec.readers.cells import Kind
 from jaxspec.readers.layout import SPACES, Comment, Row
@@ -22,7 +22,7 @@ from jaxspec.readers.table import Options, Table, check_count
 SINGLE = "\0"  # as a delimiter: none, one column
 _DELIMITERS = ("\t", ";", "|", ",", SPACES, SINGLE)  # the first wins a tie
 _BLOCK = 2**20  # characters; also the longest line
-_SAMPLE = 400  # lines, from each end
+_SAMPLE = 400  # lines that are kept
 _WIDEST = 64  # cells of a row that are looked at
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -53,10 +53,9 @@ def _encoding(start: bytes) -> str:
         codecs.getincrementaldecoder("utf-8")().decode(start)
     except UnicodeDecodeError:
         # Digits are the same in every legacy code page, so only names can come out wrong.
-        warnings.warn(
+        warn(
             "the file is not UTF-8, so it was read as Windows-1252; if a name looks wrong, "
-            "pass --encoding",
-            stacklevel=1,
+            "pass --encoding"
         )
         return "cp1252"
     return "utf-8"
@@ -69,9 +68,7 @@ def _blocks(stream: IO[bytes], encoding: str, skip: int) -> Iterator[str]:
     rest, data = "", b"start"
     while data:
         text = rest + decoder.decode(data := stream.read(_BLOCK), not data)
-        text = (
-            text.rstrip("\0").replace("\ufeff", "").replace("\x1a", "")
-        )  # the marks of Unicode and of DOS
+        text = text.rstrip("\0").replace("\ufeff", "").replace("\x1a", "")  # Unicode's and DOS's
         end = text.rfind("\n") + 1 if data else len(text)
         block, rest = text[:end], text[end:]
         if max(len(rest), text.find("\n")) >= _BLOCK:
@@ -86,6 +83,10 @@ def _blocks(stream: IO[bytes], encoding: str, skip: int) -> Iterator[str]:
 def _is_comment(line: str) -> bool:
     """Whether it starts with # or %, and is not a spreadsheet's #N/A or #DIV/0!."""
     return line.startswith(("#", "%")) and not _SHEET_ERROR.match(line)
+
+
+def _may_be_data(line: str) -> bool:
+    return re.search(r"\d", line) is not None and not _is_comment(line)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -119,25 +120,37 @@ def _rows(lines: Iterable[str], delimiter: str, number: int) -> Iterator[Row]:
             raise ValueError(f"line {number + 1}: {error}; is a quote left open?") from None
 
 
-def _ends(blocks: Iterable[str]) -> tuple[list[str], list[str]]:
-    """The first lines, and the last that hold digits. Too many lines are refused at once."""
-    head, tail, count = [], collections.deque(maxlen=_SAMPLE), 0
+def _survey(blocks: Iterable[str]) -> tuple[list[str], list[str]]:
+    """The first lines, and some that stand for the table. Too many lines are refused at once.
+
+    If most lines start with a number, those stand for it, wherever they are. Otherwise there may be
+    a long preamble, and the last lines that hold digits do.
+    """
+    head, spread, tail = [], [], collections.deque(maxlen=_SAMPLE)
+    count, blank, stride = 0, 0, 1
     for block in blocks:
-        head = head or block.split("\n", _SAMPLE)[:_SAMPLE]
-        last = block.rsplit("\n", _SAMPLE)[-_SAMPLE:]
-        tail.extend(x for x in last if re.search(r"\d", x) and not _is_comment(x))
-        count += block.count("\n") - block.count("\n\n") + 1
-        check_count(count - 2 * _SAMPLE)  # some are not samples; the exact count comes later
+        lines = block.split("\n")
+        head = head or lines[:_SAMPLE]
+        tail.extend(filter(_may_be_data, lines[-_SAMPLE:]))
+        spread += lines[-count % stride :: stride]
+        while len(spread) > _SAMPLE:
+            spread, stride = spread[::2], 2 * stride
+        count, blank = count + len(lines), blank + block.count("\n\n")
+        check_count(count - blank - 2 * _SAMPLE)  # some are not samples; the exact count is later
     if not any(map(str.strip, head)) and not tail:
         raise ValueError("it is empty")
-    lengths = itertools.accumulate(map(len, reversed(tail)))
-    return head, list(tail)[-max(1, sum(x < _BLOCK for x in lengths)) :]
+    spread = list(filter(_may_be_data, spread))
+    found = list(filter(cells.starts_with_number, spread))
+    if 2 * len(found) <= len(spread):
+        found = list(tail)[layout.first_of_last(len(tail)) :]
+    lengths = itertools.accumulate(map(len, reversed(found)))
+    return head, found[-max(1, sum(x < _BLOCK for x in lengths)) :]
 
 
-def _fitness(head: list[str], tail: list[str], delimiter: str) -> float:
+def _fitness(head: list[str], body: list[str], delimiter: str) -> float:
     """The rows that agree with most, less their garbled cells. A header can break a tie."""
-    rows = [_cells(line, delimiter)[:_WIDEST] for line in tail]
-    usual = layout.usual(rows)
+    rows = [_cells(line, delimiter)[:_WIDEST] for line in body]
+    usual = layout.usual(rows, to_the_end=not all(map(cells.starts_with_number, body)))
     if not usual or (delimiter != SINGLE and 2 * sum(len(row) > 1 for row in usual) <= len(usual)):
         return 0
     garbled = ([cells.kind(x) is Kind.TEXT and _GARBLED.search(x) for x in row] for row in usual)
@@ -150,9 +163,9 @@ def _fitness(head: list[str], tail: list[str], delimiter: str) -> float:
     return sum(1 - sum(map(bool, row)) / len(row) for row in garbled) + 0.01 * likely
 
 
-def _comma_or_none(head: list[str], tail: list[str], options: Options) -> str:
+def _comma_or_none(head: list[str], body: list[str], options: Options) -> str:
     """Lines such as 1,5 are one column with decimal commas, or two columns of integers."""
-    rows = [(x, _cells(x, ",")) for x in head + tail if x.strip() and not _is_comment(x)]
+    rows = [(x, _cells(x, ",")) for x in head + body if x.strip() and not _is_comment(x)]
     words = [row for _, row in rows if any(cells.kind(x) is Kind.TEXT for x in row)]
     data = [(x, len(row)) for x, row in rows if row not in words]
     if sum(cells.kind(x) is not Kind.TEXT for x, _ in data) <= 0.9 * len(data):
@@ -163,31 +176,31 @@ def _comma_or_none(head: list[str], tail: list[str], options: Options) -> str:
         return SINGLE
     if options.columns == 1:
         raise ValueError(
-            f"{tail[-1].strip()[:40]!r} could be one number or two columns; pass --decimal , for "
+            f"{body[-1].strip()[:40]!r} could be one number or two columns; pass --decimal , for "
             "the first, or --column 0 or --column 1 for the second"
         )
     return ","
 
 
-def _delimiter(head: list[str], tail: list[str], options: Options) -> str:
+def _delimiter(head: list[str], body: list[str], options: Options) -> str:
     marks = [x for x in _DELIMITERS if x != options.decimal]
-    best = max(marks, key=lambda x: _fitness(head, tail, x))
-    if best in (",", SINGLE) and options.decimal is None and any("," in x for x in tail):
-        return _comma_or_none(head, tail, options)
+    best = max(marks, key=lambda x: _fitness(head, body, x))
+    if best in (",", SINGLE) and options.decimal is None and any("," in x for x in body):
+        return _comma_or_none(head, body, options)
     return best
 
 
 def read(stream: IO[bytes], options: Options, tell: Callable[[float], None]) -> Table:
     encoding, size = options.encoding or _encoding(stream.read(2**16)), stream.seek(0, io.SEEK_END)
-    head, tail = _ends(_blocks(stream, encoding, options.skip))
+    head, body = _survey(_blocks(stream, encoding, options.skip))
     declared = re.fullmatch(r'"?sep=([^"])"?\s*', head[0])  # as Excel reads it
-    tail, skip = tail[layout.first_of_last(len(tail)) :], options.skip + bool(declared)
-    delimiter = options.delimiter or (declared[1] if declared else _delimiter(head, tail, options))
+    skip = options.skip + bool(declared)
+    delimiter = options.delimiter or (declared[1] if declared else _delimiter(head, body, options))
 
     def lines() -> Iterator[str]:
         for block in _blocks(stream, encoding, skip):
             tell(stream.tell() / size)
             yield from block.split("\n")
 
-    last = [_cells(line, delimiter) for line in tail]
+    last = [_cells(line, delimiter) for line in body]
     return grid.table(_rows(lines(), delimiter, skip), last, options, delimiter)
