@@ -10,10 +10,10 @@ from jaxspec.core.batching import map_records
 from jaxspec.core.checks import Detrend
 from jaxspec.core.packing import Packed
 from jaxspec.core.status import Code, first_of
-from jaxspec.estimator import as_kernel
 from jaxspec.model.ar import ARModel, common_fields
 from jaxspec.model.members import blank
 from jaxspec.model.tuned import PEM
+from jaxspec.pipelines.paper import as_kernel
 from jaxspec.records import orders
 from jaxspec.records.level import too_coarse
 from jaxspec.records.statistics import Reading, from_samples

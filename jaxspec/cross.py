@@ -1,8 +1,7 @@
 """The NumPy front door for two channels: SciPy's names, sign, grids and scaling, in float64."""
 
-import functools
-import warnings
-from typing import Any, Literal
+from collections.abc import Callable
+from typing import Any, Literal, cast
 
 import jax
 import numpy as np
@@ -11,14 +10,12 @@ from numpy.typing import ArrayLike
 from jaxspec import density, reporting, welch
 from jaxspec.core import checks
 from jaxspec.core.checks import OWN_RATE, Detrend
+from jaxspec.core.warning import warn
 from jaxspec.model import bins as binning
-from jaxspec.model import cross_bins
 from jaxspec.model.channels import ChannelFit
+from jaxspec.model.cross_bins import Binned
 from jaxspec.multichannel import fit_channels, fit_given
 from jaxspec.records import given, orders
-from jaxspec.records.times import check_index
-
-_CALLER = 4  # the stack level of the call of `csd` or `coherence`
 
 
 def _pairs(x: Any, y: Any, axis: int, options: dict[str, Any]) -> given.Given:
@@ -30,7 +27,7 @@ def _pairs(x: Any, y: Any, axis: int, options: dict[str, Any]) -> given.Given:
     lengths = [z.shape[-1] for z in both]
     if lengths[0] != lengths[1]:
         message = f"x has {lengths[0]} samples and y has {lengths[1]}, so the longer is cut short"
-        warnings.warn(message, stacklevel=_CALLER)
+        warn(message)
     try:
         both = np.broadcast_arrays(*(z[..., : min(lengths)] for z in both))
     except ValueError:
@@ -40,13 +37,8 @@ def _pairs(x: Any, y: Any, axis: int, options: dict[str, Any]) -> given.Given:
         ) from None
     if options["pool"] and both[0].ndim < 2:
         raise ValueError("pool=True needs an axis of trials in x and y")
-    if options["times"] is None:
-        check_index(x, axis)
-    if axis == -1 and not options["pool"]:
-        checks.warn_if_transposed(both[0].shape, hasattr(x, "columns"))
-    samples = np.stack(both, -3 if options["pool"] else -2)
-    with jax.enable_x64(True):
-        return given.segments(samples, *map(options.pop, ("pool", "missing", "times")))
+    density.check_axis(x, both[0].shape, axis, options)
+    return density.laid_out(np.stack(both, -3 if options["pool"] else -2), options)
 
 
 def _fitted(
@@ -69,7 +61,7 @@ def _fitted(
         return None, fs, grid, place
     with jax.enable_x64(True):
         model = fit_given(records, **options)
-    reporting.report_pairs(model, _CALLER)
+    reporting.report_pairs(model)
     return model, fs, grid_of(grid, options["order"], records.total, length), place
 
 
@@ -79,23 +71,18 @@ def grid_of(asked: binning.Bins, order: int | None, total: int, length: int) -> 
     return asked._replace(nfft=asked.nfft or nfft)
 
 
-def _polynomial(model: ChannelFit) -> tuple[np.ndarray, np.ndarray]:
-    return np.asarray(model.b), np.asarray(model._basis.scale)
+def binned(model: ChannelFit, fs: float, grid: binning.Bins) -> Binned:
+    return Binned(np.asarray(model.b), np.asarray(model._basis.scale), fs, grid)
 
 
-def binned_cross_spectrum(model: ChannelFit, fs: float, grid: binning.Bins) -> list[np.ndarray]:
-    return cross_bins.cross_spectrum(*_polynomial(model), fs, grid)
+def reach_of(model: ChannelFit, level: float | None) -> Callable | None:
+    """How far the band of the pair's coherence reaches at each frequency, if one is asked for."""
 
-
-def binned_coherence(
-    model: ChannelFit, fs: float, grid: binning.Bins, level: float | None
-) -> list[np.ndarray]:
-    def reach(level: float, freqs: np.ndarray) -> np.ndarray:
+    def reach(freqs: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):
-            return np.asarray(model._reach(freqs, level))[..., 0, 1]
+            return np.asarray(model._reach(freqs, cast(float, level)))[..., 0, 1]
 
-    wanted = None if level is None else functools.partial(reach, level)
-    return cross_bins.coherence(*_polynomial(model), fs, grid, wanted)
+    return None if level is None else reach
 
 
 def csd(
@@ -134,8 +121,8 @@ def csd(
     model, fs, grid, place = _fitted(x, y, fs, axis, options, sizes, return_onesided, bins)
     if model is None:
         return np.empty(np.shape(x)), np.empty(np.shape(x), complex)
-    freqs, cross = binned_cross_spectrum(model, fs, grid)
-    return freqs, np.moveaxis(cross, -1, place)
+    spectra = binned(model, fs, grid)
+    return spectra.freqs, np.moveaxis(spectra.cross_spectrum(), -1, place)
 
 
 def coherence(
@@ -171,5 +158,6 @@ def coherence(
     model, fs, grid, place = _fitted(x, y, fs, axis, options, (window, nperseg, nfft), True, bins)
     if model is None:
         return tuple(np.empty(np.shape(x)) for _ in range(2 if level is None else 4))
-    freqs, *curves = binned_coherence(model, fs, grid, level)
-    return freqs, *(np.moveaxis(curve, -1, place) for curve in curves)
+    spectra = binned(model, fs, grid)
+    curves = spectra.coherence(reach_of(model, level))
+    return spectra.freqs, *(np.moveaxis(curve, -1, place) for curve in curves)

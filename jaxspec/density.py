@@ -49,19 +49,28 @@ def options_of(
     return defaults | robust | options | {"detrend": welch.detrend(detrend)}
 
 
+def check_axis(x: Any, shape: tuple[int, ...], axis: int, options: dict[str, Any]) -> None:
+    """Warn if the axis does not look like evenly spaced time. `shape` has that axis last."""
+    if options["times"] is None:
+        check_index(x, axis)
+    if axis == -1 and not options["pool"]:
+        checks.warn_if_transposed(shape, hasattr(x, "columns"))
+
+
+def laid_out(samples: Any, options: dict[str, Any]) -> given.Given:
+    """The samples as records. This takes the options that describe them out of `options`."""
+    with jax.enable_x64(True):
+        return given.segments(samples, *map(options.pop, ("pool", "missing", "times")))
+
+
 def _records(x: Any, axis: int, options: dict[str, Any]) -> given.Given:
-    """The records of x. This takes the options that describe them out of `options`."""
     if options["pool"] and checks.is_ragged(x):
         samples = [finite_samples(y, -1, options, f"segment {i}") for i, y in enumerate(x)]
     else:
         samples = finite_samples(x, axis, options)
         checks.length(samples.shape, "x")
-        if options["times"] is None:
-            check_index(x, axis)
-        if axis == -1 and not options["pool"]:
-            checks.warn_if_transposed(samples.shape, hasattr(x, "columns"))
-    with jax.enable_x64(True):
-        return given.segments(samples, *map(options.pop, ("pool", "missing", "times")))
+        check_axis(x, samples.shape, axis, options)
+    return laid_out(samples, options)
 
 
 def rate_of(fs: Any, records: given.Given) -> float:

@@ -12,10 +12,10 @@ from jaxspec.core import checks
 from jaxspec.core.batching import map_records
 from jaxspec.core.checks import Detrend
 from jaxspec.core.status import Status
-from jaxspec.estimator import prepared
 from jaxspec.model.channel_members import ChannelBasis
 from jaxspec.model.channels import ChannelFit
 from jaxspec.model.members import blank, guarded
+from jaxspec.pipelines.preparation import is_robust, prepared
 from jaxspec.records import given, orders
 from jaxspec.records.given import Given
 from jaxspec.records.statistics import Reading
@@ -69,7 +69,7 @@ def fit_given(records: Given, *, order: Any, detrend: Any, outliers: Any) -> Cha
         order = checks.integer("order", order, 1, record.MAX_STATE // channels, why)
         expected = order = checks.order(order, length, lattice=True)
     detrend = checks.detrend(detrend)
-    records, extras = prepared(records, detrend, outliers)
+    records, extras = prepared(records, detrend, is_robust(outliers))
     if records.pool and "outliers" in extras:
         extras["outliers"] = extras["outliers"].swapaxes(-2, -3)
     reading = Reading(order, "burg", detrend, given.has_gaps(records), expected)

@@ -1,6 +1,5 @@
 """Errors and warnings for those who get arrays back, and so never see a fit's status."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ from jaxspec.core import checks
 from jaxspec.core.batching import map_records
 from jaxspec.core.checks import Detrend
 from jaxspec.core.status import Code, Status, lacks_estimate
+from jaxspec.core.warning import warn
 from jaxspec.model.base import Model
 from jaxspec.model.channel_views import beyond_note
 from jaxspec.model.channels import ChannelFit
@@ -19,7 +19,6 @@ from jaxspec.model.tuned import Fit
 from jaxspec.records import orders, outliers
 from jaxspec.records.given import Given, as_given
 
-_CALLER = 3  # the stack level of the call of `psd` or `spectrogram`
 _DOMINANT = 1.5  # the factor by which outliers must raise the prediction error
 _FEW = 0.05  # the most outliers, as a share of the samples, that count as a few
 
@@ -70,7 +69,7 @@ def _status_notes(model: Model, label: Callable[[Any], str], expected: Code) -> 
     return notes
 
 
-def report_pairs(model: ChannelFit, stacklevel: int, names: Sequence[str] = "xy") -> None:
+def report_pairs(model: ChannelFit, names: Sequence[str] = "xy") -> None:
     """`report`, for pairs of channels. Spectra and coherence hold even for dependent ones."""
     codes = np.asarray(model._basis.codes)
     guilty = [name for name, code in zip(names, codes.T, strict=True) if code.any()]
@@ -83,11 +82,9 @@ def report_pairs(model: ChannelFit, stacklevel: int, names: Sequence[str] = "xy"
         order = np.asarray(model.order_used).flat[np.argmax(lags)]
         notes.append(_naming(lags > 0, row) + beyond_note(int(lags.max()), int(order)))
     for note in notes:
-        warnings.warn(note, RuntimeWarning, stacklevel=stacklevel)
+        warn(note, RuntimeWarning)
     if model.outliers is not None and (count := int(np.sum(model.outliers))):
-        warnings.warn(
-            f"samples taken as outliers, and fitted across: {count}", stacklevel=stacklevel
-        )
+        warn(f"samples taken as outliers, and fitted across: {count}")
 
 
 def report(
@@ -107,10 +104,10 @@ def report(
         limited = np.asarray(model.order_limited & (model.order_used == model.order))
         notes += [_naming(limited, label) + _cap_note(model.order)] * bool(limited.any())
     for note in notes:
-        warnings.warn(note, RuntimeWarning, stacklevel=_CALLER)
+        warn(note, RuntimeWarning)
     if model.outliers is not None and (taken := np.asarray(model.outliers)).any():
         note = f"taken as outliers, and fitted across: {_samples(taken, len(model.shape), label)}"
-        warnings.warn(note, stacklevel=_CALLER)
+        warn(note)
 
 
 def report_dominant(model: Fit, given: Given, detrend: Detrend) -> None:
@@ -134,10 +131,9 @@ def report_dominant(model: Fit, given: Given, detrend: Detrend) -> None:
     if taken.any():
         taken = as_given(given, taken.reshape(given.samples.shape))
         which = _samples(taken, len(model.shape), row)
-        warnings.warn(
+        warn(
             f"a few samples dominate the fit, and raise the spectrum by about "
             f"{10 * excess / np.log(10):.0f} dB: {which}; if they are glitches, pass "
             'outliers="gaps" (--outliers on the command line)',
             RuntimeWarning,
-            stacklevel=_CALLER,
         )

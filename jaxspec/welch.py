@@ -1,15 +1,13 @@
 """What the arguments of `scipy.signal.welch` and `spectrogram` mean where nothing is averaged."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 
 from jaxspec.core import checks
 from jaxspec.core.checks import Detrend
-
-_CALLER = 3  # the stack level of the call of `psd` or `spectrogram`
+from jaxspec.core.warning import warn
 
 
 def count(value: Any) -> Any:
@@ -43,7 +41,7 @@ def ignore(**arguments: Any) -> None:
     for name, value in arguments.items():
         if value is not None:
             message = f"{name} has no effect: jaxspec averages no periodograms"
-            warnings.warn(message, stacklevel=_CALLER)
+            warn(message)
 
 
 def segment(window: Any, nperseg: Any, length: int, least: int) -> int | None:
@@ -53,7 +51,7 @@ def segment(window: Any, nperseg: Any, length: int, least: int) -> int | None:
         if size is None or size <= length:
             return size
         message = f"nperseg = {size} is greater than the length of x, so it is {length}"
-        warnings.warn(message, stacklevel=_CALLER)
+        warn(message)
         return length
     if np.ndim(window) != 1:
         raise ValueError(f"window must be a name, a tuple or a row of weights, not {window!r:.40}")

@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 PACKAGE = Path(__file__).parent.parent / "jaxspec"
-ROWS = ["core", "records", "yule_walker", "lattice", "channels", "model", "top"]
-ROWS += ["study", "readers", "cli"]
+ROWS = ["core", "records", "yule_walker", "lattice", "channels", "model", "pipelines"]
+ROWS += ["top", "study", "readers", "cli"]
 
 
 def row(name):

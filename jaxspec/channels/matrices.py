@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxspec.core.linalg import matmul
+from jaxspec.core.linalg import inside, matmul
 
 Square = Float[Array, "c c"]
 
@@ -45,17 +45,12 @@ def _apply_jvp(function: Callable, reach: Callable, primals: tuple, tangents: tu
     return matmul(vectors * found[None], vectors.T), _within(vectors.T, change, vectors.T)
 
 
-def _inside(x: Array) -> Array:
-    most = 1 - 4 * float(jnp.finfo(x.dtype).eps)
-    return jnp.clip(x, -most, most)
-
-
 def _to_the_edge(x: Array) -> Array:
     return 1 - jnp.abs(x)
 
 
 def _odds(x: Array) -> Array:
-    return jnp.sqrt((1 - _inside(x)) / (1 + _inside(x)))
+    return jnp.sqrt((1 - inside(x)) / (1 + inside(x)))
 
 
 def _dilation(x: Square) -> Float[Array, "2c 2c"]:
@@ -70,7 +65,7 @@ def inverse_root(x: Square) -> Square:
 def angles(correlation: Square) -> Square:
     """Θ: the same matrix, with the atanh of its singular values."""
     size = len(correlation)
-    whole = _apply(lambda x: jnp.arctanh(_inside(x)), _to_the_edge, _dilation(correlation))
+    whole = _apply(lambda x: jnp.arctanh(inside(x)), _to_the_edge, _dilation(correlation))
     return whole[:size, size:]
 
 

@@ -30,10 +30,11 @@ def run(args: argparse.Namespace) -> None:
     with jax.enable_x64(True):
         with progress.shown(f"fitting {found.length:,} samples"):
             model = fit_channels(found.samples, **common.fit_options(args, found))
-            reporting.report_pairs(model, 2, [repr(name) for name in names])
+            reporting.report_pairs(model, [repr(name) for name in names])
             summary = model.summary(found.fs)
-            curves = cross.binned_coherence(model, found.fs, grid, args.level)
-            phase = np.angle(cross.binned_cross_spectrum(model, found.fs, grid)[1] + 0.0)
+            spectra = cross.binned(model, found.fs, grid)
+            curves = [spectra.freqs, *spectra.coherence(cross.reach_of(model, args.level))]
+            phase = np.angle(spectra.cross_spectrum() + 0.0)
             influence = np.asarray(model.granger(curves[0], found.fs))
         found.report(summary)
         curves += [phase, influence[:, 1, 0], influence[:, 0, 1]]

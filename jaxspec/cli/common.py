@@ -6,7 +6,6 @@ import csv
 import io
 import os
 import sys
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -16,6 +15,7 @@ import numpy as np
 from jaxspec import density
 from jaxspec.cli import figures, progress
 from jaxspec.core import checks
+from jaxspec.core.warning import warn
 from jaxspec.core.writing import check_writable, naming, replacing
 from jaxspec.model import bins
 from jaxspec.readers import files, layout
@@ -98,7 +98,7 @@ def _check_options(args: argparse.Namespace, wanted: Sequence[str] | int) -> Opt
     if args.plot:
         figures.file_format(args.plot)
     elif args.log:
-        warnings.warn("--log has no effect without --plot", stacklevel=1)
+        warn("--log has no effect without --plot")
     _check_destinations(args)
     delimiter = _DELIMITERS.get(args.delimiter, args.delimiter)
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
@@ -120,7 +120,7 @@ def _rate(given: float | None, found: files.Records) -> tuple[float, str]:
         note = (
             f"--time gives the rate {grid.clock.fs:g}; --fs {given:g} is taken to change its unit"
         )
-        warnings.warn(note, stacklevel=1)
+        warn(note)
         return given, "per unit time"
     return given or grid.clock.fs, "Hz" if grid.clock.seconds else f"cycles per unit of {name}"
 

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import warnings
 from collections.abc import Collection
 from typing import Any, Literal
 
@@ -10,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+
+from jaxspec.core.warning import warn
 
 Detrend = Literal["constant", "linear", False]
 MIN_SAMPLES = 4
@@ -157,7 +158,7 @@ def warn_if_transposed(shape: tuple[int, ...], table: bool) -> None:
     rows, columns = shape if len(shape) == 2 else (0, 0)
     if rows > columns and (table or columns < min(_FEW_COLUMNS, rows / 10)):
         message = f"each of the {rows} rows is taken as a record of {columns} samples"
-        warnings.warn(f"{message}; {_TRANSPOSE}; axis=1 keeps the rows", stacklevel=4)
+        warn(f"{message}; {_TRANSPOSE}; axis=1 keeps the rows")
 
 
 def is_ragged(y: Any) -> bool:

@@ -23,6 +23,12 @@ def abs2(x: Inexact[Any, "*shape"]) -> Float[Any, "*shape"]:
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
 
 
+def inside(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """x, held a few roundings short of ±1."""
+    most = 1 - 4 * float(jnp.finfo(x.dtype).eps)
+    return jnp.clip(x, -most, most)
+
+
 def phasor(freqs: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
     """z⁻¹ on the unit circle."""
     angle = -2 * jnp.pi * freqs

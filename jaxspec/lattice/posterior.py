@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from jaxspec.core.linalg import abs2
+from jaxspec.core.linalg import abs2, inside
 from jaxspec.lattice import priors, smooth, sparse
 
 
@@ -54,8 +54,7 @@ def _radial(function: Callable[[Array], Array], x: Inexact[Array, " n"]) -> Inex
 
 
 def _tanh(x: Float[Array, " n"]) -> Float[Array, " n"]:
-    most = 1 - 4 * float(jnp.finfo(x.dtype).eps)
-    return jnp.clip(jnp.tanh(x), -most, most)
+    return inside(jnp.tanh(x))
 
 
 def _without_faint_shape(theta: Inexact[Array, " n"]) -> Inexact[Array, " n"]:

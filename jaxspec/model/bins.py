@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from jaxspec.core import checks
+from jaxspec.core.fourier import transforms
 from jaxspec.core.linalg import abs2
 from jaxspec.model import spectral
 
@@ -87,12 +88,16 @@ def _averages(b: Inexact[np.ndarray, "rows n+1"], count: int) -> Float[np.ndarra
     return found if np.iscomplexobj(b) else mirrored(found, count)
 
 
-def _samples(b: Inexact[np.ndarray, "rows n+1"], count: int) -> Float[np.ndarray, "rows count"]:
+def at_centres(b: Inexact[np.ndarray, "rows n+1"], count: int) -> np.ndarray:
+    """Polynomials at the centres of the cells; if real, of half the circle."""
     if b.shape[1] > count:  # folding samples the same curve, where cutting b short would change it
         b = np.pad(b, [(0, 0), (0, -b.shape[1] % count)]).reshape(len(b), -1, count).sum(1)
-    if np.iscomplexobj(b):
-        return 1 / abs2(np.fft.fft(b, count))
-    return mirrored(1 / abs2(np.fft.rfft(b, count)), count)
+    return transforms(b)[0](b, count)
+
+
+def _samples(b: Inexact[np.ndarray, "rows n+1"], count: int) -> Float[np.ndarray, "rows count"]:
+    found = 1 / abs2(at_centres(b, count))
+    return found if np.iscomplexobj(b) else mirrored(found, count)
 
 
 def default_nfft(order: int) -> int:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
@@ -10,7 +11,7 @@ from jaxspec.channels import frequency, granger, series
 from jaxspec.channels.burg import Lags, Lattice, Polynomial
 from jaxspec.channels.matrices import Square
 from jaxspec.channels.series import Series
-from jaxspec.model.members import Number, quantile
+from jaxspec.model.members import Number, quantile, trend
 
 Freqs = Float[Array, "*f"]
 Curves = Float[Array, "*f c c"]
@@ -48,10 +49,7 @@ class System(NamedTuple):
         return self.basis.scale[:, None]
 
     def trend(self, start: Array | int, length: int) -> Series:
-        time = jnp.asarray(start).astype(self.slope.dtype) + jnp.arange(length).astype(
-            self.slope.dtype
-        )
-        return self.offset[:, None] + self.slope[:, None] * time[None]
+        return jax.vmap(lambda *own: trend(*own, start, length))(self.offset, self.slope)
 
     def normalized(self, y: Series, start: Array) -> Series:
         return (y.astype(self.b.dtype) - self.trend(start, y.shape[1])) / self.scale

@@ -24,8 +24,7 @@ def _entries(values: Complex[np.ndarray, "4 ..."]) -> Complex[np.ndarray, "3 ...
 def _cells(b: Float[np.ndarray, "n+1 2 2"], count: int, average: bool) -> np.ndarray:
     rows = b.reshape(-1, 4).T
     if not average:
-        rows = np.pad(rows, [(0, 0), (0, -len(b) % count)]).reshape(4, -1, count).sum(1)
-        return _entries(np.fft.rfft(rows))
+        return _entries(bins.at_centres(rows, count))
     p, q, r, s = values = bins.on_half_cells(rows, count)
     found, (cells,) = bins.simpson(_entries(values)), np.nonzero(bins.steep_cells(p * s - q * r))
     if not len(cells):
@@ -49,31 +48,30 @@ def _circle(b: Float[np.ndarray, "*batch n+1 2 2"], grid: bins.Cells, average: b
     return bins.mirrored(np.stack(found, 1), grid.total).reshape(3, *b.shape[:-3], -1)
 
 
-def _grid(b: np.ndarray, options: bins.Bins) -> bins.Cells:
-    return bins.Cells.of(options, 2 * (b.shape[-3] - 1), True)  # the degree of det b
+class Binned:
+    """The spectra of two channels, on the cells of SciPy's bins."""
 
+    def __init__(self, b: np.ndarray, scale: np.ndarray, fs: float, options: bins.Bins) -> None:
+        self._grid = bins.Cells.of(options, 2 * (b.shape[-3] - 1), True)  # the degree of det b
+        self._cells = _circle(b * scale[..., None, None, :], self._grid, options.average)
+        self._unit, self._fs = scale.prod(-1, keepdims=True), fs
+        self.freqs = self._grid.freqs(fs)
 
-def cross_spectrum(b: np.ndarray, scale: np.ndarray, fs: float, options: bins.Bins) -> list:
-    """SciPy's frequencies, and its `csd` of the first channel and the second."""
-    grid = _grid(b, options)
-    cross = _circle(b * scale[..., None, None, :], grid, options.average)[2]
-    return [grid.freqs(fs), grid.scaled(grid.merged(cross), fs) * scale.prod(-1, keepdims=True)]
+    def cross_spectrum(self) -> np.ndarray:
+        """SciPy's `csd` of the first channel and the second."""
+        return self._grid.scaled(self._grid.merged(self._cells[2]), self._fs) * self._unit
 
+    def coherence(self, reach: Callable | None) -> list[np.ndarray]:
+        """The coherence; and with `reach(f)`, the edges of its band.
 
-def coherence(
-    b: np.ndarray, scale: np.ndarray, fs: float, options: bins.Bins, reach: Callable | None
-) -> list:
-    """The frequencies and the coherence; and with `reach(f)`, the edges of its band.
-
-    A bin averages |S₁₀| and not S₁₀, so a delay that turns the phase within it loses nothing.
-    """
-    grid = _grid(b, options)
-    sizes = np.abs(_circle(b * scale[..., None, None, :], grid, options.average))
-    first, second, cross = grid.merged(sizes)
-    found = np.minimum(cross**2 / (first * second), 1)
-    if reach is None:
-        return [grid.freqs(fs), found]
-    weights = np.sqrt(sizes[0] * sizes[1])
-    reaches = bins.mirrored(reach(np.fft.rfftfreq(grid.total)), grid.total)
-    mean = grid.merged(weights * reaches) / grid.merged(weights)
-    return [grid.freqs(fs), found, *frequency.band(found, mean)]
+        A bin averages |S₁₀| and not S₁₀, so a delay that turns the phase within it loses nothing.
+        """
+        grid, sizes = self._grid, np.abs(self._cells)
+        first, second, cross = grid.merged(sizes)
+        found = np.minimum(cross**2 / (first * second), 1)
+        if reach is None:
+            return [found]
+        weights = np.sqrt(sizes[0] * sizes[1])
+        reaches = bins.mirrored(reach(np.fft.rfftfreq(grid.total)), grid.total)
+        mean = grid.merged(weights * reaches) / grid.merged(weights)
+        return [found, *frequency.band(found, mean)]

@@ -1,7 +1,6 @@
 """From a saved file back to a model."""
 
 import os
-import warnings
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 
 from jaxspec.core import checks
 from jaxspec.core.status import Code, Status
+from jaxspec.core.warning import warn
 from jaxspec.lattice.octaves import octaves
 from jaxspec.lattice.posterior import Spread
 from jaxspec.lattice.priors import HEAD
@@ -109,9 +109,8 @@ def load(path: str | os.PathLike) -> ARModel | ChannelFit:
         raise storage.damaged(path, error) from None
     if jax.dtypes.canonicalize_dtype(model.b.dtype) == model.b.dtype:
         return jax.device_put(model)
-    warnings.warn(
+    warn(
         f"{os.fspath(path)} holds float64. Its arrays are kept whole, as NumPy arrays, but under "
-        'jit or grad they are float32 until jax.config.update("jax_enable_x64", True)',
-        stacklevel=2,
+        'jit or grad they are float32 until jax.config.update("jax_enable_x64", True)'
     )
     return model

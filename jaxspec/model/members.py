@@ -109,6 +109,11 @@ def quantile(level: Number) -> Number:
     return ndtri((1 + level) / 2)
 
 
+def trend(offset: Array, slope: Array, start: Array | int, length: int) -> Inexact[Array, " t"]:
+    time = jnp.asarray(start).astype(slope.dtype) + jnp.arange(length).astype(slope.dtype)
+    return offset + slope * time
+
+
 class Process(NamedTuple):
     """A model in the time domain."""
 
@@ -118,9 +123,7 @@ class Process(NamedTuple):
     slope: Inexact[Array, ""]
 
     def trend(self, start: Array | int, length: int) -> Inexact[Array, " length"]:
-        dtype = self.slope.dtype
-        time = jnp.asarray(start).astype(dtype) + jnp.arange(length).astype(dtype)
-        return self.offset + self.slope * time
+        return trend(self.offset, self.slope, start, length)
 
     def with_series(self, y: Inexact[Array, " N"], start: Array) -> tuple[Array, Array, Array]:
         """b, k and the detrended y, in one type."""

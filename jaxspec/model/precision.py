@@ -6,7 +6,6 @@ Rounded to float32, the polynomial of a sharp spectrum is another model, and oft
 import contextlib
 import functools
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -15,6 +14,7 @@ import numpy as np
 from jax.core import Tracer
 
 from jaxspec.core.threads import check_process
+from jaxspec.core.warning import warn
 
 Kind = TypeVar("Kind", bound=type)
 
@@ -25,10 +25,9 @@ def precision_of(b: Any, *arguments: Any) -> contextlib.AbstractContextManager:
     if dtype not in (np.dtype(float), np.dtype(complex)) or jax.config.read("jax_enable_x64"):
         return contextlib.nullcontext()
     if any(isinstance(x, Tracer) for x in jax.tree.leaves((b, arguments))):
-        warnings.warn(
+        warn(
             "this float64 model is rounded to float32 inside a transformation, which can make it "
-            'unstable; call jax.config.update("jax_enable_x64", True) first',
-            stacklevel=3,
+            'unstable; call jax.config.update("jax_enable_x64", True) first'
         )
         return contextlib.nullcontext()
     return jax.enable_x64(True)

@@ -1,13 +1,14 @@
 """From the times of the samples to a regular grid with holes. This sets shapes, so it is NumPy."""
 
 import datetime
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import Float, Int
+
+from jaxspec.core.warning import warn
 
 _JITTER = 0.3  # the farthest that a time may lie from the grid, in steps
 _MOST_PLACES = 100  # of the grid, for each sample
@@ -154,6 +155,4 @@ def check_index(x: Any, axis: int) -> None:
         if not grid.has_holes:
             return
         cause = f"pass it as times= to turn its {grid.size - len(index)} missing steps into gaps"
-    warnings.warn(
-        f"the index is not evenly spaced, but the samples are taken to be; {cause}", stacklevel=4
-    )
+    warn(f"the index is not evenly spaced, but the samples are taken to be; {cause}")

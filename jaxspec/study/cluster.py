@@ -5,12 +5,12 @@ import functools
 import itertools
 import pickle
 import threading
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 
+from jaxspec.core.warning import warn
 from jaxspec.study.chunks import Done, Scores, Task, Worker
 
 _PATIENCE = 2.0  # seconds without a result, after which the workers are counted again
@@ -90,7 +90,7 @@ def _chunks(client: Any, task: Task, starts: Iterable[int]) -> Done:
             threads = sum(client.nthreads().values())
             if had_workers and not threads:
                 message = "the cluster has no workers; the study waits until one joins"
-                warnings.warn(message, RuntimeWarning, stacklevel=4)
+                warn(message, RuntimeWarning)
             had_workers, room = threads > 0, max(_LEAST_FLYING, 2 * threads) - len(flying)
             for start in itertools.islice(starts, max(room, 0)):
                 flying[client.submit(chunk, ours, pickled, start, pure=False)] = start

@@ -1,6 +1,5 @@
 """ARMA processes with known spectra, and the families that the studies draw them from."""
 
-import warnings
 from collections.abc import Callable
 from types import MappingProxyType
 from typing import Any
@@ -16,6 +15,7 @@ from jaxspec.core import checks, levinson
 from jaxspec.core.fourier import convolve_directly
 from jaxspec.core.linalg import abs2
 from jaxspec.core.placement import anywhere
+from jaxspec.core.warning import warn
 from jaxspec.model import series, spectral
 
 _MOST_ROUNDING = 0.01  # of ar(z), where it is least
@@ -84,10 +84,9 @@ class ARMA(eqx.Module):
             return _apply(function, self.ma, self.ar, x)
         traced = any(isinstance(y, Tracer) for y in (self.ma, differentiable))
         if traced and _is_steep(np.asarray(self.ar)):
-            warnings.warn(
+            warn(
                 "on traced values this filter is rounded to float32, which is too coarse for it; "
-                'call jax.config.update("jax_enable_x64", True) first',
-                stacklevel=3,
+                'call jax.config.update("jax_enable_x64", True) first'
             )
         with jax.enable_x64(not traced):
             return _apply(function, self.ma, self.ar, x)

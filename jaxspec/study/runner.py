@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from jaxspec.core import checks
 from jaxspec.core.status import Code, Status
+from jaxspec.core.warning import warn
 from jaxspec.study.chunks import Done, Estimator, Scores, Task
 from jaxspec.study.cluster import on_cluster
 from jaxspec.study.local import locally
@@ -128,5 +128,5 @@ def run(
         if whole.failed.any():
             causes = Status(whole.status[whole.failed])
             message = f"{name} failed in {whole.failed.sum()} of {runs} runs:\n{causes}"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            warn(message, RuntimeWarning)
     return results
