@@ -30,8 +30,9 @@ from jaxspec.core import checks, levinson
 from jaxspec.core.linalg import abs2
 from jaxspec.core.packing import Packed
 from jaxspec.core.placement import anywhere
+from jaxspec.lattice import smooth
 from jaxspec.lattice.posterior import shrink
-from jaxspec.records import burg
+from jaxspec.records import burg, fast_burg
 from jaxspec.records.lags import lag_sums
 from jaxspec.records.statistics import from_lags
 from jaxspec.yule_walker import tuning
@@ -88,14 +89,14 @@ def burg_reflection(y: Inexact[Array, " N"], order: int) -> Inexact[Array, " ord
     y = _vector(y, "y")
     order = checks.order(order, len(y), lattice=True)
     peak = jnp.maximum(jnp.max(jnp.abs(lax.stop_gradient(y))), jnp.finfo(y.dtype).tiny)
-    return burg.floored_reflection(y[None] / peak.astype(y.dtype), order)
+    return fast_burg.floored_reflection(y[None] / peak.astype(y.dtype), order)
 
 
 @_block
 def _shrunk(reflection: Inexact[Array, " n"], samples: Scalar) -> Inexact[Array, " n"]:
     samples = jnp.asarray(samples, reflection.real.dtype)
     windows = samples - jnp.arange(1, len(reflection) + 1, dtype=samples.dtype)
-    return shrink(reflection, windows, samples).reflection
+    return shrink(reflection, windows, smooth.table(len(reflection), samples)).reflection
 
 
 def shrink_reflection(reflection: Inexact[Array, " n"], samples: Scalar) -> Inexact[Array, " n"]:

@@ -56,6 +56,8 @@ def _samples(taken: np.ndarray, depth: int, label: Callable[[Any], str]) -> str:
 def _status_notes(model: Model, label: Callable[[Any], str], expected: Code) -> list[str]:
     """Raise if no record has an estimate. The status `expected` is passed over."""
     codes = np.asarray(model.status.code)
+    if not codes.any():
+        return []
     codes, notes = np.where(codes == expected, Code.OK, codes), []
     for code in np.unique(codes[codes != Code.OK]):
         note = Status(code).message
@@ -116,11 +118,15 @@ def report_dominant(model: Fit, given: Given, detrend: Detrend) -> None:
         return
     rows = given.samples.reshape(-1, *given.samples.shape[-2:])
     seen = ~np.isnan(rows)
-    y = rows - np.asarray(model.slope).reshape(-1, 1, 1) * np.arange(rows.shape[-1])
+    y = np.where(seen, rows, 0)
+    if detrend == "linear":
+        y = y - seen * np.asarray(model.slope).reshape(-1, 1, 1) * np.arange(rows.shape[-1])
     if detrend:
-        y -= y.sum(-1, where=seen, keepdims=True) / seen.sum(-1, keepdims=True).clip(1)
+        y -= seen * (y.sum(-1, keepdims=True) / np.count_nonzero(seen, -1, keepdims=True).clip(1))
     with np.errstate(all="ignore"):
-        suspects = outliers.suspect(np.asarray(model.b).reshape(len(y), -1), np.where(seen, y, 0))
+        suspects = outliers.suspect(np.asarray(model.b).reshape(len(y), -1), y)
+    if not suspects.any():
+        return
     taken, excess = np.zeros(rows.shape, bool), 0.0
     with jax.enable_x64(True):
         for i in np.flatnonzero(suspects):

@@ -76,7 +76,7 @@ def test_the_average_over_priors_is_that_of_the_printed_formulas(parts):
     weights, means = special.softmax(log_weights), gains @ z
     spread = weights @ (np.einsum("gii->gi", gains) + np.abs(means - weights @ means) ** 2)
 
-    found = jax.jit(smooth.average)(z, np.float64(samples))
+    found = jax.jit(smooth.average)(z, smooth.table(order, np.float64(samples)))
     assert_allclose(np.exp(log_mass).sum(), 1)
     assert_allclose(found.log_evidence, special.logsumexp(log_weights))
     assert_allclose(found.mean, weights @ means, atol=1e-10)

@@ -14,7 +14,8 @@ from statsmodels.tsa.stattools import pacf_burg
 import jaxspec
 from jaxspec import ARModel, Status, blocks
 from jaxspec.records import conditional, gaps
-from jaxspec.records.burg import burg_reflection, floored_reflection
+from jaxspec.records.burg import burg_reflection
+from jaxspec.records.fast_burg import floored_reflection
 from jaxspec.records.times import regular
 from tests.support import (
     AR2,

@@ -44,9 +44,9 @@ def _each(function: Callable, *entries: Array) -> Array:
     return found.reshape(size, size, *found.shape[1:])
 
 
-def _tilts(z: Entries, linked: Array, samples: Array) -> Float[Array, "c c priors"]:
+def _tilts(z: Entries, linked: Array, table: smooth.Table) -> Float[Array, "c c priors"]:
     """How the others in its class change each entry's log masses, as in a Dirichlet process."""
-    alone = jax.nn.softmax(_each(lambda z: smooth.average(z, samples).log_weights, z))
+    alone = jax.nn.softmax(_each(lambda z: smooth.average(z, table).log_weights, z))
     size, alone = len(z), alone.reshape(-1, alone.shape[-1])
     masses = _TABLE_WEIGHT * np.exp(smooth.log_masses(z.shape[-1])).astype(z.dtype)
     own, counted = np.eye(size, dtype=bool).ravel(), linked.ravel().astype(z.dtype)
@@ -74,9 +74,10 @@ def _trust(theta: Entries) -> Entries:
 
 def shrink(z: Entries, noise: Entries, linked: Array, samples: Array) -> tuple[Entries, Entries]:
     """The posterior mean and variance of Θ. `samples` is N, which scales the priors."""
+    table = smooth.table(z.shape[-1], samples)
 
     def moments(z: Float[Array, " n"], tilt: Float[Array, " priors"]) -> Float[Array, "2 n"]:
-        first = smooth.average(z, samples, tilt)
+        first = smooth.average(z, table, tilt)
         second = sparse.refine(z, first)
         lines = jnp.sum(second.lines) / max(len(second.lines), 1)
         # The entries agree too firmly on where their tails end. So the spread between the priors
@@ -84,6 +85,6 @@ def shrink(z: Entries, noise: Entries, linked: Array, samples: Array) -> tuple[E
         doubt = first.gain * (1 + (1 - first.gain) * z**2)
         return jnp.stack([second.mean, second.kept * doubt + second.variance + lines])
 
-    mean, variance = jnp.moveaxis(_each(moments, z, _tilts(z, linked, samples)), 2, 0)
+    mean, variance = jnp.moveaxis(_each(moments, z, _tilts(z, linked, table)), 2, 0)
     trust = _trust(mean * noise)
     return (z + trust * (mean - z)) * noise, (1 + trust * (variance - 1)) * noise**2

@@ -12,7 +12,8 @@ from jaxspec.channels.matrices import Square
 from jaxspec.channels.record import Record
 from jaxspec.core import levinson
 from jaxspec.core.status import Code, first_of
-from jaxspec.records.burg import FLOOR, floored_reflection
+from jaxspec.records.burg import FLOOR
+from jaxspec.records.fast_burg import floored_reflection
 from jaxspec.records.level import out_of_range
 
 _MOST_NOISE = 0.01  # of the prediction error, from rounding or from the white floor

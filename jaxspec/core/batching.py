@@ -10,6 +10,7 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
 from jax import lax
 
@@ -19,10 +20,9 @@ from jaxspec.core.placement import Place
 # Entries of working memory in one vectorized chunk: for the CPU's cache, and for any device.
 _CACHE_ENTRIES = 2**16
 _DEVICE_ENTRIES = 2**25
-_SMALL_ENTRIES = 2**14  # a record with fewer is compiled in haste
-_MAX_CHUNK = 128
-_MAX_LOOP = 64  # records that a thread takes in turn in one call
-_LOOP_CHUNKS = 8  # a loop needs no more cache for more records, so it takes this many chunks
+_MAX_WIDTH = 32
+_MAX_CHUNK = 128  # records that a thread takes in one call
+_GROUPS = 8  # a loop needs no more cache for more records, so a chunk holds this many cachefuls
 
 
 def looped_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -84,10 +84,12 @@ def _program(
 
 _STATIC = tuple(range(5))
 _compiled = jax.jit(_program, static_argnums=_STATIC)
-# Without LLVM's optimizer the code for one small record compiles in half the time, which saves
-# seconds, and then runs about twice as long, which costs milliseconds.
-_compiled_soon = jax.jit(
-    _program, static_argnums=_STATIC, compiler_options={"xla_backend_optimization_level": 0}
+# JAX 0.9's older emitters compile in half the time, and their code is as fast.
+_OLD = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.9.") else {}
+_compiled_for_cpu = jax.jit(
+    _program,
+    static_argnums=_STATIC,
+    compiler_options={"xla_llvm_disable_expensive_passes": True, **_OLD},
 )
 
 
@@ -125,20 +127,19 @@ def map_records(
     `entries` is the rough working memory of one record, in array entries. `looped` says that the
     function is best run on one record at a time on the CPU.
     """
-    threads.check_process()
-    if 0 in batch or not threads.is_plain((records, shared)):
+    if not threads.is_plain((records, shared)) or 0 in batch:
         return vectorized(function, static, records, shared, batch=batch, entries=entries)
-    shared = on_device(shared)
-    if not batch:
-        program = _compiled_soon if entries <= _SMALL_ENTRIES else _compiled
-        return program(function, static, 0, 1, None, records, shared)
+    with jax.transfer_guard("allow"):  # nothing here leaves the host's memory
+        if not batch:
+            return _compiled_for_cpu(function, static, 0, 1, None, records, shared)
+        fitting = _CACHE_ENTRIES // entries
+        width = 1 if looped else min(1 << (max(fitting, 1).bit_length() - 1), _MAX_WIDTH)
+        lower = functools.partial(_compiled_for_cpu.lower, function, static, 1, width, None)
 
-    def compile_for(chunk: Any) -> Callable[[Any], Any]:
-        width = 1 if looped else _MAX_CHUNK
-        program = _compiled.lower(function, static, 1, width, None, chunk, shared).compile()
-        return lambda chunk: program(chunk, shared)
+        def compile_for(chunk: Any) -> Callable[[Any], Any]:
+            program = lower(chunk, shared).compile()
+            return lambda chunk: program(chunk, shared)
 
-    fitting = _CACHE_ENTRIES // entries
-    most = min(_LOOP_CHUNKS * fitting, _MAX_LOOP) if looped else min(fitting, _MAX_CHUNK)
-    work = functools.partial(threads.in_threads, compile_for, most=most)
-    return jax.device_put(_flattened(work, len(batch), jax.tree.map(np.asarray, records)))
+        most = min(_GROUPS * _CACHE_ENTRIES // entries, _MAX_CHUNK)
+        work = functools.partial(threads.in_threads, compile_for, most=most)
+        return jax.device_put(_flattened(work, len(batch), jax.tree.map(np.asarray, records)))

@@ -1,4 +1,4 @@
-"""Convolution, by the FFT or directly."""
+"""Convolutions and correlations."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +10,8 @@ from jaxtyping import Array, Inexact
 
 from jaxspec.core.loops import scan
 from jaxspec.core.placement import alike
+
+_PIECE = 2**17  # samples of an FFT that stays in the cache, whatever the length of the record
 
 
 def round_up(least: int, odd: tuple[int, ...]) -> int:
@@ -27,11 +29,48 @@ def transforms(x: Inexact[Any, "..."]) -> tuple[Callable[..., Any], Callable[...
     return (fft.fft, fft.ifft) if jnp.iscomplexobj(x) else (fft.rfft, fft.irfft)
 
 
+def _pieces(length: int, overlap: int) -> tuple[int, np.ndarray]:
+    """The size of the FFTs for this many samples, and where each of them starts."""
+    size, most = fast_length(length + overlap), fast_length(max(_PIECE, 4 * overlap))
+    size = size if size <= 2 * most else most
+    return size, np.arange(0, length, size - overlap)
+
+
 def convolve(y: Inexact[Array, "... N"], b: Inexact[Array, " n+1"]) -> Inexact[Array, "... N"]:
     """Σₖ bₖ y[t − k], with zeros before the start of y."""
-    size, (there, back) = fast_length(y.shape[-1] + b.size), transforms(y)
-    b = b.reshape(*[1] * (y.ndim - 1), -1)
-    return back(there(y, size) * there(b, size), size)[..., : y.shape[-1]]
+    length, (there, back) = y.shape[-1], transforms(y)
+    (size, starts), others = _pieces(length, b.size), [(0, 0)] * (y.ndim - 1)
+    response = there(b.reshape(*[1] * len(others), -1), size)
+    if len(starts) == 1:
+        return back(there(y, size) * response, size)[..., :length]
+    y = jnp.pad(y, [*others, (b.size, starts[-1] + size - b.size - length)])
+
+    def piece(start: Array) -> Array:
+        return back(there(lax.dynamic_slice_in_dim(y, start, size, -1)) * response, size)
+
+    found = lax.map(lambda start: piece(start)[..., b.size :], starts)
+    return jnp.moveaxis(found, 0, -2).reshape(*y.shape[:-1], -1)[..., :length]
+
+
+def correlations(x: Inexact[Array, "k segments N"], count: int) -> Inexact[Array, "k k count"]:
+    """Σₜ xᵢ[t + τ] xⱼ[t]* over all segments, for τ below `count`."""
+    length, (there, back) = x.shape[-1], transforms(x)
+    size, starts = _pieces(length, count)
+
+    def products(ahead: Array, behind: Array) -> Array:
+        return jnp.sum(ahead[:, None] * behind[None].conj(), 2)
+
+    if len(starts) == 1:
+        return back(products(spectra := there(x, size), spectra), size)[..., :count]
+    x = jnp.pad(x, ((0, 0), (0, 0), (0, starts[-1] + size - length)))
+
+    def add(total: Array, start: Array) -> tuple[Array, None]:
+        piece = lax.dynamic_slice_in_dim(x, start, size, 2)
+        return total + products(there(piece), there(piece[..., : size - count], size)), None
+
+    bins = size if jnp.iscomplexobj(x) else size // 2 + 1
+    zero = jnp.zeros((len(x), len(x), bins), np.result_type(x.dtype, np.complex64))
+    return back(scan(add, alike(zero, x), starts)[0], size)[..., :count]
 
 
 def convolve_directly(y: Inexact[Array, " N"], b: Inexact[Array, " n+1"]) -> Inexact[Array, " N-n"]:

@@ -66,32 +66,31 @@ def lags_from_reflection(reflection: Inexact[Array, " n"]) -> Inexact[Array, " n
     return scan(step, start, jnp.arange(size + 1))[1]
 
 
+def _backward(a: Inexact[Array, " n+1"], order: Array) -> Inexact[Array, " n+1"]:
+    """aₘ* … a₀*, for this order m, and then zeros."""
+    size = len(a)
+    return lax.dynamic_slice_in_dim(jnp.pad(a[::-1].conj(), (0, size)), size - 1 - order, size)
+
+
 def polynomial_from_reflection(reflection: Inexact[Array, " n"]) -> Inexact[Array, " n+1"]:
     """The step-up recursion."""
 
-    def step(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
-        forward, backward = state[0], delay(state[1])
-        return (forward + k * backward, backward + k.conj() * forward), None
+    def step(a: Array, given: tuple[Array, Array]) -> tuple[Array, None]:
+        k, m = given
+        return a + k * _backward(a, m), None
 
-    start = impulse(reflection.shape[0] + 1, reflection.dtype)
-    return scan(step, (start, start), reflection)[0][0]
+    orders = np.arange(1, len(reflection) + 1, dtype=np.int32)
+    return scan(step, impulse(len(orders) + 1, reflection.dtype), (reflection, orders))[0]
 
 
 def reflection_from_polynomial(polynomial: Inexact[Array, " n+1"]) -> Inexact[Array, " n"]:
     """The step-down recursion. The polynomial is minimum phase exactly when every |k| < 1."""
 
-    def step(state: tuple[Array, Array], m: Array) -> tuple[tuple[Array, Array], Array]:
-        forward, backward = state
-        k = backward[0].conj()
-        gain = (1 - abs2(k)).astype(k.dtype)
-        inside = jnp.arange(polynomial.shape[0]) < m
-        return (
-            jnp.where(inside, forward - k * backward, 0) / gain,
-            jnp.where(inside, advance(backward - k.conj() * forward), 0) / gain,
-        ), k
+    def step(a: Array, m: Array) -> tuple[Array, Array]:
+        k, lower = a[m], jnp.arange(len(a), dtype=jnp.int32) < m
+        return jnp.where(lower, a - k * _backward(a, m), 0) / (1 - abs2(k)).astype(k.dtype), k
 
-    orders = jnp.arange(1, polynomial.shape[0])
-    return scan(step, (polynomial, polynomial[::-1].conj()), orders, reverse=True)[1]
+    return scan(step, polynomial, np.arange(1, len(polynomial), dtype=np.int32), reverse=True)[1]
 
 
 def log_errors(reflection: Inexact[Array, " n"]) -> Float[Array, " n+1"]:

@@ -10,6 +10,7 @@ import numpy as np
 from jax.core import Tracer
 
 _first_process: list[int] = []
+_probe = jax.jit(lambda: 0)  # inside `jit` its result is traced, even where records are constants
 
 
 def check_process() -> None:
@@ -30,8 +31,8 @@ def cores() -> int:
 
 def is_plain(tree: Any) -> bool:
     """Whether these are concrete arrays in the host's memory, which NumPy can read for free."""
-    # Inside `jit` the result of device_put is traced, even where the records are constants.
-    leaves = [*jax.tree.leaves(tree), jax.device_put(0)]
+    check_process()
+    leaves = [*jax.tree.leaves(tree), _probe()]
     if any(isinstance(x, Tracer) for x in leaves):
         return False
     devices = {d for x in leaves if isinstance(x, jax.Array) for d in x.devices()}

@@ -19,6 +19,7 @@ from jaxspec.core.linalg import abs2
 from jaxspec.core.loops import when
 from jaxspec.core.placement import alike
 from jaxspec.core.status import Code
+from jaxspec.lattice import smooth
 from jaxspec.lattice.posterior import shrink
 from jaxspec.records import conditional, gaps
 from jaxspec.records.level import Level
@@ -105,7 +106,7 @@ def _rounds(
         )
         held = jnp.arange(len(k)).astype(size.dtype) >= least * growth
         windows, scale = found.windows * (~held).astype(size.dtype), found.level.scale
-        k = shrink(found.burg, windows, found.samples).reflection
+        k = shrink(found.burg, windows, smooth.table(len(k), found.samples)).reflection
         fills, trends = conditional.mean_and_draw(
             conditional.fixed_key(index), k, mean, ~seen if reading.gaps else None, reading.detrend
         )

@@ -8,11 +8,16 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxspec.core import levinson
 from jaxspec.core.linalg import abs2
+from jaxspec.core.loops import when
 from jaxspec.core.status import Code, first_of
 from jaxspec.lattice.posterior import Posterior, shrink
+from jaxspec.lattice.smooth import Table
 from jaxspec.records.level import out_of_range
 from jaxspec.records.statistics import Reflections
 
+# With a variance of one, |b(z)| is at least about 1 / (n ‖b‖₁), and rounding moves it by up to
+# eps √n ‖b‖₁. Below this ratio of the two, b needs no check.
+_HARMLESS = 1e-4
 _MOST_ROUNDING = 2e-3  # of the prediction error, from rounding the k in float32
 _MOST_NOISE = 0.01  # from rounding in float32, as a fraction of what it is added to
 # The order limits a fit if the last quarter of θ weighs this much; noise gives about one.
@@ -36,10 +41,11 @@ def _spoiled_by_rounding(b: Array, k: Array, grain: Array) -> Bool[Array, ""]:
     In float32, also whether a |k| is too near one or the prediction error too small to be held, or
     the rounding of the samples reaches the lowest part of the spectrum.
     """
-    spoiled = ~levinson.survives_rounding(b, k)
-    if jnp.finfo(b.dtype).bits == 64:
-        return spoiled
     eps = jnp.finfo(b.dtype).eps
+    if jnp.finfo(b.dtype).bits == 64:
+        doubtful = ~(eps * len(b) ** 1.5 * jnp.sum(jnp.abs(b)) ** 2 < _HARMLESS)
+        return when(doubtful, lambda: ~levinson.survives_rounding(b, k), jnp.bool_(False))
+    spoiled = ~levinson.survives_rounding(b, k)
     spoiled |= eps * jnp.sum(abs2(k) / (1 - abs2(k))) > _MOST_ROUNDING
     spoiled |= eps * abs2(b[0]) > _MOST_NOISE
     return spoiled | (grain**2 * jnp.max(abs2(jnp.fft.fft(b, 2 * len(b) - 2))) > _MOST_NOISE)
@@ -55,9 +61,8 @@ def _geometric_profile(posterior: Posterior) -> dict[str, Float[Array, ""]]:
     return {"lam": total / mean_lag, "beta": 1 - 1 / mean_lag}
 
 
-def estimate(record: Reflections, samples: Float[Array, ""]) -> Estimate:
-    """`samples` scales the priors. Records that share it share the work on the table."""
-    posterior = shrink(record.burg, record.windows, samples)
+def estimate(record: Reflections, table: Table) -> Estimate:
+    posterior = shrink(record.burg, record.windows, table)
     b, level = levinson.unit_polynomial(posterior.reflection), record.level
     held, k = lax.stop_gradient((b, posterior.reflection))
     imprecise = out_of_range(level, held) | _spoiled_by_rounding(held, k, level.grain)

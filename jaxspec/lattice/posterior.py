@@ -88,15 +88,15 @@ def _overlooked(left: Inexact[Array, " n"]) -> Float[Array, " n"]:
 
 
 def shrink(
-    burg: Inexact[Array, " n"], windows: Float[Array, " n"], samples: Float[Array, ""]
+    burg: Inexact[Array, " n"], windows: Float[Array, " n"], table: smooth.Table
 ) -> Posterior:
-    """`windows` counts those behind each lag, and `samples` is N. A lag with none is zero."""
+    """`windows` counts those behind each lag. A lag with none is zero."""
     seen = windows > 1
     noise = jnp.where(seen, lax.rsqrt(jnp.where(seen, windows - 1, 1)), 0)
     unit = noise.astype(burg.dtype)
     z = _radial(jnp.arctanh, jnp.where(seen, burg, 0)) / jnp.where(seen, unit, 1)
 
-    first = smooth.average(z, samples)
+    first = smooth.average(z, table)
     second = sparse.refine(z, first)
     theta = _without_faint_shape(second.mean)
     theta = jnp.where(seen, _protected(theta, z, _radial(_tanh, theta * unit)), 0)
@@ -105,6 +105,6 @@ def shrink(
     resonant = second.kept[:head] * first.resonant
     lags = second.kept * first.variance + second.variance + abs2(theta - second.mean)
     lags = jnp.maximum(lags.at[:head].add(-resonant), 0) + _overlooked(z - theta)
-    widen = priors.BAND_FACTOR + priors.BAND_SAMPLES / samples
+    widen = priors.BAND_FACTOR + priors.BAND_SAMPLES / table.samples
     spread = Spread(noise, widen * lags, widen * resonant, first.profile, widen * second.lines)
     return Posterior(_radial(_tanh, theta * unit), theta, spread, second.df, first.log_evidence)

@@ -8,7 +8,8 @@ and the log evidence is twice that for complex z. K is a prior of the table time
 its eigenvalues depend on the record.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,18 @@ from jaxspec.lattice import priors
 PROFILE_SIZE = 64  # of the FFT on whose frequencies the resonant variance is given
 
 
+class Table(NamedTuple):
+    """The priors at one N. Records of one length share it."""
+
+    samples: Float[Any, ""]
+    log_det: Float[Any, " priors"]  # of I + K; the diagonal priors come first
+    rest: Float[Any, "diagonal bins"]  # I − G
+    powers: Float[Any, "2*bins diagonal"]  # G, and then G²
+    vectors: Float[Any, "resonant rank head"]
+    gains: Float[Any, "resonant rank"]  # the eigenvalues of G
+    marginals: Float[Any, "resonant head+f"]  # the diagonal of G, by lag and then by frequency
+
+
 class Smooth(NamedTuple):
     mean: Inexact[Array, " n"]
     gain: Float[Array, " n"]  # the diagonal of G
@@ -31,49 +44,53 @@ class Smooth(NamedTuple):
     log_weights: Float[Array, " priors"]  # each prior's mass times its evidence
 
 
-def _profiles(table: priors.Resonant) -> Float[np.ndarray, "priors rank f"]:
-    return np.abs(np.fft.rfft(table.vectors, PROFILE_SIZE)) ** 2
+@functools.cache
+def _energies(head: int) -> Float[np.ndarray, "resonant rank head+f"]:
+    vectors = priors.resonant(head).vectors
+    return abs2(np.concatenate([vectors, np.fft.rfft(vectors, PROFILE_SIZE)], -1))
+
+
+def table(order: int, samples: Float[Any, ""]) -> Table:
+    """In the library and the precision of `samples`, which is N."""
+    xp, head, dtype = samples.__array_namespace__(), min(order, priors.HEAD), samples.dtype
+    diagonal, resonant = priors.diagonal(order), priors.resonant(head)
+    variances, values = (samples * x.astype(dtype) for x in (diagonal.variances, resonant.values))
+    widths, gains = np.bincount(diagonal.bins).astype(dtype), values / (1 + values)
+    log_det = xp.concat([(xp.log1p(variances) * widths[None]).sum(1), xp.log1p(values).sum(1)])
+    product = np.matmul if xp is np else matmul
+    marginals = product(gains[:, None], _energies(head).astype(dtype, copy=False))[:, 0]
+    vectors = resonant.vectors.astype(dtype, copy=False)
+    rest = 1 / (1 + variances)
+    powers = xp.concat([(variances * rest).T, (variances * rest).T ** 2])
+    return Table(samples, log_det, rest, powers, vectors, gains, marginals)
 
 
 def log_masses(order: int) -> Float[np.ndarray, " priors"]:
     tables = priors.diagonal(order), priors.resonant(min(order, priors.HEAD))
-    return np.concatenate([table.log_mass for table in tables])
+    return np.concatenate([x.log_mass for x in tables])
 
 
-def average(z: Inexact[Array, " n"], samples: Float[Array, ""], tilt: Array | int = 0) -> Smooth:
-    """`samples` is N, which scales the priors. `tilt` is added to the logs of their masses."""
-    dtype, order, head = samples.dtype, len(z), min(len(z), priors.HEAD)
-    diagonal, resonant = priors.diagonal(order), priors.resonant(head)
-    x, energy = parts_of(z), abs2(z)
+def average(z: Inexact[Array, " n"], table: Table, tilt: Array | int = 0) -> Smooth:
+    """`tilt` is added to the logs of the priors' masses."""
+    dtype, order, head = table.rest.dtype, len(z), table.vectors.shape[-1]
+    x, energy, bins = parts_of(z), abs2(z), priors.diagonal(order).bins
 
     # The misfits are sums of what a prior leaves over, so that no large terms cancel.
-    variances = samples * diagonal.variances.astype(dtype)
-    binned = jax.ops.segment_sum(energy, diagonal.bins, variances.shape[1], True)
-    widths = np.bincount(diagonal.bins).astype(dtype)
-    misfit = matmul(1 / (1 + variances), binned) + matmul(jnp.log1p(variances), widths)
-
-    values, vectors = samples * resonant.values.astype(dtype), resonant.vectors.astype(dtype)
-    along = matmul(x[:, :head], vectors.reshape(-1, head).T).reshape(len(x), *values.shape)
-    gains = values / (1 + values)
-    left = jnp.sum(energy[:head]) - jnp.sum(gains[None] * along**2, axis=(0, 2))
-    ringing = left + jnp.sum(energy[head:]) + jnp.sum(jnp.log1p(values), axis=1)
-
-    log_mass = log_masses(order).astype(dtype) + tilt
-    log_weights = -len(x) / 2 * jnp.concatenate([misfit, ringing]) + log_mass
+    misfit = matmul(table.rest, jax.ops.segment_sum(energy, bins, table.rest.shape[1], True))
+    along = matmul(table.vectors, x[:, :head].T)
+    kept = table.gains[..., None] * along
+    ringing = jnp.sum(energy[:head]) - jnp.sum(kept * along, (1, 2)) + jnp.sum(energy[head:])
+    misfits = jnp.concatenate([misfit, ringing]) + table.log_det
+    log_weights = -len(x) / 2 * misfits + log_masses(order).astype(dtype) + tilt
     plain, rings = jnp.split(jax.nn.softmax(log_weights), [len(misfit)])
 
-    shrink = variances / (1 + variances)
-    gain, square = (matmul(plain, g)[diagonal.bins] for g in (shrink, shrink**2))
-    weights = (rings[:, None] * gains).ravel()
-    mixed = matmul(weights[None] * along.reshape(len(x), -1), vectors.reshape(-1, head))
-    mean = (gain[None] * x).at[:, :head].add(mixed)
-    means = matmul((gains[None] * along).swapaxes(0, 1), vectors)  # by prior, part and lag
-    within = matmul(weights, (vectors**2).reshape(-1, head))
-    second = (square * energy).at[:head].add(matmul(rings, jnp.sum(means**2, axis=1)))
+    gain, square = matmul(table.powers, plain).reshape(2, -1)[:, bins]
+    means = matmul(kept.mT, table.vectors).reshape(len(rings), -1)  # by prior; part and lag
+    mean = (gain[None] * x).at[:, :head].add(matmul(rings, means).reshape(-1, head))
+    second = (square * energy).at[:head].add(matmul(rings, means**2).reshape(-1, head).sum(0))
     between = jnp.maximum(second - jnp.sum(mean**2, axis=0), 0)
+    within, profile = jnp.split(matmul(rings, table.marginals), [head])
     gain = gain.at[:head].add(within)
-
-    profile = matmul(weights, _profiles(resonant).reshape(len(weights), -1).astype(dtype))
     profile /= jnp.sum(within) + jnp.finfo(dtype).eps
     evidence = jax.nn.logsumexp(log_weights)
     return Smooth(from_parts(mean), gain, gain + between, within, profile, evidence, log_weights)

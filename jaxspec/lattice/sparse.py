@@ -7,8 +7,8 @@ each entry. Sparsity is weighed against the hypothesis that all entries have one
 that wins, the smooth posterior stands.
 """
 
+import functools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -41,18 +41,10 @@ class _Entries(NamedTuple):
     levels: Float[Array, "e levels"]
     mixed: Float[Array, "e priors"]  # under each sparse prior
 
-    def log_odds(self, counts: list[np.ndarray], starts: Sequence[int]) -> Float[Array, "o priors"]:
-        """Of each sparse prior against the dense ones, in each octave.
-
-        An octave's entries begin at its start, and each counts for less than one, since the
-        windows overlap and the FFTs are padded.
-        """
-        logs = jnp.concatenate([self.log_levels, jnp.log(self.mixed)], axis=1)
-        sums = [
-            matmul(count.astype(logs.dtype), logs[start : start + len(count)])
-            for count, start in zip(counts, starts, strict=True)
-        ]
-        dense, sparse = jnp.split(jnp.stack(sums), [len(priors.LEVELS)], axis=1)
+    def log_odds(self, counts: Float[np.ndarray, "groups e"]) -> Float[Array, "groups priors"]:
+        """Of each sparse prior against the dense ones, in each group of entries."""
+        counts = counts.astype(self.energy.dtype)
+        dense, sparse = matmul(counts, self.log_levels), matmul(counts, jnp.log(self.mixed))
         log_mass = priors.SPARSE_LOG_ODDS + math.log(dense.shape[1] / sparse.shape[1])
         return sparse - jax.nn.logsumexp(dense, axis=1, keepdims=True) + log_mass
 
@@ -67,13 +59,35 @@ class _Entries(NamedTuple):
         return gain, gain + self.energy * between
 
 
-def _entries(energy: Float[Array, " e"], parts: int) -> _Entries:
-    """`parts` is the number of real numbers in an entry."""
+def _entries(energy: Float[Array, " e"], parts: Float[np.ndarray, " e"]) -> _Entries:
+    """`parts` counts the real numbers in each entry."""
     variances = priors.LEVELS.astype(energy.dtype)[None]
-    logs = -parts / 2 * (energy[:, None] / variances + np.log(variances))
+    logs = energy[:, None] / variances + np.log(variances)
+    logs *= (-parts[:, None] / 2).astype(energy.dtype)
     logs -= jnp.max(lax.stop_gradient(logs), axis=1, keepdims=True)
     levels = jnp.exp(jnp.maximum(logs, _LEAST_LOG_LIKELIHOOD))
     return _Entries(energy, logs, levels, matmul(levels, priors.sparse().T.astype(energy.dtype)))
+
+
+class _Groups(NamedTuple):
+    """The waves of each octave in turn, and then its lags. The entries come in that order too."""
+
+    parts: Float[np.ndarray, " e"]
+    shares: Float[np.ndarray, "groups e"]  # of each entry that belongs to a group
+    counts: Float[np.ndarray, "groups e"]  # under one: the windows overlap, and the FFTs are padded
+
+
+@functools.cache
+def _groups(order: int, real: bool) -> _Groups:
+    bank = octaves(order)
+    counts = [x.bin_counts(real) for x in bank]
+    owner = np.repeat(np.arange(len(bank)), list(map(len, counts)))
+    shares = np.zeros((2, len(bank), len(owner) + order))
+    shares[0, owner, np.arange(len(owner))] = 1
+    shares[1, :, len(owner) :] = [x.padded(x.window**2, order) for x in bank]
+    shares = shares.reshape(2 * len(bank), -1)
+    parts = np.repeat([2, 1 if real else 2], [len(owner), order])
+    return _Groups(parts, shares, shares * np.concatenate([*counts, np.ones(order)]))
 
 
 def refine(z: Inexact[Array, " n"], smooth: Smooth) -> Sparse:
@@ -83,32 +97,28 @@ def refine(z: Inexact[Array, " n"], smooth: Smooth) -> Sparse:
         ones = jnp.ones(order, dtype)
         return Sparse(smooth.mean, jnp.sum(smooth.gain), ones, 0 * ones, ones[:0])
     c = jnp.concatenate([octave.transform(z) for octave in bank])
-    counts, shares = [x.bin_counts(real) for x in bank], [x.window**2 for x in bank]
-    sizes = [len(count) for count in counts]
-    waves, lags = _entries(abs2(c), 2), _entries(abs2(z), 1 if real else 2)
-    odds = [
-        jnp.zeros((len(bank), 1), dtype),
-        waves.log_odds(counts, np.cumsum([0, *sizes[:-1]]).tolist()),
-        lags.log_odds(shares, [octave.start for octave in bank]),
-    ]
-    weights = jax.nn.softmax(jnp.concatenate(odds, axis=1), axis=1)
-    for_waves, for_lags = jnp.split(weights[:, 1:], 2, axis=1)
+    groups, counts = _groups(order, real), [x.bin_counts(real) for x in bank]
+    entries = _entries(jnp.concatenate([abs2(c), abs2(z)]), groups.parts)
+    # In each octave, both kinds of sparsity compete with the smooth posterior.
+    odds = entries.log_odds(groups.counts).reshape(2, len(bank), -1)
+    total = jax.nn.softplus(jax.nn.logsumexp(odds, (0, 2)))
+    weights = jnp.exp(odds - total[None, :, None]).reshape(2 * len(bank), -1)
+    gain, spread = entries.moments(matmul(groups.shares.T.astype(dtype), weights))
+    sparsity = matmul(jnp.tile(1 - jnp.exp(-total), 2), groups.shares.astype(dtype))[len(c) :]
+    (by_wave, by_lag), (lines, variance) = (jnp.split(x, [len(c)]) for x in (gain, spread))
+    ends = np.cumsum([len(x) for x in counts[:-1]], dtype=int)
 
-    owner, ends = np.repeat(np.arange(len(bank), dtype=np.int32), sizes), np.cumsum(sizes[:-1])
-    by_wave, lines = waves.moments(for_waves[owner])
     # The later lags were fitted to the unshrunk earlier ones. To cut the skirts of a line out of an
     # octave would turn its phase against theirs, and so shift the line and change its power.
-    energies = zip(bank, jnp.split(by_wave * waves.energy, ends), strict=True)
+    energies = zip(bank, jnp.split(by_wave * abs2(c), ends), strict=True)
     near = jnp.concatenate([x.blur(energy, priors.SKIRT_WIDTH, real) for x, energy in energies])
-    skirts = jnp.sum(for_waves, axis=1)[owner] - by_wave
+    skirts = matmul(jnp.sum(weights, 1), groups.shares.astype(dtype))[: len(c)] - by_wave
     skirts *= near**2 / (near**2 + priors.SKIRT_ENERGY**2)
     by_wave, lines = by_wave + skirts, lines + skirts
     pieces = jnp.split(by_wave.astype(c.dtype) * c, ends)
     mean = sum(x.restore(piece, order, real) for x, piece in zip(bank, pieces, strict=True))
     df = (1 + real) * matmul(by_wave, np.concatenate(counts).astype(dtype))
 
-    cover = np.stack([x.padded(x.window**2, order) for x in bank], axis=1).astype(dtype)
-    by_lag, variance = lags.moments(matmul(cover, for_lags))
-    kept = jnp.maximum(1 - matmul(cover, 1 - weights[:, 0]), 0)
+    kept = jnp.maximum(1 - sparsity, 0)
     mean += kept.astype(z.dtype) * smooth.mean + by_lag.astype(z.dtype) * z
     return Sparse(mean, df + jnp.sum(kept * smooth.gain + by_lag), kept, variance, lines)

@@ -40,16 +40,22 @@ def precision(b: Inexact[Any, "*batch n+1"], length: int) -> Callable[[Any], Any
     A filters by b from rest, and V is the first n rows of the filter by bₙ* … b₁*.
     """
     xp, order, (there, back) = b.__array_namespace__(), b.shape[-1] - 1, transforms(b)
-    size = fast_length(length + order)
-    whole, first = (there(x[..., None, :], size) for x in (b, xp.flip(b, axis=-1).conj()))
+
+    def gram(taps: Any, rows: int) -> Callable[[Any], Any]:
+        size = fast_length(rows + order)
+        response = there(taps[..., None, :], size)
+
+        def apply(y: Any) -> Any:
+            filtered = back(response * there(y[..., :rows], size), size)[..., :rows]
+            return back(response.conj() * there(filtered, size), size)[..., :rows]
+
+        return apply
+
+    whole, first = gram(b, length), gram(xp.flip(b, axis=-1).conj(), order)
 
     def apply(y: Any) -> Any:
-        spectrum = there(y, size)
-        parts = [
-            x.conj() * there(back(x * spectrum, size)[..., :rows], size)
-            for x, rows in ((whole, length), (first, order))
-        ]
-        return back(parts[0] - parts[1], size)[..., :length]
+        found = whole(y)
+        return xp.concat([found[..., :order] - first(y), found[..., order:]], axis=-1)
 
     return apply
 

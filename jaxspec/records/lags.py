@@ -3,14 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from jaxspec.core.fourier import fast_length
-from jaxspec.core.linalg import abs2
+from jaxspec.core.fourier import correlations
 
 
 def lag_sums(y: Inexact[Array, "segments N"], order: int) -> Inexact[Array, " order+1"]:
     """Σₜ y[t + k] y[t]* for k = 0 … order, summed over the segments."""
-    size = fast_length(y.shape[-1] + order)
-    if jnp.iscomplexobj(y):
-        sums = jnp.fft.ifft(abs2(jnp.fft.fft(y, size)).sum(0))[: order + 1]
-        return sums.at[0].set(sums[0].real.astype(sums.dtype))
-    return jnp.fft.irfft(abs2(jnp.fft.rfft(y, size)).sum(0), size)[: order + 1]
+    sums = correlations(y[None], order + 1)[0, 0]
+    return sums.at[0].set(sums[0].real.astype(sums.dtype)) if jnp.iscomplexobj(y) else sums

@@ -6,6 +6,8 @@ line. A taper on the sums mends that. It costs a little accuracy on other record
 only where it clearly predicts better.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -16,7 +18,7 @@ from jaxspec.core.checks import Detrend
 from jaxspec.core.levinson import delay
 from jaxspec.core.linalg import abs2
 from jaxspec.core.loops import scan, select, when
-from jaxspec.records import burg, gaps
+from jaxspec.records import burg, fast_burg, gaps
 from jaxspec.records.level import remove_trend
 from jaxspec.records.statistics import Reading, Reflections, normalized, with_counts
 
@@ -29,10 +31,14 @@ _SPARE_ULPS = 256.0  # the power of a line must not rest on the last bits of b
 _CLEARLY = 4.0  # nats
 
 
-def is_predictable(record: Reflections) -> Bool[Array, "*batch"]:
-    """Whether the record needs the second look. It takes batches, and NumPy's arrays."""
-    k = record.burg[..., : burg.TAPERED_STAGES]
-    return (1 - abs2(k)).prod(-1) < _UNPREDICTED
+def is_tapered(reading: Reading, length: int) -> bool:
+    """Whether segments of this length can hold a stretch so short that it has a taper at all."""
+    return reading.gaps or _LEAST_SHIFT * length < 1
+
+
+def is_predictable(k: Inexact[Any, "*batch n"]) -> Bool[Any, "*batch"]:
+    """Whether Burg's k calls for the second look. It takes batches, and NumPy's arrays."""
+    return (1 - abs2(k[..., : burg.TAPERED_STAGES])).prod(-1) < _UNPREDICTED
 
 
 def centred_burg(
@@ -90,7 +96,9 @@ def second_look(
         taper = _taper(seen, plain.samples.dtype)
 
         def again() -> Reflections:
-            k = burg.floored_reflection(record.y, reading.order, record.runs, taper=taper)
+            k = fast_burg.floored_reflection(
+                record.y, reading.order, record.runs, taper=taper, padded=reading.padded
+            )
             found = with_counts(reading, record, k)
             windows = found.windows.at[: burg.TAPERED_STAGES].mul(_TAPER_EFFICIENCY)
             found = found._replace(windows=windows)
@@ -101,6 +109,6 @@ def second_look(
             return select(levinson.survives_rounding(b, k, _SPARE_ULPS), found, plain)
 
         better = _advantage(record.y, seen, taper, plain) > _CLEARLY
-        return when(is_predictable(plain) & better, again, plain)
+        return when(is_predictable(plain.burg) & better, again, plain)
 
-    return when(is_predictable(plain), compare, plain)
+    return when(is_predictable(plain.burg), compare, plain)

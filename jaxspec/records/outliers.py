@@ -19,7 +19,7 @@ from jaxspec.core.checks import Detrend
 from jaxspec.core.linalg import abs2
 from jaxspec.core.loops import while_loop
 from jaxspec.records import conditional, gaps
-from jaxspec.records.burg import floored_reflection
+from jaxspec.records.fast_burg import floored_reflection
 from jaxspec.records.level import remove_trend
 
 _FALSE_ALARMS = 0.01  # about the chance that a Gaussian record has an outlier
@@ -28,6 +28,7 @@ _WINDOWS = 8  # the whole windows that each coefficient needs
 _REACH = 4  # the samples on each side among which one is taken in a round
 _DRAWS = 4  # they show how well the samples that were taken can be predicted
 _MOST_ROUNDS = 12
+_PIECE = 120_000  # samples that the screen takes at a time, which stay in the cache
 _SUSPECT_SHARE = 0.25  # of the squared errors, in those that stand out
 
 
@@ -126,8 +127,11 @@ def suspect(
 
     This screen compiles nothing. It passes over what the whole model predicts, such as heartbeats.
     """
-    length = y.shape[-1]
-    errors = abs2(conditional.precision(b, length)(y)) / conditional.diagonal(b, length)
-    total, size = errors.sum((1, 2)), y[0].size
+    size, count = y[0].size, -(-y.shape[-1] // max(_PIECE, 8 * b.shape[-1]))
+    length = -(-y.shape[-1] // count)  # a long record goes in pieces, of which the last overlaps
+    q, weight = conditional.precision(b, length), conditional.diagonal(b, length)
+    starts = np.minimum(length * np.arange(count), y.shape[-1] - length)
+    errors = np.concatenate([abs2(q(y[..., i : i + length])) / weight for i in starts], -1)
+    total = errors.sum((1, 2))
     large = errors > _threshold(size, not np.iscomplexobj(y)) * total[:, None, None] / size
     return errors.sum((1, 2), where=large) > _SUSPECT_SHARE * total

@@ -11,7 +11,8 @@ from jaxspec.core.checks import MIN_SAMPLES, Detrend
 from jaxspec.core.linalg import abs2
 from jaxspec.core.status import Code, first_of
 from jaxspec.records import gaps
-from jaxspec.records.burg import burg_reflection, floored_reflection
+from jaxspec.records.burg import burg_reflection
+from jaxspec.records.fast_burg import floored_reflection
 from jaxspec.records.gaps import Support
 from jaxspec.records.lags import lag_sums
 from jaxspec.records.level import Level, normalize
@@ -30,6 +31,7 @@ class Reading(NamedTuple):
     gaps: bool
     expected: int | None = None  # gaps may lower the order to this without a status
     copies: int = 1  # of the record among the segments, each with its gaps filled differently
+    padded: bool = False  # whether NaN fills out the end of its one segment, which has no gaps
 
 
 class Statistics(NamedTuple):
@@ -75,12 +77,15 @@ def normalized(
 ) -> Normalized:
     """`per_lag` is the whole windows that each coefficient needs, where there are gaps."""
     seen = ~jnp.isnan(y)
-    y, level = normalize(y, reading.detrend, reading.gaps)
-    (segments, length), dtype = y.shape, level.scale.dtype
+    y, level = normalize(y, reading.detrend, reading.gaps or reading.padded)
+    (segments, length), dtype, runs = y.shape, level.scale.dtype, None
+    if reading.padded:
+        runs = jnp.where(seen, jnp.arange(1, length + 1, dtype=jnp.int32)[None], 0)
+        length = jnp.max(runs).astype(dtype)
     support = _unbroken(segments, length, reading.order, dtype)
     if not reading.gaps:
         windows = segments * (length - jnp.arange(reading.order + 1, dtype=dtype))
-        return Normalized(y, None, windows, support, level)
+        return Normalized(y, runs, windows, support, level)
     runs = gaps.run_lengths(seen)
     windows = gaps.whole_windows(runs, reading.order).astype(dtype)
     found = gaps.support(runs, windows, per_lag * reading.copies)
@@ -121,7 +126,7 @@ def reflections(
 ) -> Reflections:
     """Burg's coefficients of one record, pooled over its segments."""
     record = normalized(reading, y)
-    k = floored_reflection(record.y, reading.order, record.runs, rough=rough)
+    k = floored_reflection(record.y, reading.order, record.runs, rough=rough, padded=reading.padded)
     return with_counts(reading, record, k)
 
 
