@@ -17,7 +17,7 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 
 # These files compute much, and so run optimized code.
-OPTIMIZED = ("test_auto", "test_lattice", "test_cycles", "test_paper")
+OPTIMIZED = ("test_auto", "test_burg", "test_lattice", "test_cycles", "test_paper")
 SLOWEST = (
     "transforms",
     "devices",

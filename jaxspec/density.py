@@ -13,6 +13,7 @@ from jaxspec.core.checks import OWN_RATE, Detrend
 from jaxspec.core.status import Code
 from jaxspec.estimator import fit, fit_given
 from jaxspec.model import bins as binning
+from jaxspec.model.ar import binned
 from jaxspec.records import given
 from jaxspec.records.times import check_index
 
@@ -151,7 +152,7 @@ def psd(
         model = fit_given(records, **options)
     reporting.report(model, length, options["order"])
     reporting.report_dominant(model, records, options["detrend"])
-    freqs, *curves = model._binned(fs, grid, level)
+    freqs, *curves = binned(model, fs, grid, level)
     place = min(axis % (len(model.shape) + 1 + records.pool), len(model.shape))
     return freqs, *(np.moveaxis(curve, -1, place) for curve in curves)
 
@@ -204,7 +205,7 @@ def spectrogram(
         total = windows.shape[-2] * size
         model = fit_given(records._replace(samples=windows, total=total, grid=None), **options)
     reporting.report(model, size, options["order"], reporting.window, Code.CONSTANT)
-    freqs, density = model._binned(fs, grid, None)
+    freqs, density = binned(model, fs, grid, None)
     silent = np.asarray(model.status.code) == Code.CONSTANT
     density[silent] = 0
     if not options["detrend"]:  # a constant that stays is a line at zero

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, signal, special
-from statsmodels.tsa.stattools import levinson_durbin_pacf, pacf_burg
+from statsmodels.tsa.stattools import levinson_durbin_pacf
 
 import jaxspec
 from jaxspec import ARModel, Status, blocks
@@ -27,29 +27,6 @@ from tests.support import (
 )
 
 BATCH = (64, 500)
-
-
-@pytest.mark.parametrize("order", [20, 300], ids=["from samples", "from correlations"])
-def test_burg_is_that_of_statsmodels(order):
-    y = arma([1], AR4, 3000) + 30 * np.sin(np.arange(3000))
-    expected = -pacf_burg(y, order, demean=False)[0][1:]
-    assert_allclose(blocks.burg_reflection(1e-30 * y, order), expected, atol=1e-7)
-
-
-def test_complex_burg_from_correlations_is_that_of_the_definition():
-    y = signal.lfilter([1], [1, -0.9j], complex_noise(3000)) + np.exp(1j * np.arange(3000))
-    f, b, expected = y[1:], y[:-1], []
-    for _ in range(300):
-        expected.append(k := -2 * np.vdot(b, f) / (np.vdot(f, f) + np.vdot(b, b)))
-        f, b = (f + k * b)[1:], (b + k.conj() * f)[:-1]
-    assert_allclose(blocks.burg_reflection(y, 300), expected, atol=1e-9)
-
-
-@pytest.mark.parametrize("notch", [0.5, 1.0], ids=["narrow range", "wide range"])
-def test_float32_burg_of_a_long_record_is_right_at_any_range(notch):
-    y = arma(np.convolve(pair(notch, 1.0), pair(notch, 1.0)), [1], 20_000)
-    expected = -pacf_burg(y, 600, demean=False)[0][1:]
-    assert_allclose(blocks.burg_reflection(y.astype(np.float32), 600), expected, atol=3e-4)
 
 
 def test_step_up_is_that_of_statsmodels():

@@ -130,6 +130,13 @@ def test_a_glitch_is_named_and_can_be_fitted_across():
         jaxspec.psd([X, y])
 
 
+def test_a_glitch_is_found_in_any_piece_of_a_long_record():
+    y = arma([1], AR2, 130_000)
+    y[-9] += 3000
+    with pytest.warns(RuntimeWarning, match="sample 129991;"):
+        jaxspec.psd(y, order=20)
+
+
 def test_no_warning_for_pulses_that_the_model_predicts_or_for_heavy_tails():
     tails = signal.lfilter([1], AR2, np.random.default_rng(0).standard_t(5, 1000))
     assert np.isfinite(jaxspec.psd([(T % 100 == 7) + 0.02 * NOISE, tails])[1]).all()

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import jaxspec
 from jaxspec import blocks, kernels
 from jaxspec.core import batching, loops
+from jaxspec.pipelines import lattice
 from jaxspec.records import statistics
 from jaxspec.yule_walker import tuning
 from tests.support import PAPER, arma, complex_noise, example, optimized, pair, slope, study_records
@@ -200,6 +201,15 @@ def test_a_repeated_shape_traces_nothing_and_a_new_length_only_the_lags(monkeypa
             kernel = kernels.DI(1.0 + seed, 0.8)
             jaxspec.fit(example((*shape, samples), seed), order=3, kernel=kernel, fixed=True)
             assert traces == expected
+
+
+def test_a_new_length_of_one_record_seldom_traces_the_default(monkeypatch):
+    jaxspec.psd(example(400))
+    monkeypatch.setattr(statistics, "normalize", None)
+    monkeypatch.setattr(lattice, "estimate", None)
+    for samples in (385, 450, 512):
+        f, density = jaxspec.psd(y := example(samples))
+        assert_allclose(density.sum() * f[1], y.var(), rtol=1e-4)
 
 
 def test_strict_promotion_in_float32():

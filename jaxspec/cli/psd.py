@@ -11,6 +11,7 @@ from jaxspec.cli import common, figures, progress
 from jaxspec.core import checks
 from jaxspec.estimator import KERNEL_NAMES, LATTICE, fit
 from jaxspec.model import bins
+from jaxspec.model.ar import binned
 from jaxspec.records import given
 
 
@@ -36,7 +37,7 @@ def run(args: argparse.Namespace) -> None:
             records = given.segments(samples, False, "gaps", found.grid)
             reporting.report_dominant(model, records, options["detrend"])
             summary = model.summary(found.fs)
-            curves = model._binned(found.fs, bins.Bins(args.nfft), args.level)
+            curves = binned(model, found.fs, bins.Bins(args.nfft), args.level)
         found.report(summary)
         style = {"fs": found.fs, "level": args.level, "log": args.log, "nfft": args.nfft}
         title = name or Path(found.source).name

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxspec.core import placement, threads
+from jaxspec.core.loops import in_groups
 from jaxspec.core.placement import Place
 
 # Entries of working memory in one vectorized chunk: for the CPU's cache, and for any device.
@@ -60,8 +61,7 @@ def _flattened(function: Callable[[Any], Any], depth: int, records: Any) -> Any:
 def _over(one: Callable[[Any], Any], depth: int, width: int, records: Any) -> Any:
     """`width` records at a time."""
     if depth and math.prod(jax.tree.leaves(records)[0].shape[:depth]) > width:
-        chunked = functools.partial(lax.map, one, batch_size=width if width > 1 else None)
-        return _flattened(chunked, depth, records)
+        return _flattened(lambda rows: in_groups(one, rows, width), depth, records)
     for _ in range(depth):
         one = jax.vmap(one)
     return one(records)

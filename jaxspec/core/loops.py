@@ -13,7 +13,7 @@ from jaxspec.core.placement import alike
 
 T = TypeVar("T")
 
-_MOST_STORED = 2**22  # array entries, over all the steps
+_MOST_STORED = 2**16  # array entries, over all the steps
 
 
 @jax.custom_batching.custom_vmap
@@ -66,7 +66,20 @@ def scan(step: Callable, state: Any, xs: Any, *, reverse: bool = False) -> tuple
 
 
 def in_groups(function: Callable, xs: Any, width: int) -> Any:
-    """`jax.vmap`, over this many at a time."""
-    if len(jax.tree.leaves(xs)[0]) <= width:
+    """`jax.vmap`, over this many at a time.
+
+    The last group is filled up with copies, where `lax.map` would compile the function again.
+    """
+    size = len(jax.tree.leaves(xs)[0])
+    if size <= width:
         return jax.vmap(function)(xs)
-    return lax.map(function, xs, batch_size=width)
+    if width == 1:
+        return lax.map(function, xs)
+    groups = -(-size // width)
+
+    def grouped(x: Array) -> Array:
+        spare = jnp.repeat(x[-1:], groups * width - size, 0)
+        return jnp.concatenate([x, spare]).reshape(groups, width, *x.shape[1:])
+
+    found = lax.map(jax.vmap(function), jax.tree.map(grouped, xs))
+    return jax.tree.map(lambda x: x.reshape(groups * width, *x.shape[2:])[:size], found)

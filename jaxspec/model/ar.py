@@ -236,10 +236,6 @@ class ARModel(Model):
         """The log of the band's top over the density, at cycles per sample, if there is a band."""
         return None
 
-    def _binned(self, fs: float, grid: bins.Bins, level: float | None) -> list[np.ndarray]:
-        """What `psd` returns."""
-        return bins.on_grid(np.asarray(self.b), fs, grid, self._reach(level))
-
     def plot(
         self,
         ax: "Axes | None" = None,
@@ -258,11 +254,17 @@ class ARModel(Model):
         if log and np.iscomplexobj(self.b):
             raise ValueError("log=True would hide the negative frequencies of a complex record")
         fs, grid = float(self._rate(fs)), bins.checked(nfft, False, "average")
-        freqs, *curves = np.fft.fftshift(self._binned(fs, grid, level), -1)
+        freqs, *curves = np.fft.fftshift(binned(self, fs, grid, level), -1)
         if not np.iscomplexobj(self.b):  # the lower half holds both zero and the Nyquist frequency
             half = slice(len(freqs) // 2, None, -1)
             freqs, curves = np.abs(freqs[half]), 2 * np.array(curves)[:, half]
         return picture.draw(ax, freqs, np.array(curves), self._unit(fs), log, style)
+
+
+def binned(model: ARModel, fs: float, grid: bins.Bins, level: float | None) -> list[np.ndarray]:
+    """What `psd` returns."""
+    reach = None if level is None else model._reach(level)
+    return bins.on_grid(np.asarray(model.b), fs, grid, reach)
 
 
 def common_fields(b: Array, code: Array, order: Array, level: Level) -> tuple:

@@ -86,7 +86,7 @@ def fit(reading: Reading, samples: Any) -> Fit:
         later, whole = _padded(reading, np.asarray(samples))
     record = each(reflections, later, whole)
     if is_tapered(reading, length) and (not plain or is_predictable(np.asarray(record.burg)).any()):
-        record = each(second_look, later, (whole, record))
+        record = each(second_look, later, (whole, record), looped=True)
     table = None if reading.gaps else _table(reading.order, size, record.samples.dtype, plain)
     entries = _TABLE_ENTRIES + 32 * reading.order
     model = each(_fit_one, None, (record, filling), (table,), entries=entries, looped=False)

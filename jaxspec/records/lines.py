@@ -91,6 +91,7 @@ def second_look(
     """The record's coefficients again, if a taper clearly improves on them."""
     samples, plain = given
 
+    @jax.checkpoint  # or a gradient would make room for its steps even where it is not needed
     def compare() -> Reflections:
         record, seen = normalized(reading, samples), ~jnp.isnan(samples)
         taper = _taper(seen, plain.samples.dtype)
