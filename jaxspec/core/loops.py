@@ -1,5 +1,6 @@
 """Control flow that stays cheap under `grad` and `vmap`, and keeps its types under `shard_map`."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -44,11 +45,16 @@ def while_loop(going: Callable[[T], Array], step: Callable[[T], T], state: T, *i
     return lax.while_loop(going, lambda x: alike(step(x), state), state)
 
 
-def scan(step: Callable, state: Any, xs: Any, *, reverse: bool = False) -> tuple[Any, Any]:
-    """`lax.scan`. The gradient of a long one keeps about 2 √steps states, and redoes the rest."""
+def scan(
+    step: Callable, state: Any, xs: Any, *, reverse: bool = False, unroll: int = 1
+) -> tuple[Any, Any]:
+    """`lax.scan`. The gradient of a long one keeps about 2 √steps states, and redoes the rest.
+
+    XLA copies a state that a step cannot update in place. With `unroll=2` it needs no copy.
+    """
     steps, state = len(jax.tree.leaves(xs)[0]), alike(state, xs)
     if steps * sum(x.size for x in jax.tree.leaves(state)) <= _MOST_STORED:
-        return lax.scan(step, state, xs, reverse=reverse)
+        return lax.scan(step, state, xs, reverse=reverse, unroll=unroll)
 
     def flip(tree: Any) -> Any:
         return jax.tree.map(lambda x: x[::-1], tree) if reverse else tree
@@ -56,7 +62,7 @@ def scan(step: Callable, state: Any, xs: Any, *, reverse: bool = False) -> tuple
     width = 1 << (math.isqrt(steps).bit_length() - 1)
     whole, xs = steps - steps % width, flip(xs)
     blocks = jax.tree.map(lambda x: x[:whole].reshape(-1, width, *x.shape[1:]), xs)
-    block = jax.checkpoint(lambda state, xs: lax.scan(step, state, xs), prevent_cse=False)
+    block = jax.checkpoint(functools.partial(lax.scan, step, unroll=unroll), prevent_cse=False)
     state, ys = lax.scan(block, state, blocks)
     ys = jax.tree.map(lambda y: y.reshape(whole, *y.shape[2:]), ys)
     if whole < steps:

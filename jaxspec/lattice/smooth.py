@@ -27,8 +27,8 @@ class Table(NamedTuple):
 
     samples: Float[Any, ""]
     log_det: Float[Any, " priors"]  # of I + K; the diagonal priors come first
-    rest: Float[Any, "diagonal bins"]  # I − G
-    powers: Float[Any, "2*bins diagonal"]  # G, and then G²
+    rest: Float[Any, "bins diagonal"]  # I − G
+    powers: Float[Any, "diagonal 2*bins"]  # G, and then G²
     vectors: Float[Any, "resonant rank head"]
     gains: Float[Any, "resonant rank"]  # the eigenvalues of G
     marginals: Float[Any, "resonant head+f"]  # the diagonal of G, by lag and then by frequency
@@ -61,8 +61,8 @@ def table(order: int, samples: Float[Any, ""]) -> Table:
     marginals = product(gains[:, None], _energies(head).astype(dtype, copy=False))[:, 0]
     vectors = resonant.vectors.astype(dtype, copy=False)
     rest = 1 / (1 + variances)
-    powers = xp.concat([(variances * rest).T, (variances * rest).T ** 2])
-    return Table(samples, log_det, rest, powers, vectors, gains, marginals)
+    powers = xp.concat([variances * rest, (variances * rest) ** 2], axis=1)
+    return Table(samples, log_det, rest.T, powers, vectors, gains, marginals)
 
 
 def log_masses(order: int) -> Float[np.ndarray, " priors"]:
@@ -76,7 +76,7 @@ def average(z: Inexact[Array, " n"], table: Table, tilt: Array | int = 0) -> Smo
     x, energy, bins = parts_of(z), abs2(z), priors.diagonal(order).bins
 
     # The misfits are sums of what a prior leaves over, so that no large terms cancel.
-    misfit = matmul(table.rest, jax.ops.segment_sum(energy, bins, table.rest.shape[1], True))
+    misfit = matmul(jax.ops.segment_sum(energy, bins, len(table.rest), True), table.rest)
     along = matmul(table.vectors, x[:, :head].T)
     kept = table.gains[..., None] * along
     ringing = jnp.sum(energy[:head]) - jnp.sum(kept * along, (1, 2)) + jnp.sum(energy[head:])
@@ -84,7 +84,7 @@ def average(z: Inexact[Array, " n"], table: Table, tilt: Array | int = 0) -> Smo
     log_weights = -len(x) / 2 * misfits + log_masses(order).astype(dtype) + tilt
     plain, rings = jnp.split(jax.nn.softmax(log_weights), [len(misfit)])
 
-    gain, square = matmul(table.powers, plain).reshape(2, -1)[:, bins]
+    gain, square = matmul(plain, table.powers).reshape(2, -1)[:, bins]
     means = matmul(kept.mT, table.vectors).reshape(len(rings), -1)  # by prior; part and lag
     mean = (gain[None] * x).at[:, :head].add(matmul(rings, means).reshape(-1, head))
     second = (square * energy).at[:head].add(matmul(rings, means**2).reshape(-1, head).sum(0))

@@ -34,39 +34,42 @@ class Sparse(NamedTuple):
 
 
 class _Entries(NamedTuple):
-    """Entries of given energies. Their likelihoods are relative to that of the likeliest level."""
+    """Entries of given energies. Their likelihoods are relative to that of the likeliest level.
+
+    The entries run along the last axis, so that `vmap` leaves long rows and little to transpose.
+    """
 
     energy: Float[Array, " e"]
-    log_levels: Float[Array, "e levels"]
-    levels: Float[Array, "e levels"]
-    mixed: Float[Array, "e priors"]  # under each sparse prior
+    log_levels: Float[Array, "levels e"]
+    levels: Float[Array, "levels e"]
+    mixed: Float[Array, "priors e"]  # under each sparse prior
 
     def log_odds(self, counts: Float[np.ndarray, "groups e"]) -> Float[Array, "groups priors"]:
         """Of each sparse prior against the dense ones, in each group of entries."""
         counts = counts.astype(self.energy.dtype)
-        dense, sparse = matmul(counts, self.log_levels), matmul(counts, jnp.log(self.mixed))
+        dense, sparse = (matmul(x, counts.T).T for x in (self.log_levels, jnp.log(self.mixed)))
         log_mass = priors.SPARSE_LOG_ODDS + math.log(dense.shape[1] / sparse.shape[1])
         return sparse - jax.nn.logsumexp(dense, axis=1, keepdims=True) + log_mass
 
-    def moments(self, weights: Float[Array, "e priors"]) -> tuple[Array, Array]:
+    def moments(self, weights: Float[Array, "priors e"]) -> tuple[Array, Array]:
         """Each entry's gain and variance, summed over the priors with these weights."""
         dtype = weights.dtype
-        posterior = matmul(weights / self.mixed, priors.sparse().astype(dtype)) * self.levels
+        posterior = matmul(priors.sparse().T.astype(dtype), weights / self.mixed) * self.levels
         shrink = (1 - 1 / priors.LEVELS).astype(dtype)
-        gain = matmul(posterior, shrink)
-        mean = gain / (jnp.sum(weights, axis=1) + jnp.finfo(dtype).eps)
-        between = jnp.sum(posterior * (shrink[None] - mean[:, None]) ** 2, axis=1)
+        gain = matmul(shrink, posterior)
+        mean = gain / (jnp.sum(posterior, axis=0) + jnp.finfo(dtype).eps)
+        between = jnp.sum(posterior * (shrink[:, None] - mean[None]) ** 2, axis=0)
         return gain, gain + self.energy * between
 
 
 def _entries(energy: Float[Array, " e"], parts: Float[np.ndarray, " e"]) -> _Entries:
     """`parts` counts the real numbers in each entry."""
-    variances = priors.LEVELS.astype(energy.dtype)[None]
-    logs = energy[:, None] / variances + np.log(variances)
-    logs *= (-parts[:, None] / 2).astype(energy.dtype)
-    logs -= jnp.max(lax.stop_gradient(logs), axis=1, keepdims=True)
+    variances = priors.LEVELS.astype(energy.dtype)[:, None]
+    logs = energy[None] / variances + np.log(variances)
+    logs *= (-parts[None] / 2).astype(energy.dtype)
+    logs -= jnp.max(lax.stop_gradient(logs), axis=0, keepdims=True)
     levels = jnp.exp(jnp.maximum(logs, _LEAST_LOG_LIKELIHOOD))
-    return _Entries(energy, logs, levels, matmul(levels, priors.sparse().T.astype(energy.dtype)))
+    return _Entries(energy, logs, levels, matmul(priors.sparse().astype(energy.dtype), levels))
 
 
 class _Groups(NamedTuple):
@@ -103,7 +106,7 @@ def refine(z: Inexact[Array, " n"], smooth: Smooth) -> Sparse:
     odds = entries.log_odds(groups.counts).reshape(2, len(bank), -1)
     total = jax.nn.softplus(jax.nn.logsumexp(odds, (0, 2)))
     weights = jnp.exp(odds - total[None, :, None]).reshape(2 * len(bank), -1)
-    gain, spread = entries.moments(matmul(groups.shares.T.astype(dtype), weights))
+    gain, spread = entries.moments(matmul(weights.T, groups.shares.astype(dtype)))
     sparsity = matmul(jnp.tile(1 - jnp.exp(-total), 2), groups.shares.astype(dtype))[len(c) :]
     (by_wave, by_lag), (lines, variance) = (jnp.split(x, [len(c)]) for x in (gain, spread))
     ends = np.cumsum([len(x) for x in counts[:-1]], dtype=int)

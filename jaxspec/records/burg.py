@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from jaxspec.core.levinson import delay
+from jaxspec.core.levinson import advance, delay
 from jaxspec.core.linalg import abs2, from_parts, matmul, parts_of
 from jaxspec.core.loops import scan
 
@@ -23,16 +23,15 @@ _CACHED = 2**16
 TAPERED_STAGES = 32
 
 
-def stage_sums(errors: Errors, keep: Array, weight: Array | int = 1) -> tuple[Errors, Array, Array]:
-    """The errors that enter a stage, zero outside `keep`; Σ f b*; and Σ (|f|² + |b|²)."""
-    forward, backward = jnp.where(keep, errors[0], 0), jnp.where(keep, delay(errors[1]), 0)
+def stage_sums(forward: Array, backward: Array, weights: Array) -> tuple[Array, Array]:
+    """Σ f b* and Σ (|f|² + |b|²), with these weights."""
     terms = [*parts_of(forward * backward.conj()), abs2(forward) + abs2(backward)]
-    weights = jnp.broadcast_to(jnp.asarray(weight, terms[0].dtype), forward.shape)
+    weights = weights.astype(terms[0].dtype)
     if forward.size > _CACHED:
         sums = jnp.stack([jnp.sum(weights * x) for x in terms])
     else:
         sums = matmul(jnp.stack(terms).reshape(len(terms), -1), weights.ravel())
-    return (forward, backward), from_parts(sums[:-1]), sums[-1]
+    return from_parts(sums[:-1]), sums[-1]
 
 
 def next_errors(forward: Array, backward: Array, k: Array) -> Errors:
@@ -46,25 +45,28 @@ def coefficient(cross: Array, power: Array, floor: Array) -> Array:
 def direct(
     y: Array, order: int, runs: Array, floor: Array, taper: Array | None = None
 ) -> tuple[Errors, Array]:
-    """In the first stages, a taper weighs each window by its value at both ends."""
+    """The last errors, and all k. In the first stages, a taper weighs each window by both its ends.
+
+    A broken window has no weight, and its errors never reach a whole one.
+    """
 
     def step(state: tuple[Errors, Array | None], m: Array) -> tuple[tuple, Array]:
-        errors, earlier = state
-        weight = 1
+        (errors, earlier), weights = state, runs > m
         if earlier is not None:
             earlier = delay(earlier)
-            weight = earlier * jnp.asarray(taper)
-        errors, cross, power = stage_sums(errors, runs > m, weight)
-        k = coefficient(cross, power, floor)
-        return (next_errors(*errors, k), earlier), k
+            weights = jnp.where(weights, earlier * jnp.asarray(taper), 0)
+        k = coefficient(*stage_sums(*errors, weights), floor)
+        forward, backward = next_errors(*errors, k)
+        return ((forward, delay(backward)), earlier), k
 
-    stages = jnp.arange(1, order + 1, dtype=jnp.int32)
-    if taper is None:
-        (errors, _), k = scan(step, ((y, y), None), stages)
-        return errors, k
-    (errors, _), first = scan(step, ((y, y), taper), stages[:TAPERED_STAGES])
-    (errors, _), rest = scan(step, (errors, None), stages[TAPERED_STAGES:])
-    return errors, jnp.append(first, rest)
+    errors, stages, first = (y, delay(y)), jnp.arange(1, order + 1, dtype=jnp.int32), y[:0]
+    if taper is not None:
+        (errors, _), first = scan(step, (errors, taper), stages[:TAPERED_STAGES])
+    ((forward, backward), _), rest = scan(step, (errors, None), stages[len(first) :], unroll=2)
+    whole = runs > order
+    return (jnp.where(whole, forward, 0), jnp.where(whole, advance(backward), 0)), jnp.append(
+        first, rest
+    )
 
 
 def all_runs(y: Inexact[Array, "segments N"], runs: Array | None) -> Int[Array, " samples"]:

@@ -55,7 +55,8 @@ def centred_burg(
         weight = jnp.where(keep, taper * earlier, 0)
         forward = remove_trend(forward, weight.astype(y.dtype), detrend)[0]
         backward = remove_trend(backward, jnp.roll(weight, -1, 1).astype(y.dtype), detrend)[0]
-        errors, cross, power = burg.stage_sums((forward, backward), keep, weight)
+        errors = jnp.where(keep, forward, 0), jnp.where(keep, delay(backward), 0)
+        cross, power = burg.stage_sums(*errors, weight)
         k = burg.coefficient(cross, power, 2 * burg.FLOOR * (jnp.sum(weight) + 1))
         errors = burg.next_errors(*errors, k)
         count = 2 * jnp.sum(keep).astype(power.dtype)
