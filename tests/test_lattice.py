@@ -9,6 +9,7 @@ from statsmodels.tsa.stattools import levinson_durbin_pacf
 
 import jaxspec
 from jaxspec import ARModel, Status, blocks
+from jaxspec.core.linalg import quick_log
 from jaxspec.lattice import priors, smooth
 from jaxspec.lattice.octaves import octaves
 from jaxspec.records.orders import default_order, lattice_order
@@ -210,3 +211,8 @@ def test_a_forecast_needs_no_more_history_than_there_is():
 def test_poles_of_a_fit():
     model = jaxspec.fit(X[:100])
     assert_allclose(np.abs(model.poles[0]), largest_root(model.b))
+
+
+def test_quick_log_is_that_of_numpy():
+    x = np.r_[np.geomspace(1e-300, 1e300, 10_001), np.linspace(0.5, 2, 1001)]
+    assert_allclose(quick_log(x), np.log(x), rtol=1e-14, atol=1e-14)

@@ -80,8 +80,7 @@ def polynomial_from_reflection(reflection: Inexact[Array, " n"]) -> Inexact[Arra
         return a + k * _backward(a, m), None
 
     orders = np.arange(1, len(reflection) + 1, dtype=np.int32)
-    start = impulse(len(orders) + 1, reflection.dtype)
-    return scan(step, start, (reflection, orders), unroll=2)[0]
+    return scan(step, impulse(len(orders) + 1, reflection.dtype), (reflection, orders))[0]
 
 
 def reflection_from_polynomial(polynomial: Inexact[Array, " n+1"]) -> Inexact[Array, " n"]:

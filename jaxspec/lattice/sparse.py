@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from jaxspec.core.linalg import abs2, matmul
+from jaxspec.core.linalg import abs2, matmul, quick_log
 from jaxspec.lattice import priors
 from jaxspec.lattice.octaves import octaves
 from jaxspec.lattice.smooth import Smooth
@@ -47,7 +47,7 @@ class _Entries(NamedTuple):
     def log_odds(self, counts: Float[np.ndarray, "groups e"]) -> Float[Array, "groups priors"]:
         """Of each sparse prior against the dense ones, in each group of entries."""
         counts = counts.astype(self.energy.dtype)
-        dense, sparse = (matmul(x, counts.T).T for x in (self.log_levels, jnp.log(self.mixed)))
+        dense, sparse = (matmul(x, counts.T).T for x in (self.log_levels, quick_log(self.mixed)))
         log_mass = priors.SPARSE_LOG_ODDS + math.log(dense.shape[1] / sparse.shape[1])
         return sparse - jax.nn.logsumexp(dense, axis=1, keepdims=True) + log_mass
 

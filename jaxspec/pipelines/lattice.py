@@ -88,7 +88,7 @@ def fit(reading: Reading, samples: Any) -> Fit:
     if is_tapered(reading, length) and (not plain or is_predictable(np.asarray(record.burg)).any()):
         record = each(second_look, later, (whole, record), looped=True)
     table = None if reading.gaps else _table(reading.order, size, record.samples.dtype, plain)
-    entries = _TABLE_ENTRIES + 32 * reading.order
+    entries = _TABLE_ENTRIES + 16 * reading.order
     model = each(_fit_one, None, (record, filling), (table,), entries=entries, looped=False)
     if not orders.is_capped(reading.order, length):
         return model
