@@ -1,5 +1,6 @@
 """Tests and doctests run in float64."""
 
+import gc
 import importlib.metadata
 import os
 from pathlib import Path
@@ -8,6 +9,7 @@ os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the test workers already fill the cores
 # Compiling takes most of the time. Tests that need users' own compiler use `support.optimized`.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 if importlib.metadata.version("jaxlib").startswith("0.9."):  # its older emitters take a third
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
@@ -15,6 +17,7 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(100_000)  # tracing makes many small objects that live long
 
 # These files compute much, and so run optimized code.
 OPTIMIZED = ("test_auto", "test_burg", "test_lattice", "test_cycles", "test_paper")

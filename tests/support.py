@@ -6,6 +6,7 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 from scipy import signal
 
 PAPER = {"lags": "biased", "evidence": "linearized", "detrend": False}
@@ -67,6 +68,11 @@ def optimized(function):
     if "fusion_emitters" in os.environ.get("XLA_FLAGS", ""):
         options["xla_cpu_use_fusion_emitters"] = True
     return jax.jit(function, compiler_options=options)
+
+
+def slow(value):
+    """A test's parameter that is left to `make test-slow`."""
+    return pytest.param(value, marks=pytest.mark.slow)
 
 
 def python(*arguments, env=None, **options):

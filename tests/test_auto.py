@@ -97,12 +97,14 @@ def test_a_range_of_120_db():
 
 
 @pytest.mark.parametrize(("ma", "ar"), [([1], AR4), (pair(0.85, 0.52), pair(0.98, 0.482))])
+@pytest.mark.slow
 def test_bands_cover_the_truth(ma, ar):
     model, truth = auto(arma(ma, ar, (256, 500))), true_spectrum(ma, ar)
     low, high = model.band(FREQS, 0.9)
     assert 0.85 < np.mean((low <= truth) & (truth <= high)) < 0.95
 
 
+@pytest.mark.slow
 def test_complex_bands_cover_the_truth():
     ar, freqs = [1, -0.8 * np.exp(0.7j)], np.linspace(-0.5, 0.5, 64)
     y = signal.lfilter([1], ar, complex_noise((256, 400)))[:, 100:]
@@ -147,6 +149,7 @@ def test_the_diagnostic_says_when_the_order_limits_the_fit():
     assert not auto(arma([1], AR4, (64, 500))).order_limited.any()
 
 
+@pytest.mark.slow
 def test_order_2048_resolves_a_long_echo():
     ar = np.r_[1, np.zeros(1999), -0.6]
     model = jaxspec.fit(arma([1], ar, 40_000), order=2048, kernel="di")

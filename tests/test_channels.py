@@ -223,6 +223,7 @@ def loss(y):
     return sum(jnp.where(model.ok, x.reshape(len(y), -1).sum(1), 0).sum() for x in members)
 
 
+@pytest.mark.slow
 def test_gradients_beside_a_dead_channel_and_for_independent_ones():
     y = np.array([Y[0, :, :80], WHITE[:, :80], Y[1, :, :80] * [[1], [0], [1]]])
     direction = arma([1], [1], y.shape, 3) * [[[1]], [[1]], [[0]]]
@@ -233,6 +234,7 @@ def test_gradients_beside_a_dead_channel_and_for_independent_ones():
     assert_allclose(np.sum(gradient * direction), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_float32_under_vmap_and_jvp_on_optimized_code():
     def coherence(y):
         model = jaxspec.fit_channels(y, order=6, detrend="linear")
@@ -249,6 +251,7 @@ def test_float32_under_vmap_and_jvp_on_optimized_code():
     assert_allclose(change[0], slope(lambda y: coherence(y)[0], y, direction), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_it_lowers_for_cuda_with_strict_types():
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         exported = jax.export.export(jax.jit(jax.grad(loss)), platforms=["cuda"])(Y[:2].astype("f"))

@@ -198,6 +198,7 @@ def test_a_failure_midway_keeps_both_old_files(monkeypatch):
 
 
 @pytest.mark.parametrize("writable", [True, False])
+@pytest.mark.slow
 def test_standard_input_with_and_without_a_cache(writable, tmp_path):
     home = tmp_path / ("cache" if writable else "x.csv/cache")
     command = ["-m", "jaxspec", "psd", "-", "--order", "4", "--kernel", "di"]
@@ -208,6 +209,7 @@ def test_standard_input_with_and_without_a_cache(writable, tmp_path):
     assert any(home.glob("jaxspec/*/*")) == writable
 
 
+@pytest.mark.slow
 def test_study(capsys):
     assert main(["study", "--runs", "12", "--output", "out"]) == 0
     out = capsys.readouterr().out

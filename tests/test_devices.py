@@ -2,11 +2,14 @@
 
 from pathlib import Path
 
-from tests.support import python
+import pytest
+
+from tests.support import python, slow
 
 
-def test_on_two_devices():
+@pytest.mark.parametrize("which", ["not slow", slow("slow")])
+def test_on_two_devices(which):
     env = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     path = Path(__file__).with_name("devices.py")
-    done = python("-m", "pytest", "-q", "-p", "no:cacheprovider", str(path), env=env)
+    done = python("-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", which, str(path), env=env)
     assert done.returncode == 0, done.stdout + done.stderr

@@ -24,6 +24,7 @@ from tests.support import (
     decibels_apart,
     largest_root,
     pair,
+    slow,
     true_spectrum,
 )
 
@@ -181,7 +182,7 @@ def test_the_figures_of_a_fit_mean_what_the_manual_says():
     assert 0 < np.median(occam) < 10
 
 
-@pytest.mark.parametrize("kind", ["real", "complex"])
+@pytest.mark.parametrize("kind", ["real", slow("complex")])
 def test_draws_agree_with_the_band(kind):
     ar, freqs = [1, -0.8 * np.exp(0.7j)] if kind == "complex" else AR2, np.linspace(-0.5, 0.5, 200)
     noise = complex_noise(1000) if kind == "complex" else arma([1], [1], 1000)

@@ -14,7 +14,17 @@ from jaxspec.core import batching, loops
 from jaxspec.pipelines import lattice
 from jaxspec.records import statistics
 from jaxspec.yule_walker import tuning
-from tests.support import PAPER, arma, complex_noise, example, optimized, pair, slope, study_records
+from tests.support import (
+    PAPER,
+    arma,
+    complex_noise,
+    example,
+    optimized,
+    pair,
+    slope,
+    slow,
+    study_records,
+)
 
 Y = study_records(6, 120)
 DIRECTION = arma([1], [1], Y.shape, seed=5)
@@ -55,6 +65,7 @@ def test_every_layout_gives_the_same_result(monkeypatch):
     assert_allclose(jax.jit(paper_fit)(Y[:5]).b, expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_derivatives_of_the_paper_fit_compose():
     loss, y, direction = jax.jit(loss_of(paper_fit)), Y[0], DIRECTION[0]
     gradient = jax.jit(jax.grad(loss))
@@ -65,6 +76,7 @@ def test_derivatives_of_the_paper_fit_compose():
     assert_allclose(jax.vmap(gradient)(Y)[0], first, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_gradient_of_auto_whatever_it_chooses():
     y = np.stack([Y[0], arma(pair(0.95, 1.0), [1], 120), arma([1], [1, -0.9], 120), DIRECTION[3]])
     fit = functools.partial(jaxspec.fit, order=16, kernel="auto")
@@ -106,7 +118,7 @@ def test_gradient_in_a_fixed_hyperparameter_with_gaps_and_complex_data():
     assert_allclose(jax.grad(loss)(x), [slope(loss, x, e) for e in np.eye(2)], rtol=1e-5)
 
 
-@pytest.mark.parametrize("fit", [paper_fit, auto_fit], ids=["paper", "auto"])
+@pytest.mark.parametrize("fit", [paper_fit, slow(auto_fit)], ids=["paper", "auto"])
 def test_the_batched_fit_and_its_gradient_lower_for_cuda(fit):
     function = jax.jit(jax.value_and_grad(lambda y: jnp.sum(fit(y).b ** 2)))
     text = jax.export.export(function, platforms=["cuda"])(Y).mlir_module()
@@ -129,6 +141,7 @@ def test_derivatives_of_the_lattice_compose():
     assert_allclose(forward(y[0]), gradient(y)[0] @ direction, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_gradient_of_the_lattice_with_gaps_complex_data_and_a_bad_record():
     y = np.stack([example(120) + complex_noise(120), np.ones(120)])
     y[0, 40:43] = np.nan
@@ -212,6 +225,7 @@ def test_a_new_length_of_one_record_seldom_traces_the_default(monkeypatch):
         assert_allclose(density.sum() * f[1], y.var(), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_strict_promotion_in_float32():
     y = jnp.asarray(Y, jnp.float32)
     with jax.numpy_dtype_promotion("strict"):
