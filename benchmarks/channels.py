@@ -13,7 +13,7 @@ from benchmarks.common import in_new_process, interleaved, machine, table
 from benchmarks.systems import SYSTEMS, draw
 
 CHANNELS = (2, 4, 12)
-_MOST_VAR = 24  # no criterion goes this high on these systems; the speed table has no such cap
+_MOST_VAR = 24  # the highest order that the peer tries for accuracy; the speed table has no cap
 
 
 def _scores(name, channels, samples, runs, seed):

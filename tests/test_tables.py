@@ -220,6 +220,8 @@ def test_repeats_and_direction(read):
         assert_array_equal(read(copies, time="time").samples[0], Y)
     with pytest.raises(ValueError, match=r"repeated .* other samples"):
         read("time,x\n" + rows("{},{}", T // 2, Y), time="time")
+    with pytest.raises(ValueError, match="same time in every row"):
+        read("time,x\n" + "7,1.5\n" * 9, time="time")
     backwards = "time,x\n" + rows("{},{}", HOURS[::-1], Y)
     with pytest.warns(UserWarning, match="newest row is first"):
         read(backwards)

@@ -7,8 +7,8 @@ J. Geweke, "Measures of conditional linear dependence and feedback between time 
     log (Vᵢᵢ Σᵢᵢ / |(Q Σ)ᵢᵢ|²).
 
 ν comes from the Kalman filter whose state is the last n values of the hidden channel (Gutknecht and
-Barnett, 2023). Its Riccati equation has a stabilizing solution for every stable model, and each
-round of the doubling algorithm doubles the length of the past that is used.
+Barnett, arXiv:1911.09625). Its Riccati equation has a stabilizing solution for every stable model,
+and each round of the doubling algorithm doubles the length of the past that is used.
 """
 
 from collections.abc import Callable

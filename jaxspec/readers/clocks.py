@@ -157,6 +157,8 @@ def _clock(columns: Sequence[Column], group: list[int], loaded: Loaded, count: i
 def _without_copies(clock: _Clock, samples: list[np.ndarray]) -> _Clock:
     """Drop the rows that copy the one before. Any other repeated time is an error."""
     rows, repeats = clock.rows, np.flatnonzero(clock.times[1:] == clock.times[:-1]) + 1
+    if len(repeats) == len(rows) - 1:
+        raise ValueError(f"--time {clock.name} has the same time in every row")
     if len(repeats):
         note = clock.repeats(repeats)
         if not all(np.array_equal(x[rows[repeats]], x[rows[repeats - 1]], True) for x in samples):
