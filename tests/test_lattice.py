@@ -156,6 +156,13 @@ def test_hard_records_are_ok_and_right(dtype):
     assert_allclose(exact_variance(np.asarray(model.b)[ok]), y[ok].var(1, float), rtol=0.1)
 
 
+def test_clean_tones_whose_power_rests_on_rounding_are_flagged():
+    y = np.concatenate([hard_records("tones", 358, 500, seed) for seed in (3, 24)])
+    ok = np.asarray((model := jaxspec.fit(y)).ok)
+    assert ok.mean() > 0.98
+    assert_allclose(exact_variance(np.asarray(model.b)[ok]), y[ok].var(1), rtol=0.1)
+
+
 def test_a_pole_within_rounding_of_the_circle_is_flagged_or_right():
     t = np.arange(500)
     y = np.cos(np.pi * (1 - np.geomspace(1e-7, 1e-2, 64))[:, None] * t + 1) + 0.1 * np.sin(t)

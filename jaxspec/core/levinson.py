@@ -4,15 +4,18 @@ A polynomial is a = (1, a₁, …, aₙ). Its reflection coefficient kₘ is the
 the polynomial of order m, which is minus the partial autocorrelation.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxspec.core.linalg import abs2
-from jaxspec.core.loops import scan
+from jaxspec.core.loops import scan, while_loop
 
 _VARIANCE_TOLERANCE = 0.05  # the most that rounding b may change the log of its variance
+_CLOSE_CALL = 1e-3
 
 
 def delay(x: Inexact[Array, "*batch n"]) -> Inexact[Array, "*batch n"]:
@@ -105,15 +108,29 @@ def unit_polynomial(reflection: Inexact[Array, " n"]) -> Inexact[Array, " n+1"]:
     return polynomial_from_reflection(reflection) * gain.astype(reflection.dtype)
 
 
+class _Shaken(NamedTuple):
+    count: Int[Array, ""]
+    drift: Float[Array, ""]
+
+
 def survives_rounding(
     b: Inexact[Array, " n+1"], reflection: Inexact[Array, " n"], ulps: float = 4.0
 ) -> Bool[Array, ""]:
     """Whether b, shaken by this much, keeps the minimum phase and the variance that k gave it."""
     # Unshaken, the step-down can retrace the rounding errors of the step-up, and so hide them.
-    shake = 1 + ulps * jnp.finfo(b.dtype).eps * np.sin(np.arange(len(b)) ** 2.0)
-    back = reflection_from_polynomial(b / b[0] * shake.astype(b.dtype))
-    drift = jnp.sum(jnp.abs(jnp.log1p(-abs2(back)) - jnp.log1p(-abs2(reflection))))
-    return drift < _VARIANCE_TOLERANCE  # the drift is NaN if any |k| > 1
+    shake = (ulps * jnp.finfo(b.dtype).eps * np.sin(np.arange(len(b)) ** 2.0)).astype(b.dtype)
+
+    def shaken(last: _Shaken) -> _Shaken:
+        back = reflection_from_polynomial(b / b[0] * (1 + jnp.where(last.count, -shake, shake)))
+        drift = jnp.sum(jnp.abs(jnp.log1p(-abs2(back)) - jnp.log1p(-abs2(reflection))))
+        return _Shaken(last.count + 1, jnp.maximum(last.drift, drift))  # NaN if any |k| > 1
+
+    def unsure(last: _Shaken) -> Array:
+        """A shake can happen to undo the error, so a close call is shaken the other way too."""
+        return last.count <= (last.drift > _CLOSE_CALL).astype(jnp.int32)
+
+    start = _Shaken(jnp.int32(0), jnp.zeros((), b.real.dtype))
+    return while_loop(unsure, shaken, start, b).drift < _VARIANCE_TOLERANCE
 
 
 def is_minimum_phase(b: Inexact[Array, " n+1"], margin: float = 0.0) -> Bool[Array, ""]:
