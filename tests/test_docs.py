@@ -4,8 +4,11 @@ import inspect
 import re
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 from matplotlib import pyplot
+from numpy.testing import assert_allclose
 
 import jaxspec
 
@@ -13,8 +16,8 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+def examples(page, language="python"):
+    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text("utf-8"))
 
 
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
@@ -29,6 +32,15 @@ def test_examples_run(page, tmp_path, monkeypatch):
     assert models or results
     assert all(model.ok.all() for model in models)
     assert not any(scores.failed.any() for found in results for scores in found.values())
+
+
+def test_the_readme_shows_what_its_first_example_prints(capsys):
+    with jax.enable_x64(False):  # as a new user has it
+        exec(examples(PAGES[0])[0], {})
+    shown = examples(PAGES[0], "text")[0]
+    ours, theirs = (re.split(r" *(\d[\d.]*)", x) for x in (capsys.readouterr().out, shown))
+    assert ours[::2] == theirs[::2]
+    assert_allclose(np.double(ours[1::2]), np.double(theirs[1::2]), rtol=0.01)
 
 
 def test_links_lead_somewhere():

@@ -10,7 +10,7 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-import jaxlib
+import jaxlib.version
 import numpy as np
 from jax import lax
 
@@ -85,7 +85,8 @@ def _program(
 _STATIC = tuple(range(5))
 _compiled = jax.jit(_program, static_argnums=_STATIC)
 # JAX 0.9's older emitters compile in half the time, and their code is as fast.
-_OLD = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.9.") else {}
+_IS_OLD = jaxlib.version.__version__.startswith("0.9.")
+_OLD = {"xla_cpu_use_fusion_emitters": False} if _IS_OLD else {}
 _compiled_for_cpu = jax.jit(
     _program,
     static_argnums=_STATIC,

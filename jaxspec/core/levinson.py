@@ -109,7 +109,7 @@ def unit_polynomial(reflection: Inexact[Array, " n"]) -> Inexact[Array, " n+1"]:
 
 
 class _Shaken(NamedTuple):
-    count: Int[Array, ""]
+    trials: Int[Array, ""]
     drift: Float[Array, ""]
 
 
@@ -121,13 +121,13 @@ def survives_rounding(
     shake = (ulps * jnp.finfo(b.dtype).eps * np.sin(np.arange(len(b)) ** 2.0)).astype(b.dtype)
 
     def shaken(last: _Shaken) -> _Shaken:
-        back = reflection_from_polynomial(b / b[0] * (1 + jnp.where(last.count, -shake, shake)))
+        back = reflection_from_polynomial(b / b[0] * (1 + jnp.where(last.trials, -shake, shake)))
         drift = jnp.sum(jnp.abs(jnp.log1p(-abs2(back)) - jnp.log1p(-abs2(reflection))))
-        return _Shaken(last.count + 1, jnp.maximum(last.drift, drift))  # NaN if any |k| > 1
+        return _Shaken(last.trials + 1, jnp.maximum(last.drift, drift))  # NaN if any |k| > 1
 
     def unsure(last: _Shaken) -> Array:
         """A shake can happen to undo the error, so a close call is shaken the other way too."""
-        return last.count <= (last.drift > _CLOSE_CALL).astype(jnp.int32)
+        return last.trials <= (last.drift > _CLOSE_CALL).astype(jnp.int32)
 
     start = _Shaken(jnp.int32(0), jnp.zeros((), b.real.dtype))
     return while_loop(unsure, shaken, start, b).drift < _VARIANCE_TOLERANCE

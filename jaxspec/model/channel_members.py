@@ -49,7 +49,9 @@ class System(NamedTuple):
         return self.basis.scale[:, None]
 
     def trend(self, start: Array | int, length: int) -> Series:
-        return jax.vmap(lambda *own: trend(*own, start, length))(self.offset, self.slope)
+        return jax.vmap(lambda offset, slope: trend(offset, slope, start, length))(
+            self.offset, self.slope
+        )
 
     def normalized(self, y: Series, start: Array) -> Series:
         return (y.astype(self.b.dtype) - self.trend(start, y.shape[1])) / self.scale

@@ -63,10 +63,8 @@ def direct(
     if taper is not None:
         (errors, _), first = scan(step, (errors, taper), stages[:TAPERED_STAGES])
     ((forward, backward), _), rest = scan(step, (errors, None), stages[len(first) :], unroll=2)
-    whole = runs > order
-    return (jnp.where(whole, forward, 0), jnp.where(whole, advance(backward), 0)), jnp.append(
-        first, rest
-    )
+    last = jnp.where((runs > order)[None], jnp.stack([forward, advance(backward)]), 0)
+    return (last[0], last[1]), jnp.append(first, rest)
 
 
 def all_runs(y: Inexact[Array, "segments N"], runs: Array | None) -> Int[Array, " samples"]:
