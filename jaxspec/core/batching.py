@@ -135,12 +135,10 @@ def map_records(
             return _compiled_for_cpu(function, static, 0, 1, None, records, shared)
         fitting = _CACHE_ENTRIES // entries
         width = 1 if looped else min(1 << (max(fitting, 1).bit_length() - 1), _MAX_WIDTH)
-        lower = functools.partial(_compiled_for_cpu.lower, function, static, 1, width, None)
 
-        def compile_for(chunk: Any) -> Callable[[Any], Any]:
-            program = lower(chunk, shared).compile()
-            return lambda chunk: program(chunk, shared)
+        def program(chunk: Any) -> Any:
+            return _compiled_for_cpu(function, static, 1, width, None, chunk, shared)
 
         most = min(_GROUPS * _CACHE_ENTRIES // entries, _MAX_CHUNK)
-        work = functools.partial(threads.in_threads, compile_for, most=most)
+        work = functools.partial(threads.in_threads, program, most=most)
         return jax.device_put(_flattened(work, len(batch), jax.tree.map(np.asarray, records)))

@@ -10,6 +10,7 @@ import numpy as np
 from jax.core import Tracer
 
 _first_process: list[int] = []
+_pool = ThreadPoolExecutor(os.cpu_count(), "jaxspec")  # its threads start when first needed
 _probe = jax.jit(lambda: 0)  # inside `jit` its result is traced, even where records are constants
 
 
@@ -39,27 +40,34 @@ def is_plain(tree: Any) -> bool:
     return devices == {jax.local_devices()[0]} and jax.default_backend() == "cpu"
 
 
-def in_threads(compile_for: Callable[[Any], Callable], records: Any, most: int) -> Any:
-    """Apply `compile_for(chunk)` to chunks of up to `most` rows of NumPy arrays, on every core."""
+def in_threads(program: Callable[[Any], Any], records: Any, most: int) -> Any:
+    """Apply a jitted function to chunks of up to `most` rows of NumPy arrays, on every core.
+
+    The caller's thread works too. While one thread compiles, JAX has the others wait for it.
+    """
     size, workers = len(jax.tree.leaves(records)[0]), cores()
     # A power of two, so that few batch sizes need a compilation of their own.
     width = 1 << (max(1, min(most, size // workers)).bit_length() - 1)
-    x64 = jax.config.read("jax_enable_x64")
+    x64, starts = jax.config.read("jax_enable_x64"), range(0, size, width)
+    waiting, parts = iter(starts), {}
 
     def chunk(start: int) -> Any:
         rows = np.minimum(np.arange(start, start + width), size - 1)
-        return jax.tree.map(lambda x: x[rows], records)
+        found = program(jax.tree.map(lambda x: x[rows], records))
+        return jax.tree.map(lambda x: np.asarray(x)[: size - start], found)
 
-    compiled = compile_for(chunk(0))
-
-    def work(start: int) -> Any:
+    def work() -> None:
         # The caller's precision is local to its thread. Nothing here leaves the host's memory.
         with jax.enable_x64(x64), jax.transfer_guard("allow"):
-            return jax.tree.map(lambda x: np.asarray(x)[: size - start], compiled(chunk(start)))
+            for start in waiting:
+                parts[start] = chunk(start)
 
-    pool = ThreadPoolExecutor(workers)
+    helpers = [_pool.submit(work) for _ in starts[1:workers]]
     try:
-        parts = list(pool.map(work, range(0, size, width)))
+        work()
     finally:
-        pool.shutdown(cancel_futures=True)
-    return jax.tree.map(lambda *xs: np.concatenate(xs), *parts)
+        list(waiting)  # after an error or Ctrl-C, no more chunks start
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return jax.tree.map(lambda *xs: np.concatenate(xs), *(parts[start] for start in starts))
