@@ -62,6 +62,7 @@ def test_each_device_fits_its_own_records(name, way):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_a_model_stays_where_its_records_lay(kind):
     y, plain = sharded(kind), FITS["lattice"](Y)
     model = FITS["lattice"](y)
@@ -175,6 +176,7 @@ def test_the_manuals_monte_carlo():
     assert 0 < names["errors"].mean() < 3
 
 
+@pytest.mark.slow
 def test_two_devices_share_a_study(monkeypatch):
     used, score = set(), chunks._score
     monkeypatch.setattr(chunks, "_score", lambda *x: used.update(x[1].devices()) or score(*x))

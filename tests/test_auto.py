@@ -113,6 +113,7 @@ def test_complex_bands_cover_the_truth():
     assert 0.87 < np.mean((low <= truth) & (truth <= high)) < 0.93
 
 
+@pytest.mark.slow
 def test_posterior_draws_agree_with_the_band():
     model = auto(arma(pair(0.6, 1.0), [1, -0.5], (64, 500)))[:2]
     draws = model.sample_spectra(jax.random.key(0), 10 * FREQS, 4000, fs=10)
@@ -124,6 +125,7 @@ def test_posterior_draws_agree_with_the_band():
     assert abs(inside.mean() - 0.8) < 0.01
 
 
+@pytest.mark.slow
 def test_fit_from_the_users_lags():
     y = example(300)
     lags = np.asarray(blocks.burg_lags(y, 10))

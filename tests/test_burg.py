@@ -11,7 +11,7 @@ import jaxspec
 from jaxspec import Status, blocks
 from jaxspec.core import fourier
 from jaxspec.records import fast_burg
-from tests.support import AR2, AR4, arma, complex_noise, pair, slope
+from tests.support import AR2, AR4, arma, complex_noise, pair, slope, slow
 
 WAYS = {"from samples": 20, "from correlations": 200, "in blocks": 1001}
 
@@ -39,6 +39,7 @@ def test_float32_burg_of_a_long_record_is_right_at_any_range(notch):
     assert_allclose(blocks.burg_reflection(y.astype(np.float32), 600), expected, atol=3e-4)
 
 
+@pytest.mark.slow
 def test_a_huge_record_is_whitened_only_if_it_needs_that(monkeypatch):
     mild = arma([1], AR2, fast_burg.HUGE + 1)
     expected = -pacf_burg(mild, 140, demean=False)[0][1:]
@@ -49,7 +50,7 @@ def test_a_huge_record_is_whitened_only_if_it_needs_that(monkeypatch):
     assert_allclose(found, fast_burg.floored_reflection(wide[None], 140), atol=1e-7)
 
 
-@pytest.mark.parametrize("samples", [400, 3100])
+@pytest.mark.parametrize("samples", [400, slow(3100)])
 def test_a_padded_record_has_the_fit_of_the_record_itself(samples):
     y = arma([1], AR2, samples) + np.arange(samples)
     padded, exact = (jaxspec.fit(x, detrend="linear") for x in (y, y[None]))
@@ -59,6 +60,7 @@ def test_a_padded_record_has_the_fit_of_the_record_itself(samples):
     assert jaxspec.fit(y, detrend="linear").status == Status.NON_FINITE
 
 
+@pytest.mark.slow
 def test_the_gradient_through_blocks():
     y, direction = arma([1], AR2, 1700), arma([1], [1], 1700, 1)
     loss = jax.jit(lambda y: blocks.burg_reflection(y, 800) @ direction[:800])

@@ -112,6 +112,7 @@ def test_forecast_is_that_of_statsmodels():
         model.forecast(y[:, :5], 1)
 
 
+@pytest.mark.slow
 def test_units_and_the_order_of_the_channels_change_nothing():
     units, turn = np.array([1e-100, -3, 1e120]), [2, 0, 1]
     model = as_batch(Y[0], (Y[0] * units[:, None])[turn])
@@ -195,6 +196,7 @@ def test_bad_channels_get_a_status_that_names_the_cause():
     assert "fewer channels" in str(few)
 
 
+@pytest.mark.slow
 def test_gaps_glitches_and_times():
     y, kept = Y[0].copy(), np.delete(T, [100, 101, 300])
     y[0, 50], y[2, 200] = np.nan, 90

@@ -101,15 +101,17 @@ def test_a_worker_that_differs_is_named_before_the_start(client, change, cause):
 
 def test_a_worker_that_joins_later_is_checked_too(client, monkeypatch):
     with_workers(client, 1)
-    submit, count = client.submit, iter(range(1000))
+    submit, submitted = client.submit, []
 
     def partitionable(value):
         client.run(lambda: jax.config.update("jax_threefry_partitionable", value))
 
     def submit_then_change(*args, **kwargs):
-        if next(count) == 6:
+        if len(submitted) == 6:
+            client.gather(submitted)  # a worker that joins is never in the middle of a chunk
             partitionable(False)
-        return submit(*args, **kwargs)
+        submitted.append(submit(*args, **kwargs))
+        return submitted[-1]
 
     monkeypatch.setattr(client, "submit", submit_then_change)
     with pytest.raises(RuntimeError, match=r"joined later.*partitionable False") as caught:
@@ -120,6 +122,7 @@ def test_a_worker_that_joins_later_is_checked_too(client, monkeypatch):
     assert_allclose(table(caught.value.results)[..., done], expected()[..., done])
 
 
+@pytest.mark.slow
 def test_a_lost_worker_costs_nothing(client, monkeypatch):
     with_workers(client, 2)
     submit, (victim, pid) = client.submit, next(iter(client.run(os.getpid).items()))

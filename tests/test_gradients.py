@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxspec
 from jaxspec import kernels
-from tests.support import arma, example, pair, slope, slow
+from tests.support import arma, example, pair, slope
 
 KEY, FREQS = jax.random.key(0), np.array([0.05, 0.3])
 MEMBERS = {
@@ -33,7 +33,8 @@ def masked(ok, found):
     return sum(jnp.sum(jnp.where(ok[:, None], jnp.abs(x), 0)) for x in leaves)
 
 
-@pytest.mark.parametrize("name", ["lattice", slow("di")])
+@pytest.mark.parametrize("name", ["lattice", "di"])
+@pytest.mark.slow
 def test_every_member_gives_the_good_records_gradient(name):
     good = example((6, 60))
     y = good * [[1], [1], [0], [1], [1e-200], [1e200]]
@@ -75,7 +76,8 @@ def test_an_unstable_model_spoils_no_gradient_and_keeps_its_own():
         assert_allclose(jax.grad(loss)(b, member).sum(), expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("kernel", [slow("auto"), "lattice"])
+@pytest.mark.parametrize("kernel", ["auto", "lattice"])
+@pytest.mark.slow
 def test_float32_gradients_are_those_of_float64(kernel):
     shape = (12, 300)
     parts = [arma(ma, [1], shape) for ma in ([1, 0.99], [1, -0.99], pair(0.95, 1.0))]

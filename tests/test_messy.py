@@ -77,6 +77,7 @@ def test_regular_gaps_leave_no_false_lines():
 
 
 @pytest.mark.parametrize(("share", "limit"), [(0.1, 1.2), (0.3, 1.6)])
+@pytest.mark.slow
 def test_scattered_gaps_cost_little_and_the_band_knows(share, limit):
     ratios, covered = [], []
     for ma, ar in [

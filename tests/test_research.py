@@ -43,6 +43,7 @@ def test_the_tuned_kernel_goes_back_into_fit_and_the_blocks(tmp_path):
     assert fit(Y).tuned_kernel == "lattice"
 
 
+@pytest.mark.slow
 def test_the_tuned_kernel_of_auto_holds_its_cut_off():
     y = np.stack([arma([1], [1, -0.9], 300), arma(pair(0.95, 1.0), [1], 300)])
     models = jaxspec.fit(y, order=12, kernel="auto", detrend=False)
@@ -81,6 +82,7 @@ def test_equinox_trains_a_kernel_that_was_given_plain_numbers():
     assert {kernels.DI(): "static"}[kernels.DI(1.0, 0.85)] == "static"
 
 
+@pytest.mark.slow
 def test_a_network_in_a_kernel_gets_gradients_through_the_tuning(tmp_path):
     kernel = Learned(network=eqx.nn.MLP("scalar", "scalar", 3, 1, jnp.tanh, key=jax.random.key(0)))
 
@@ -128,6 +130,7 @@ def members(model, y, key):
 
 
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.slow
 def test_the_strict_modes(name):
     y, key = jax.device_put(Y), jax.random.key(0)
     with jax.debug_nans(True), jax.numpy_rank_promotion("raise"), jax.transfer_guard("disallow"):

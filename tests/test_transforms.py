@@ -41,6 +41,7 @@ def loss_of(fit):
     return loss
 
 
+@pytest.mark.slow
 def test_batch_vmap_and_single_fits_agree():
     batch = paper_fit(Y.reshape(2, 3, -1))
     nested = optimized(jax.vmap(jax.vmap(paper_fit)))(Y.reshape(2, 3, -1))
@@ -105,6 +106,7 @@ def test_gradients_on_the_boundary_and_beside_bad_records():
     assert_allclose(np.sum(gradient * direction), slope(loss, y, direction), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_gradient_in_a_fixed_hyperparameter_with_gaps_and_complex_data():
     y = example(120) + complex_noise(120)
     y[40:43] = np.nan
@@ -158,6 +160,7 @@ def test_gradient_of_the_lattice_with_gaps_complex_data_and_a_bad_record():
     assert_allclose(np.sum(gradient * direction).real, slope(loss, y, direction), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_gradient_through_the_correlations_and_the_scans_that_save_memory(monkeypatch):
     monkeypatch.setattr(loops, "_MOST_STORED", 1000)
     y, direction = example(900), arma([1], [1], 900, 1)
