@@ -6,6 +6,7 @@ line. A taper on the sums mends that. It costs a little accuracy on other record
 only where it clearly predicts better.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxspec.core import levinson
+from jaxspec.core.batching import looped_on_cpu
 from jaxspec.core.checks import Detrend
 from jaxspec.core.levinson import delay
 from jaxspec.core.linalg import abs2
@@ -75,15 +77,20 @@ def _taper(seen: Bool[Array, "segments N"], dtype: jnp.dtype) -> Float[Array, "s
     return jnp.where(seen, 1 - dip, 0)
 
 
-def _advantage(
-    y: Inexact[Array, "segments N"], seen: Array, taper: Array, plain: Reflections
-) -> Float[Array, ""]:
-    """The log-likelihood that the taper gains, as a mean over the first orders."""
-    order = min(len(plain.burg), burg.TAPERED_STAGES)
-    used = jnp.arange(order, dtype=jnp.int32) < jnp.maximum(plain.order, 1)
-    weights = jnp.stack([seen.astype(taper.dtype), taper])
-    errors = jax.vmap(lambda x: centred_burg(lax.stop_gradient(y), x, order, False)[1])(weights)
-    return plain.samples / 2 * jnp.mean(jnp.log(errors[0] / errors[1]), where=used)
+def _taper_helps(
+    reading: Reading, samples: Inexact[Array, "segments N"], plain: Reflections
+) -> Bool[Array, ""]:
+    """Whether the taper clearly raises the log-likelihood, as a mean over the first orders."""
+    order, dtype = min(len(plain.burg), burg.TAPERED_STAGES), plain.samples.dtype
+
+    def compare() -> Bool[Array, ""]:
+        y, seen = normalized(reading, samples).y, ~jnp.isnan(samples)
+        used = jnp.arange(order, dtype=jnp.int32) < jnp.maximum(plain.order, 1)
+        weights = jnp.stack([seen.astype(dtype), _taper(seen, dtype)])
+        errors = jax.vmap(lambda x: centred_burg(y, x, order, False)[1])(weights)
+        return plain.samples / 2 * jnp.mean(jnp.log(errors[0] / errors[1]), where=used) > _CLEARLY
+
+    return when(is_predictable(plain.burg), compare, jnp.bool_(False))
 
 
 def second_look(
@@ -91,26 +98,22 @@ def second_look(
 ) -> Reflections:
     """The record's coefficients again, if a taper clearly improves on them."""
     samples, plain = given
+    helps = looped_on_cpu(functools.partial(_taper_helps, reading))(*lax.stop_gradient(given))
 
     @jax.checkpoint  # or a gradient would make room for its steps even where it is not needed
-    def compare() -> Reflections:
-        record, seen = normalized(reading, samples), ~jnp.isnan(samples)
-        taper = _taper(seen, plain.samples.dtype)
+    def again() -> Reflections:
+        record = normalized(reading, samples)
+        taper = _taper(~jnp.isnan(samples), plain.samples.dtype)
+        k = fast_burg.floored_reflection(
+            record.y, reading.order, record.runs, taper=taper, padded=reading.padded
+        )
+        found = with_counts(reading, record, k)
+        windows = found.windows.at[: burg.TAPERED_STAGES].mul(_TAPER_EFFICIENCY)
+        found = found._replace(windows=windows)
+        if jnp.finfo(k.dtype).bits < 64:  # its status asks for float64, which has the answer
+            return found
+        k = lax.stop_gradient(found.burg)
+        b = levinson.polynomial_from_reflection(k)
+        return select(levinson.survives_rounding(b, k, _SPARE_ULPS), found, plain)
 
-        def again() -> Reflections:
-            k = fast_burg.floored_reflection(
-                record.y, reading.order, record.runs, taper=taper, padded=reading.padded
-            )
-            found = with_counts(reading, record, k)
-            windows = found.windows.at[: burg.TAPERED_STAGES].mul(_TAPER_EFFICIENCY)
-            found = found._replace(windows=windows)
-            if jnp.finfo(k.dtype).bits < 64:  # its status asks for float64, which has the answer
-                return found
-            k = lax.stop_gradient(found.burg)
-            b = levinson.polynomial_from_reflection(k)
-            return select(levinson.survives_rounding(b, k, _SPARE_ULPS), found, plain)
-
-        better = _advantage(record.y, seen, taper, plain) > _CLEARLY
-        return when(is_predictable(plain.burg) & better, again, plain)
-
-    return when(is_predictable(plain.burg), compare, plain)
+    return when(helps, again, plain)
