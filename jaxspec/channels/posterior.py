@@ -7,7 +7,6 @@ class, and the rest as another.
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -45,8 +44,8 @@ def _each(function: Callable, *entries: Array) -> Array:
 
 
 def _tilts(z: Entries, linked: Array, table: smooth.Table) -> Float[Array, "c c priors"]:
-    """How the others in its class change each entry's log masses, as in a Dirichlet process."""
-    alone = jax.nn.softmax(_each(lambda z: smooth.average(z, table).log_weights, z))
+    """How the others in its class scale each entry's masses, as in a Dirichlet process."""
+    alone = _each(lambda z: smooth.average(z, table).weights, z)
     size, alone = len(z), alone.reshape(-1, alone.shape[-1])
     masses = _TABLE_WEIGHT * np.exp(smooth.log_masses(z.shape[-1])).astype(z.dtype)
     own, counted = np.eye(size, dtype=bool).ravel(), linked.ravel().astype(z.dtype)
@@ -56,20 +55,22 @@ def _tilts(z: Entries, linked: Array, table: smooth.Table) -> Float[Array, "c c 
         chosen *= (counted / jnp.sum(chosen, 1))[:, None]
         others = matmul(classes.T, matmul(classes, chosen)) - chosen
         factors = 1 + jnp.maximum(others, 0) / masses[None]
-    return jnp.log(factors).reshape(size, size, -1)
+    return jnp.reshape(factors, (size, size, -1))
 
 
-def _trust(theta: Entries) -> Entries:
-    """How much of its shrinkage an entry keeps: little, if the later lags predict much.
+def _trust(theta: Entries) -> Float[Array, "1 1 n"]:
+    """How much of its shrinkage a lag keeps: little, if the later lags predict much of any channel.
 
-    As with one channel, those were fitted to its value before shrinkage.
+    As with one channel, those were fitted to its value before shrinkage. Every stage mixes the
+    channels, so a change to any entry reaches the valleys of the most predictable one.
     """
 
     def after(axis: int) -> Array:
         cut = jnp.sum(theta**2, axis, keepdims=True)
         return lax.cumsum(cut, 2, reverse=True) - cut
 
-    return 1 / (1 + jnp.expm1(jnp.minimum(after(0) + after(1), 20.0)) ** 2)
+    most = jnp.max(after(0) + after(1), (0, 1), keepdims=True)
+    return 1 / (1 + jnp.expm1(jnp.minimum(most, 20.0)) ** 2)
 
 
 def shrink(z: Entries, noise: Entries, linked: Array, samples: Array) -> tuple[Entries, Entries]:

@@ -20,7 +20,7 @@ _MOST_NOISE = 0.01  # of the prediction error, from rounding or from the white f
 _SINGULAR = 0.3  # the share of an eigenvalue of R₀ that is loading, if it has none of its own
 _HIGH_FLOOR = 1e-9
 _PREDICTABLE = 0.01  # a channel with more of its variance new at each sample has no deep valleys
-_LEAKED = 1.2  # times the prediction error that the channel has by itself
+_LEAKED = 1.05  # times the prediction error that the channel has by itself
 
 
 class Alone(NamedTuple):

@@ -41,7 +41,7 @@ class Smooth(NamedTuple):
     resonant: Float[Array, " head"]  # the part of that variance which has a frequency
     profile: Float[Array, " f"]  # how that part lies over frequency, with a mean of one
     log_evidence: Float[Array, ""]
-    log_weights: Float[Array, " priors"]  # each prior's mass times its evidence
+    weights: Float[Array, " priors"]  # the posterior probability of each
 
 
 @functools.cache
@@ -70,8 +70,8 @@ def log_masses(order: int) -> Float[np.ndarray, " priors"]:
     return np.concatenate([x.log_mass for x in tables])
 
 
-def average(z: Inexact[Array, " n"], table: Table, tilt: Array | int = 0) -> Smooth:
-    """`tilt` is added to the logs of the priors' masses."""
+def average(z: Inexact[Array, " n"], table: Table, tilt: Array | None = None) -> Smooth:
+    """`tilt` multiplies the priors' masses, for all but the evidence."""
     dtype, order, head = table.rest.dtype, len(z), table.vectors.shape[-1]
     x, energy, bins = parts_of(z), abs2(z), priors.diagonal(order).bins
 
@@ -81,8 +81,11 @@ def average(z: Inexact[Array, " n"], table: Table, tilt: Array | int = 0) -> Smo
     kept = table.gains[..., None] * along
     ringing = jnp.sum(energy[:head]) - jnp.sum(kept * along, (1, 2)) + jnp.sum(energy[head:])
     misfits = jnp.concatenate([misfit, ringing]) + table.log_det
-    log_weights = -len(x) / 2 * misfits + log_masses(order).astype(dtype) + tilt
-    plain, rings = jnp.split(jax.nn.softmax(log_weights), [len(misfit)])
+    log_weights = -len(x) / 2 * misfits + log_masses(order).astype(dtype)
+    weights = jax.nn.softmax(log_weights)
+    if tilt is not None:
+        weights *= tilt / matmul(weights, tilt)
+    plain, rings = jnp.split(weights, [len(misfit)])
 
     gain, square = matmul(plain, table.powers).reshape(2, -1)[:, bins]
     means = matmul(kept.mT, table.vectors).reshape(len(rings), -1)  # by prior; part and lag
@@ -93,4 +96,4 @@ def average(z: Inexact[Array, " n"], table: Table, tilt: Array | int = 0) -> Smo
     gain = gain.at[:head].add(within)
     profile /= jnp.sum(within) + jnp.finfo(dtype).eps
     evidence = jax.nn.logsumexp(log_weights)
-    return Smooth(from_parts(mean), gain, gain + between, within, profile, evidence, log_weights)
+    return Smooth(from_parts(mean), gain, gain + between, within, profile, evidence, weights)
