@@ -152,6 +152,24 @@ def test_shared_lines_and_long_delays():
     assert "lag of 100 samples" in str(model[4])
 
 
+@pytest.mark.parametrize(("decibels", "least_ok"), [(30, 0.9), (35, 0.8), (45, 0.2), (55, 0)])
+def test_a_clean_line_leaves_no_false_coherence_without_a_status(decibels, least_ok):
+    rng, ok, coherence, low = np.random.default_rng(0), [], [], []
+    for _ in range(4):
+        f, y = rng.uniform(0.05, 0.45, (16, 1)), rng.standard_normal((16, 3, 500))
+        for channel, size in enumerate([2**0.5 * 10 ** (decibels / 20), 1]):
+            y[:, channel] += size * np.sin(2 * np.pi * (f * T + rng.random((16, 1))))
+        model = as_batch(*y)
+        assert set(model.status.name) <= {"OK", "WIDE_RANGE"}
+        far = (np.abs(F - f) > 0.03) & np.asarray(model.ok)[:, None]  # where the truth is zero
+        ok.extend(np.asarray(model.ok))
+        coherence.extend(np.asarray(model.coherence(F))[..., 0, 1][far])
+        low.extend(np.asarray(model.coherence_band(F)[0])[..., 0, 1][far])
+    assert np.mean(ok) >= least_ok
+    assert np.sum(coherence) <= 0.07 * len(coherence)
+    assert np.sum(np.array(low) > 0.02) <= 0.15 * len(low)
+
+
 def test_every_fit_is_stable_and_keeps_each_variance():
     rng = np.random.default_rng(0)
     for _ in range(3):
