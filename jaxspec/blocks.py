@@ -27,7 +27,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Float, Inexact
 
 from jaxspec.core import checks, levinson
-from jaxspec.core.linalg import abs2
+from jaxspec.core.entrywise import abs2
 from jaxspec.core.packing import Packed
 from jaxspec.core.placement import anywhere
 from jaxspec.lattice import smooth

@@ -9,7 +9,7 @@ from statsmodels.tsa.stattools import levinson_durbin_pacf
 
 import jaxspec
 from jaxspec import ARModel, Status, blocks
-from jaxspec.core.linalg import quick_log
+from jaxspec.core.entrywise import quick_log
 from jaxspec.lattice import priors, smooth
 from jaxspec.lattice.octaves import octaves
 from jaxspec.records.orders import default_order, lattice_order

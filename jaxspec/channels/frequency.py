@@ -13,7 +13,8 @@ from jaxtyping import Array, Complex, Float
 
 from jaxspec.channels import matrices
 from jaxspec.channels.burg import Lags, Lattice, Polynomial
-from jaxspec.core.linalg import abs2, matmul, phasor
+from jaxspec.core.entrywise import abs2, phasor
+from jaxspec.core.linalg import matmul
 from jaxspec.core.loops import in_groups, scan
 
 Frequency = Float[Array, ""]

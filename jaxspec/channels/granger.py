@@ -20,7 +20,8 @@ from jaxtyping import Array, Float
 from jaxspec.channels import frequency, series
 from jaxspec.channels.burg import Polynomial
 from jaxspec.channels.matrices import Square
-from jaxspec.core.linalg import abs2, matmul
+from jaxspec.core.entrywise import abs2
+from jaxspec.core.linalg import matmul
 from jaxspec.core.loops import scan, when
 
 _DOUBLINGS = 40  # 2⁴⁰ samples; the white floor ends every memory before that

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxspec.core.linalg import inside, matmul
+from jaxspec.core.entrywise import inside
+from jaxspec.core.linalg import matmul
 
 Square = Float[Array, "c c"]
 

@@ -11,11 +11,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jaxspec.core.linalg import abs2
+from jaxspec.core.entrywise import abs2
 from jaxspec.core.loops import scan, while_loop
 
 _VARIANCE_TOLERANCE = 0.05  # the most that rounding b may change the log of its variance
-_CLOSE_CALL = 1e-3
+_CLOSE_CALL = 1e-3  # a change over this earns a second shake, which doubles the check's cost
 
 
 def delay(x: Inexact[Array, "*batch n"]) -> Inexact[Array, "*batch n"]:

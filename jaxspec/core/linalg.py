@@ -1,12 +1,9 @@
 """Dense linear algebra on small Hermitian and triangular matrices."""
 
-import math
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+from jaxtyping import Array, ArrayLike, Inexact
 
 # OpenBLAS hands a triangular solve of 1,024 entries or more to its thread pool. On matrices
 # this small that is slower than one thread, and it serializes the threads of the batch path.
@@ -17,49 +14,6 @@ _THREADED_ROWS = 128
 def matmul(a: Inexact[ArrayLike, "..."], b: Inexact[ArrayLike, "..."]) -> Inexact[Array, "..."]:
     """`a @ b` at full precision: accelerators round float32 products to fewer bits by default."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-
-
-def abs2(x: Inexact[Any, "*shape"]) -> Float[Any, "*shape"]:
-    """|x|², smooth at zero."""
-    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
-
-
-def inside(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """x, held a few roundings short of ±1."""
-    most = 1 - 4 * float(jnp.finfo(x.dtype).eps)
-    return jnp.clip(x, -most, most)
-
-
-@jax.custom_jvp
-def quick_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The log of positive normal numbers. JAX 0.9 does not vectorize its own in float64."""
-    if x.dtype != jnp.float64:
-        return jnp.log(x)
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits >> 52) - 1023
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), x.dtype)
-    s, series = (mantissa - math.sqrt(2)) / (mantissa + math.sqrt(2)), 0.0
-    for power in range(19, 0, -2):  # log(mantissa / √2) = 2 atanh s, and |s| < 0.18
-        series = series * (s * s) + 2 / power
-    return (exponent.astype(x.dtype) + 0.5) * math.log(2) + s * series
-
-
-quick_log.defjvps(lambda tangent, _, x: tangent / x)
-
-
-def phasor(freqs: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    """z⁻¹ on the unit circle."""
-    angle = -2 * jnp.pi * freqs
-    return lax.complex(jnp.cos(angle), jnp.sin(angle))
-
-
-def parts_of(x: Inexact[Array, " n"]) -> Float[Array, "parts n"]:
-    """The real part, and the imaginary part if there is one."""
-    return jnp.stack([x.real, x.imag]) if jnp.iscomplexobj(x) else x[None]
-
-
-def from_parts(x: Float[Array, "parts n"]) -> Inexact[Array, " n"]:
-    return lax.complex(x[0], x[1]) if len(x) == 2 else x[0]
 
 
 def offsets(size: int) -> Array:

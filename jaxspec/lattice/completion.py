@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxspec.core import levinson
-from jaxspec.core.linalg import abs2
+from jaxspec.core.entrywise import abs2
 from jaxspec.core.loops import when
 from jaxspec.core.placement import alike
 from jaxspec.core.status import Code

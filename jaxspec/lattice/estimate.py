@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxspec.core import levinson
-from jaxspec.core.linalg import abs2
+from jaxspec.core.entrywise import abs2
 from jaxspec.core.loops import when
 from jaxspec.core.status import Code, first_of
 from jaxspec.lattice.posterior import Posterior, shrink

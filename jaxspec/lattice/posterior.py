@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from jaxspec.core.linalg import abs2, inside
+from jaxspec.core.entrywise import abs2, inside
 from jaxspec.lattice import priors, smooth, sparse
 
 

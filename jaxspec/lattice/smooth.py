@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from jaxspec.core.linalg import abs2, from_parts, matmul, parts_of
+from jaxspec.core.entrywise import abs2, from_parts, parts_of
+from jaxspec.core.linalg import matmul
 from jaxspec.lattice import priors
 
 PROFILE_SIZE = 64  # of the FFT on whose frequencies the resonant variance is given

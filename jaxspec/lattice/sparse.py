@@ -17,7 +17,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from jaxspec.core.linalg import abs2, matmul, quick_log
+from jaxspec.core.entrywise import abs2, quick_log
+from jaxspec.core.linalg import matmul
 from jaxspec.lattice import priors
 from jaxspec.lattice.octaves import octaves
 from jaxspec.lattice.smooth import Smooth

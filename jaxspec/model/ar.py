@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyAr
 
 from jaxspec.core import batching, checks, levinson, placement
 from jaxspec.core.checks import OWN_RATE
-from jaxspec.core.linalg import abs2
+from jaxspec.core.entrywise import abs2
 from jaxspec.core.status import Status, lacks_estimate
 from jaxspec.model import bins, members, peaks, picture, series, spectral, summary
 from jaxspec.model.base import Forecast, Model

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from jaxspec.core import checks
+from jaxspec.core.entrywise import abs2
 from jaxspec.core.fourier import transforms
-from jaxspec.core.linalg import abs2
 from jaxspec.model import spectral
 
 MAX_NFFT = 2**26

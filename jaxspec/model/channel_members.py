@@ -49,9 +49,7 @@ class System(NamedTuple):
         return self.basis.scale[:, None]
 
     def trend(self, start: Array | int, length: int) -> Series:
-        return jax.vmap(lambda offset, slope: trend(offset, slope, start, length))(
-            self.offset, self.slope
-        )
+        return jax.vmap(trend, (0, 0, None, None))(self.offset, self.slope, start, length)
 
     def normalized(self, y: Series, start: Array) -> Series:
         return (y.astype(self.b.dtype) - self.trend(start, y.shape[1])) / self.scale

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxspec.channels import frequency
+from jaxspec.core.entrywise import abs2
 from jaxspec.core.fourier import convolve
-from jaxspec.core.linalg import abs2
 from jaxspec.model import bins, spectral
 
 

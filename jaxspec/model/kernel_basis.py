@@ -15,7 +15,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
-from jaxspec.core.linalg import abs2, matmul, upper_toeplitz
+from jaxspec.core.entrywise import abs2
+from jaxspec.core.linalg import matmul, upper_toeplitz
 from jaxspec.model import spectral
 from jaxspec.yule_walker.evidence import Posterior, Prior, Whittle
 

@@ -14,7 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
 
-from jaxspec.core.linalg import abs2, matmul
+from jaxspec.core.entrywise import abs2
+from jaxspec.core.linalg import matmul
 from jaxspec.core.loops import scan
 from jaxspec.lattice.octaves import Octave, octaves, whole_circle
 from jaxspec.lattice.posterior import Spread

@@ -15,7 +15,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from jaxspec.core import batching, levinson
-from jaxspec.core.linalg import abs2
+from jaxspec.core.entrywise import abs2
 from jaxspec.core.placement import alike
 from jaxspec.core.status import LAST_OK, Code, first_of, lacks_estimate
 from jaxspec.model import series, spectral

@@ -8,9 +8,9 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jaxspec.core import levinson
+from jaxspec.core.entrywise import abs2
 from jaxspec.core.fourier import convolve, convolve_directly
 from jaxspec.core.levinson import delay
-from jaxspec.core.linalg import abs2
 from jaxspec.core.loops import scan
 from jaxspec.records.gaps import run_lengths
 

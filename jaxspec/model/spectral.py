@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
-from jaxspec.core.linalg import abs2, phasor
+from jaxspec.core.entrywise import abs2, phasor
 from jaxspec.core.loops import while_loop
 from jaxspec.core.placement import alike
 

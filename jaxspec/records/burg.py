@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
+from jaxspec.core.entrywise import abs2, from_parts, parts_of
 from jaxspec.core.levinson import advance, delay
-from jaxspec.core.linalg import abs2, from_parts, matmul, parts_of
+from jaxspec.core.linalg import matmul
 from jaxspec.core.loops import scan
 
 Errors = tuple[Inexact[Array, "... N"], Inexact[Array, "... N"]]

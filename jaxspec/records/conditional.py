@@ -17,8 +17,9 @@ from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from jaxspec.core import levinson
 from jaxspec.core.checks import Detrend
+from jaxspec.core.entrywise import abs2
 from jaxspec.core.fourier import fast_length, transforms
-from jaxspec.core.linalg import abs2, cholesky, invert_lower, matmul, upper_toeplitz
+from jaxspec.core.linalg import cholesky, invert_lower, matmul, upper_toeplitz
 from jaxspec.core.loops import scan
 from jaxspec.core.placement import alike
 

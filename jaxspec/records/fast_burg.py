@@ -14,9 +14,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from jaxspec.core.entrywise import abs2
 from jaxspec.core.fourier import correlations, fast_length, transforms
 from jaxspec.core.levinson import advance, delay, impulse, polynomial_from_reflection
-from jaxspec.core.linalg import abs2, matmul
+from jaxspec.core.linalg import matmul
 from jaxspec.core.loops import scan, when
 from jaxspec.records import burg
 from jaxspec.records.burg import FLOOR, Errors

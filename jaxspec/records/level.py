@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxspec.core import levinson
 from jaxspec.core.checks import MIN_SAMPLES, Detrend
-from jaxspec.core.linalg import abs2
+from jaxspec.core.entrywise import abs2
 from jaxspec.core.status import Code, first_of
 
 

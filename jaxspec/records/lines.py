@@ -17,8 +17,8 @@ from jaxtyping import Array, Bool, Float, Inexact
 from jaxspec.core import levinson
 from jaxspec.core.batching import looped_on_cpu
 from jaxspec.core.checks import Detrend
+from jaxspec.core.entrywise import abs2
 from jaxspec.core.levinson import delay
-from jaxspec.core.linalg import abs2
 from jaxspec.core.loops import scan, select, when
 from jaxspec.records import burg, fast_burg, gaps
 from jaxspec.records.level import remove_trend

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxspec.core import levinson
 from jaxspec.core.checks import Detrend
-from jaxspec.core.linalg import abs2
+from jaxspec.core.entrywise import abs2
 from jaxspec.core.loops import while_loop
 from jaxspec.records import conditional, gaps
 from jaxspec.records.fast_burg import floored_reflection

@@ -7,8 +7,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Inexact
 
 from jaxspec.core.checks import MAX_LATTICE_ORDER
+from jaxspec.core.entrywise import abs2
 from jaxspec.core.fourier import convolve
-from jaxspec.core.linalg import abs2
 from jaxspec.records import gaps
 from jaxspec.records.lags import lag_sums
 from jaxspec.records.level import normalize

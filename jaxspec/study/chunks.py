@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxspec.core.linalg import abs2
+from jaxspec.core.entrywise import abs2
 from jaxspec.core.status import Code, first_of
 from jaxspec.model.ar import ARModel
 from jaxspec.study.measures import log_spectral_distance, relative_error

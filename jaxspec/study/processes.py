@@ -12,8 +12,8 @@ from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxspec.core import checks, levinson
+from jaxspec.core.entrywise import abs2
 from jaxspec.core.fourier import convolve_directly
-from jaxspec.core.linalg import abs2
 from jaxspec.core.placement import anywhere
 from jaxspec.core.warning import warn
 from jaxspec.model import series, spectral

@@ -17,7 +17,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from jaxspec.core import linalg
-from jaxspec.core.linalg import abs2, matmul
+from jaxspec.core.entrywise import abs2
+from jaxspec.core.linalg import matmul
 from jaxspec.core.loops import when
 from jaxspec.yule_walker.evidence import Posterior, Prior
 

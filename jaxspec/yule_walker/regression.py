@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from jaxspec.core import batching, levinson, linalg
-from jaxspec.core.linalg import abs2, matmul
+from jaxspec.core.entrywise import abs2
+from jaxspec.core.linalg import matmul
 from jaxspec.core.packing import Packed
 from jaxspec.core.status import Code, first_of
 from jaxspec.records import orders

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxspec.core import batching, levinson
-from jaxspec.core.linalg import abs2
+from jaxspec.core.entrywise import abs2
 from jaxspec.core.loops import select, when, while_loop
 from jaxspec.core.packing import Packed
 from jaxspec.core.status import Code, first_of
