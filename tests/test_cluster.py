@@ -138,6 +138,7 @@ def test_a_lost_worker_costs_nothing(client, monkeypatch):
     assert victim not in client.nthreads()
 
 
+@pytest.mark.slow
 def test_a_chunk_that_keeps_ending_its_worker_costs_only_its_own_runs(client, monkeypatch):
     with_workers(client, 2)
     submit, sent = client.submit, []

@@ -117,6 +117,7 @@ def test_close_tidal_lines():
     assert np.abs(freqs[:, None] - found).min(1).max() < 0.005
 
 
+@pytest.mark.slow
 def test_gaps_and_segments_keep_the_long_lags():
     t = np.arange(1000)
     y = X + 0.7 * np.sin(2 * np.pi * 0.03 * t)

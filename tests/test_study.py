@@ -67,6 +67,7 @@ def test_scores_match_quadrature():
     assert_allclose(scores.distance**2, mean(lambda e, t: (10 * np.log10(e / t)) ** 2))
 
 
+@pytest.mark.slow
 def test_results_depend_on_the_index_and_not_on_the_chunk():
     results = run("study", ESTIMATORS, runs=40, chunk=8)
     assert_allclose(table(run("study", ESTIMATORS, runs=23, chunk=5)), table(results)[..., :23])

@@ -52,6 +52,7 @@ def test_batch_vmap_and_single_fits_agree():
     assert paper_fit(Y[:0]).b.shape == (0, 11)
 
 
+@pytest.mark.slow
 def test_a_constant_record_inside_a_transformation():
     expected = paper_fit(Y[0]).b[0]
     for transform in (jax.jit, jax.grad, lambda f: jax.jit(jax.grad(f))):
@@ -131,6 +132,7 @@ def test_the_batched_fit_and_its_gradient_lower_for_cuda(fit):
     assert all("tensor<6x" in line for line in factorizations)  # vectorized, not looped
 
 
+@pytest.mark.slow
 def test_derivatives_of_the_lattice_compose():
     loss, direction = jax.jit(loss_of(jaxspec.fit)), DIRECTION[0]
     gradient = optimized(jax.vmap(jax.grad(loss)))
@@ -173,6 +175,7 @@ def test_gradient_through_the_correlations_and_the_scans_that_save_memory(monkey
     assert_allclose(jax.grad(loss)(y) @ direction, slope(loss, y, direction), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_long_fit_needs_no_square_of_the_order():
     y = jax.ShapeDtypeStruct((50_000,), float)
     gradient = jax.jit(jax.grad(lambda y: blocks.step_up(blocks.burg_reflection(y, 8192))[1]))
