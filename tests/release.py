@@ -1,4 +1,4 @@
-"""The calls whose results a release has fixed, and the public names with their signatures.
+"""What a release has fixed: names, signatures, flags, numbers, and the types of its results.
 
 `python -m tests.release FILE` writes them for the jaxspec that it imports. A release's file is
 written once, by that release's own code.
@@ -11,6 +11,7 @@ import sys
 import jax
 import numpy as np
 import optax
+from matplotlib.figure import Figure
 
 import jaxspec
 from jaxspec import baselines, blocks, kernels, study
@@ -19,6 +20,7 @@ from jaxspec.cli import main
 FREQS = np.array([0.0, 0.03, 0.077, 0.2, 0.5])
 KERNELS = [kernels.DI, kernels.TC, kernels.DC, kernels.Sharp, kernels.Resonant, kernels.Boosted]
 CLASSES = [jaxspec.ARModel, jaxspec.Fit, jaxspec.Status, kernels.Kernel, study.ARMA, study.Results]
+CLASSES += [jaxspec.ChannelFit, study.Scores]
 
 
 def of_model(model):
@@ -90,6 +92,113 @@ CALLS = {
 }
 
 
+def member_names(kind):
+    return sorted(
+        x for x in {*dir(kind), *getattr(kind, "__dataclass_fields__", ())} if x[0] != "_"
+    )
+
+
+def every_member(model, y):
+    """The value of each attribute, and the result of one call of each method but `save`."""
+    key, several = jax.random.key(0), isinstance(model, jaxspec.ChannelFit)
+    arguments = {
+        "autocovariance": [5],
+        "band_power": [0.1, 0.2],
+        "forecast": [y, 3],
+        "from_coefficients": [model.b],
+        "impulse_response": [5],
+        "log_likelihood": [y],
+        "peaks": [],
+        "plot": [Figure() if several else Figure().subplots()],
+        "sample_spectra": [key, FREQS, 2],
+        "simulate": [key, 7],
+        "summary": [],
+        "whiten": [y],
+    }
+    skipped = {"save", *(("peaks", "plot") if model.shape else ())}
+    found = {
+        name: getattr(model, name) for name in member_names(type(model)) if name not in skipped
+    }
+    found = {
+        name: x(*arguments.get(name, [FREQS])) if callable(x) else x for name, x in found.items()
+    }
+    if "peaks" in found:  # their number depends on the estimate
+        found["peaks"] = type(found["peaks"])(*(x[:1] for x in found["peaks"]))
+    return found
+
+
+def default_fit(y):
+    return every_member(jaxspec.fit(y), y)
+
+
+def in_float32(function):
+    def call(y):
+        with jax.enable_x64(False):
+            return function(y)
+
+    return call
+
+
+def messy_fit(y):
+    model = jaxspec.fit(with_gaps(y), missing="gaps", outliers="gaps", times=np.arange(len(y)) / 4)
+    return {name: getattr(model, name) for name in ("b", "outliers", "fs", "order_used", "offset")}
+
+
+def of_channels(y):
+    pair = np.stack([y, np.roll(y, 2) + y[::-1]])
+    return every_member(jaxspec.fit_channels(pair, outliers="gaps"), pair)
+
+
+def of_scipys_names(y):
+    other = np.roll(y, 2) + y[::-1]
+    return {
+        "psd": jaxspec.psd(y),
+        "psd with a band": jaxspec.psd(np.c_[y, other], nperseg=32, axis=0, level=0.9),
+        "spectrogram": jaxspec.spectrogram(y, nperseg=100),
+        "csd": jaxspec.csd(y, other),
+        "coherence": jaxspec.coherence(y, other, level=0.9),
+    }
+
+
+def of_lattice_blocks(y):
+    k = blocks.burg_reflection(y, 8)
+    return {"k": k, "shrunk": blocks.shrink_reflection(k, len(y)), "up": blocks.step_up(k)}
+
+
+def of_study(_):
+    process = study.ARMA([1.0, 0.5], [1.0, -0.8])
+    estimators = {"ME": lambda y: baselines.max_entropy(y, max_order=4)}
+    results = study.run(process, estimators, runs=2, samples=50, progress=False)
+    found = {"ma": process.ma, "ar": process.ar, "spectrum": process.spectrum(FREQS)}
+    return found | {"simulate": process.simulate(jax.random.key(0), 9), "scores": results["ME"]}
+
+
+# The default's numbers may improve, so of these calls only the types and shapes are fixed.
+TYPED_CALLS = {
+    "fit": default_fit,
+    "complex batch in float32": in_float32(
+        lambda y: default_fit((y + 1j * y[::-1]).reshape(2, -1))
+    ),
+    "messy fit": messy_fit,
+    "fit_channels": of_channels,
+    "SciPy's names": of_scipys_names,
+    "blocks": lambda y: of_blocks(y) | of_lattice_blocks(y),
+    "study in float32": in_float32(of_study),
+}
+
+
+def outline(x):
+    """The type of a result and of all its parts, with the shape of each array."""
+    if isinstance(x, jax.Array | np.ndarray):
+        library = "jax" if isinstance(x, jax.Array) else "numpy"
+        return f"{library} {'str' if x.dtype.kind == 'U' else x.dtype} {x.shape}"
+    if isinstance(x, dict):
+        return {name: outline(part) for name, part in x.items()}
+    if isinstance(x, tuple | list):
+        return [type(x).__name__, *getattr(x, "_fields", ()), *map(outline, x)]
+    return type(x).__name__
+
+
 def real_numbers(x):
     x = np.asarray(x)
     return np.stack([x.real, x.imag]) if np.iscomplexobj(x) else x.astype(float)
@@ -109,9 +218,8 @@ def public():
     for module in (jaxspec, baselines, blocks, kernels, study):
         names |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
     for kind in CLASSES:
-        members = [*dir(kind), *getattr(kind, "__dataclass_fields__", ())]
-        names |= {f"{kind.__name__}.{x}": getattr(kind, x, None) for x in members if x[0] != "_"}
-    results = (jaxspec.ARModel, jaxspec.Fit)  # only an estimator builds one
+        names |= {f"{kind.__name__}.{x}": getattr(kind, x, None) for x in member_names(kind)}
+    results = (jaxspec.ARModel, jaxspec.Fit, jaxspec.ChannelFit)  # only an estimator builds one
     return {
         name: parameters(x) if callable(x) and x not in results else None
         for name, x in names.items()
@@ -139,6 +247,7 @@ if __name__ == "__main__":
         for name, call in CALLS.items()
     }
     whole = {"record": {"y": record.tolist()}, "public": public(), "flags": flags(), **numbers}
+    whole["types"] = {name: outline(call(record)) for name, call in TYPED_CALLS.items()}
     with open(sys.argv[1], "x") as file:
         rows = (f"{json.dumps(name)}: {json.dumps(x)}" for name, x in whole.items())
         file.write("{\n" + ",\n".join(rows) + "\n}\n")
