@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from jaxspec.model.tuned import Fit
     from jaxspec.multichannel import fit_channels
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ARModel",

@@ -83,7 +83,7 @@ def _kernel_pem(_: None, sums: regression.Windows, kernel: Packed) -> PEM:
     b, hyperparameters, df, code = regression.tune(sums, kernel.unpacked())
     return PEM(
         *common_fields(b, code, jnp.int32(len(b) - 1), sums.level),
-        hyperparameters={name: blank(code, x) for name, x in hyperparameters.items()},
+        _hyperparameters={name: blank(code, x) for name, x in hyperparameters.items()},
         _df=blank(code, df),
     )
 

@@ -17,7 +17,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any, ParamSpec
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -52,28 +52,40 @@ __all__ = [
 ]
 
 
-Arguments = ParamSpec("Arguments")
-
-
-def _block(function: Callable[Arguments, Array]) -> Callable[Arguments, Array]:
-    """`jax.jit`, with a static `order`, and a `kernel` that may hold more than arrays."""
+def _block(function: Callable[..., Array]) -> jax.stages.Wrapped:
+    """`jax.jit`, with a static `order`, for a function that may be under a sharded `vmap`."""
     signature = inspect.signature(function)
-    untyped: Any = function
-
-    @jax.jit(static_argnames="order")
-    def compiled(arrays: dict[str, Any], kernel: Packed, **static: Any) -> Array:
-        def run(arrays: dict[str, Any], kernel: Packed) -> Array:
-            return untyped(**arrays, **kernel.unpacked(), **static)
-
-        return anywhere(run, arrays, kernel)
 
     @functools.wraps(function)
-    def call(*args: Arguments.args, **named: Arguments.kwargs) -> Array:
+    def placed(*args: Any, **named: Any) -> Array:
         arrays = dict(signature.bind(*args, **named).arguments)
-        static, kernel = ({x: arrays.pop(x)} if x in arrays else {} for x in ("order", "kernel"))
-        return compiled(arrays, Packed(kernel), **static)
+        static = {"order": arrays.pop("order")} if "order" in arrays else {}
+        return anywhere(lambda arrays: function(**arrays, **static), arrays)
 
-    return call
+    return jax.jit(placed, static_argnames=["order"] if "order" in signature.parameters else [])
+
+
+def _like_jitted(call: Callable[..., Array], jitted: jax.stages.Wrapped) -> jax.stages.Wrapped:
+    """Give a wrapper the methods of the jitted function that it calls."""
+    for name in ("lower", "trace", "eval_shape", "clear_cache"):
+        setattr(call, name, getattr(jitted, name))
+    return cast(jax.stages.Wrapped, call)
+
+
+def _kernel_block(function: Callable[..., Array]) -> jax.stages.Wrapped:
+    """`_block`, for a kernel with leaves that `jax.jit` refuses, such as a network's activation."""
+
+    @_block
+    @functools.wraps(function)
+    def jitted(lags: Array, kernel: Kernel | Packed, *args: Any, **named: Any) -> Array:
+        whole = kernel.unpacked() if isinstance(kernel, Packed) else kernel
+        return function(lags, whole, *args, **named)
+
+    @functools.wraps(function)
+    def call(lags: Array, kernel: Kernel, *args: Any, **named: Any) -> Array:
+        return jitted(lags, Packed(kernel), *args, **named)
+
+    return _like_jitted(call, jitted)
 
 
 def _vector(x: Array, name: str) -> Array:
@@ -117,6 +129,9 @@ def shrink_reflection(reflection: Inexact[Array, " n"], samples: Scalar) -> Inex
     if not isinstance(reflection, Tracer) and np.any(np.abs(reflection) >= 1):
         raise ValueError("every reflection coefficient must have a modulus below one")
     return _shrunk(reflection, samples)
+
+
+_like_jitted(shrink_reflection, _shrunk)  # the checks on values need to run outside `jit`
 
 
 @_block
@@ -165,7 +180,7 @@ def _posterior(
     return Posterior(data, prior_of(kernel, log_lam, len(lags), len(lags))), scale
 
 
-@_block
+@_kernel_block
 def neg_log_marginal_likelihood(
     lags: Inexact[Array, " n+1"], kernel: Kernel, count: Scalar, pilot: Scalar | None = None
 ) -> Float[Array, ""]:
@@ -179,7 +194,7 @@ def neg_log_marginal_likelihood(
     return posterior.estimate()[1] + posterior.parts * units
 
 
-@_block
+@_kernel_block
 def solve_yule_walker(
     lags: Inexact[Array, " n+1"], kernel: Kernel, count: Scalar, pilot: Scalar | None = None
 ) -> Inexact[Array, " n+1"]:
@@ -189,7 +204,7 @@ def solve_yule_walker(
     return b / scale.astype(b.dtype)
 
 
-@_block
+@_kernel_block
 def degrees_of_freedom(
     lags: Inexact[Array, " n+1"], kernel: Kernel, count: Scalar
 ) -> Float[Array, ""]:

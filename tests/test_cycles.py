@@ -94,8 +94,6 @@ def test_the_model_at_order_8192_against_scipy():
     f, level = model.plot(Figure().subplots()).lines[0].get_data()
     assert abs(f[level.argmax()] - 0.1) < 2e-5
     assert_allclose(np.trapezoid(10 ** (level / 10), f), LINE.var(), rtol=1e-5)
-    with pytest.raises(ValueError, match=r"at most 4096.*peaks"):
-        _ = model.poles
 
 
 def test_psd_and_the_command_say_when_the_cap_hides_detail(tmp_path, monkeypatch, capsys):

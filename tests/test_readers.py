@@ -156,6 +156,9 @@ def test_npy(read):
     table = np.rec.fromarrays([np.arange(8), VALUES], names="t,Level")
     assert_array_equal(read(saved(np.save, VALUES)).samples, VALUES)
     assert_array_equal(read(saved(np.save, np.c_[VALUES[::-1], VALUES]), "1").samples, VALUES)
+    wide = np.random.default_rng(0).standard_normal((40, 64))
+    with pytest.warns(UserWarning, match="each column is taken"):
+        assert_array_equal(read(saved(np.save, wide), "1").samples, wide[:, 1])
     assert_array_equal(read(saved(np.save, table), "level").samples, VALUES)
     with pytest.raises(ValueError, match="pickled"):
         read(saved(np.save, np.array([1, None])))

@@ -18,6 +18,8 @@ RELEASES = {
 Y = np.array(RELEASES["0.1.0"]["record"]["y"])
 # The bare fit has a new default. "auto" keeps its meaning, and test_numbers holds it to that.
 NEW_DEFAULTS = {("0.1.0", "jaxspec.fit"): [["kernel", "KEYWORD_ONLY", "'auto'"]]}
+# The second release made these NumPy arrays, and so broke programs of the first.
+RELEASES["60d86e1"]["types"]["study in float32"] |= dict.fromkeys(("ma", "ar"), "jax float32 (2,)")
 
 
 @pytest.mark.parametrize("name", release.CALLS)

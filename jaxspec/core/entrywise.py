@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
@@ -12,6 +13,10 @@ from jaxtyping import Array, Complex, Float, Inexact
 def abs2(x: Inexact[Any, "*shape"]) -> Float[Any, "*shape"]:
     """|x|², smooth at zero."""
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
+
+
+def as_complex(x: Inexact[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    return x.astype(np.result_type(x.dtype, np.complex64))
 
 
 def inside(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -10,11 +10,11 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyArray
 
-from jaxspec.core import batching, checks, levinson, placement
+from jaxspec.core import batching, checks, levinson, placement, roots
 from jaxspec.core.checks import OWN_RATE
 from jaxspec.core.entrywise import abs2
 from jaxspec.core.status import Status, lacks_estimate
-from jaxspec.model import bins, members, peaks, picture, series, spectral, summary
+from jaxspec.model import bins, members, peaks, picture, series, summary
 from jaxspec.model.base import Forecast, Model
 from jaxspec.model.members import blank, guarded, over_batch
 from jaxspec.model.precision import in_own_precision
@@ -103,7 +103,7 @@ class ARModel(Model):
     @property
     def poles(self) -> Complex[Array, "*batch n"]:
         """The zeros of b(z), largest in modulus first."""
-        return self._map(spectral.poles)
+        return self._map(roots.zeros)
 
     @property
     def minimum_phase(self) -> Bool[Array, "*batch"]:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
-from jaxspec.core.entrywise import abs2, phasor
+from jaxspec.core.entrywise import abs2, as_complex, phasor
 from jaxspec.core.loops import while_loop
 from jaxspec.core.placement import alike
 
@@ -21,10 +21,6 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 # Enough knots for Gauss's rule even if every pole is 1e-12 from the unit circle.
 _KNOTS_PER_LAG, _SPARE_KNOTS = 32, 256
 _MOST_ROUGHNESS, _MOST_ROUNDS = 8.0, 64
-
-
-def as_complex(x: Inexact[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    return x.astype(np.result_type(x.dtype, np.complex64))
 
 
 def gauss(function: Callable, low: Any, high: Any) -> Any:
@@ -99,15 +95,6 @@ def transfer(b: Inexact[Array, " n+1"], freqs: Float[Array, "*shape"]) -> Comple
     series = expand(b)
     shift = series.locate(freqs)[1] * ((len(b) - 1) / 2 / series.table.shape[1])
     return series.derivatives(freqs, 1)[0] * phasor(shift)
-
-
-def poles(b: Inexact[Array, " n+1"]) -> Complex[Array, " n"]:
-    """The zeros of b, largest in modulus first."""
-    row = -b[1:] / b[0]
-    finite = jnp.all(jnp.isfinite(row))
-    companion = jnp.eye(len(row), k=-1, dtype=b.dtype).at[0].set(jnp.where(finite, row, 0))
-    zeros = jnp.linalg.eigvals(companion)
-    return jnp.where(finite, jnp.take(zeros, jnp.argsort(-jnp.abs(zeros))), jnp.nan)
 
 
 class Mesh(NamedTuple):

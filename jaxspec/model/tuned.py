@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
 
-from jaxspec.core import batching, checks
+from jaxspec.core import checks
 from jaxspec.core.checks import OWN_RATE
 from jaxspec.core.packing import Packed
 from jaxspec.core.status import look_up
@@ -34,28 +34,36 @@ _MANY = 0.05  # the share of filled samples from which they hide narrow valleys
 _MANY_GAPS = "; a narrow valley may be deeper than its band, and regular gaps can copy a line"
 
 
+_times_nan = jax.jit(lambda x: jax.lax.stop_gradient(x) * jnp.nan)
+
+
+def _nan_like(x: Any) -> Any:
+    """NaN with the shape and sharding of x. A placeholder, as from `eval_shape`, is kept."""
+    with jax.debug_nans(False):
+        return _times_nan(x) if eqx.is_inexact_array(x) else x
+
+
 @in_own_precision
 class Tuned(ARModel):
-    """A model with hyperparameters.
+    """A model with hyperparameters."""
 
-    Attributes:
-        hyperparameters: By name, in the record's own units. Where several kernels competed, those
-            of the losers are NaN.
-    """
+    _hyperparameters: dict[str, Float[Array, "*batch"]]
 
-    hyperparameters: dict[str, Float[Array, "*batch"]]
+    @property
+    def hyperparameters(self) -> dict[str, Float[Array, "*batch"]]:
+        """By name, in the record's own units. Those of a kernel that was not chosen are NaN."""
+        return self._hyperparameters
 
     @property
     def lam(self) -> Float[Array, "*batch"]:
         """The prior's scale λ."""
-        return self.hyperparameters["lam"]
+        return self._hyperparameters["lam"]
 
     @property
     def beta(self) -> Float[Array, "*batch"]:
         """The prior's decay β; NaN for a kernel that has none."""
-        if "beta" in self.hyperparameters:
-            return self.hyperparameters["beta"]
-        return batching.on_device(np.full(self.shape, np.nan, self.lam.dtype))
+        found = self._hyperparameters
+        return found["beta"] if "beta" in found else _nan_like(self.lam)
 
     def _details(self) -> dict[str, str]:
         values = {"lam": self.lam, **self.hyperparameters}
@@ -65,7 +73,7 @@ class Tuned(ARModel):
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         header, arrays = super()._stored()
-        return header, arrays | {f"hyper.{name}": x for name, x in self.hyperparameters.items()}
+        return header, arrays | {f"hyper.{name}": x for name, x in self._hyperparameters.items()}
 
 
 class PEM(Tuned):
@@ -108,9 +116,6 @@ class Fit(Tuned):
     """The result of `jaxspec.fit`: an `ARModel` with its prior and its posterior.
 
     Attributes:
-        hyperparameters: By name, in the record's own units; NaN for those of other kernels. The
-            lattice tunes none. Its `lam` and `beta` describe the posterior: λ βᵐ⁻¹ has the sum and
-            the mean lag of E |atanh kₘ|².
         objective: The negative log-marginal likelihood, as `blocks.neg_log_marginal_likelihood`.
             For the lattice it is that of the average over its diagonal and resonant priors.
         choice: The index of the chosen kernel in `candidates`.
@@ -126,6 +131,17 @@ class Fit(Tuned):
     _basis: Basis = eqx.field(repr=False)
     outliers: Bool[Array, "..."] | None = None
     _kernels: tuple[Packed | None, ...] = eqx.field(default=(), repr=False)
+
+    @property
+    def hyperparameters(self) -> dict[str, Float[Array, "*batch"]]:
+        """By name, in the record's own units. Those of a kernel that was not chosen are NaN.
+
+        The lattice tunes none. Its `lam` and `beta` describe the posterior: λ βᵐ⁻¹ has the sum and
+        the mean lag of E |atanh kₘ|². The other hyperparameters of kernel="auto" are NaN.
+        """
+        # The NaNs are not stored, so that a default fit passes `jax.debug_nans`.
+        unused = ("boost", "omega", "rho") if isinstance(self._basis, LatticeBasis) else ()
+        return self._hyperparameters | {name: _nan_like(self.lam) for name in unused}
 
     @property
     def kernel(self) -> Any:
@@ -167,16 +183,6 @@ class Fit(Tuned):
         if isinstance(self._basis, KernelBasis):
             return super().reflection
         return over_batch(blank, self.status.code, (self.status.code, self._basis.reflection))
-
-    @property
-    def poles(self) -> Complex[Array, "*batch n"]:
-        """The zeros of b(z), largest in modulus first. The order must be at most 4,096."""
-        if self.order > checks.MAX_ORDER:
-            raise ValueError(
-                f"poles needs an order of at most {checks.MAX_ORDER}, since its time is cubic, "
-                f"but this fit's is {self.order}; use peaks(), or fit with a lower order"
-            )
-        return super().poles
 
     def _takes_any_history(self) -> bool:
         """The lattice's order follows the record's length."""

@@ -41,7 +41,7 @@ def _fit_one(
     parts = 2 if jnp.iscomplexobj(found.b) else 1
     return Fit(
         *common_fields(found.b, code, record.order, level),
-        hyperparameters={name: blank(code, x) for name, x in found.hyperparameters.items()},
+        _hyperparameters={name: blank(code, x) for name, x in found.hyperparameters.items()},
         objective=blank(code, found.objective + parts * record.samples * jnp.log(level.scale)),
         choice=jnp.int32(0),
         order_limited=found.limited,

@@ -100,7 +100,7 @@ def _fit_one(plan: Plan, record: tuple[Statistics, tuple], shared: tuple) -> Fit
 
     return Fit(
         *common_fields(found.b, found.code, found.order, level),
-        hyperparameters={name: chosen(name) for x in found.hyperparameters for name in x},
+        _hyperparameters={name: chosen(name) for x in found.hyperparameters for name in x},
         objective=blank(found.code, objective),
         choice=found.choice,
         order_limited=found.limited,

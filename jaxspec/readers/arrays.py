@@ -22,6 +22,7 @@ from jaxspec.readers.table import (
 
 _RATES = {"fs", "sr", "srate", "sfreq", "rate", "samplerate", "samplingrate", "samplingfrequency"}
 _FEW_CHANNELS, _MOST_CHANNELS = 256, 4096
+_FAR_WIDER = 10  # a .npy file is (samples, channels) unless it is this many times wider than long
 _COMPRESSED = 15  # the tag of such an element in a .mat file
 
 
@@ -52,9 +53,13 @@ def _vectors(name: str, array: np.ndarray) -> list[tuple[str, np.ndarray]]:
     if array.ndim != 2 or not 0 < min(array.shape) <= _MOST_CHANNELS:
         return []
     rows, columns = array.shape
-    if wide := rows < columns and (rows <= _FEW_CHANNELS or columns > _MOST_CHANNELS):
-        note = f"{name or 'the array'} has shape {array.shape}, so each row is taken as a channel"
-        warn(note)
+    wide = rows < columns and (name or columns >= _FAR_WIDER * rows) and rows <= _FEW_CHANNELS
+    wide = wide or columns > _MOST_CHANNELS
+    if rows < columns:
+        channel = "row" if wide else "column"
+        warn(
+            f"{name or 'the array'} has shape {array.shape}, so each {channel} is taken as a channel"
+        )
     return [(name and f"{name}[{i}]", x) for i, x in enumerate(array if wide else array.T)]
 
 

@@ -1,5 +1,6 @@
 """ARMA processes with known spectra, and the families that the studies draw them from."""
 
+import dataclasses
 from collections.abc import Callable
 from types import MappingProxyType
 from typing import Any
@@ -22,12 +23,20 @@ _MOST_ROUNDING = 0.01  # of ar(z), where it is least
 
 
 def _coefficients(given: Any, name: str) -> Any:
-    """Where JAX is in float32, NumPy holds them: rounding makes a steep filter unstable."""
     x = checks.numeric(given, name)
     if x.ndim != 1 or x.size == 0 or jnp.iscomplexobj(x):
         raise ValueError("ma and ar must each be a real vector of one coefficient or more")
-    rounded = not isinstance(x, jax.Array) and not jax.config.read("jax_enable_x64")
-    return np.array(x, float) if rounded else jnp.asarray(x, float)
+    return x
+
+
+@dataclasses.dataclass(frozen=True)
+class _Unrounded:
+    """The coefficients in float64, since rounding to float32 can make a steep filter unstable.
+
+    All instances are equal, so that they change neither an ARMA's pytree nor the key of `jit`.
+    """
+
+    coefficients: tuple[np.ndarray | None, ...] = dataclasses.field(compare=False)
 
 
 def _is_steep(ar: np.ndarray) -> bool:
@@ -64,6 +73,7 @@ class ARMA(eqx.Module):
 
     ma: Float[Array, " q+1"]
     ar: Float[Array, " p+1"]
+    _unrounded: _Unrounded = eqx.field(static=True, repr=False)
 
     def __init__(self, ma: ArrayLike | list[float], ar: ArrayLike | list[float]) -> None:
         given = [_coefficients(ma, "ma"), _coefficients(ar, "ar")]
@@ -73,23 +83,27 @@ class ARMA(eqx.Module):
                 raise ValueError(
                     "ar must have all its zeros inside the unit circle, to be stationary"
                 )
-        self.ma, self.ar = given
+        copies = (None if isinstance(x, jax.Array) else np.array(x, float) for x in given)
+        self._unrounded = _Unrounded(tuple(copies))
+        with jax.ensure_compile_time_eval():
+            self.ma, self.ar = (jnp.asarray(x, float) for x in given)
 
     def _in_own_precision(self, function: Callable, x: Any, differentiable: Any) -> Array:
         """`function(ma, ar, x)`, with only its result rounded to JAX's precision.
 
-        No derivative can pass through float64 where that is off, so none must be in store.
+        No derivative can pass through float64 where that is off, so traced values get float32.
         """
-        if self.ar.dtype == self._dtype:
-            return _apply(function, self.ma, self.ar, x)
-        traced = any(isinstance(y, Tracer) for y in (self.ma, differentiable))
-        if traced and _is_steep(np.asarray(self.ar)):
+        ma, ar = unrounded(self)
+        if ar.dtype == self._dtype:
+            return _apply(function, ma, ar, x)
+        traced = any(isinstance(y, Tracer) for y in (ma, differentiable))
+        if traced and _is_steep(np.asarray(ar)):
             warn(
                 "on traced values this filter is rounded to float32, which is too coarse for it; "
                 'call jax.config.update("jax_enable_x64", True) first'
             )
         with jax.enable_x64(not traced):
-            return _apply(function, self.ma, self.ar, x)
+            return _apply(function, ma, ar, x)
 
     def spectrum(self, freqs: ArrayLike) -> Float[Array, "..."]:
         """The true two-sided density, at frequencies in cycles per sample."""
@@ -105,6 +119,18 @@ class ARMA(eqx.Module):
     @property
     def _dtype(self) -> np.dtype:
         return jax.dtypes.canonicalize_dtype(self.ar.dtype)
+
+
+def unrounded(process: ARMA) -> tuple[Any, Any]:
+    """ma and ar as they were given, unless a transformation has replaced them since."""
+
+    def best(field: Array, copy: np.ndarray | None) -> Any:
+        if copy is None or isinstance(field, Tracer) or field.dtype == copy.dtype:
+            return field
+        return copy if np.array_equal(copy.astype(field.dtype), jax.device_get(field)) else field
+
+    ma, ar = process._unrounded.coefficients
+    return best(process.ma, ma), best(process.ar, ar)
 
 
 Family = Callable[[PRNGKeyArray], ARMA]
