@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxspec.core.threads import cores
+from jaxspec.runtime.threads import cores
 from jaxspec.study import PROCESSES, chunks
 
 jax.config.update("jax_enable_x64", True)

@@ -7,9 +7,9 @@ import numpy as np
 from memspectrum import MESA
 from scipy import signal
 
-from jaxspec.core import levinson
-from jaxspec.records import orders
-from jaxspec.records.burg import burg_reflection
+from jaxspec.burg import orders
+from jaxspec.burg.recursion import burg_reflection
+from jaxspec.numerics import levinson
 
 NFFT = 8192
 FREQS = np.fft.rfftfreq(NFFT)

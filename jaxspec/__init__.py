@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxspec import baselines, blocks, kernels, study
-    from jaxspec.core.status import Status
-    from jaxspec.cross import coherence, csd
-    from jaxspec.density import psd, spectrogram
-    from jaxspec.estimator import fit, fit_lags
+    from jaxspec.api.cross import coherence, csd
+    from jaxspec.api.density import psd, spectrogram
+    from jaxspec.api.multichannel import fit_channels
+    from jaxspec.api.single import fit, fit_lags
+    from jaxspec.channels.model import ChannelFit
+    from jaxspec.io.loading import load
     from jaxspec.model.ar import ARModel
-    from jaxspec.model.channels import ChannelFit
-    from jaxspec.model.loading import load
-    from jaxspec.model.tuned import Fit
-    from jaxspec.multichannel import fit_channels
+    from jaxspec.model.fit import Fit
+    from jaxspec.runtime.status import Status
 
 __version__ = "0.2.0"
 
@@ -43,17 +43,17 @@ __all__ = [
 # Each is imported on first use, so that the command line starts before JAX does.
 _HOMES = {
     "ARModel": "model.ar",
-    "ChannelFit": "model.channels",
-    "Fit": "model.tuned",
-    "Status": "core.status",
-    "coherence": "cross",
-    "csd": "cross",
-    "fit": "estimator",
-    "fit_channels": "multichannel",
-    "fit_lags": "estimator",
-    "load": "model.loading",
-    "psd": "density",
-    "spectrogram": "density",
+    "ChannelFit": "channels.model",
+    "Fit": "model.fit",
+    "Status": "runtime.status",
+    "coherence": "api.cross",
+    "csd": "api.cross",
+    "fit": "api.single",
+    "fit_channels": "api.multichannel",
+    "fit_lags": "api.single",
+    "load": "io.loading",
+    "psd": "api.density",
+    "spectrogram": "api.density",
 }
 
 

@@ -5,19 +5,21 @@ from typing import Literal
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from jaxspec.core import checks, levinson
-from jaxspec.core.batching import map_records
-from jaxspec.core.checks import Detrend
-from jaxspec.core.packing import Packed
-from jaxspec.core.status import Code, first_of
+from jaxspec.burg import orders
+from jaxspec.inputs import checks
+from jaxspec.inputs.checks import Detrend
+from jaxspec.inputs.detrending import too_coarse
+from jaxspec.inputs.preparation import RecordOptions
 from jaxspec.model.ar import ARModel, common_fields
-from jaxspec.model.members import blank
-from jaxspec.model.tuned import PEM
-from jaxspec.pipelines.paper import as_kernel
-from jaxspec.records import orders
-from jaxspec.records.level import too_coarse
-from jaxspec.records.statistics import Reading, from_samples
+from jaxspec.model.fit import PEM
+from jaxspec.numerics import levinson
+from jaxspec.runtime.batching import map_records
+from jaxspec.runtime.failures import nan_if_failed
+from jaxspec.runtime.partition import Partitioned
+from jaxspec.runtime.status import Code, first_of
 from jaxspec.yule_walker import regression
+from jaxspec.yule_walker.autocovariances import from_samples
+from jaxspec.yule_walker.fit import as_kernel
 from jaxspec.yule_walker.kernels import Kernel
 
 __all__ = ["kernel_pem", "max_entropy"]
@@ -25,23 +27,23 @@ __all__ = ["kernel_pem", "max_entropy"]
 _LEAST_LOG_ERROR = -30.0  # 130 dB below the variance
 
 
-def _max_entropy(options: tuple[Reading, str, int], y: jnp.ndarray) -> ARModel:
-    reading, criterion, least = options
-    _, k, support, level = from_samples(reading, y)
+def _max_entropy(static: tuple[RecordOptions, str, int], y: jnp.ndarray) -> ARModel:
+    options, criterion, least = static
+    _, k, support, scaling = from_samples(options, y)
     # On a noise-free record the error falls to rounding, and higher orders would fit only that.
     most = jnp.sum(levinson.log_errors(k)[1:] > _LEAST_LOG_ERROR, dtype=jnp.int32)
     most = jnp.maximum(most, max(least, 1))
-    order = orders.select(k, support.samples, criterion, least=least, most=most, lags=reading.lags)
+    order = orders.select(k, support.samples, criterion, least=least, most=most, lags=options.lags)
     a = levinson.polynomial_from_reflection(
         jnp.where(jnp.arange(len(k), dtype=jnp.int32) < order, k, 0)
     )
     b = a * jnp.exp(-levinson.log_errors(k)[order] / 2).astype(a.dtype)
     code = first_of(
-        (level.code != 0, level.code),
-        (too_coarse(level, b), Code.IMPRECISE),
+        (scaling.code != 0, scaling.code),
+        (too_coarse(scaling, b), Code.IMPRECISE),
         (~levinson.is_minimum_phase(b), Code.NOT_MINIMUM_PHASE),  # by rounding, on pure lines
     )
-    return ARModel(*common_fields(b, code, order, level))
+    return ARModel(*common_fields(b, code, order, scaling))
 
 
 def max_entropy(
@@ -72,19 +74,19 @@ def max_entropy(
     most = checks.order(max_order, length, "max_order")
     least = checks.integer("min_order", min_order, 0, most, ", which is max_order")
     checks.one_of("lags", lags, ("biased", "burg"))
-    reading = Reading(most, lags, checks.detrend(detrend), False)
-    options = (reading, checks.one_of("criterion", criterion, orders.CRITERIA), least)
+    options = RecordOptions(most, lags, checks.detrend(detrend), False)
+    static = (options, checks.one_of("criterion", criterion, orders.CRITERIA), least)
     return map_records(
-        _max_entropy, options, samples[..., None, :], batch=samples.shape[:-1], entries=length
+        _max_entropy, static, samples[..., None, :], batch=samples.shape[:-1], entries=length
     )
 
 
-def _kernel_pem(_: None, sums: regression.Windows, kernel: Packed) -> PEM:
-    b, hyperparameters, df, code = regression.tune(sums, kernel.unpacked())
+def _kernel_pem(_: None, sums: regression.Windows, kernel: Partitioned) -> PEM:
+    b, hyperparameters, df, code = regression.tune(sums, kernel.combined())
     return PEM(
-        *common_fields(b, code, jnp.int32(len(b) - 1), sums.level),
-        _hyperparameters={name: blank(code, x) for name, x in hyperparameters.items()},
-        _df=blank(code, df),
+        *common_fields(b, code, jnp.int32(len(b) - 1), sums.scaling),
+        _hyperparameters={name: nan_if_failed(code, x) for name, x in hyperparameters.items()},
+        _df=nan_if_failed(code, df),
     )
 
 
@@ -105,9 +107,9 @@ def kernel_pem(
     """
     samples = checks.records(y)
     batch, length = samples.shape[:-1], samples.shape[-1]
-    reading = Reading(checks.order(order, length), "biased", checks.detrend(detrend), False)
-    shared, entries = (Packed(as_kernel(kernel)),), (reading.order + 1) ** 2
+    options = RecordOptions(checks.order(order, length), "biased", checks.detrend(detrend), False)
+    shared, entries = (Partitioned(as_kernel(kernel)),), (options.order + 1) ** 2
     sums = map_records(
-        regression.windows, reading, samples[..., None, :], batch=batch, entries=length + entries
+        regression.windows, options, samples[..., None, :], batch=batch, entries=length + entries
     )
     return map_records(_kernel_pem, None, sums, shared, batch=batch, entries=entries, looped=True)

@@ -26,16 +26,17 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, Float, Inexact
 
-from jaxspec.core import checks, levinson
-from jaxspec.core.entrywise import abs2
-from jaxspec.core.packing import Packed
-from jaxspec.core.placement import anywhere
-from jaxspec.lattice import smooth
-from jaxspec.lattice.posterior import shrink
-from jaxspec.records import burg, fast_burg
-from jaxspec.records.lags import lag_sums
-from jaxspec.records.statistics import from_lags
+from jaxspec.burg import fast, recursion
+from jaxspec.inputs import checks
+from jaxspec.lattice import model_averaging
+from jaxspec.lattice.shrinkage import shrink
+from jaxspec.numerics import levinson
+from jaxspec.numerics.elementwise import abs2
+from jaxspec.numerics.fourier import autocovariance_sums
+from jaxspec.runtime.partition import Partitioned
+from jaxspec.runtime.sharding import anywhere
 from jaxspec.yule_walker import tuning
+from jaxspec.yule_walker.autocovariances import from_lags
 from jaxspec.yule_walker.evidence import Posterior, Whittle, prior_of
 from jaxspec.yule_walker.kernels import Kernel, Scalar
 
@@ -77,13 +78,13 @@ def _kernel_block(function: Callable[..., Array]) -> jax.stages.Wrapped:
 
     @_block
     @functools.wraps(function)
-    def jitted(lags: Array, kernel: Kernel | Packed, *args: Any, **named: Any) -> Array:
-        whole = kernel.unpacked() if isinstance(kernel, Packed) else kernel
+    def jitted(lags: Array, kernel: Kernel | Partitioned, *args: Any, **named: Any) -> Array:
+        whole = kernel.combined() if isinstance(kernel, Partitioned) else kernel
         return function(lags, whole, *args, **named)
 
     @functools.wraps(function)
     def call(lags: Array, kernel: Kernel, *args: Any, **named: Any) -> Array:
-        return jitted(lags, Packed(kernel), *args, **named)
+        return jitted(lags, Partitioned(kernel), *args, **named)
 
     return _like_jitted(call, jitted)
 
@@ -101,14 +102,14 @@ def burg_reflection(y: Inexact[Array, " N"], order: int) -> Inexact[Array, " ord
     y = _vector(y, "y")
     order = checks.order(order, len(y), lattice=True)
     peak = jnp.maximum(jnp.max(jnp.abs(lax.stop_gradient(y))), jnp.finfo(y.dtype).tiny)
-    return fast_burg.floored_reflection(y[None] / peak.astype(y.dtype), order)
+    return fast.loaded_reflection(y[None] / peak.astype(y.dtype), order)
 
 
 @_block
 def _shrunk(reflection: Inexact[Array, " n"], samples: Scalar) -> Inexact[Array, " n"]:
     samples = jnp.asarray(samples, reflection.real.dtype)
     windows = samples - jnp.arange(1, len(reflection) + 1, dtype=samples.dtype)
-    return shrink(reflection, windows, smooth.table(len(reflection), samples)).reflection
+    return shrink(reflection, windows, model_averaging.table(len(reflection), samples)).reflection
 
 
 def shrink_reflection(reflection: Inexact[Array, " n"], samples: Scalar) -> Inexact[Array, " n"]:
@@ -145,14 +146,14 @@ def step_up(reflection: Inexact[Array, " n"], variance: Scalar = 1.0) -> Inexact
 def biased_lags(y: Inexact[Array, " N"], order: int) -> Inexact[Array, " order+1"]:
     """rₖ = Σₜ y[t + k] y[t]* / N for k = 0 … order."""
     y = _vector(y, "y")
-    return lag_sums(y[None], checks.order(order, len(y))) / len(y)
+    return autocovariance_sums(y[None], checks.order(order, len(y))) / len(y)
 
 
 @_block
 def burg_lags(y: Inexact[Array, " N"], order: int) -> Inexact[Array, " order+1"]:
     """The lags whose Yule-Walker solution is Burg's model, at every order up to this one."""
     y = _vector(y, "y")
-    k = burg.burg_reflection(y[None], checks.order(order, len(y)))
+    k = recursion.burg_reflection(y[None], checks.order(order, len(y)))
     return jnp.mean(abs2(y)).astype(y.dtype) * levinson.lags_from_reflection(k)
 
 
@@ -163,8 +164,8 @@ def pilot_gain(lags: Inexact[Array, " n+1"], samples: Scalar, order: int | None 
     if order is not None:
         checks.integer("order", order, 0, len(lags) - 1, ", the last lag")
     statistics = from_lags(None, (lags, jnp.asarray(samples, lags.real.dtype)))
-    gain = tuning.pilot_gain(statistics, order) / statistics.level.scale
-    return jnp.where(statistics.level.code == 0, gain, jnp.nan)
+    gain = tuning.pilot_gain(statistics, order) / statistics.scaling.scale
+    return jnp.where(statistics.scaling.code == 0, gain, jnp.nan)
 
 
 def _posterior(

@@ -12,7 +12,7 @@ from statsmodels.tsa.stattools import levinson_durbin
 
 import jaxspec
 from jaxspec import Status, blocks, kernels
-from jaxspec.records.orders import default_order
+from jaxspec.burg.orders import default_order
 from tests.support import (
     AR4,
     FREQS,

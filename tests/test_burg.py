@@ -9,8 +9,8 @@ from statsmodels.tsa.stattools import pacf_burg
 
 import jaxspec
 from jaxspec import Status, blocks
-from jaxspec.core import fourier
-from jaxspec.records import fast_burg
+from jaxspec.burg import fast
+from jaxspec.numerics import fourier
 from tests.support import AR2, AR4, arma, complex_noise, pair, slope, slow
 
 WAYS = {"from samples": 20, "from correlations": 200, "in blocks": 1001}
@@ -41,13 +41,13 @@ def test_float32_burg_of_a_long_record_is_right_at_any_range(notch):
 
 @pytest.mark.slow
 def test_a_huge_record_is_whitened_only_if_it_needs_that(monkeypatch):
-    mild = arma([1], AR2, fast_burg.HUGE + 1)
+    mild = arma([1], AR2, fast.HUGE + 1)
     expected = -pacf_burg(mild, 140, demean=False)[0][1:]
     assert_allclose(blocks.burg_reflection(mild, 140), expected, atol=1e-9)
     wide = signal.sosfilt(signal.butter(6, 0.05, output="sos"), mild)
     found = blocks.burg_reflection(wide, 140)
-    monkeypatch.setattr(fast_burg, "_is_direct", lambda *_: True)
-    assert_allclose(found, fast_burg.floored_reflection(wide[None], 140), atol=1e-7)
+    monkeypatch.setattr(fast, "_is_direct", lambda *_: True)
+    assert_allclose(found, fast.loaded_reflection(wide[None], 140), atol=1e-7)
 
 
 @pytest.mark.parametrize("samples", [400, slow(3100)])

@@ -14,7 +14,7 @@ from statsmodels.tsa.api import VAR
 from statsmodels.tsa.vector_ar import var_model
 
 import jaxspec
-from jaxspec.channels import burg, record, series
+from jaxspec.channels import burg, record, time_domain
 from tests import hard, systems
 from tests.support import AR4, arma, optimized, slope
 from tests.systems import CHAIN, NOISE, var
@@ -42,7 +42,7 @@ def test_without_shrinkage_it_is_least_squares_on_a_long_record():
     def plain(y):
         ready = record.prepare(y[:, None], 4, "constant", False)
         b = burg.polynomial(burg.burg(ready, 4, jnp.ones((3, 3), bool)).lattice) / ready.level.scale
-        return series.predictor(b), series.innovation_covariance(b)
+        return time_domain.predictor(b), time_domain.innovation_covariance(b)
 
     y = var(CHAIN, NOISE, 40_000)
     (coefs, covariance), peer = plain(y), VAR(y.T).fit(4)

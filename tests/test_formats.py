@@ -16,8 +16,8 @@ import soundfile
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import savemat, wavfile
 
-from jaxspec.readers import files, table
-from jaxspec.readers.table import Options
+from jaxspec.io.readers import files, table
+from jaxspec.io.readers.table import Options
 
 WAVE = 0.5 * np.sin(np.arange(1000) / 3)
 TEXT = "".join(f"{x}\n" for x in WAVE).encode()

@@ -11,11 +11,11 @@ from scipy import linalg, optimize, signal, special
 
 import jaxspec
 from jaxspec import Status, blocks, kernels
-from jaxspec.core.packing import Packed
+from jaxspec.runtime.partition import Partitioned
 from jaxspec.yule_walker.candidates import as_given
-from jaxspec.yule_walker.chart import Chart
 from jaxspec.yule_walker.evidence import Whittle
 from jaxspec.yule_walker.kernels import BY_NAME, ranges
+from jaxspec.yule_walker.reparameterization import Reparameterization
 from jaxspec.yule_walker.surface import Surface
 from tests.support import AR4, arma, complex_noise, example, largest_root, pair, study_records
 
@@ -91,7 +91,7 @@ def test_closed_form_derivatives_match_autodiff(complex_valued):
     lags = blocks.burg_lags(y, 9)
     data = Whittle(lags / lags[0], jnp.array(200.0), jnp.array(1.3) if complex_valued else None)
     kinds = (kernels.Sharp(), kernels.Boosted(), Hyperbolic())
-    charts = tuple(Chart(Packed(x), jnp.array(0.0)) for x in kinds)
+    charts = tuple(Reparameterization(Partitioned(x), jnp.array(0.0)) for x in kinds)
     surface = Surface(data, charts, as_given(charts, jnp.int32(9), None))
     theta = jnp.array([0.3, 0.9, -0.4, 0.7, -1.2])
     expand = jax.jit(lambda *point: surface.expand(*point))

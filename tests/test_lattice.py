@@ -9,10 +9,10 @@ from statsmodels.tsa.stattools import levinson_durbin_pacf
 
 import jaxspec
 from jaxspec import ARModel, Status, blocks
-from jaxspec.core.entrywise import quick_log
-from jaxspec.lattice import priors, smooth
+from jaxspec.burg.orders import default_order, lattice_order
+from jaxspec.lattice import model_averaging, priors
 from jaxspec.lattice.octaves import octaves
-from jaxspec.records.orders import default_order, lattice_order
+from jaxspec.numerics.elementwise import quick_log
 from tests.hard import KINDS, exact_variance, hard_records
 from tests.support import (
     AR2,
@@ -55,7 +55,7 @@ def test_the_average_over_priors_is_that_of_the_printed_formulas(parts):
     weights, means = special.softmax(log_weights), gains @ z
     spread = weights @ (np.einsum("gii->gi", gains) + np.abs(means - weights @ means) ** 2)
 
-    found = jax.jit(smooth.average)(z, smooth.table(order, np.float64(samples)))
+    found = jax.jit(model_averaging.average)(z, model_averaging.table(order, np.float64(samples)))
     assert_allclose(np.exp(log_mass).sum(), 1)
     assert_allclose(found.log_evidence, special.logsumexp(log_weights))
     assert_allclose(found.mean, weights @ means, atol=1e-10)

@@ -13,10 +13,11 @@ from statsmodels.tsa.stattools import pacf_burg
 
 import jaxspec
 from jaxspec import ARModel, Status, blocks
-from jaxspec.records import conditional, gaps
-from jaxspec.records.burg import burg_reflection
-from jaxspec.records.fast_burg import floored_reflection
-from jaxspec.records.times import regular
+from jaxspec.burg.fast import loaded_reflection
+from jaxspec.burg.recursion import burg_reflection
+from jaxspec.incomplete import conditional
+from jaxspec.inputs import gaps
+from jaxspec.inputs.times import regular
 from tests.support import (
     AR2,
     AR4,
@@ -110,7 +111,7 @@ def test_each_record_of_a_batch_gets_its_own_treatment():
 
 def test_long_segments_by_correlations_are_those_of_the_samples():
     y = arma([1], AR4, (2, 40_000))
-    fast = jax.jit(floored_reflection, static_argnums=1)
+    fast = jax.jit(loaded_reflection, static_argnums=1)
     assert_allclose(fast(y, 130), jax.jit(burg_reflection, static_argnums=1)(y, 130), atol=1e-7)
     seen = np.ones(y.shape, bool)
     seen[0, 5000:5100] = False

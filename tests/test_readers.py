@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import wavfile
 
-from jaxspec.readers import files, table
-from jaxspec.readers.table import Options
+from jaxspec.io.readers import files, table
+from jaxspec.io.readers.table import Options
 
 VALUES = [1.5, -2.25, 1234.5, 0.125, -7.0, 3.75, 9.5, -0.5]
 ROWS = [f"2024-01-{i + 1:02},{x},{i * i % 5}" for i, x in enumerate(VALUES)]

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxspec.readers import files, grid
-from jaxspec.readers.table import Options
+from jaxspec.io.readers import files, grid
+from jaxspec.io.readers.table import Options
 
 Y = (np.sin(np.arange(60) * np.pi / 6) + np.random.default_rng(0).random(60)).round(3)
 T = np.arange(60)

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 
 import jaxspec
 from jaxspec import blocks, kernels
-from jaxspec.core import batching, loops
-from jaxspec.pipelines import lattice
-from jaxspec.records import statistics
+from jaxspec.inputs import preparation
+from jaxspec.lattice import fit
+from jaxspec.runtime import batching, loops
 from jaxspec.yule_walker import tuning
 from tests.support import (
     PAPER,
@@ -208,7 +208,7 @@ def test_a_repeated_shape_traces_nothing_and_a_new_length_only_the_lags(monkeypa
         original = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a: traces.append(name) or original(*a))
 
-    count(statistics, "normalize")
+    count(preparation, "normalize")
     count(tuning, "tune")
     for shape in [(), (4,)]:
         for samples, seed, expected in [
@@ -224,8 +224,8 @@ def test_a_repeated_shape_traces_nothing_and_a_new_length_only_the_lags(monkeypa
 
 def test_a_new_length_of_one_record_seldom_traces_the_default(monkeypatch):
     jaxspec.psd(example(400))
-    monkeypatch.setattr(statistics, "normalize", None)
-    monkeypatch.setattr(lattice, "estimate", None)
+    monkeypatch.setattr(preparation, "normalize", None)
+    monkeypatch.setattr(fit, "shrink", None)
     for samples in (385, 450, 512):
         f, density = jaxspec.psd(y := example(samples))
         assert_allclose(density.sum() * f[1], y.var(), rtol=1e-4)

@@ -13,8 +13,8 @@ from scipy import signal
 
 import jaxspec
 from jaxspec import ARModel
-from jaxspec.core import threads
 from jaxspec.model import bins
+from jaxspec.runtime import threads
 from tests.support import X, arma, complex_noise, pair, python
 
 T = np.arange(1000)

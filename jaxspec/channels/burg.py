@@ -14,14 +14,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxspec.burg.recursion import DIAGONAL_LOADING
 from jaxspec.channels import matrices
 from jaxspec.channels.matrices import Square
 from jaxspec.channels.record import Record
-from jaxspec.core.levinson import delay, impulse
-from jaxspec.core.linalg import matmul
-from jaxspec.core.loops import scan
-from jaxspec.records import gaps
-from jaxspec.records.burg import FLOOR
+from jaxspec.inputs import gaps
+from jaxspec.numerics.levinson import delay, impulse
+from jaxspec.numerics.linalg import matmul
+from jaxspec.runtime.loops import scan
 
 Polynomial = Float[Array, "n+1 c c"]
 Lags = Float[Array, "n c c"]
@@ -85,7 +85,7 @@ def _sums(x: Float[Array, "c N"], weight: Float[Array, " N"], links: Square) -> 
 
 
 def burg(
-    record: Record, order: int, linked: Bool[Array, "c c"], floor: Array | float = FLOOR
+    record: Record, order: int, linked: Bool[Array, "c c"], floor: Array | float = DIAGONAL_LOADING
 ) -> Burg:
     """Channels that are not linked are fitted apart. Stages past the record's order are zero.
 

@@ -13,9 +13,9 @@ from jaxtyping import Array, Complex, Float
 
 from jaxspec.channels import matrices
 from jaxspec.channels.burg import Lags, Lattice, Polynomial
-from jaxspec.core.entrywise import abs2, phasor
-from jaxspec.core.linalg import matmul
-from jaxspec.core.loops import in_groups, scan
+from jaxspec.numerics.elementwise import abs2, phasor
+from jaxspec.numerics.linalg import matmul
+from jaxspec.runtime.loops import in_groups, scan
 
 Frequency = Float[Array, ""]
 Matrix = Complex[Array, "c c"]
@@ -104,9 +104,9 @@ def deviation(
     return at
 
 
-def band(coherence: Any, reach: Any) -> tuple[Any, Any]:
-    """The coherences whose atanh √ lies `reach` below and above. It takes NumPy's arrays too."""
+def band(coherence: Any, half_width: Any) -> tuple[Any, Any]:
+    """The coherences whose atanh √ lies `half_width` below and above, in NumPy or JAX."""
     xp = coherence.__array_namespace__()
-    root, step = xp.sqrt(xp.maximum(coherence, xp.finfo(coherence.dtype).tiny)), xp.tanh(reach)
+    root, step = xp.sqrt(xp.maximum(coherence, xp.finfo(coherence.dtype).tiny)), xp.tanh(half_width)
     low = xp.maximum(root - step, 0) / xp.maximum(1 - root * step, xp.finfo(root.dtype).eps)
     return low**2, ((root + step) / (1 + root * step)) ** 2

@@ -17,12 +17,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxspec.channels import frequency, series
+from jaxspec.channels import frequency, time_domain
 from jaxspec.channels.burg import Polynomial
 from jaxspec.channels.matrices import Square
-from jaxspec.core.entrywise import abs2
-from jaxspec.core.linalg import matmul
-from jaxspec.core.loops import scan, when
+from jaxspec.numerics.elementwise import abs2
+from jaxspec.numerics.linalg import matmul
+from jaxspec.runtime.loops import scan, when
 
 _DOUBLINGS = 40  # 2⁴⁰ samples; the white floor ends every memory before that
 
@@ -50,14 +50,14 @@ def _without(inverse: Square, unit: Float[Array, " c"]) -> Square:
 
 def _reduced(b: Polynomial, unit: Float[Array, " c"]) -> tuple[Polynomial, Float[Array, " c"]]:
     """Q(z)⁻¹ and the diagonal of V, without the channel that `unit` picks."""
-    phi, size = matmul(series.predictor(b), unit), len(unit)  # the weights on the hidden lags
+    phi, size = matmul(time_domain.predictor(b), unit), len(unit)  # the weights on the hidden lags
     precision, first = matmul(b[0].T, b[0]), jnp.eye(len(phi), 1, dtype=b.dtype)
     column = matmul(precision, unit)
     own = jnp.sum(column * unit)
     a = jnp.eye(len(phi), k=1, dtype=b.dtype).at[:, 0].set(matmul(phi, column) / own)
     g = matmul(phi, matmul(_without(precision, unit), phi.T))
     spread = matmul(_riccati(a, g, first * first.T / own), phi)
-    v = matmul(phi.T, spread) + series.innovation_covariance(b)
+    v = matmul(phi.T, spread) + time_domain.innovation_covariance(b)
     cross = jnp.concatenate([matmul(unit, v)[None], spread[:-1]])
     gain = first * unit[None] - matmul(cross, _without(jnp.linalg.inv(v), unit))
     padded = jnp.concatenate([phi, jnp.zeros_like(phi)])
@@ -70,7 +70,7 @@ def _reduced(b: Polynomial, unit: Float[Array, " c"]) -> tuple[Polynomial, Float
 
 def influence(b: Polynomial, freqs: Float[Array, "*f"]) -> Float[Array, "*f c c"]:
     """[..., i, j] is that of j on i, in nats."""
-    size, sigma = b.shape[1], series.innovation_covariance(b)
+    size, sigma = b.shape[1], time_domain.innovation_covariance(b)
 
     def log_ratio(total: Array, q: Array) -> Float[Array, " c"]:
         own = jnp.sum(q * sigma.astype(q.dtype), 1)

@@ -14,17 +14,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from scipy.fft import next_fast_len
 
+from jaxspec.burg.residuals import significant_lag
 from jaxspec.channels.record import Record
-from jaxspec.core.fourier import fast_length
-from jaxspec.core.levinson import delay
-from jaxspec.core.linalg import cholesky, matmul, solve_lower
 from jaxspec.lattice import priors
+from jaxspec.numerics.levinson import delay
+from jaxspec.numerics.linalg import cholesky, matmul, solve_lower
 
 FIRST_LAGS = 8
 _LOADING_ULPS = 256.0
 _CLIP = 2.0  # mean sizes
-_RARE = 1e-3  # a bound on the chance that white noise seems to hold a relation past the order
 
 
 def _products(record: Record, lags: Array, most: int) -> Float[Array, "c c h+1 h+1"]:
@@ -88,14 +88,11 @@ def lag_beyond(errors: Float[Array, "c N"], order: Array) -> Array:
     most = _CLIP * jnp.sum(jnp.abs(errors), 1, keepdims=True) / count
     errors = jnp.clip(errors, -most, most)
     errors /= jnp.linalg.norm(errors, axis=1, keepdims=True) + jnp.finfo(errors.dtype).tiny
-    padded = fast_length(length + reach)
+    padded = next_fast_len(length + reach, real=True)
     spectra, channel = jnp.fft.rfft(errors, padded), jnp.arange(size)
 
     def against(i: Array) -> Float[Array, " reach"]:
         sums = jnp.fft.irfft(spectra * spectra[i].conj()[None], padded)[:, :reach]
         return jnp.max(jnp.where((channel != i)[:, None], sums**2, 0), 0)
 
-    squares = jnp.max(jax.lax.map(against, channel), 0)
-    squares = jnp.where(jnp.arange(reach, dtype=jnp.int32) > order, squares, 0)
-    clear = count * jnp.max(squares) > 2 * math.log(size**2 * reach / _RARE)
-    return jnp.where(clear, jnp.argmax(squares), 0).astype(jnp.int32)
+    return significant_lag(jnp.max(jax.lax.map(against, channel), 0), count, order, size**2)

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxspec.core.entrywise import inside
-from jaxspec.core.linalg import matmul
+from jaxspec.numerics.elementwise import inside
+from jaxspec.numerics.linalg import matmul
 
 Square = Float[Array, "c c"]
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxspec.core.checks import Detrend
-from jaxspec.core.fourier import round_up
-from jaxspec.core.status import LAST_OK
-from jaxspec.records import gaps
-from jaxspec.records.level import Level, normalize
+from jaxspec.burg.orders import next_rung
+from jaxspec.inputs import gaps
+from jaxspec.inputs.checks import Detrend
+from jaxspec.inputs.detrending import Scaling, normalize
+from jaxspec.runtime.status import LAST_OK
 
 MAX_CHANNELS = 64
 # Of the order times the channels: the most that can be asked for, and the most by default.
@@ -20,7 +20,7 @@ MAX_STATE, DEFAULT_STATE = 8192, 2048
 class Record(NamedTuple):
     y: Float[Array, "c segments N"]  # of unit variance, and zero in gaps
     runs: Int[Array, "segments N"]  # the samples in a row, ending here, that all channels have
-    level: Level  # of each channel
+    scaling: Scaling  # of each channel
     order: Int[Array, ""]  # the highest that has enough whole windows
 
 
@@ -32,7 +32,7 @@ def _needed(channels: int, order: Array) -> Array:
 def default_order(channels: int, total: int, segments: int, length: int) -> int:
     """One coefficient for every four samples, on the ladder of the one-channel lattice."""
     borne = (total - channels) // (2 * channels + segments)
-    rung = round_up(-(-total // (4 * channels)), (1, 3))
+    rung = next_rung(-(-total // (4 * channels)))
     return max(1, min(rung, DEFAULT_STATE // channels, length // 2, borne))
 
 
@@ -65,11 +65,11 @@ def prepare(
     seen = ~jnp.any(jnp.isnan(samples), 0)
     if has_gaps:
         samples = jnp.where(seen[None] | jnp.isinf(samples), samples, jnp.nan)
-    y, level = jax.vmap(lambda x: normalize(x, detrend, has_gaps))(samples)
+    y, scaling = jax.vmap(lambda x: normalize(x, detrend, has_gaps))(samples)
     if detrend and len(seen) > 1:
         y = _refilled(y, seen, 1 if detrend == "constant" else 2)
     runs, lags = gaps.run_lengths(seen), jnp.arange(1, order + 1, dtype=jnp.int32)
     windows = gaps.whole_windows(runs, order)[1:].astype(jnp.int32)
     borne = jnp.sum(windows >= _needed(len(y), lags), dtype=jnp.int32)
-    good = jnp.all(level.code <= int(LAST_OK))
-    return Record(jnp.where(seen[None], y, 0), runs, level, jnp.where(good, borne, 0))
+    good = jnp.all(scaling.code <= int(LAST_OK))
+    return Record(jnp.where(seen[None], y, 0), runs, scaling, jnp.where(good, borne, 0))

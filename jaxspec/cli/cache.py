@@ -3,23 +3,15 @@
 import contextlib
 import os
 import platform
-import sys
 import tempfile
 import warnings
 import zlib
 from pathlib import Path
 
 import jax
+import platformdirs
 
 MAX_BYTES = 2**28
-
-
-def _folder() -> Path:
-    if os.path.isabs(given := os.environ.get("XDG_CACHE_HOME", "")):
-        return Path(given, "jaxspec")
-    if sys.platform == "win32":
-        return Path(os.environ.get("LOCALAPPDATA") or Path.home(), "jaxspec", "cache")
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "jaxspec"
 
 
 def _processor() -> str:
@@ -53,7 +45,7 @@ def enable() -> None:
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     try:
-        folder = _folder() / _processor()
+        folder = platformdirs.user_cache_path("jaxspec", appauthor=False) / _processor()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except (OSError, RuntimeError):  # RuntimeError: no home folder

@@ -5,12 +5,10 @@ import argparse
 import jax
 import numpy as np
 
-from jaxspec import cross, reporting
+from jaxspec.api import cross, front_door
 from jaxspec.channels.record import MAX_STATE
 from jaxspec.cli import common, figures, progress
-from jaxspec.core import checks
-from jaxspec.model import bins
-from jaxspec.multichannel import fit_channels
+from jaxspec.inputs import checks
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,14 +24,13 @@ def run(args: argparse.Namespace) -> None:
     if np.iscomplexobj(found.samples):
         raise ValueError(f"{found.source}: coherence needs real columns, but these are complex")
     x, y = names = found.names if all(found.names) else ["x", "y"]
-    grid = cross.grid_of(bins.Bins(args.nfft), args.order, found.length, found.length)
     with jax.enable_x64(True):
         with progress.shown(f"fitting {found.length:,} samples"):
-            model = fit_channels(found.samples, **common.fit_options(args, found))
-            reporting.report_pairs(model, [repr(name) for name in names])
+            request = common.request(args, found, names)
+            model = front_door.checked_fit(request)
             summary = model.summary(found.fs)
-            spectra = cross.binned(model, found.fs, grid)
-            curves = [spectra.freqs, *spectra.coherence(cross.reach_of(model, args.level))]
+            spectra = cross.binned(model, request)
+            curves = [spectra.freqs, *spectra.coherence(args.level)]
             phase = np.angle(spectra.cross_spectrum() + 0.0)
             influence = np.asarray(model.granger(curves[0], found.fs))
         found.report(summary)

@@ -8,19 +8,19 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxspec import density
+from jaxspec.api import front_door
 from jaxspec.cli import figures, progress
-from jaxspec.core import checks
-from jaxspec.core.warning import warn
-from jaxspec.core.writing import check_writable, naming, replacing
+from jaxspec.inputs import checks
+from jaxspec.inputs.times import Grid
+from jaxspec.io.readers import files, layout
+from jaxspec.io.readers.table import Options, printable
+from jaxspec.io.writing import check_writable, naming, replacing
 from jaxspec.model import bins
-from jaxspec.readers import files, layout
-from jaxspec.readers.table import Options, printable
-from jaxspec.records.times import Grid
+from jaxspec.runtime.warning import warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -131,9 +131,7 @@ def read(args: argparse.Namespace, wanted: Sequence[str] | int) -> Input:
     try:
         with progress.shown("reading") as tell:
             found = files.read(args.file, options, tell)
-        rows = [
-            density.finite_samples(x, -1, {"missing": "gaps"}, "the record") for x in found.samples
-        ]
+        rows = [front_door.finite_samples(x, "the record", -1, True) for x in found.samples]
         checks.length(rows[0].shape, "the record")
     except (ValueError, TypeError) as error:
         raise ValueError(f"{source}: {error}") from None
@@ -144,14 +142,16 @@ def read(args: argparse.Namespace, wanted: Sequence[str] | int) -> Input:
     return Input(source, found.names, np.stack(rows), grid, fs, unit, hint)
 
 
-def fit_options(args: argparse.Namespace, found: Input) -> dict:
-    return {
-        "order": args.order,
-        "detrend": False if args.detrend == "none" else args.detrend,
-        "missing": "gaps",
-        "outliers": "gaps" if args.outliers else "keep",
-        "times": found.grid,
-    }
+def request(
+    args: argparse.Namespace, found: Input, names: Sequence[str], **options: Any
+) -> front_door.Request:
+    """The call that the flags stand for. `names` are those of the columns, for messages."""
+    options |= {"order": args.order, "missing": "gaps", "times": found.grid}
+    options["outliers"] = "gaps" if args.outliers else "keep"
+    signals = list(zip(map(repr, names), found.samples, strict=True))
+    detrend = False if args.detrend == "none" else args.detrend
+    # With --time, --fs may change the unit, which the library's fs may not.
+    return front_door.parse(signals, options, nfft=args.nfft, detrend=detrend)._replace(fs=found.fs)
 
 
 def _lines(header: Sequence[str], table: np.ndarray) -> Iterator[bytes]:

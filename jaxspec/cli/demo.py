@@ -7,9 +7,9 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jaxspec.api.single import fit
 from jaxspec.cli import figures
-from jaxspec.core.writing import check_writable, replacing
-from jaxspec.estimator import fit
+from jaxspec.io.writing import check_writable, replacing
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

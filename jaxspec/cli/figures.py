@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxspec.channels.model import ChannelFit
 from jaxspec.model.ar import ARModel
-from jaxspec.model.channels import ChannelFit
-from jaxspec.model.picture import require_matplotlib
+from jaxspec.report.plots import require_matplotlib
 from jaxspec.study import paper
 from jaxspec.study.results import Results
 

@@ -6,7 +6,7 @@ import socket
 import sys
 import threading
 
-from jaxspec.core.writing import discard_drafts
+from jaxspec.io.writing import discard_drafts
 
 EXIT_CODE = 130
 

@@ -6,13 +6,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxspec import reporting
+from jaxspec.api import front_door
+from jaxspec.api.single import KERNEL_NAMES, LATTICE
 from jaxspec.cli import common, figures, progress
-from jaxspec.core import checks
-from jaxspec.estimator import KERNEL_NAMES, LATTICE, fit
-from jaxspec.model import bins
-from jaxspec.model.ar import binned
-from jaxspec.records import given
+from jaxspec.inputs import checks
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,17 +24,15 @@ def run(args: argparse.Namespace) -> None:
         most = checks.MAX_LATTICE_ORDER if args.kernel == LATTICE else checks.MAX_ORDER
         checks.integer("--order", args.order, 1, most, f", the limit for the kernel {args.kernel}")
     found = common.read(args, 1 if args.column is None else [args.column])
-    (samples,), (name,), options = found.samples, found.names, common.fit_options(args, found)
-    if args.log and args.plot and np.iscomplexobj(samples):
+    (name,) = found.names
+    if args.log and args.plot and np.iscomplexobj(found.samples):
         raise ValueError("--log would hide the negative frequencies of a complex record")
     with jax.enable_x64(True):
         with progress.shown(f"fitting {found.length:,} samples"):
-            model = fit(samples, kernel=args.kernel, **options)
-            reporting.report(model, found.length, args.order)
-            records = given.segments(samples, False, "gaps", found.grid)
-            reporting.report_dominant(model, records, options["detrend"])
+            request = common.request(args, found, [name], kernel=args.kernel)
+            model = front_door.checked_fit(request)
             summary = model.summary(found.fs)
-            curves = binned(model, found.fs, bins.Bins(args.nfft), args.level)
+            curves = model._binned(found.fs, request.bins, args.level)
         found.report(summary)
         style = {"fs": found.fs, "level": args.level, "log": args.log, "nfft": args.nfft}
         title = name or Path(found.source).name

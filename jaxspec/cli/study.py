@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from jaxspec.cli import figures
-from jaxspec.core import checks
-from jaxspec.core.writing import check_writable, replacing
+from jaxspec.inputs import checks
+from jaxspec.io.writing import check_writable, replacing
 from jaxspec.study import paper
 from jaxspec.study.results import COLUMNS, Results, write_csv
 

@@ -1,110 +1,178 @@
-"""From Burg's reflection coefficients to their posterior.
+"""What a lattice fit keeps of its posterior, and the spread of log Φ that follows from it.
 
-With w whole windows behind it, zₘ = √(w − 1) atanh k̂ₘ is about θₘ plus unit Gaussian noise, and
-independent of the other lags. Any θ maps back to |k| < 1, which is a minimum-phase model.
+To first order, a change δk at lag m changes log Φ by −2 Re δk uₘ(f), where uₘ is the normalized
+backward predictor of order m − 1, delayed, over b. That is worked out for the first lags, which
+hold the broad shape of the spectrum. Each later lag is taken to turn the phase of uₘ by one step,
+and to leave its modulus at one. The level has the variance of a mean square of N samples.
 """
 
+import dataclasses
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
 
-from jaxspec.core.entrywise import abs2, inside
-from jaxspec.lattice import priors, smooth, sparse
+from jaxspec.burg.recursion import DIAGONAL_LOADING
+from jaxspec.lattice.octaves import Octave, octaves, whole_circle
+from jaxspec.lattice.shrinkage import Covariance
+from jaxspec.model.fit import Fit
+from jaxspec.model.posterior import SpectrumPosterior
+from jaxspec.numerics import polynomials
+from jaxspec.numerics.elementwise import abs2, as_complex, phasor
+from jaxspec.numerics.levinson import lattice_stage
+from jaxspec.numerics.linalg import matmul
+from jaxspec.runtime.loops import scan
 
-
-class Spread(NamedTuple):
-    """The posterior covariance of θ, in O(n) numbers. It is the sum of three parts.
-
-    Attributes:
-        noise: The deviation of k̂ at each lag, which is the unit of θ.
-        lags: Variances that are independent from lag to lag.
-        resonant: Variances of the first lags, which oscillate at the frequencies of `profile`.
-        profile: A spectrum with a mean of one, from zero to the Nyquist frequency.
-        lines: The variances of the Fourier coefficients of each octave in turn.
-    """
-
-    noise: Float[Array, " n"]
-    lags: Float[Array, " n"]
-    resonant: Float[Array, " head"]
-    profile: Float[Array, " f"]
-    lines: Float[Array, " bins"]
+_RIPPLE = 4.0  # deviations, from the highest of the many ripples beside a line to the lowest
+_LINE_DOMINATED = 0.05  # a record whose innovation variance is under this share of its variance
 
 
-class Posterior(NamedTuple):
+def _on_circle(values: Float[Array, " bins"], freqs: Array, real: bool) -> Float[Array, " f"]:
+    """Interpolate values on the bins of an FFT, of a real sequence or of a complex one."""
+    values = whole_circle(values) if real else values
+    place = freqs % 1 * len(values)
+    below = jnp.floor(place)
+    low, high = (jnp.take(values, below.astype(jnp.int32) + i, mode="wrap") for i in (0, 1))
+    return low + (place - below) * (high - low)
+
+
+class LatticePosterior(SpectrumPosterior):
+    kind: ClassVar[str] = "lattice"
+    is_tuned: ClassVar[bool] = False
+    unused_hyperparameters: ClassVar[tuple[str, ...]] = ("boost", "omega", "rho")
+    forecasts_from_any_history: ClassVar[bool] = True  # since its order grows with the record
+
     reflection: Inexact[Array, " n"]
-    theta: Inexact[Array, " n"]
-    spread: Spread
+    covariance: Covariance
     df: Float[Array, ""]
-    log_evidence: Float[Array, ""]  # of z, under the smooth priors
+    samples: Float[Array, ""]
+    observed: Float[Array, ""]  # the share of the record that was observed, and not filled in
+
+    @property
+    def _real(self) -> bool:
+        return not jnp.iscomplexobj(self.reflection)
+
+    @property
+    def _noise(self) -> Float[Array, " n"]:
+        """The fit counted the observed samples, but a lag needs a pair of them."""
+        return self.covariance.noise * lax.rsqrt(self.observed)
+
+    def diagonal_loading(self) -> float:
+        return DIAGONAL_LOADING
+
+    def arrays(self) -> dict[str, Array]:
+        """What is saved."""
+        own = {"reflection": self.reflection, "df": self.df, "samples": self.samples}
+        own["seen"] = self.observed
+        return own | {f"spread.{name}": x for name, x in self.covariance._asdict().items()}
+
+    def degrees_of_freedom(self) -> Float[Array, ""]:
+        return self.df
+
+    def reflection_coefficients(self, b: Inexact[Array, " n+1"]) -> Inexact[Array, " n"]:
+        return self.reflection
+
+    def tuned_kernel(self, model: Fit) -> str:
+        return model.candidates[0]
+
+    def imputed_share(self) -> float:
+        return 1 - float(self.observed)
+
+    def resolving_length(self) -> float:
+        return float(self.samples)
+
+    def ripple(self, model: Fit, valleys: np.ndarray, tops: np.ndarray) -> np.ndarray:
+        """Beside a line the estimate has ripples, which its credible band shows to be noise.
+
+        A line that holds nearly all the power keeps the first lags from being shrunk. It then
+        ripples the whole noise floor, which is all that lies below the mean density.
+        """
+        if not len(valleys):
+            return valleys
+        share, own = model._innovation_share(), self.covariance
+        variance = float(model.innovation_variance) / share
+        on_floor = (share < _LINE_DOMINATED) & (tops < 10 * np.log10(variance))
+        beside = own._replace(lines=_RIPPLE**2 * own.lines)
+        first = np.arange(len(own.lags)) < len(own.resonant)
+        lags = jnp.where(first, _RIPPLE**2 * own.lags, own.lags)
+        everywhere = beside._replace(lags=lags, resonant=_RIPPLE**2 * own.resonant)
+        one_std = math.erf(math.sqrt(0.5))
+        stds = (
+            model._half_width(one_std, dataclasses.replace(self, covariance=x))(valleys)
+            for x in (everywhere, beside)
+        )
+        return 10 / math.log(10) * np.where(on_floor, *stds)
+
+    def _lines(self) -> list[tuple[Octave, Float[Array, " bins"]]]:
+        bank = octaves(len(self.reflection))
+        ends = np.cumsum([len(octave.bin_counts(self._real)) for octave in bank], dtype=int)
+        return list(zip(bank, jnp.split(self.covariance.lines, ends), strict=False))
+
+    def _responses(self, freqs: Float[Array, " f"]) -> tuple[Complex[Array, "head f"], Array]:
+        """uₘ at the first lags, and the phase of uₘ zᵐ at the later ones."""
+        k, delay = self.reflection[: len(self.covariance.resonant)], phasor(freqs)
+
+        def step(state: tuple[Array, Array], k: Array) -> tuple[tuple, Array]:
+            forward, backward = state[0], delay * state[1]
+            gain = lax.rsqrt(1 - abs2(k)).astype(k.dtype)
+            return tuple(gain * x for x in lattice_stage(forward, backward, k)), backward
+
+        one = jnp.ones_like(delay)
+        (b, _), backward = scan(step, (one, one), as_complex(k))
+        return backward / b[None], b.conj() / b
+
+    def log_spectrum_std(self, order: Array, freqs: Float[Array, " f"]) -> Float[Array, " f"]:
+        """The deviation of log Φ."""
+        noise, (_, lags, resonant, profile, _) = self._noise, self.covariance
+        head, (u, _) = len(resonant), self._responses(freqs)
+        effect = noise[:head, None] ** 2 * (4 * u.real**2 if self._real else 2 * abs2(u))
+        variance = (1 + self._real) / self.samples + 2 * jnp.sum((lags * noise**2)[head:])
+        variance += matmul(lags[:head], effect)
+        variance += matmul(resonant, effect) * _on_circle(profile, freqs, True)
+        for octave, lines in self._lines():
+            weight = matmul(noise[octave.lags] ** 2, (octave.window**2).astype(noise.dtype))
+            variance += 2 * weight * _on_circle(lines, freqs, self._real)
+        return jnp.sqrt(variance)
+
+    def _draw(self, key: PRNGKeyArray) -> Inexact[Array, " n"]:
+        """A change in the reflection coefficients."""
+        noise, (_, lags, resonant, profile, _) = self._noise, self.covariance
+        real, dtype, order = self._real, self.reflection.dtype, len(noise)
+        keys = iter(jax.random.split(key, 2 + len(self._lines())))
+
+        def coloured(variances: Array, size: int) -> Array:
+            """Stationary noise, with these variances on the bins of an FFT."""
+            white = jnp.fft.fft(jax.random.normal(next(keys), (size,), dtype))
+            variances = variances if len(variances) == size else whole_circle(variances)
+            x = jnp.fft.ifft(white * _root(variances).astype(white.dtype))
+            return x.real if real else x
+
+        change = _root(lags).astype(dtype) * jax.random.normal(next(keys), (order,), dtype)
+        ringing = coloured(profile, 2 * len(profile) - 2)[: len(resonant)]
+        change = change.at[: len(resonant)].add(_root(resonant).astype(dtype) * ringing)
+        for octave, lines in self._lines():
+            waves = coloured(lines, octave.size)[: len(octave.window)]
+            change = change.at[octave.lags].add(octave.window.astype(dtype) * waves)
+        return change * noise.astype(dtype)
+
+    def sample_spectra(
+        self, order: Array, b: Inexact[Array, " n+1"], key: PRNGKeyArray, freqs: Array, draws: int
+    ) -> Float[Array, "draws f"]:
+        """Draws of the spectrum from the posterior."""
+        (u, phase), (shape_key, level_key) = self._responses(freqs), jax.random.split(key)
+        changes = as_complex(jax.vmap(self._draw)(jax.random.split(shape_key, draws)))
+        later = jnp.pad(changes[:, len(u) :], ((0, 0), (len(u) + 1, 0)))
+        shape = matmul(changes[:, : len(u)], u)
+        shape += phase[None] * jax.vmap(polynomials.transfer, (0, None))(later, freqs)
+        scaling = jax.random.normal(level_key, (draws, 1), freqs.dtype)
+        scaling *= jnp.sqrt((1 + self._real) / self.samples)
+        return jnp.exp(scaling - 2 * shape.real) / abs2(polynomials.transfer(b, freqs))[None]
 
 
-def _radial(function: Callable[[Array], Array], x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
-    """Apply an odd function with slope one at zero to the modulus, and keep the phase."""
-    if not jnp.iscomplexobj(x):
-        return function(x)
-    square: Array = abs2(x)
-    tiny = square < jnp.finfo(x.dtype).eps
-    radius = jnp.sqrt(jnp.where(tiny, 0.25, square))
-    return x * jnp.where(tiny, 1, function(radius) / radius).astype(x.dtype)
-
-
-def _tanh(x: Float[Array, " n"]) -> Float[Array, " n"]:
-    return inside(jnp.tanh(x))
-
-
-def _without_faint_shape(theta: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
-    """Go to white noise if all of θ weighs less than the noise of one lag.
-
-    The mean hedges between white noise and faint structure, and so is never flat. The estimate
-    with the least expected log-spectral distance is a median, which takes the likelier side.
-    """
-    weight = jnp.sum(abs2(theta)) ** 2
-    return theta * (weight / (1 + weight)).astype(theta.dtype)
-
-
-def _protected(theta: Array, z: Array, k: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
-    """Undo the shrinkage of a lag as far as the lags after it predict much.
-
-    Those were fitted to its value before shrinkage. If they cut the prediction error by a large
-    factor, they magnify any change to it, and its noise is far below one.
-    """
-    cut = -jnp.log1p(-abs2(k))
-    after = jnp.pad(lax.cumsum(cut[1:], reverse=True), (0, 1))
-    trust = 1 / (1 + jnp.expm1(jnp.minimum(after, 20.0)) ** 2)
-    return z + trust.astype(z.dtype) * (theta - z)
-
-
-def _overlooked(left: Inexact[Array, " n"]) -> Float[Array, " n"]:
-    """A variance for lags that were shrunk away though they stand out, as a faint echo does."""
-    energy = abs2(left)
-    threshold = priors.OVERLOOKED_SLOPE * math.log(len(left)) + priors.OVERLOOKED_OFFSET
-    doubt = jax.nn.sigmoid((2 if jnp.iscomplexobj(left) else 1) * energy - threshold)
-    return priors.OVERLOOKED_FACTOR * doubt * energy
-
-
-def shrink(
-    burg: Inexact[Array, " n"], windows: Float[Array, " n"], table: smooth.Table
-) -> Posterior:
-    """`windows` counts those behind each lag. A lag with none is zero."""
-    seen = windows > 1
-    noise = jnp.where(seen, lax.rsqrt(jnp.where(seen, windows - 1, 1)), 0)
-    unit = noise.astype(burg.dtype)
-    z = _radial(jnp.arctanh, jnp.where(seen, burg, 0)) / jnp.where(seen, unit, 1)
-
-    first = smooth.average(z, table)
-    second = sparse.refine(z, first)
-    theta = _without_faint_shape(second.mean)
-    theta = jnp.where(seen, _protected(theta, z, _radial(_tanh, theta * unit)), 0)
-
-    head = len(first.resonant)
-    resonant = second.kept[:head] * first.resonant
-    lags = second.kept * first.variance + second.variance + abs2(theta - second.mean)
-    lags = jnp.maximum(lags.at[:head].add(-resonant), 0) + _overlooked(z - theta)
-    widen = priors.BAND_FACTOR + priors.BAND_SAMPLES / table.samples
-    spread = Spread(noise, widen * lags, widen * resonant, first.profile, widen * second.lines)
-    return Posterior(_radial(_tanh, theta * unit), theta, spread, second.df, first.log_evidence)
+def _root(variance: Array) -> Array:
+    """A square root whose derivative is finite at zero."""
+    return jnp.sqrt(jnp.abs(variance) + jnp.finfo(variance.dtype).eps)

@@ -141,8 +141,8 @@ def resonant(head: int) -> Resonant:
 def sparse() -> Float[np.ndarray, "priors levels"]:
     """The share of the entries on each level, under each of some equally likely priors."""
     rows = []
-    for level, share in itertools.product(LEVELS, SHARES):
-        higher = (CLEARLY_HIGHER * level <= LEVELS) * LEVELS**LEVEL_EXPONENT
+    for scaling, share in itertools.product(LEVELS, SHARES):
+        higher = (CLEARLY_HIGHER * scaling <= LEVELS) * LEVELS**LEVEL_EXPONENT
         if higher.any():
-            rows.append((1 - share) * (level == LEVELS) + share * higher / higher.sum())
+            rows.append((1 - share) * (scaling == LEVELS) + share * higher / higher.sum())
     return np.array(rows)

@@ -1,1 +1,1 @@
-"""Fitted models, and what follows from them."""
+"""The AR model and its methods, and the interface that a posterior offers it."""

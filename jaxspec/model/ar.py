@@ -1,6 +1,5 @@
 """An autoregressive model, or a batch of them. Every estimator returns one."""
 
-import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -10,15 +9,17 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyArray
 
-from jaxspec.core import batching, checks, levinson, placement, roots
-from jaxspec.core.checks import OWN_RATE
-from jaxspec.core.entrywise import abs2
-from jaxspec.core.status import Status, lacks_estimate
-from jaxspec.model import bins, members, peaks, picture, series, summary
+from jaxspec.inputs import checks
+from jaxspec.inputs.checks import OWN_RATE
+from jaxspec.inputs.detrending import Scaling
+from jaxspec.model import bins, methods, peaks, time_domain
 from jaxspec.model.base import Forecast, Model
-from jaxspec.model.members import blank, guarded, over_batch
-from jaxspec.model.precision import in_own_precision
-from jaxspec.records.level import Level
+from jaxspec.numerics import levinson, roots
+from jaxspec.numerics.elementwise import abs2
+from jaxspec.runtime import batching, sharding
+from jaxspec.runtime.failures import guard_gradient, nan_if_failed, over_batch
+from jaxspec.runtime.precision import in_own_precision
+from jaxspec.runtime.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,16 +50,16 @@ class ARModel(Model):
         b = jnp.asarray(checks.inexact(b, "b"))
         if b.shape[-1] < 2:
             raise ValueError("b needs at least two coefficients; white noise is [1, 0]")
-        code, order, zero = batching.vectorized(members.describe, None, b, batch=b.shape[:-1])
+        code, order, zero = batching.vectorized(methods.describe, None, b, batch=b.shape[:-1])
         return ARModel(b, Status(code), order, zero, zero)
 
     def _map(self, function: Callable, *shared: Any, own: tuple = (), static: tuple = ()) -> Any:
         """`function(b, *own, *shared, *static)` for each record."""
-        code = placement.broadcast(self.status.code, self.shape)
+        code = sharding.broadcast(self.status.code, self.shape)
         return over_batch(function, code, (self.b, *own), *shared, static=static)
 
-    def _process(self) -> members.Process:
-        return members.Process(self.b, self.reflection, self.offset, self.slope)
+    def _process(self) -> methods.Process:
+        return methods.Process(self.b, self.reflection, self.offset, self.slope)
 
     def _on_series(self, function: Callable, y: ArrayLike, *shared: Any, static: tuple = ()) -> Any:
         """`function(process, y, *shared, *static)`, with model and series broadcast together."""
@@ -78,27 +79,27 @@ class ARModel(Model):
     @property
     def df(self) -> Float[Array, "*batch"]:
         """The degrees of freedom, the gain included."""
-        return self._map(members.parameters, own=(self.order_used,))
+        return self._map(methods.parameters, own=(self.order_used,))
 
     @property
     def polynomial(self) -> Inexact[Array, "*batch n+1"]:
         """(1, a₁, …, aₙ), with y[t] + Σ aₖ y[t − k] equal to the innovation."""
-        return self._map(members.polynomial)
+        return self._map(methods.polynomial)
 
     @property
     def predictor(self) -> Inexact[Array, "*batch n"]:
         """(φ₁, …, φₙ), with Σ φₖ y[t − k] the prediction of y[t]. φₖ = −aₖ."""
-        return self._map(members.predictor)
+        return self._map(methods.predictor)
 
     @property
     def innovation_variance(self) -> Float[Array, "*batch"]:
         """The variance of the one-step prediction error, 1 / b₀²."""
-        return self._map(members.innovation_variance)
+        return self._map(methods.innovation_variance)
 
     @property
     def reflection(self) -> Inexact[Array, "*batch n"]:
         """The reflection coefficients, with kₙ = aₙ: minus the partial autocorrelations."""
-        return self._map(members.reflection)
+        return self._map(methods.reflection)
 
     @property
     def poles(self) -> Complex[Array, "*batch n"]:
@@ -112,22 +113,24 @@ class ARModel(Model):
 
     def spectrum(self, freqs: ArrayLike, fs: ArrayLike = OWN_RATE) -> Float[Array, "..."]:
         """The two-sided density 1 / (fs |b|²), shaped as the batch followed by `freqs`."""
-        return self._map(members.spectrum, *self._grid(freqs, fs))
+        return self._map(methods.spectrum, *self._grid(freqs, fs))
 
     def frequency_response(
         self, freqs: ArrayLike, fs: ArrayLike = OWN_RATE
     ) -> Complex[Array, "..."]:
         """The spectral factor 1 / b(z) on the unit circle."""
-        return self._map(members.response, *self._grid(freqs, fs))
+        return self._map(methods.response, *self._grid(freqs, fs))
 
     def impulse_response(self, length: int) -> Inexact[Array, "*batch length"]:
         """The first samples of the response of the spectral factor 1 / b(z)."""
-        return self._map(series.impulse_response, static=(checks.integer("length", length, 1),))
+        return self._map(
+            time_domain.impulse_response, static=(checks.integer("length", length, 1),)
+        )
 
     def autocovariance(self, max_lag: int) -> Inexact[Array, "*batch max_lag+1"]:
         """The model's E y[t + k] y[t]* for k = 0 … max_lag."""
         static = (checks.integer("max_lag", max_lag, 0),)
-        return self._map(series.autocovariance, own=(self.reflection,), static=static)
+        return self._map(time_domain.autocovariance, own=(self.reflection,), static=static)
 
     def band_power(
         self, low: ArrayLike, high: ArrayLike, fs: ArrayLike = OWN_RATE
@@ -147,7 +150,7 @@ class ARModel(Model):
                     f"the band must have {least:g}·fs ≤ low ≤ high ≤ 0.5·fs, the Nyquist "
                     f"frequency; got low={low}, high={high} at fs={self._rate(fs)}"
                 )
-        return self._map(members.band_power, *edges)
+        return self._map(methods.band_power, *edges)
 
     def peaks(self, fs: float = OWN_RATE, *, prominence: float = 3.0) -> peaks.Peaks:
         """The peaks that stand `prominence` dB above their surroundings. Not for use in `jit`.
@@ -159,34 +162,30 @@ class ARModel(Model):
 
     def _peaks(self, fs: float, least: float = 3.0) -> "tuple[peaks.Peaks, np.ndarray]":
         fs = self._rate(fs)
-        found = peaks.find(np.asarray(self.b), least, self._ripple, self._samples())
-        (frequency, width, power), prominence = found
+        (frequency, width, power), prominence = peaks.find(
+            np.asarray(self.b), least, self._peak_limits()
+        )
         return peaks.Peaks(frequency * fs, width * fs, power), prominence
 
-    def _ripple(self, freqs: np.ndarray, tops: np.ndarray) -> np.ndarray:
-        """The depth in dB that noise alone may give valleys, beside tops of these levels."""
-        return np.zeros_like(freqs)
-
-    def _samples(self) -> float:
-        """The length of record that limits the peaks, if one does."""
-        return math.inf
+    def _peak_limits(self) -> "peaks.Limits":
+        return peaks.Limits()
 
     def whiten(self, y: ArrayLike, *, start: ArrayLike = 0) -> Inexact[Array, "... N"]:
         """The innovations of y: white with unit variance under the model, from the first one on.
 
         `start` is the index of y's first sample in the fitted record's time, for the trend.
         """
-        return self._on_series(members.whiten, y, start)
+        return self._on_series(methods.whiten, y, start)
 
     def log_likelihood(self, y: ArrayLike, *, start: ArrayLike = 0) -> Float[Array, "..."]:
         """The exact Gaussian log-density of y. `start` is as in `whiten`."""
-        return self._on_series(members.log_likelihood, y, start)
+        return self._on_series(methods.log_likelihood, y, start)
 
     def simulate(self, key: PRNGKeyArray, length: int) -> Inexact[Array, "*batch length"]:
         """A Gaussian record, stationary from its first sample, with the mean or trend restored."""
         shape = (*self.shape, checks.integer("length", length, 1))
         noise = jax.random.normal(key, shape, jax.dtypes.canonicalize_dtype(self.b.dtype))
-        return self._on_series(members.simulate, noise)
+        return self._on_series(methods.simulate, noise)
 
     def forecast(
         self, y: ArrayLike, steps: int, *, level: float = 0.9, start: ArrayLike = 0
@@ -197,44 +196,33 @@ class ARModel(Model):
         imaginary part, each on its own. `start` is as in `whiten`.
         """
         steps = checks.integer("steps", steps, 1)
-        y, cut = checks.inexact(y, "y"), self._takes_any_history()
+        y, cut = checks.inexact(y, "y"), self._forecasts_from_any_history()
         if not cut:
             self._check_history(y)
         shared = start, self._level(level)
-        return Forecast(*self._on_series(members.forecast, y, *shared, static=(steps, cut)))
+        return Forecast(*self._on_series(methods.forecast, y, *shared, static=(steps, cut)))
 
-    def _takes_any_history(self) -> bool:
+    def _forecasts_from_any_history(self) -> bool:
         return False
 
     def summary(self, fs: float = OWN_RATE) -> str:
-        """The status, the model and the peaks that stand out most, in plain words."""
-        if self.shape:
-            good = f"{int(np.sum(self.ok))} of {np.size(self.ok)} ok"
-            return f"A batch {self.shape} of AR models of order {self.order}, {good}\n{self.status}"
-        if lacks_estimate(int(self.status)):
-            return f"No estimate. {self.status}"
-        new = self._new_share()
-        variance = float(self.innovation_variance) / new if new > 0 else math.nan
-        rows = {
-            "status": str(self.status),
-            "model": f"looks back {int(self.order_used)} samples, with about "
-            f"{float(self.df):.1f} free parameters",
-            "variance": f"{variance:.4g}, of which {summary.percent(new)} is new at each sample",
-        }
-        seconds = self._clock.seconds and self._rate(fs) == self.fs
-        return summary.describe(rows | self._details(), *self._peaks(fs), variance, seconds)
+        """The status, the model and its most prominent peaks, as text."""
+        from jaxspec.report import summary
 
-    def _new_share(self) -> float:
-        """The share of the variance that the past does not predict."""
+        return summary.describe(self, self._rate(fs))
+
+    def _innovation_share(self) -> float:
+        """The innovation variance over the variance."""
         return float(np.prod(1 - abs2(np.asarray(self.reflection)), dtype=float))
 
-    def _details(self) -> dict[str, str]:
-        """The rows that a subclass adds to the summary."""
-        return {}
-
-    def _reach(self, level: float | None) -> Callable | None:
-        """The log of the band's top over the density, at cycles per sample, if there is a band."""
+    def _half_width(self, level: float) -> Callable[[np.ndarray], np.ndarray] | None:
+        """The credible band's half-width in log Φ, at cycles per sample, if there is a band."""
         return None
+
+    def _binned(self, fs: float, grid: bins.Bins, level: float | None) -> list[np.ndarray]:
+        """What `psd` returns."""
+        half_width = None if level is None else self._half_width(level)
+        return bins.on_grid(np.asarray(self.b), fs, grid, half_width)
 
     def plot(
         self,
@@ -250,24 +238,13 @@ class ARModel(Model):
 
         `log` makes the frequency axis logarithmic. `style` goes to `ax.plot`.
         """
+        from jaxspec.report import plots
+
         self._single("plot")
-        if log and np.iscomplexobj(self.b):
-            raise ValueError("log=True would hide the negative frequencies of a complex record")
-        fs, grid = float(self._rate(fs)), bins.checked(nfft, False, "average")
-        freqs, *curves = np.fft.fftshift(binned(self, fs, grid, level), -1)
-        if not np.iscomplexobj(self.b):  # the lower half holds both zero and the Nyquist frequency
-            half = slice(len(freqs) // 2, None, -1)
-            freqs, curves = np.abs(freqs[half]), 2 * np.array(curves)[:, half]
-        return picture.draw(ax, freqs, np.array(curves), self._unit(fs), log, style)
+        return plots.spectrum(self, ax, float(self._rate(fs)), level, log, nfft, style)
 
 
-def binned(model: ARModel, fs: float, grid: bins.Bins, level: float | None) -> list[np.ndarray]:
-    """What `psd` returns."""
-    reach = None if level is None else model._reach(level)
-    return bins.on_grid(np.asarray(model.b), fs, grid, reach)
-
-
-def common_fields(b: Array, code: Array, order: Array, level: Level) -> tuple:
+def common_fields(b: Array, code: Array, order: Array, scaling: Scaling) -> tuple:
     """The fields of an `ARModel`, from a polynomial in normalized units."""
-    b = blank(code, b / guarded(code, level.scale).astype(b.dtype))
-    return b, Status(code), order.astype(jnp.int32), level.offset, level.slope
+    b = nan_if_failed(code, b / guard_gradient(code, scaling.scale).astype(b.dtype))
+    return b, Status(code), order.astype(jnp.int32), scaling.offset, scaling.slope

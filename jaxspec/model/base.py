@@ -13,12 +13,13 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Inexact, Int
 
-from jaxspec.core import batching, checks, placement
-from jaxspec.core.checks import OWN_RATE
-from jaxspec.core.status import Status, lacks_estimate
-from jaxspec.model import members, storage
-from jaxspec.model.precision import in_own_precision
-from jaxspec.records.times import Clock
+from jaxspec.inputs import checks
+from jaxspec.inputs.checks import OWN_RATE
+from jaxspec.inputs.times import Clock
+from jaxspec.runtime import batching, sharding
+from jaxspec.runtime.failures import is_ok, over_batch
+from jaxspec.runtime.precision import in_own_precision
+from jaxspec.runtime.status import Status, lacks_estimate
 
 
 class Forecast(NamedTuple):
@@ -29,13 +30,13 @@ class Forecast(NamedTuple):
     high: Inexact[Array, "... steps"]
 
 
-_is_ok = jax.jit(members.is_ok)
+_is_ok = jax.jit(is_ok)
 
 
 @jax.jit(static_argnums=1)
 def _rows(tree: Any, depth: int, rows: Int[Array, "..."]) -> Any:
     def take(x: Array) -> Array:
-        return placement.unsplit(x).reshape(math.prod(x.shape[:depth]), *x.shape[depth:])[rows]
+        return sharding.unsplit(x).reshape(math.prod(x.shape[:depth]), *x.shape[depth:])[rows]
 
     return jax.tree.map(take, tree)
 
@@ -116,11 +117,11 @@ class Model(eqx.Module):
                 f"y has leading axes {y.shape[:-axes]}, which do not match the batch {self.shape}"
             ) from None
         code, own = jax.tree.map(
-            lambda x: placement.broadcast(x, batch + x.shape[len(self.shape) :]),
+            lambda x: sharding.broadcast(x, batch + x.shape[len(self.shape) :]),
             (self.status.code, own),
         )
-        y = placement.broadcast(y, batch + y.shape[-axes:])
-        return members.over_batch(function, code, (own, y), *shared, static=static)
+        y = sharding.broadcast(y, batch + y.shape[-axes:])
+        return over_batch(function, code, (own, y), *shared, static=static)
 
     def _single(self, what: str) -> None:
         if self.shape:
@@ -154,6 +155,8 @@ class Model(eqx.Module):
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the model to one file that `jaxspec.load` reads. A failure keeps the old file."""
+        from jaxspec.io import storage
+
         storage.write(path, *self._stored())
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:

@@ -5,21 +5,21 @@ rule gives those of the cells across which b changes little, and the others are 
 rule holds. All of it is NumPy, so a new grid compiles nothing.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from jaxspec.core import checks
-from jaxspec.core.entrywise import abs2
-from jaxspec.core.fourier import transforms
-from jaxspec.model import spectral
+from jaxspec.inputs import checks
+from jaxspec.numerics import polynomials
+from jaxspec.numerics.elementwise import abs2
+from jaxspec.numerics.fourier import transforms
+from jaxspec.numerics.quadrature import gauss, smooth_pieces
 
 MAX_NFFT = 2**26
 _CELLS_PER_LAG = 16
 _MOST_CHANGE = 0.03  # of b over half a cell; Simpson's error is about its fourth power
-_PIECES, _NARROWEST = 4, 1e-16
 _ENTRIES = 2**18  # cells at a time
 
 
@@ -39,20 +39,6 @@ def checked(nfft: Any, onesided: Any, bins: Any) -> Bins:
 def mirrored(half: np.ndarray, count: int) -> np.ndarray:
     """The whole circle, from the bins of a real FFT."""
     return np.concatenate([half, half[..., (count - 1) // 2 : 0 : -1].conj()], -1)
-
-
-def smooth_pieces(
-    series: spectral.Expansion, rows: np.ndarray, low: np.ndarray, width: float
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Cut cells up until no zero of their row of `series` is near: each piece's cell and ends."""
-    owner = np.arange(len(low))
-    while len(owner):
-        rough = series.of(rows[owner]).roughness(low, low + width) > 1
-        rough &= width > _NARROWEST
-        yield owner[~rough], low[~rough], low[~rough] + width
-        width /= _PIECES
-        low = (low[rough, None] + width * np.arange(_PIECES)).ravel()
-        owner = np.repeat(owner[rough], _PIECES)
 
 
 def on_half_cells(b: np.ndarray, count: int) -> np.ndarray:
@@ -80,11 +66,11 @@ def _averages(b: Inexact[np.ndarray, "rows n+1"], count: int) -> Float[np.ndarra
     found, (rows, cells) = simpson(1 / abs2(values)), np.nonzero(steep_cells(values))
     if len(rows):
         needed, which = np.unique(rows, return_inverse=True)
-        series, found[rows, cells] = spectral.expand(b[needed]), 0
-        for owner, *ends in smooth_pieces(series, which, (cells - 0.5) / count, 1 / count):
-            found[rows, cells] += count * np.bincount(
-                owner, series.of(which[owner]).areas(*ends), len(rows)
-            )
+        table = polynomials.expand(b[needed])._replace(rows=(which,))
+        found[rows, cells] = 0
+        for owner, *ends in smooth_pieces(table, (cells - 0.5) / count, (cells + 0.5) / count):
+            areas = gauss(table.select(owner).density, *ends)
+            found[rows, cells] += count * np.bincount(owner, areas, len(rows))
     return found if np.iscomplexobj(b) else mirrored(found, count)
 
 
@@ -137,12 +123,12 @@ class Cells(NamedTuple):
 
 
 def on_grid(
-    b: Inexact[np.ndarray, "*batch n+1"], fs: float, bins: Bins, reach: Callable | None = None
+    b: Inexact[np.ndarray, "*batch n+1"], fs: float, bins: Bins, half_width: Callable | None = None
 ) -> list[np.ndarray]:
     """SciPy's frequencies, and the density of b with SciPy's scaling.
 
-    With `reach(f)`, the log of the ratio of a band's top to the density, the band follows. A bin's
-    reach is the mean over it, weighed by the power.
+    With `half_width(f)`, that of the credible band in log Φ, the band's edges follow. A bin gets
+    the power-weighted mean of the half-width over it.
     """
     batch, order, real = b.shape[:-1], b.shape[-1] - 1, not np.iscomplexobj(b)
     grid = Cells.of(bins, order, real)
@@ -152,9 +138,11 @@ def on_grid(
         found = [(_averages if bins.average else _samples)(x, count) for x in chunks]
     cells = np.concatenate(found).reshape(*batch, count)
     curves = [density := grid.merged(cells)]
-    if reach is not None:
+    if half_width is not None:
         logs = (
-            mirrored(reach(np.fft.rfftfreq(count)), count) if real else reach(np.fft.fftfreq(count))
+            mirrored(half_width(np.fft.rfftfreq(count)), count)
+            if real
+            else half_width(np.fft.fftfreq(count))
         )
         factor = np.exp(grid.merged(cells * logs.reshape(cells.shape)) / density)
         curves += [density / factor, density * factor]

@@ -1,13 +1,16 @@
 """The peaks of one spectrum. Their number depends on the data, so this runs in NumPy."""
 
 import itertools
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from jaxspec.model import spectral
+from jaxspec.numerics import polynomials
+from jaxspec.numerics.polynomials import TaylorTable
+from jaxspec.numerics.quadrature import gauss, smooth_pieces
 
 _RESOLUTION = 0.25  # cycles in the whole record
 _MOST_LEAK = 8  # into a linear trend, as a multiple of P / (N sin πf)² from power P at f
@@ -28,13 +31,26 @@ class Peaks(NamedTuple):
     power: Float[np.ndarray, " peaks"]
 
 
-def _bisect(rising: Callable, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Where each entry of `rising(f)` turns from negative to positive, between its two ends."""
-    for _ in range(60):
-        middle = (low + high) / 2
-        below = rising(middle) < 0
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
-    return (low + high) / 2
+class Limits(NamedTuple):
+    """What an estimator knows of the peaks that its own noise can make."""
+
+    ripple: Callable = lambda valleys, tops: np.zeros_like(valleys)  # as in `SpectrumPosterior`
+    samples: float = math.inf  # peaks that a record of this length cannot resolve are merged
+
+
+def _crossing(rising: Callable, low: np.ndarray, high: np.ndarray, *args: Any) -> np.ndarray:
+    """Where each entry of `rising(f, *args)` crosses zero, or else the end nearer to that."""
+    from scipy.optimize.elementwise import find_root  # Slow to import.
+
+    found = find_root(rising, (low, high), args=args, tolerances={"xatol": 1e-17})
+    return np.where(found.success, found.x, np.where(rising(low, *args) < 0, high, low))
+
+
+def _outline(table: TaylorTable, real: bool) -> Float[np.ndarray, " m"]:
+    """Frequencies between which the level changes by under 2 dB: in [0, ½], or else [−½, ½]."""
+    cuts = np.arange(0 if real else -table.cells, table.cells + 1) / (2 * table.cells)
+    pieces = smooth_pieces(table, cuts[:-1], cuts[1:], max_roughness=0.3)
+    return np.unique(np.concatenate([*(x.low for x in pieces), cuts[-1:]]))
 
 
 def _leaked(centre: np.ndarray, power: np.ndarray, samples: float) -> np.ndarray:
@@ -48,7 +64,7 @@ def _leaked(centre: np.ndarray, power: np.ndarray, samples: float) -> np.ndarray
 
 
 def find(
-    b: Inexact[np.ndarray, " n+1"], prominence: float, ripple: Callable, samples: float
+    b: Inexact[np.ndarray, " n+1"], prominence: float, limits: Limits
 ) -> tuple[Peaks, Float[np.ndarray, " peaks"]]:
     """The local maxima that stand `prominence` dB above their surroundings, in cycles a sample.
 
@@ -58,20 +74,20 @@ def find(
     """
     from scipy.signal import find_peaks  # Slow to import.
 
-    real = not np.iscomplexobj(b)
+    real, (ripple, samples) = not np.iscomplexobj(b), limits
     b = b.astype(np.float64 if real else np.complex128)
-    series = spectral.expand(b)
+    table = polynomials.expand(b)
 
     def level(f: np.ndarray) -> np.ndarray:
         # Mirror images must be equal to the last bit, or one would hide the other.
-        return 10 * np.log10(series.density(np.abs(f - np.round(f)) if real else f))
+        return 10 * np.log10(table.density(np.abs(f - np.round(f)) if real else f))
 
     def fall(f: np.ndarray) -> np.ndarray:
         """The sign of d|b|²/df."""
-        value, slope = series.derivatives(f, 2)
+        value, slope = table.derivatives(f, 2)
         return np.real(slope * value.conj())
 
-    points = spectral.outline(b)
+    points = _outline(table, real)
     turn = (np.union1d(points, -points) if real else points)[:-1]
     # Three turns of the circle, so that a peak at either end has both its sides.
     grid, levels = np.concatenate([turn - 1, turn, turn + 1]), np.tile(level(turn), 3)
@@ -103,14 +119,16 @@ def find(
 
     around = np.concatenate([tops[-1:] - len(turn), tops, tops[:1] + len(turn)])
     bottoms = np.array([a + np.argmin(levels[a:z]) for a, z in itertools.pairwise(around)])
-    centre = _bisect(fall, *bracket(tops, 1))
-    valleys = _bisect(lambda f: -fall(f), *bracket(bottoms, -1))
+    centre = _crossing(fall, *bracket(tops, 1))
+    valleys = _crossing(lambda f: -fall(f), *bracket(bottoms, -1))
     half = level(centre) - 10 * np.log10(2)
-    left = _bisect(lambda f: level(f) - half, valleys[:-1], centre)
-    right = _bisect(lambda f: half - level(f), centre, valleys[1:])
+    left = _crossing(lambda f, half: level(f) - half, valleys[:-1], centre, half)
+    right = _crossing(lambda f, half: half - level(f), centre, valleys[1:], half)
 
     cuts = np.union1d(grid[(grid > valleys[0]) & (grid < valleys[-1])], valleys)
-    power = np.add.reduceat(series.areas(cuts[:-1], cuts[1:]), np.searchsorted(cuts, valleys[:-1]))
+    power = np.add.reduceat(
+        gauss(table.density, cuts[:-1], cuts[1:]), np.searchsorted(cuts, valleys[:-1])
+    )
     width, keep = right - left, np.ones(len(centre), bool)
     if real:
         edge = np.round(2 * centre) / 2

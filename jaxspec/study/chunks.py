@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxspec.core.entrywise import abs2
-from jaxspec.core.status import Code, first_of
 from jaxspec.model.ar import ARModel
+from jaxspec.numerics.elementwise import abs2
+from jaxspec.runtime.status import Code, first_of
 from jaxspec.study.measures import log_spectral_distance, relative_error
 from jaxspec.study.processes import ARMA, Family
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from jaxspec.core.warning import warn
+from jaxspec.runtime.warning import warn
 from jaxspec.study.chunks import Done, Scores, Task, Worker
 
 _PATIENCE = 2.0  # seconds without a result, after which the workers are counted again

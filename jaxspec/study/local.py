@@ -6,7 +6,7 @@ from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 
 import jax
 
-from jaxspec.core.threads import cores
+from jaxspec.runtime.threads import cores
 from jaxspec.study.chunks import Done, Task, Worker
 
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxspec.api.single import fit
 from jaxspec.baselines import kernel_pem, max_entropy
-from jaxspec.estimator import fit
 from jaxspec.study import chunks
 from jaxspec.study.processes import PROCESSES
 from jaxspec.study.results import Results

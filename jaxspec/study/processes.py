@@ -12,12 +12,13 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxspec.core import checks, levinson
-from jaxspec.core.entrywise import abs2
-from jaxspec.core.fourier import convolve_directly
-from jaxspec.core.placement import anywhere
-from jaxspec.core.warning import warn
-from jaxspec.model import series, spectral
+from jaxspec.inputs import checks
+from jaxspec.model import time_domain
+from jaxspec.numerics import levinson, polynomials
+from jaxspec.numerics.elementwise import abs2
+from jaxspec.numerics.fourier import convolve_directly
+from jaxspec.runtime.sharding import anywhere
+from jaxspec.runtime.warning import warn
 
 _MOST_ROUNDING = 0.01  # of ar(z), where it is least
 
@@ -49,14 +50,16 @@ _apply = jax.jit(anywhere, static_argnums=0)
 
 def _spectrum(ma: Array, ar: Array, freqs: Array) -> Array:
     top, bottom = (
-        abs2(spectral.transfer(x.astype(ar.dtype), freqs.astype(ar.dtype))) for x in (ma, ar)
+        abs2(polynomials.transfer(x.astype(ar.dtype), freqs.astype(ar.dtype))) for x in (ma, ar)
     )
     return (top / bottom).astype(freqs.dtype)
 
 
 def _filtered(ma: Array, ar: Array, noise: Array) -> Array:
     b = jnp.pad(ar, (0, 1))
-    source = series.colour(b, levinson.reflection_from_polynomial(b / b[0]), noise.astype(b.dtype))
+    source = time_domain.colour(
+        b, levinson.reflection_from_polynomial(b / b[0]), noise.astype(b.dtype)
+    )
     y = convolve_directly(source, ma.astype(b.dtype))
     return y.astype(noise.dtype)
 

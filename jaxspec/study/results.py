@@ -9,8 +9,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from jaxspec.core.status import Code
-from jaxspec.core.writing import replacing
+from jaxspec.io.writing import replacing
+from jaxspec.runtime.status import Code
 from jaxspec.study.chunks import Scores
 
 COLUMNS = ("run", "estimator", "error", "distance", "df", "status")

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxspec.core import checks
-from jaxspec.core.status import Code, Status
-from jaxspec.core.warning import warn
+from jaxspec.inputs import checks
+from jaxspec.runtime.status import Code, Status
+from jaxspec.runtime.warning import warn
 from jaxspec.study.chunks import Done, Estimator, Scores, Task
 from jaxspec.study.cluster import on_cluster
 from jaxspec.study.local import locally

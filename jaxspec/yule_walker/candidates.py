@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxspec.yule_walker.chart import Chart
 from jaxspec.yule_walker.kernels import DI, Boosted
+from jaxspec.yule_walker.reparameterization import Reparameterization
 
 AUTO_KERNELS = (DI, Boosted)
 # The price of each tuned hyperparameter beyond λ, in nats. Akaike's price is 1, and it lets
@@ -23,27 +23,35 @@ class Candidate(eqx.Module):
     kernel: int = eqx.field(static=True)
     order: Int[Array, ""]
     penalty: Float[Array, ""] | float
-    cramped: Bool[Array, ""] | bool = False  # whether it wants a higher order, whatever its fit
+    order_limited: Bool[Array, ""] | bool = (
+        False  # whether it wants a higher order, whatever its fit
+    )
 
 
 # From the kernels, the order that the record bears, and BIC's order.
-Rule = Callable[[tuple[Chart, ...], Int[Array, ""], Int[Array, ""]], tuple[Candidate, ...]]
+Rule = Callable[
+    [tuple[Reparameterization, ...], Int[Array, ""], Int[Array, ""]], tuple[Candidate, ...]
+]
 
 
-def as_given(charts: tuple[Chart, ...], order: Array, _: Array) -> tuple[Candidate, ...]:
+def as_given(
+    reparams: tuple[Reparameterization, ...], order: Array, _: Array
+) -> tuple[Candidate, ...]:
     """Each kernel at the full order."""
-    return tuple(Candidate(i, order, _PRICE * len(x.free)) for i, x in enumerate(charts))
+    return tuple(Candidate(i, order, _PRICE * len(x.free)) for i, x in enumerate(reparams))
 
 
-def automatic(charts: tuple[Chart, ...], order: Array, low: Array) -> tuple[Candidate, ...]:
+def automatic(
+    reparams: tuple[Reparameterization, ...], order: Array, low: Array
+) -> tuple[Candidate, ...]:
     """Those of kernel="auto"."""
     di, boosted = map(AUTO_KERNELS.index, (DI, Boosted))
     # The cut-off pays for its order p as under a prior that falls like 1 / (1 + p).
-    price = jnp.log1p(low.astype(charts[di].log_variance.dtype)) - _HEAD_START
-    cramped = low.astype(price.dtype) > _CRAMPED * order.astype(price.dtype)
+    price = jnp.log1p(low.astype(reparams[di].log_variance.dtype)) - _HEAD_START
+    order_limited = low.astype(price.dtype) > _CRAMPED * order.astype(price.dtype)
     return (
-        Candidate(di, order, _PRICE * len(charts[di].free)),
+        Candidate(di, order, _PRICE * len(reparams[di].free)),
         # The boost is free, as it only unties b₀ from the rest.
-        Candidate(boosted, order, _PRICE * len(set(charts[boosted].free) - {"boost"})),
-        Candidate(di, low, price, cramped),
+        Candidate(boosted, order, _PRICE * len(set(reparams[boosted].free) - {"boost"})),
+        Candidate(di, low, price, order_limited),
     )

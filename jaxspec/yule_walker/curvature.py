@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from jaxspec.core import linalg
-from jaxspec.core.entrywise import abs2
-from jaxspec.core.linalg import matmul
-from jaxspec.core.loops import when
+from jaxspec.numerics import linalg
+from jaxspec.numerics.elementwise import abs2
+from jaxspec.numerics.linalg import matmul
+from jaxspec.runtime.loops import when
 from jaxspec.yule_walker.evidence import Posterior, Prior
 
 

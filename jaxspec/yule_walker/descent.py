@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxspec.core.loops import select, while_loop
-from jaxspec.yule_walker.chart import Box, Theta
+from jaxspec.runtime.loops import select, while_loop
 from jaxspec.yule_walker.curvature import Local
+from jaxspec.yule_walker.reparameterization import Box, Theta
 
 if TYPE_CHECKING:
     import optax
@@ -34,7 +34,7 @@ _SAFE_STEP = 0.02  # a closing step this short is taken unchecked
 _FIRM_STEP = 0.002  # with a longer one, θ is still loose
 _TAIL_STEP = 0.3  # steps stay longer than this on the way to an optimum at infinity
 # What a descent may yet gain: a multiple of what its next step promises, and some nats more.
-_HOPE, _SPARE_HOPE = 5.0, 0.5
+_PRUNING_FACTOR, _PRUNING_MARGIN = 5.0, 0.5
 
 
 class Problem(NamedTuple):
@@ -132,8 +132,8 @@ def newton(problem: Problem, start: Theta) -> Minimum:
         loose = (point.length > _FIRM_STEP) & (point.length < _TAIL_STEP)
         going = point.gain > jnp.where(loose, _LOOSE_TOLERANCE, _TOLERANCE)
         going &= (point.visible_gain > 0) | (state.blind < _BLIND_STEPS)
-        hopeful = point.local.value - _HOPE * point.gain < problem.bar + _SPARE_HOPE
-        return going & (hopeful | (state.steps == 0)) & (state.steps < _NEWTON_STEPS)
+        can_win = point.local.value - _PRUNING_FACTOR * point.gain < problem.bar + _PRUNING_MARGIN
+        return going & (can_win | (state.steps == 0)) & (state.steps < _NEWTON_STEPS)
 
     first = _Newton(_unvisited(start), jnp.array(_RADIUS, start.dtype), jnp.int32(0), jnp.int32(0))
     end = while_loop(unfinished, advance, first, problem.bar).point

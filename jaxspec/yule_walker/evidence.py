@@ -14,9 +14,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
-from jaxspec.core import linalg
-from jaxspec.core.entrywise import abs2
-from jaxspec.core.linalg import matmul
+from jaxspec.numerics import linalg
+from jaxspec.numerics.elementwise import abs2
+from jaxspec.numerics.linalg import matmul
 from jaxspec.yule_walker.kernels import Kernel, in_precision, shape_of
 
 # Limits on log w. Past them a coefficient is wholly fixed at zero, or wholly free, to rounding.

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxspec.core.linalg import matmul
-from jaxspec.yule_walker.chart import Theta
+from jaxspec.numerics.linalg import matmul
 from jaxspec.yule_walker.descent import principal_axes
+from jaxspec.yule_walker.reparameterization import Theta
 from jaxspec.yule_walker.surface import Index, Surface
 
 _FLAT = 1e-6  # nats; a search that heads for an optimum at infinity stops below this curvature

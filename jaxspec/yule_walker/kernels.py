@@ -13,8 +13,8 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxspec.core.linalg import matmul, upper_toeplitz
-from jaxspec.core.packing import Packed
+from jaxspec.numerics.linalg import matmul, upper_toeplitz
+from jaxspec.runtime.partition import Partitioned
 
 Scalar = Float[ArrayLike, ""]
 Method = TypeVar("Method", bound=Callable)
@@ -181,7 +181,7 @@ class Kernel(eqx.Module):
 
     def factor(self, order: int) -> Float[Array, "order+1 order+1"]:
         """The upper-triangular S with S Sᵀ = λK."""
-        return _factor(Packed(self), order)
+        return _factor(Partitioned(self), order)
 
     def matrix(self, order: int) -> Float[Array, "order+1 order+1"]:
         """The prior covariance λK."""
@@ -197,8 +197,8 @@ class Kernel(eqx.Module):
 
 
 @jax.jit(static_argnames="order")
-def _factor(packed: Packed, order: int) -> Float[Array, "order+1 order+1"]:
-    kernel, k = packed.unpacked(), jnp.arange(order + 1)
+def _factor(partitioned: Partitioned, order: int) -> Float[Array, "order+1 order+1"]:
+    kernel, k = partitioned.combined(), jnp.arange(order + 1)
     log_weights = jnp.log(kernel.lam) + kernel.log_decay(k.astype(float))
     return upper_toeplitz(kernel.response(k)) * jnp.exp(log_weights / 2)[None]
 

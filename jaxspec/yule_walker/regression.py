@@ -12,20 +12,22 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from jaxspec.core import batching, levinson, linalg
-from jaxspec.core.entrywise import abs2
-from jaxspec.core.linalg import matmul
-from jaxspec.core.packing import Packed
-from jaxspec.core.status import Code, first_of
-from jaxspec.records import orders
-from jaxspec.records.lags import lag_sums
-from jaxspec.records.level import Level, normalize, too_coarse
-from jaxspec.records.statistics import Reading, safe_reflection
+from jaxspec.burg import orders
+from jaxspec.inputs.detrending import Scaling, normalize, too_coarse
+from jaxspec.inputs.preparation import RecordOptions
+from jaxspec.numerics import levinson, linalg
+from jaxspec.numerics.elementwise import abs2
+from jaxspec.numerics.fourier import autocovariance_sums
+from jaxspec.numerics.linalg import matmul
+from jaxspec.runtime import batching
+from jaxspec.runtime.partition import Partitioned
+from jaxspec.runtime.status import Code, first_of
 from jaxspec.yule_walker import implicit
+from jaxspec.yule_walker.autocovariances import safe_reflection
 from jaxspec.yule_walker.candidates import Candidate
-from jaxspec.yule_walker.chart import Chart
 from jaxspec.yule_walker.evidence import Likelihood, Prior
 from jaxspec.yule_walker.kernels import Kernel, made_valid
+from jaxspec.yule_walker.reparameterization import Reparameterization
 from jaxspec.yule_walker.search import search
 from jaxspec.yule_walker.surface import Surface
 from jaxspec.yule_walker.tuning import rough_power
@@ -63,7 +65,7 @@ class Regression(Likelihood):
 class Windows(NamedTuple):
     data: Regression
     power: Float[Array, ""]
-    level: Level
+    scaling: Scaling
 
 
 class Prediction(NamedTuple):
@@ -73,11 +75,11 @@ class Prediction(NamedTuple):
     code: Int[Array, ""]
 
 
-def windows(reading: Reading, y: Inexact[Array, "1 N"]) -> Windows:
+def windows(options: RecordOptions, y: Inexact[Array, "1 N"]) -> Windows:
     """The sums over whole windows: the lag sums, less the windows that hang over either end."""
-    order = reading.order
-    y, level = normalize(y, reading.detrend, reading.gaps)
-    sums = lag_sums(y, order)
+    order = options.order
+    y, scaling = normalize(y, options.detrend, options.gaps)
+    sums = autocovariance_sums(y, order)
     head = linalg.upper_toeplitz(y[0, :order]).T
     tail = linalg.upper_toeplitz(y[0, : -order - 1 : -1])
     ends = jnp.concatenate([jnp.pad(head, ((0, 0), (0, 1))), jnp.pad(tail, ((0, 0), (1, 0)))])
@@ -85,20 +87,20 @@ def windows(reading: Reading, y: Inexact[Array, "1 N"]) -> Windows:
     # A white floor above the rounding error keeps the residual of a noise-free record positive.
     floor = 4 * (order + 1) * float(jnp.finfo(y.dtype).eps) * sums[0]
     products += floor * jnp.eye(order + 1, dtype=y.dtype)
-    samples = jnp.asarray(y.shape[1], level.scale.dtype)
+    samples = jnp.asarray(y.shape[1], scaling.scale.dtype)
     k = safe_reflection(sums / sums[0])
     lag = jnp.arange(order, dtype=jnp.int32)
     low = orders.select(k, samples, "bic", least=1, most=jnp.int32(order))
     # The prior leaves out b₀, so the seed for its scale does too.
     power = rough_power(k, low) * (1 - 1 / jnp.prod(1 + abs2(k), where=lag < low)) + 1 / samples
-    return Windows(Regression(products, samples - order), power, level)
+    return Windows(Regression(products, samples - order), power, scaling)
 
 
 def tune(sums: Windows, kernel: Kernel) -> Prediction:
     """Tune the kernel and the noise variance by the marginal likelihood, and solve."""
-    (data, power, level), (kernel, in_range) = sums, made_valid(kernel)
-    chart = Chart(Packed(kernel), jnp.zeros_like(power))
-    surface = Surface(data, (chart,), (Candidate(0, jnp.int32(data.size), 0.0),))
+    (data, power, scaling), (kernel, in_range) = sums, made_valid(kernel)
+    reparam = Reparameterization(Partitioned(kernel), jnp.zeros_like(power))
+    surface = Surface(data, (reparam,), (Candidate(0, jnp.int32(data.size), 0.0),))
     # Without b₀ to anchor λ the surface is flatter than Whittle's, so more seeds get a descent.
     locate = batching.looped_on_cpu(functools.partial(search, thorough=True))
     found = locate(*lax.stop_gradient((surface, power)))
@@ -107,12 +109,12 @@ def tune(sums: Windows, kernel: Kernel) -> Prediction:
     gain = data.gain(posterior.solve()[1])
     rest, _ = posterior.estimate()
     b = jnp.concatenate([gain[None].astype(rest.dtype), rest])
-    hyperparameters = chart.hyperparameters(theta)
+    hyperparameters = reparam.hyperparameters(theta)
     hyperparameters["lam"] /= gain**2
     code = first_of(
-        (level.code != 0, level.code),
+        (scaling.code != 0, scaling.code),
         (~in_range, Code.INVALID_KERNEL),
-        (too_coarse(level, b), Code.IMPRECISE),
+        (too_coarse(scaling, b), Code.IMPRECISE),
         (~found.converged, Code.NOT_CONVERGED),
         (~levinson.is_minimum_phase(b), Code.NOT_MINIMUM_PHASE),
     )

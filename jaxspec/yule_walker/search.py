@@ -7,17 +7,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxspec.core.loops import select, while_loop
-from jaxspec.yule_walker.chart import Theta
+from jaxspec.runtime.loops import select, while_loop
 from jaxspec.yule_walker.descent import Descent, Minimum, Problem, newton
-from jaxspec.yule_walker.seeds import Seeds, sow
+from jaxspec.yule_walker.reparameterization import Theta
+from jaxspec.yule_walker.seeds import Seeds, initial_grid
 from jaxspec.yule_walker.surface import Index, Surface
 
 # A seed gets a descent of its own if it is within this many nats of the best minimum so far,
 # unless it lies in the bowl of a minimum already found.
 _MARGIN = 2.0
 _MAX_RESTARTS = 3
-_BOWL_FACTOR = 1.5  # how far a minimum's quadratic model may overstate the rise to a seed
+_BASIN_FACTOR = 1.5  # how far a minimum's quadratic model may overstate the rise to a seed
 _SEED_ERROR = 0.3  # of a seed's forecast, in nats
 _TIE = 1e-6  # nats; a second descent to the same minimum must not win on rounding
 
@@ -40,11 +40,13 @@ def nothing_found(surface: Surface) -> Found:
     return Found(jnp.int32(0), surface.origin, jnp.array(jnp.inf, surface.dtype), jnp.array(False))
 
 
-def _in_bowl(seeds: Seeds, minimum: Minimum, score: Array) -> Bool[Array, " s"]:
+def _in_basin(seeds: Seeds, minimum: Minimum, score: Array) -> Bool[Array, " s"]:
     """Whether each seed is about as high as the minimum's quadratic model says, or higher."""
     away, rise = seeds.points - minimum.theta[None], seeds.scores - score
-    bowl = jnp.sum(away[:, :, None] * minimum.local.hessian[None] * away[:, None, :], (1, 2)) / 2
-    return (bowl < _BOWL_FACTOR * rise + _SEED_ERROR) & (rise > -_SEED_ERROR)
+    predicted = (
+        jnp.sum(away[:, :, None] * minimum.local.hessian[None] * away[:, None, :], (1, 2)) / 2
+    )
+    return (predicted < _BASIN_FACTOR * rise + _SEED_ERROR) & (rise > -_SEED_ERROR)
 
 
 def _compare(surface: Surface) -> Found:
@@ -66,7 +68,7 @@ def search(
     """
     if not surface.has_freedom:
         return _compare(surface)
-    seeds, count = sow(surface, power), len(surface.candidates)
+    seeds, count = initial_grid(surface, power), len(surface.candidates)
 
     def advance(state: _State) -> _State:
         # Each candidate first gets one descent, however poor its seeds look.
@@ -82,7 +84,7 @@ def search(
 
         done, own = jnp.arange(len(allowed)) == pick, seeds.candidates == index
         if not thorough:
-            done |= own & _in_bowl(seeds, minimum, found.score)
+            done |= own & _in_basin(seeds, minimum, found.score)
         better = found.score < state.best.score - _TIE - minimum.local.noise
         return _State(
             select(better, found, state.best),

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxspec.core.entrywise import abs2
-from jaxspec.core.loops import select
-from jaxspec.yule_walker.chart import Theta
+from jaxspec.numerics.elementwise import abs2
+from jaxspec.runtime.loops import select
 from jaxspec.yule_walker.kernels import ranges
+from jaxspec.yule_walker.reparameterization import Theta
 from jaxspec.yule_walker.surface import Index, Surface
 
 # The forecast of a seed holds df fixed, so it overstates the gain. This share of it is believed.
@@ -30,8 +30,8 @@ def _grid(surface: Surface) -> tuple[Int[Array, " s"], Float[Array, "s p"], Int[
     """Each seed's candidate; its θ, with θ₀ = 0; and its neighbours on a line, or itself twice."""
     candidates, points, sides = [], [], []
     for index, candidate in enumerate(surface.candidates):
-        chart, order = surface.charts[candidate.kernel], surface.data.size - 1
-        spans = [ranges(chart.kernel)[name] for name in chart.free]
+        reparam, order = surface.reparams[candidate.kernel], surface.data.size - 1
+        spans = [ranges(reparam.kernel)[name] for name in reparam.free]
         axes = [[math.log(span.odds(x)) for x in span.seeds_at(order)] for span in spans]
         for point in itertools.product(*axes):
             inner = len(point) == 1 and min(axes[0]) < point[0] < max(axes[0])
@@ -49,7 +49,7 @@ def _probe(
     The first guess spreads `power` over the weights. MacKay's update then rescales λ by the ratio
     of the estimate's squared prior norm to its degrees of freedom.
     """
-    if not surface.charts[0].tunes_scale:
+    if not surface.reparams[0].tunes_scale:
         return theta, surface.value(index, theta)
     prior, data = surface.prior(index, theta), surface.data
     tuned = jnp.arange(data.size, dtype=jnp.int32) <= surface.of(index, lambda x: x.order)
@@ -77,7 +77,7 @@ def _refined(points: Float[Array, "s p"], scores: Float[Array, " s"], sides: Arr
     return select(lowest, points + shift, points)
 
 
-def sow(surface: Surface, power: Float[Array, ""]) -> Seeds:
+def initial_grid(surface: Surface, power: Float[Array, ""]) -> Seeds:
     """`power` is a rough ‖b‖², which seeds λ. A seed that cannot be factorized scores worst."""
     candidates, grid, sides = _grid(surface)
     points, values = lax.map(lambda x: _probe(surface, x[0], x[1], power), (candidates, grid))

@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from jaxspec.core.levinson import impulse
-from jaxspec.core.loops import when
-from jaxspec.core.placement import alike
+from jaxspec.numerics.levinson import impulse
+from jaxspec.runtime.loops import when
+from jaxspec.runtime.sharding import alike
 from jaxspec.yule_walker import curvature
 from jaxspec.yule_walker.candidates import Candidate
-from jaxspec.yule_walker.chart import Box, Chart, Theta, box
 from jaxspec.yule_walker.evidence import Likelihood, Posterior, Prior
+from jaxspec.yule_walker.reparameterization import Box, Reparameterization, Theta, box
 
 T = TypeVar("T")
 Index = Int[Array, ""]
@@ -35,35 +35,38 @@ class Surface(eqx.Module):
     """
 
     data: Likelihood
-    charts: tuple[Chart, ...]
+    reparams: tuple[Reparameterization, ...]
     candidates: tuple[Candidate, ...]
     gram: Inexact[Array, "n+1 n+1"]
 
     def __init__(
-        self, data: Likelihood, charts: tuple[Chart, ...], candidates: tuple[Candidate, ...]
+        self,
+        data: Likelihood,
+        reparams: tuple[Reparameterization, ...],
+        candidates: tuple[Candidate, ...],
     ) -> None:
-        self.data, self.charts, self.candidates = data, charts, candidates
+        self.data, self.reparams, self.candidates = data, reparams, candidates
         gram = data.covariance()
         if self._has_one_shape:
-            gram = charts[0].prior(self.origin, data.size, data.size).gram(gram)
+            gram = reparams[0].prior(self.origin, data.size, data.size).gram(gram)
         self.gram = gram
 
     @property
     def _has_one_shape(self) -> bool:
-        return len(self.charts) == 1 and not self.charts[0].moving
+        return len(self.reparams) == 1 and not self.reparams[0].moving
 
     @property
     def dimension(self) -> int:
-        return 1 + max(len(chart.free) for chart in self.charts)
+        return 1 + max(len(reparam.free) for reparam in self.reparams)
 
     @property
     def has_freedom(self) -> bool:
         """Whether there is anything to tune."""
-        return self.dimension > 1 or self.charts[0].tunes_scale
+        return self.dimension > 1 or self.reparams[0].tunes_scale
 
     @property
     def dtype(self) -> np.dtype:
-        return self.charts[0].log_variance.dtype
+        return self.reparams[0].log_variance.dtype
 
     @property
     def origin(self) -> Theta:
@@ -77,31 +80,31 @@ class Surface(eqx.Module):
         """A property of the candidate at each index."""
         return jnp.stack([jnp.asarray(read(x), dtype) for x in self.candidates])[index]
 
-    def _is(self, index: Index, test: Callable[[Chart], bool]) -> Array | bool:
+    def _is(self, index: Index, test: Callable[[Reparameterization], bool]) -> Array | bool:
         """Whether the candidate's kernel passes a test; a Python bool if all agree."""
-        passed = [test(chart) for chart in self.charts]
+        passed = [test(reparam) for reparam in self.reparams]
         return (
             passed[0] if len(set(passed)) == 1 else self.of(index, lambda x: passed[x.kernel], bool)
         )
 
-    def _for_kernel(self, index: Index, work: Callable[[Chart], T]) -> T:
-        found, pick = work(self.charts[0]), self.of(index, lambda x: x.kernel)
-        for i, chart in enumerate(self.charts[1:], 1):
-            found = when(alike(pick == i, self), functools.partial(work, chart), found)
+    def _for_kernel(self, index: Index, work: Callable[[Reparameterization], T]) -> T:
+        found, pick = work(self.reparams[0]), self.of(index, lambda x: x.kernel)
+        for i, reparam in enumerate(self.reparams[1:], 1):
+            found = when(alike(pick == i, self), functools.partial(work, reparam), found)
         return found
 
-    def _prior(self, chart: Chart, index: Index, theta: Theta) -> Prior:
-        prior = chart.prior(theta, self.data.size, self.of(index, lambda x: x.order))
-        if chart.diagonal and not all(x.diagonal for x in self.charts):
+    def _prior(self, reparam: Reparameterization, index: Index, theta: Theta) -> Prior:
+        prior = reparam.prior(theta, self.data.size, self.of(index, lambda x: x.order))
+        if reparam.diagonal and not all(x.diagonal for x in self.reparams):
             return prior._replace(response=impulse(self.data.size, self.dtype))
         return prior
 
     def prior(self, index: Index, theta: Theta) -> Prior:
-        return self._for_kernel(index, lambda chart: self._prior(chart, index, theta))
+        return self._for_kernel(index, lambda reparam: self._prior(reparam, index, theta))
 
     def factorize(self, index: Index, prior: Prior) -> Posterior:
         """The posterior under a prior that has this candidate's H."""
-        shaped = not self._has_one_shape and self._is(index, lambda chart: not chart.diagonal)
+        shaped = not self._has_one_shape and self._is(index, lambda reparam: not reparam.diagonal)
         return Posterior(self.data, prior, when(shaped, lambda: prior.gram(self.gram), self.gram))
 
     def posterior(self, index: Index, theta: Theta) -> Posterior:
@@ -114,9 +117,9 @@ class Surface(eqx.Module):
         """The objective to second order about θ."""
         basis = alike(jnp.eye(self.dimension, dtype=self.dtype), theta)
 
-        def jet(chart: Chart) -> tuple[Prior, Prior, Prior]:
+        def jet(reparam: Reparameterization) -> tuple[Prior, Prior, Prior]:
             def slopes(theta: Theta) -> tuple[Prior, Prior]:
-                prior = functools.partial(self._prior, chart, index)
+                prior = functools.partial(self._prior, reparam, index)
                 along = lambda v: jax.jvp(prior, (theta,), (v,))  # noqa: E731
                 return jax.vmap(along, out_axes=(None, 0))(basis)
 
@@ -125,6 +128,6 @@ class Surface(eqx.Module):
             return prior, first, second
 
         prior, first, second = self._for_kernel(index, jet)
-        moves = self._is(index, lambda chart: bool(chart.moving))
-        moving = max(len(chart.moving) for chart in self.charts)
+        moves = self._is(index, lambda reparam: bool(reparam.moving))
+        moving = max(len(reparam.moving) for reparam in self.reparams)
         return curvature.expand(self.factorize(index, prior), first, second, moving, moves)

@@ -7,19 +7,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jaxspec.core import batching, levinson
-from jaxspec.core.entrywise import abs2
-from jaxspec.core.loops import select, when, while_loop
-from jaxspec.core.packing import Packed
-from jaxspec.core.status import Code, first_of
-from jaxspec.records import orders
-from jaxspec.records.level import too_coarse
-from jaxspec.records.statistics import Statistics
+from jaxspec.burg import orders
+from jaxspec.inputs.detrending import too_coarse
+from jaxspec.numerics import levinson
+from jaxspec.numerics.elementwise import abs2
+from jaxspec.runtime import batching
+from jaxspec.runtime.loops import select, when, while_loop
+from jaxspec.runtime.partition import Partitioned
+from jaxspec.runtime.status import Code, first_of
 from jaxspec.yule_walker import descent, implicit
+from jaxspec.yule_walker.autocovariances import Autocovariances
 from jaxspec.yule_walker.candidates import Rule, as_given
-from jaxspec.yule_walker.chart import Chart, Theta
 from jaxspec.yule_walker.evidence import Prior, Whittle
 from jaxspec.yule_walker.kernels import Kernel, made_valid
+from jaxspec.yule_walker.reparameterization import Reparameterization, Theta
 from jaxspec.yule_walker.search import Found, nothing_found, search
 from jaxspec.yule_walker.surface import Surface
 
@@ -72,7 +73,7 @@ class Estimate(NamedTuple):
     code: Int[Array, ""]
 
 
-def pilot_gain(statistics: Statistics, order: int | None) -> Float[Array, ""]:
+def pilot_gain(statistics: Autocovariances, order: int | None) -> Float[Array, ""]:
     """b̃₀ of the Yule-Walker model of this order, or of BIC's order, in normalized units."""
     k, support = statistics.reflection, statistics.support
     bic = orders.select(k, support.samples, "bic", least=1, most=support.order)
@@ -83,7 +84,7 @@ def _with_floor(surface: Surface, floor: Array) -> Surface:
     """Add white noise. Σ stays Toeplitz, which the minimum-phase guarantee needs."""
     data = cast(Whittle, surface.data)
     lags = data.lags.at[0].add(floor.astype(data.lags.dtype))
-    return Surface(Whittle(lags, data.count, data.pilot), surface.charts, surface.candidates)
+    return Surface(Whittle(lags, data.count, data.pilot), surface.reparams, surface.candidates)
 
 
 def rough_power(reflection: Inexact[Array, " n"], order: Array) -> Float[Array, ""]:
@@ -143,7 +144,7 @@ def _keeps_the_guarantee(prior: Prior) -> Array:
 
 
 def _surface(
-    plan: Plan, statistics: Statistics, kernels: tuple[Kernel, ...]
+    plan: Plan, statistics: Autocovariances, kernels: tuple[Kernel, ...]
 ) -> tuple[Surface, Array]:
     """The surface, and a rough ‖b‖²."""
     k, support = statistics.reflection, statistics.support
@@ -152,18 +153,18 @@ def _surface(
     else:
         data = Whittle(statistics.lags, support.windows, pilot_gain(statistics, plan.pilot_order))
     low = orders.select(k, support.samples, "bic", least=0, most=support.order)
-    log_variance = 2 * jnp.log(statistics.level.scale)
-    charts = tuple(Chart(Packed(x), log_variance, plan.fixed) for x in kernels)
-    return Surface(data, charts, plan.rule(charts, support.order, low)), rough_power(k, low)
+    log_variance = 2 * jnp.log(statistics.scaling.scale)
+    reparams = tuple(Reparameterization(Partitioned(x), log_variance, plan.fixed) for x in kernels)
+    return Surface(data, reparams, plan.rule(reparams, support.order, low)), rough_power(k, low)
 
 
 def _hyperparameters(surface: Surface, choice: Array, theta: Theta) -> tuple[dict[str, Array], ...]:
     """θ means nothing to the kernels that lost, so they are read at the origin."""
-    points = (select(choice == i, theta, surface.origin) for i in range(len(surface.charts)))
-    return tuple(x.hyperparameters(y) for x, y in zip(surface.charts, points, strict=True))
+    points = (select(choice == i, theta, surface.origin) for i in range(len(surface.reparams)))
+    return tuple(x.hyperparameters(y) for x, y in zip(surface.reparams, points, strict=True))
 
 
-def tune(plan: Plan, statistics: Statistics, kernels: tuple[Kernel, ...]) -> Estimate:
+def tune(plan: Plan, statistics: Autocovariances, kernels: tuple[Kernel, ...]) -> Estimate:
     """Tune each candidate by its evidence, choose one, and solve for b."""
     kernels, in_range = zip(*map(made_valid, kernels), strict=True)
     surface, power = _surface(plan, statistics, kernels)
@@ -182,19 +183,19 @@ def tune(plan: Plan, statistics: Statistics, kernels: tuple[Kernel, ...]) -> Est
     b = jnp.where(kept, b, 0).at[0].set(b[0].real.astype(b.dtype))
     hyperparameters = _hyperparameters(surface, choice, theta)
 
-    level, tunes_scale = statistics.level, surface.charts[0].tunes_scale
+    scaling, tunes_scale = statistics.scaling, surface.reparams[0].tunes_scale
     lam = jnp.stack([x["lam"] for x in hyperparameters])[choice]
     lost = (floor >= _MAX_FLOOR) | ~(lam > 0) | (jnp.isinf(lam) & tunes_scale)
     # A search that rounding has stopped ends at a smooth b, which hides how wide the range is.
-    lost |= ~found.converged & too_coarse(level, jnp.sqrt(power)[None])
+    lost |= ~found.converged & too_coarse(scaling, jnp.sqrt(power)[None])
     valid = jnp.all(jnp.stack(in_range)) & _keeps_the_guarantee(posterior.prior)
     code = first_of(
-        (level.code > Code.ORDER_LOWERED.value, level.code),
+        (scaling.code > Code.ORDER_LOWERED.value, scaling.code),
         (~valid, Code.INVALID_KERNEL),
         ((objective > _COLLAPSE) & (tunes_scale and not plan.exact), Code.COLLAPSED),
-        (lost | too_coarse(level, b, floor), Code.IMPRECISE),
+        (lost | too_coarse(scaling, b, floor), Code.IMPRECISE),
         (~found.converged, Code.NOT_CONVERGED),
-        (True, level.code),
+        (True, scaling.code),
     )
     limited = posterior.factor.diagonal().real[statistics.support.order] ** 2 > _LAST_FREEDOM
     return Estimate(
@@ -204,8 +205,8 @@ def tune(plan: Plan, statistics: Statistics, kernels: tuple[Kernel, ...]) -> Est
         hyperparameters,
         objective,
         choice,
-        surface.of(index, lambda x: len(surface.charts[x.kernel].free) + tunes_scale),
+        surface.of(index, lambda x: len(surface.reparams[x.kernel].free) + tunes_scale),
         order,
-        limited | surface.of(index, lambda x: x.cramped, bool),
+        limited | surface.of(index, lambda x: x.order_limited, bool),
         code,
     )

@@ -1,0 +1,198 @@
+"""The front doors from records, or from lags, to a model."""
+
+import dataclasses
+import functools
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import ArrayLike
+
+from jaxspec.burg import orders
+from jaxspec.incomplete import fit as incomplete
+from jaxspec.incomplete import imputation
+from jaxspec.inputs import checks, layout
+from jaxspec.inputs.checks import Detrend
+from jaxspec.inputs.layout import Records
+from jaxspec.inputs.preparation import RecordOptions
+from jaxspec.lattice import fit as lattice
+from jaxspec.lattice.fit import LATTICE
+from jaxspec.model.fit import Fit
+from jaxspec.runtime.batching import map_records
+from jaxspec.yule_walker import fit as paper
+from jaxspec.yule_walker.autocovariances import from_lags, from_samples
+from jaxspec.yule_walker.kernels import BY_NAME, Kernel
+
+if TYPE_CHECKING:
+    import optax
+
+Kernels = str | Kernel | Sequence[str | Kernel]
+KERNEL_NAMES = (LATTICE, "auto", *BY_NAME)
+
+
+def _is_lattice(kernel: Any, papers: dict[str, bool]) -> bool:
+    """`papers` tells which options of the paper's estimator were given."""
+    given = [name for name, is_given in papers.items() if is_given]
+    if not isinstance(kernel, str):
+        return kernel is None and not given
+    if checks.one_of("kernel", kernel, KERNEL_NAMES) == LATTICE and given:
+        raise ValueError(
+            f'{given[0]} belongs to the paper\'s estimator; leave it out, or pass kernel="auto"'
+        )
+    return kernel == LATTICE
+
+
+def fit_records(
+    records: Records,
+    *,
+    order: Any,
+    kernel: Any,
+    lags: Any,
+    evidence: Any,
+    pilot_order: Any,
+    detrend: Any,
+    optimizer: Any,
+    fixed: Any,
+    outliers: Any,
+) -> Fit:
+    """`fit`, on records that are already laid out."""
+    checks.one_of("lags", lags, ("burg", "biased"))
+    robust = incomplete.is_robust(outliers)
+    if lags == "biased" and (robust or (records.gaps and not records.ragged)):
+        raise ValueError(
+            'missing="gaps", outliers="gaps" and holes in times need lags="burg": biased lags '
+            "would fill gaps with zeros"
+        )
+    *batch, segments, length = records.samples.shape
+    each = functools.partial(map_records, batch=tuple(batch), entries=segments * length)
+    papers = {
+        'lags="biased"': lags == "biased",
+        'evidence="linearized"': checks.one_of("evidence", evidence, paper.EVIDENCE) != "exact",
+        "pilot_order": pilot_order is not None,
+        "optimizer": optimizer is not None,
+        "fixed": fixed is not False,
+    }
+    default, detrend = _is_lattice(kernel, papers), checks.detrend(detrend)
+    if order is None:
+        expected = orders.default_order(records.total, length)
+        order = orders.lattice_order(records.total, length) if default else expected
+    else:
+        expected = order = checks.order(order, length, lattice=default)
+    kernel = "auto" if kernel is None else kernel
+    plan = (
+        None
+        if default
+        else paper.planned(order, tuple(batch), kernel, evidence, pilot_order, optimizer, fixed)
+    )
+
+    records, fields = incomplete.without_outliers(records, detrend, robust)
+    options = RecordOptions(order, lags, detrend, layout.has_gaps(records), expected)
+    if plan is not None:
+        model = paper.fit(plan[0], each(from_samples, options, records.samples), plan[1])
+    elif imputation.is_needed(options, segments):
+        model = incomplete.fit(options, records.samples)
+    else:
+        model = lattice.fit(options, records.samples)
+    return dataclasses.replace(model, **fields) if fields else model
+
+
+def fit(
+    y: ArrayLike | Sequence,
+    *,
+    order: int | None = None,
+    kernel: Kernels | None = None,
+    lags: Literal["burg", "biased"] = "burg",
+    evidence: Literal["exact", "linearized"] = "exact",
+    pilot_order: int | None = None,
+    detrend: Detrend = "constant",
+    missing: Literal["raise", "gaps"] = "raise",
+    optimizer: "optax.GradientTransformation | None" = None,
+    fixed: bool | Collection[str] = False,
+    pool: bool = False,
+    outliers: Literal["keep", "gaps"] = "keep",
+    times: Any = None,
+) -> Fit:
+    """Fit a minimum-phase AR model of high order, with a prior in place of a choice of order.
+
+    The default, "lattice", shrinks Burg's reflection coefficients, averaging over a table of
+    priors by their evidence. Any other kernel gives the estimator of M. Zorzi, "A new kernel-based
+    approach for spectral estimation" (arXiv:2004.14184). It solves (Σ + (MλK)⁻¹) b ∝ (1, 0, …, 0),
+    where Σ is the Toeplitz matrix of the lags and λK maximizes the marginal likelihood.
+
+    Both work under `jit`, `vmap`, `grad` and `jvp`, in JAX's precision. Wrong shapes and options
+    raise; bad data sets the record's `status`.
+
+    Args:
+        y: Real or complex records, shaped (..., N). Leading axes are independent records.
+        order: n. For the lattice it is by default N / 4 or a little more, up to 8,192, and at most
+            65,536. For other kernels it is by default about 2.5 √N, up to 512, and at most 4,096.
+        kernel: "lattice"; or "auto", a name, a `Kernel`, or a tuple of those to choose from by
+            evidence. None is "lattice", unless `lags`, `evidence`, `pilot_order`, `optimizer` or
+            `fixed` is changed: those belong to the paper's estimator, and make it "auto".
+        lags: "burg", or the paper's "biased".
+        evidence: "exact", with M = N; or the paper's "linearized", with M = N − n.
+        pilot_order: The order of the pilot of the linearized evidence. By default BIC's.
+        detrend: "constant", "linear" or False.
+        missing: With "gaps", NaN and masked samples are gaps to estimate across. With "raise"
+            they set the status NON_FINITE, since compiled code cannot raise.
+        optimizer: An Optax transformation to use in place of the Newton search.
+        fixed: True holds all hyperparameters at the kernel object's values; names hold those
+            alone. The values of the others are not used.
+        pool: Fit one model to all segments: y is (..., segments, N), or a list of any lengths.
+        outliers: With "gaps", samples that their neighbours cannot predict become gaps. The
+            result's `outliers` flags them.
+        times: The time of each sample, as numbers or datetimes on a regular grid, oldest or newest
+            first. Holes become gaps. They give the model's `fs`, which for datetimes is in hertz.
+            All records share them, and they cannot be traced.
+
+    >>> import jaxspec, numpy as np
+    >>> noise = np.random.default_rng(0).standard_normal(500)
+    >>> model = jaxspec.fit(np.sin(2 * np.pi * 0.2 * np.arange(500)) + noise)
+    >>> bool(model.ok), round(float(model.peaks().frequency[0]), 2)
+    (True, 0.2)
+    """
+    return fit_records(
+        layout.segments(y, pool, missing, times),
+        order=order,
+        kernel=kernel,
+        lags=lags,
+        evidence=evidence,
+        pilot_order=pilot_order,
+        detrend=detrend,
+        optimizer=optimizer,
+        fixed=fixed,
+        outliers=outliers,
+    )
+
+
+def fit_lags(
+    lags: ArrayLike,
+    samples: ArrayLike,
+    *,
+    kernel: Kernels = "auto",
+    evidence: Literal["exact", "linearized"] = "exact",
+    pilot_order: int | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
+    fixed: bool | Collection[str] = False,
+) -> Fit:
+    """The paper's estimator, from lags of your own.
+
+    Args:
+        lags: r₀ … rₙ, with rₖ = E y[t + k] y[t]*, shaped (..., n + 1). Their number sets the order.
+        samples: N, the number of samples behind them, which weighs them against the prior.
+        kernel, evidence, pilot_order, optimizer, fixed: As in `fit`, but for "lattice".
+    """
+    values = checks.inexact(lags, "lags")
+    batch, size = values.shape[:-1], values.shape[-1]
+    order = checks.order(size - 1, size, "the order, which is one less than the number of lags,")
+    count = checks.numeric(samples, "samples")
+    if count.shape not in ((), batch):
+        raise ValueError(f"samples must be a number or have shape {batch}, not {count.shape}")
+    if not isinstance(count, Tracer) and not np.all(count > order):
+        raise ValueError(f"samples must exceed the order, {order}; got {samples}")
+    plan, kernels = paper.planned(order, batch, kernel, evidence, pilot_order, optimizer, fixed)
+    both = (values, jnp.broadcast_to(jnp.asarray(count, values.real.dtype), batch))
+    statistics = map_records(from_lags, None, both, batch=batch, entries=size)
+    return paper.fit(plan, statistics, kernels)

@@ -1,0 +1,166 @@
+"""Burg's reflection coefficients at high orders: over a white floor, and quick on long segments.
+
+Put zeros round a segment's errors. Their correlations then follow a recursion of their own, as in
+Schur's algorithm, and hold Burg's sums at τ = 0, but for the windows that overhang an end. So the
+samples at the ends are filtered directly, and their part is taken off. A stage then costs in
+proportion to the stages that are left, whatever the length.
+"""
+
+import math
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int
+from scipy.fft import next_fast_len
+
+from jaxspec.burg import recursion
+from jaxspec.burg.recursion import DIAGONAL_LOADING, Errors
+from jaxspec.numerics.elementwise import abs2
+from jaxspec.numerics.fourier import correlations, transforms
+from jaxspec.numerics.levinson import (
+    advance,
+    delay,
+    impulse,
+    lattice_stage,
+    polynomial_from_reflection,
+)
+from jaxspec.numerics.linalg import matmul
+from jaxspec.runtime.loops import scan, when
+
+# Forward and then backward errors; or one row, before any stage, which is both.
+Both = Inexact[Array, "2 segments N"]
+
+# These stages whiten a record, so that its correlations then have digits to spare.
+_DIRECT_STAGES = 64
+_FEW_STAGES, _LONG = 768, 5  # with more, or on segments of this many orders, correlations pay
+HUGE = 2**20  # samples; with more, the direct stages take most of the time, unless left out
+_BLOCK = 3.0  # stages from one set of correlations, in units of √samples
+# White noise of this power, in units of eps, keeps the rounded correlations positive definite.
+_LOADING = 64.0
+# The share by which it may lift a valley: at all, and where whitening would have prevented that.
+_MOST_LIFT, _NO_LIFT = 0.05, 1e-7
+_FEW_BROKEN = 0.02  # the share of the windows that gaps may break, for correlations to be used
+
+
+def _block(record: Both, pulse: Both, length: Array | int, stages: int, floor: Array) -> Array:
+    """The next stages. The record's errors are zero from `length` on."""
+    sums = correlations(record, stages + 1) + correlations(pulse, stages + 1)
+    sums = jnp.broadcast_to(sums, (2, 2, stages + 1))
+    # U(τ) = Σ f[t + τ] b[t − 1]*, V(τ) = U(−τ)*, and P is the sum of both autocorrelations.
+    u, v = sums[0, 1, 1:], jnp.append(sums[0, 1, 1].conj(), sums[1, 0, :-2])
+    p = (sums[0, 0] + sums[1, 1])[:-1].at[0].mul(1 + _LOADING * float(jnp.finfo(u.dtype).eps))
+    # Reversed in time, the end is a start, with the two errors exchanged.
+    last = lax.dynamic_slice_in_dim(record, length - stages, stages, 2)
+    ends = jnp.concatenate([record[..., :stages], last[::-1, :, ::-1].conj()], 1)
+    place = jnp.arange(stages, dtype=jnp.int32)
+
+    def step(state: tuple[Errors, tuple], m: Array) -> tuple[tuple[Errors, tuple], Array]:
+        (f, b), (u, v, p) = state
+        b, overhang = delay(b), (place < m).astype(floor.dtype)
+        cross = u[0] - jnp.sum(matmul(f * b.conj(), overhang.astype(f.dtype)))
+        power = p[0].real - jnp.sum(matmul(abs2(f) + abs2(b), overhang))
+        power = jnp.maximum(power, 2 * jnp.abs(lax.stop_gradient(cross)))
+        k = recursion.coefficient(cross, power, floor)
+        c = k.conj()
+        ahead, behind = advance(u + k * p + k * k * v), delay(v + c * p + c * c * u)
+        behind = jnp.where(place == 0, (u[1] + k * p[1] + k * k * v[1]).conj(), behind)
+        lags = ahead, behind, (1 + k * c) * p + 2 * (c * u + k * v)
+        return (lattice_stage(f, b, k), lags), k
+
+    return scan(step, ((ends[0], ends[-1]), (u, v, p)), place + 1)[1]
+
+
+def _filtered(errors: Both, a: Inexact[Array, "2 m+1"]) -> Inexact[Array, "2 segments N+m"]:
+    """The errors after m stages. f + b meets the polynomial of their k, and f − b that of −k."""
+    stages, (there, back) = a.shape[1] - 1, transforms(a)
+    size = next_fast_len(length := errors.shape[-1] + stages, real=True)
+    (f, b), (plus, minus) = there(errors, size), there(a[:, None], size)
+    forward = back(plus * (f + b) + minus * (f - b), size)
+    backward = jnp.roll(back(plus.conj() * (f + b) - minus.conj() * (f - b), size), stages, -1)
+    return jnp.stack([forward, backward])[..., :length] / 2
+
+
+def _from_correlations(
+    record: Both, pulse: Both, length: Array | int, stages: int, floor: Array
+) -> Array:
+    """Further stages, in blocks of about the size at which new correlations pay for themselves."""
+    blocks = round(stages / (_BLOCK * math.sqrt(record[0].size)))
+    if blocks < 2:
+        return _block(record, pulse, length, stages, floor)
+    width, time = -(-stages // blocks), jnp.arange(record.shape[-1], dtype=jnp.int32)[None, None]
+
+    def step(state: tuple[Both, Both], length: Array) -> tuple[tuple[Both, Both], Array]:
+        k = _block(*state, length, width, floor)
+        a = jax.vmap(polynomial_from_reflection)(jnp.stack([k, -k]))
+        record, pulse = (_filtered(x, a) for x in state)
+        return (jnp.where(time < length - width, record[..., width:], 0), pulse[..., :-width]), k
+
+    pulse = jnp.pad(pulse, ((0, 0), (0, 0), (0, stages)))
+    start = tuple(jnp.broadcast_to(x, (2, *x.shape[1:])) for x in (record, pulse))
+    return scan(step, start, length - width * jnp.arange(blocks, dtype=jnp.int32))[1].ravel()[
+        :stages
+    ]
+
+
+def _lifts(k: Inexact[Array, " stages"], share: float) -> Bool[Array, ""]:
+    """Whether these stages found a valley so deep that the loading lifts it by this share."""
+    k = lax.stop_gradient(k)
+    a = jnp.fft.fft(polynomial_from_reflection(k), next_fast_len(2 * len(k), real=True))
+    depth = jnp.max(abs2(a)) / jnp.prod(1 - abs2(k))
+    return ~(depth * _LOADING * jnp.finfo(k.dtype).eps < share)
+
+
+def _is_direct(order: int, length: int) -> bool:
+    """Whether all the stages run on the samples themselves."""
+    long = 2 * _DIRECT_STAGES < order < length / _LONG
+    return not (long or _FEW_STAGES < order <= length / 2)
+
+
+def loaded_reflection(
+    y: Inexact[Array, "segments N"],
+    order: int,
+    runs: Int[Array, "segments N"] | None = None,
+    *,
+    taper: Float[Array, "segments N"] | None = None,
+    rough: bool = False,
+    padded: bool = False,
+) -> Inexact[Array, " order"]:
+    """`burg.burg_reflection`, with the floor. With `padded`, the only gap is the end of y.
+
+    A pulse with zeros around it has the lags of white noise, so one joins the record as a segment.
+
+    Correlations take the errors in a gap as zeros. They are whitened by then, so little leaks. Even
+    so the stages all run on the samples if gaps break many windows, unless `rough` will do. So they
+    do in float32, if the record's range is too wide for correlations.
+    """
+    least, first, double = recursion.rounding(y), _DIRECT_STAGES, jnp.finfo(y.dtype).bits == 64
+    height = jnp.sqrt(DIAGONAL_LOADING * jnp.sum(abs2(y)) + least).astype(y.dtype)
+
+    def direct(stages: int) -> tuple[Errors, Array]:
+        size = stages + 1
+        whole = jnp.append(jnp.full(size, size, jnp.int32), recursion.all_runs(y, runs))
+        weights = None if taper is None else jnp.pad(taper.ravel(), (size, 0), constant_values=1)
+        joined = jnp.append(height * impulse(size, y.dtype), y)
+        return recursion.direct(joined, stages, whole, least, weights)
+
+    def whitened() -> Array:
+        errors, k = direct(first)
+        pulse, record = jnp.split(jnp.stack(errors), [first + 1], 1)
+        record = record.reshape(2, *y.shape)[..., first:]
+        used = jnp.max(cast(Array, runs)) if padded else y.shape[1]
+        rest = _from_correlations(record, pulse[:, None], used - first, order - first, least)
+        return jnp.append(k, rest)
+
+    if _is_direct(order, y.shape[-1]):
+        return direct(order)[1]
+    if double and y.size > HUGE and runs is None and taper is None:
+        k = _from_correlations(y[None], height.reshape(1, 1, 1), y.shape[1], order, least)
+        return when(_lifts(k[:first], _NO_LIFT), whitened, k)
+    k = whitened()
+    doubts = [] if double else [_lifts(k[first:], _MOST_LIFT)]
+    if runs is not None and not (rough or padded):
+        whole = jnp.mean(runs[:, order:] > order, dtype=jnp.float32)
+        doubts.append(whole < (1 - _FEW_BROKEN) * jnp.mean(runs > 0, dtype=jnp.float32))
+    return when(jnp.any(jnp.stack(doubts)), lambda: direct(order)[1], k) if doubts else k

@@ -1,0 +1,85 @@
+"""Burg's reflection coefficients, from one record that may have gaps or segments.
+
+Each stage takes the forward errors f and the delayed backward errors b of the stage before:
+
+    k = −2 Σ f b* / Σ (|f|² + |b|²)        f ← f + k b        b ← b + k* f
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact, Int
+
+from jaxspec.numerics.elementwise import abs2, from_parts, parts_of
+from jaxspec.numerics.levinson import advance, delay, lattice_stage
+from jaxspec.numerics.linalg import matmul
+from jaxspec.runtime.loops import scan
+
+Errors = tuple[Inexact[Array, "... N"], Inexact[Array, "... N"]]
+
+# The power of the white floor, as a fraction of the record's. It keeps the poles of a noise-free
+# record far enough from the unit circle for a float64 polynomial to hold them.
+DIAGONAL_LOADING = 1e-13
+# XLA's sums are slower than products on the CPU, until the terms no longer fit in the cache.
+_CACHED = 2**16
+TAPERED_STAGES = 32
+
+
+def stage_sums(forward: Array, backward: Array, weights: Array) -> tuple[Array, Array]:
+    """Σ f b* and Σ (|f|² + |b|²), with these weights."""
+    terms = [*parts_of(forward * backward.conj()), abs2(forward) + abs2(backward)]
+    weights = weights.astype(terms[0].dtype)
+    if forward.size > _CACHED:
+        sums = jnp.stack([jnp.sum(weights * x) for x in terms])
+    else:
+        sums = matmul(jnp.stack(terms).reshape(len(terms), -1), weights.ravel())
+    return from_parts(sums[:-1]), sums[-1]
+
+
+def coefficient(cross: Array, power: Array, floor: Array) -> Array:
+    return -2 * cross / (power * (1 + 4 * jnp.finfo(cross.dtype).eps) + floor).astype(cross.dtype)
+
+
+def direct(
+    y: Array, order: int, runs: Array, floor: Array, taper: Array | None = None
+) -> tuple[Errors, Array]:
+    """The last errors, and all k. In the first stages, a taper weighs each window by both its ends.
+
+    A broken window has no weight, and its errors never reach a whole one.
+    """
+
+    def step(state: tuple[Errors, Array | None], m: Array) -> tuple[tuple, Array]:
+        (errors, earlier), weights = state, runs > m
+        if earlier is not None:
+            earlier = delay(earlier)
+            weights = jnp.where(weights, earlier * jnp.asarray(taper), 0)
+        k = coefficient(*stage_sums(*errors, weights), floor)
+        forward, backward = lattice_stage(*errors, k)
+        return ((forward, delay(backward)), earlier), k
+
+    errors, stages, first = (y, delay(y)), jnp.arange(1, order + 1, dtype=jnp.int32), y[:0]
+    if taper is not None:
+        (errors, _), first = scan(step, (errors, taper), stages[:TAPERED_STAGES])
+    ((forward, backward), _), rest = scan(step, (errors, None), stages[len(first) :], unroll=2)
+    last = jnp.where((runs > order)[None], jnp.stack([forward, advance(backward)]), 0)
+    return (last[0], last[1]), jnp.append(first, rest)
+
+
+def all_runs(y: Inexact[Array, "segments N"], runs: Array | None) -> Int[Array, " samples"]:
+    unbroken = jnp.arange(1, y.shape[-1] + 1, dtype=jnp.int32)
+    return (jnp.broadcast_to(unbroken, y.shape) if runs is None else runs).ravel()
+
+
+def rounding(y: Inexact[Array, "segments N"]) -> Float[Array, ""]:
+    """Errors below this are rounding. It also keeps |k| < 1 and 0/0 out of a noise-free record."""
+    info = jnp.finfo(y.dtype)
+    return info.eps**2 * lax.stop_gradient(jnp.sum(abs2(y))) + info.tiny
+
+
+def burg_reflection(
+    y: Inexact[Array, "segments N"], order: int, runs: Int[Array, "segments N"] | None = None
+) -> Inexact[Array, " order"]:
+    """Burg's reflection coefficients, from the windows that hold no gap and span no two segments.
+
+    `runs` comes from `gaps.run_lengths`; None means that every sample is observed.
+    """
+    return direct(y.ravel(), order, all_runs(y, runs), rounding(y))[1]

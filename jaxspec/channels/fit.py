@@ -1,0 +1,86 @@
+"""From the samples of several channels to their model."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxspec.channels import burg, links, record, shrinkage, status
+from jaxspec.channels.burg import Burg, Lags, Lattice, Polynomial
+from jaxspec.channels.methods import ChannelPosterior
+from jaxspec.channels.model import ChannelFit
+from jaxspec.channels.record import Record
+from jaxspec.inputs.preparation import RecordOptions
+from jaxspec.runtime.batching import map_records
+from jaxspec.runtime.failures import guard_gradient, nan_if_failed
+from jaxspec.runtime.loops import when
+from jaxspec.runtime.status import LAST_OK, Status
+
+
+class Estimate(NamedTuple):
+    """The fit of one record, in units that make each channel's variance one."""
+
+    lattice: Lattice
+    b: Polynomial
+    variance: Lags  # of Θ
+    linked: Bool[Array, "c c"]
+    samples: Float[Array, ""]
+    lag_beyond: Int[Array, ""]
+    code: Int[Array, ""]
+
+
+def estimate(record: Record, order: int, expected: int) -> Estimate:
+    """The status is ORDER_LOWERED if the record bears less than the `expected` order."""
+    size, dtype = len(record.y), record.y.dtype
+    together = jnp.ones((size, size), bool)
+    own = status.alone(lax.stop_gradient(record), order)
+    floor = status.floor(own, dtype)
+    found: Burg = burg.burg(record, order, together, floor)
+    held, z = lax.stop_gradient((record, shrinkage.standardized(found, together, record.order)[0]))
+    linked = links.linked(held, z)
+    found = when(~jnp.all(linked), lambda: burg.burg(record, order, linked, floor), found)
+
+    z, noise = shrinkage.standardized(found, linked, record.order)
+    samples = jnp.maximum(jnp.sum(record.runs > 0), 1).astype(dtype)
+    theta, variance = shrinkage.shrink(z, noise, linked, samples)
+    # A link may be there and too faint to find, so the first lags keep their whole noise.
+    tested = (jnp.arange(order) < links.FIRST_LAGS)[None, None]
+    variance = jnp.where(linked[..., None], variance, jnp.where(tested, noise**2, 0))
+    theta, variance = (jnp.moveaxis(x, -1, 0) for x in (theta, variance))
+    lattice = Lattice(found.lattice.whitener, theta)
+    b = jnp.where(linked[None], burg.polynomial(lattice), 0)
+    code = status.code(*lax.stop_gradient((record, own, b, lattice.whitener)), expected)
+    beyond = links.lag_beyond(lax.stop_gradient(found.errors), record.order)
+    beyond = jnp.where(code <= int(LAST_OK), beyond, 0)  # else the errors are rounding
+    return Estimate(lattice, b, variance, linked, samples, beyond, code)
+
+
+_TABLE_ENTRIES = 2**12  # the working memory of the priors, for one pair of channels
+
+
+def _fit_one(options: RecordOptions, samples: Float[Array, "c segments N"]) -> ChannelFit:
+    ready = record.prepare(samples, options.order, options.detrend, options.gaps)
+    found, scaling = (
+        estimate(ready, options.order, options.expected or options.order),
+        ready.scaling,
+    )
+    code, (whitener, theta) = found.code, found.lattice
+    b = nan_if_failed(code, found.b / guard_gradient(code, scaling.scale)[None, None])
+    posterior = ChannelPosterior(
+        nan_if_failed(code, whitener),
+        theta,
+        found.variance,
+        scaling.scale,
+        found.samples,
+        scaling.code,
+    )
+    own = found.linked, found.lag_beyond, posterior
+    return ChannelFit(b, Status(code), ready.order, scaling.offset, scaling.slope, *own)
+
+
+def fit(options: RecordOptions, samples: Any) -> ChannelFit:
+    """The fit of records shaped (..., channels, segments, N)."""
+    *batch, channels, segments, length = samples.shape
+    entries = channels * (8 * segments * length + channels * _TABLE_ENTRIES)
+    return map_records(_fit_one, options, samples, batch=tuple(batch), entries=entries)

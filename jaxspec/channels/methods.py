@@ -1,0 +1,119 @@
+"""What the members of a model of several channels compute for one record, in the user's units."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Int
+
+from jaxspec.channels import frequency, granger, time_domain
+from jaxspec.channels.burg import Lags, Lattice, Polynomial
+from jaxspec.channels.matrices import Square
+from jaxspec.channels.time_domain import Series
+from jaxspec.model.methods import Number, quantile, trend
+
+Freqs = Float[Array, "*f"]
+Curves = Float[Array, "*f c c"]
+
+
+class ChannelPosterior(NamedTuple):
+    """The lattice behind a fit. Saved files hold these names."""
+
+    whitener: Float[Array, "*batch c c"]
+    theta: Float[Array, "*batch n c c"]
+    variance: Float[Array, "*batch n c c"]  # of theta
+    scale: Float[Array, "*batch c"]  # each channel's deviation, which is 1 in the lattice
+    samples: Float[Array, "*batch"]
+    codes: Int[Array, "*batch c"]  # each channel's own status
+
+
+class System(NamedTuple):
+    """One record's model."""
+
+    given: Polynomial  # b, in the user's units
+    posterior: ChannelPosterior
+    offset: Float[Array, " c"]
+    slope: Float[Array, " c"]
+
+    @property
+    def b(self) -> Polynomial:
+        return self.given * self.posterior.scale[None, None]
+
+    @property
+    def lattice(self) -> Lattice:
+        return Lattice(self.posterior.whitener, self.posterior.theta)
+
+    @property
+    def scale(self) -> Float[Array, "c 1"]:
+        return self.posterior.scale[:, None]
+
+    def trend(self, start: Array | int, length: int) -> Series:
+        return jax.vmap(trend, (0, 0, None, None))(self.offset, self.slope, start, length)
+
+    def normalized(self, y: Series, start: Array) -> Series:
+        return (y.astype(self.b.dtype) - self.trend(start, y.shape[1])) / self.scale
+
+    def at_each(self, function: Callable, freqs: Freqs) -> Array:
+        return frequency.at_each(function, freqs, len(self.b) + 4 * self.b[0].size)
+
+
+def predictor(system: System) -> Lags:
+    return time_domain.predictor(system.b) * (system.scale / system.scale.T)[None]
+
+
+def innovation_covariance(system: System) -> Square:
+    return time_domain.innovation_covariance(system.b) * (system.scale * system.scale.T)
+
+
+def spectrum(system: System, freqs: Freqs, fs: Number) -> Complex[Array, "*f c c"]:
+    def at(f: Number) -> Array:
+        found = frequency.spectrum(system.b, f)
+        return found * (system.scale * system.scale.T / fs).astype(found.dtype)
+
+    return system.at_each(at, freqs / fs)
+
+
+def measure(system: System, freqs: Freqs, fs: Number, function: Callable) -> Curves:
+    """Any function of b and one frequency that has no unit."""
+    return system.at_each(lambda f: function(system.b, f), freqs / fs)
+
+
+def influence(system: System, freqs: Freqs, fs: Number) -> Curves:
+    return granger.influence(system.b, freqs / fs)
+
+
+def half_width(system: System, freqs: Freqs, fs: Number, level: Number) -> Curves:
+    at = frequency.deviation(
+        system.b, system.lattice, system.posterior.variance, system.posterior.samples
+    )
+    return quantile(level) * system.at_each(at, freqs / fs)
+
+
+def band(system: System, freqs: Freqs, fs: Number, level: Number) -> tuple[Curves, Curves]:
+    coherence = measure(system, freqs, fs, frequency.coherence)
+    return frequency.band(coherence, half_width(system, freqs, fs, level))
+
+
+def whiten(system: System, y: Series, start: Array) -> Series:
+    return time_domain.innovations(system.lattice, system.normalized(y, start))[0]
+
+
+def log_likelihood(system: System, y: Series, start: Array) -> Number:
+    errors, log_gain = time_domain.innovations(system.lattice, system.normalized(y, start))
+    log_gain -= y.shape[1] * jnp.sum(jnp.log(system.scale))
+    return log_gain - jnp.sum(errors**2 + jnp.log(2 * jnp.pi)) / 2
+
+
+def simulate(system: System, noise: Series) -> Series:
+    y = time_domain.colour(system.b, system.lattice, noise)
+    return system.scale * y + system.trend(0, noise.shape[1])
+
+
+def forecast(
+    system: System, y: Series, start: Array, level: Number, steps: int
+) -> tuple[Series, Series, Series]:
+    past = system.normalized(y, start)[:, 1 - len(system.b) :]
+    mean, deviation = (system.scale * x for x in time_domain.forecast(system.b, past, steps))
+    mean, half = mean + system.trend(start + y.shape[1], steps), deviation * quantile(level)
+    return mean, mean - half, mean + half

@@ -1,0 +1,185 @@
+"""A vector autoregressive model of several channels, or a batch of them."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PRNGKeyArray
+
+from jaxspec.channels import frequency, methods
+from jaxspec.channels.methods import ChannelPosterior, System
+from jaxspec.inputs import checks
+from jaxspec.inputs.checks import OWN_RATE
+from jaxspec.model.base import Forecast, Model
+from jaxspec.runtime.failures import over_batch
+from jaxspec.runtime.precision import in_own_precision, precision_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Curves = Float[Array, "... c c"]
+
+
+@in_own_precision
+class ChannelFit(Model):
+    """The stable model b(z) (y − offset − slope · t) = e, with e white and of unit covariance.
+
+    Leading axes are a batch: every member keeps them, and `model[i]` takes one out. A function of
+    frequency is shaped as the batch, then `freqs`, then a matrix over the channels.
+
+    Attributes:
+        b: The matrices of b(z) = Σ bₖ z⁻ᵏ, shaped (..., n + 1, channels, channels). They are NaN
+            where the fit gave no estimate.
+        status: The outcome of the fit.
+        order_used: The order in effect. The coefficients after it are zero.
+        offset: The mean or trend that was removed from each channel, at the first sample.
+        slope: The change of that trend with each sample.
+        linked: Which channels were fitted together. Between the others no relation was found, and
+            their coherence is zero.
+        lag_beyond: A lag past the order at which two channels are still clearly related, or else 0.
+        outliers: With `outliers="gaps"`, the samples that were taken, as flags in the shape of y.
+    """
+
+    linked: Bool[Array, "*batch c c"]
+    lag_beyond: Int[Array, "*batch"]
+    _posterior: ChannelPosterior
+    outliers: Bool[Array, "..."] | None = None
+
+    def _system(self) -> System:
+        return System(self.b, self._posterior, self.offset, self.slope)
+
+    def _map(self, function: Callable, *shared: Any, static: tuple = ()) -> Any:
+        return over_batch(function, self.status.code, (self._system(),), *shared, static=static)
+
+    def _on_series(self, function: Callable, y: Any, *shared: Any, static: tuple = ()) -> Any:
+        y = checks.real(checks.inexact(y, "y"), "y")
+        if y.shape[-2:-1] != (self.channels,):
+            raise ValueError(f"y must be shaped (..., {self.channels} channels, N), not {y.shape}")
+        return self._with_series(function, self._system(), y, 2, *shared, static=static)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the batch."""
+        return self.b.shape[:-3]
+
+    @property
+    def order(self) -> int:
+        """n, one less than the number of matrices in b."""
+        return self.b.shape[-3] - 1
+
+    @property
+    def channels(self) -> int:
+        """The number of channels."""
+        return self.b.shape[-1]
+
+    @property
+    def predictor(self) -> Float[Array, "*batch n c c"]:
+        """(Φ₁, …, Φₙ), with Σ Φₖ y[t − k] the prediction of y[t], as in statsmodels' `coefs`."""
+        return self._map(methods.predictor)
+
+    @property
+    def innovation_covariance(self) -> Float[Array, "*batch c c"]:
+        """The covariance of the one-step prediction errors."""
+        return self._map(methods.innovation_covariance)
+
+    def spectrum(self, freqs: ArrayLike, fs: ArrayLike = OWN_RATE) -> Complex[Array, "... c c"]:
+        """The two-sided spectral matrix, E Yᵢ Yⱼ*. SciPy's `csd(y[j], y[i])` is entry [i, j]."""
+        return self._map(methods.spectrum, *self._grid(freqs, fs))
+
+    def coherence(self, freqs: ArrayLike, fs: ArrayLike = OWN_RATE) -> Curves:
+        """The squared coherence, |Sᵢⱼ|² / (Sᵢᵢ Sⱼⱼ)."""
+        return self._map(methods.measure, *self._grid(freqs, fs), static=(frequency.coherence,))
+
+    def coherence_band(
+        self, freqs: ArrayLike, level: ArrayLike = 0.9, fs: ArrayLike = OWN_RATE
+    ) -> tuple[Curves, Curves]:
+        """The low and the high edge of a pointwise credible band about `coherence`."""
+        return self._map(methods.band, *self._grid(freqs, fs), self._level(level))
+
+    def partial_coherence(self, freqs: ArrayLike, fs: ArrayLike = OWN_RATE) -> Curves:
+        """The squared coherence of what is left of two channels, given the whole of all others."""
+        static = (frequency.partial_coherence,)
+        return self._map(methods.measure, *self._grid(freqs, fs), static=static)
+
+    def phase(self, freqs: ArrayLike, fs: ArrayLike = OWN_RATE) -> Curves:
+        """The angle of `spectrum`, in radians. If j is i delayed by d, [i, j] is +2π f d."""
+        return self._map(methods.measure, *self._grid(freqs, fs), static=(frequency.phase,))
+
+    def granger(self, freqs: ArrayLike, fs: ArrayLike = OWN_RATE) -> Curves:
+        """Geweke's influence: [..., i, j] is that of j on i, in nats.
+
+        It is conditional on the past of all the other channels, so what passes from j to i only by
+        way of them does not count. With over two channels, the time grows as the order cubed.
+        """
+        return self._map(methods.influence, *self._grid(freqs, fs))
+
+    def whiten(self, y: ArrayLike, *, start: ArrayLike = 0) -> Float[Array, "... c N"]:
+        """The innovations of y: white with unit covariance under the model, from the first one on.
+
+        `start` is the index of y's first sample in the fitted record's time, for the trend.
+        """
+        return self._on_series(methods.whiten, y, start)
+
+    def log_likelihood(self, y: ArrayLike, *, start: ArrayLike = 0) -> Float[Array, "..."]:
+        """The exact Gaussian log-density of y. `start` is as in `whiten`."""
+        return self._on_series(methods.log_likelihood, y, start)
+
+    def simulate(self, key: PRNGKeyArray, length: int) -> Float[Array, "*batch c length"]:
+        """A Gaussian record, stationary from its first sample, with the mean or trend restored."""
+        shape = (*self.shape, self.channels, checks.integer("length", length, 1))
+        noise = jax.random.normal(key, shape, jax.dtypes.canonicalize_dtype(self.b.dtype))
+        return self._on_series(methods.simulate, noise)
+
+    def forecast(
+        self, y: ArrayLike, steps: int, *, level: float = 0.9, start: ArrayLike = 0
+    ) -> Forecast:
+        """The `steps` samples that follow y. The interval takes the model as known."""
+        y, static = checks.inexact(y, "y"), (checks.integer("steps", steps, 1),)
+        self._check_history(y)
+        return Forecast(
+            *self._on_series(methods.forecast, y, start, self._level(level), static=static)
+        )
+
+    def summary(self, fs: float = OWN_RATE) -> str:
+        """The status, the model and the most coherent pairs, in plain words."""
+        from jaxspec.report import channels as report
+
+        return report.describe(self, self._rate(fs))
+
+    def plot(
+        self,
+        figure: "Figure | None" = None,
+        *,
+        fs: float = OWN_RATE,
+        level: float | None = 0.9,
+        log: bool = False,
+        channels: Sequence[int] | None = None,
+        names: Sequence[str] | None = None,
+    ) -> np.ndarray:
+        """Draw a matrix of panels, and return their axes.
+
+        Spectra are on its diagonal, coherence with its band above, and influence below. `channels`
+        picks up to 8, and `names` has one for each channel of the model. `log` makes the frequency
+        axis logarithmic.
+        """
+        from jaxspec.report import channels as report
+
+        self._single("plot")
+        return report.draw(self, figure, float(self._rate(fs)), level, log, channels, names)
+
+    def _half_width(self, freqs: np.ndarray, level: float) -> np.ndarray:
+        """The credible band's half-width in atanh √coherence, at cycles per sample."""
+        with precision_of(self.b):
+            shared = *self._grid(freqs, 1.0), self._level(level)
+            return np.asarray(self._map(methods.half_width, *shared))
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        header, arrays = super()._stored()
+        arrays |= {
+            "linked": self.linked,
+            "lag_beyond": self.lag_beyond,
+            **self._posterior._asdict(),
+        }
+        arrays |= {} if self.outliers is None else {"outliers": self.outliers}
+        return header | {"kind": "channels"}, arrays

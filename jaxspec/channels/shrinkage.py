@@ -1,0 +1,91 @@
+"""Shrinking the matrix reflection coefficients.
+
+Each entry of Θ, over the lags, is treated as the coefficients of one channel are, under the same
+table of priors. The entries teach each other which priors are likely: those on the diagonal as one
+class, and the rest as another.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxspec.channels.burg import Burg
+from jaxspec.lattice import model_averaging, scale_mixture
+from jaxspec.numerics.linalg import matmul
+from jaxspec.runtime.loops import in_groups
+
+Entries = Float[Array, "c c n"]
+
+_ROUNDS = 2
+_TABLE_WEIGHT = 2.0  # the table's own masses count as much as the choices of this many entries
+_AT_ONCE = 256  # entries
+
+
+def standardized(found: Burg, linked: Bool[Array, "c c"], order: Array) -> tuple[Entries, Entries]:
+    """Θ in units of its noise; and that noise, which is zero past the order.
+
+    Each stage uses up one window for each channel of the group.
+    """
+    lag = jnp.arange(1, len(found.windows) + 1, dtype=jnp.int32)
+    spent = jnp.sum(linked, 1, dtype=jnp.int32)[:, None, None] * (lag - 1)[None, None]
+    left = jnp.maximum(found.windows[None, None] - spent.astype(found.windows.dtype) - 1, 1)
+    z = jnp.moveaxis(found.lattice.theta, 0, -1) * jnp.sqrt(left)
+    return z, jnp.broadcast_to(jnp.where((lag <= order)[None, None], lax.rsqrt(left), 0), z.shape)
+
+
+def _each(function: Callable, *entries: Array) -> Array:
+    size = len(entries[0])
+    flat = tuple(x.reshape(size**2, -1) for x in entries)
+    found = in_groups(lambda x: function(*x), flat, _AT_ONCE)
+    return found.reshape(size, size, *found.shape[1:])
+
+
+def _tilts(z: Entries, linked: Array, table: model_averaging.Table) -> Float[Array, "c c priors"]:
+    """How the others in its class scale each entry's masses, as in a Dirichlet process."""
+    alone = _each(lambda z: model_averaging.average(z, table).weights, z)
+    size, alone = len(z), alone.reshape(-1, alone.shape[-1])
+    masses = _TABLE_WEIGHT * np.exp(model_averaging.log_masses(z.shape[-1])).astype(z.dtype)
+    own, counted = np.eye(size, dtype=bool).ravel(), linked.ravel().astype(z.dtype)
+    classes, factors = np.stack([own, ~own]).astype(z.dtype), 1
+    for _ in range(_ROUNDS):
+        chosen = alone * factors
+        chosen *= (counted / jnp.sum(chosen, 1))[:, None]
+        others = matmul(classes.T, matmul(classes, chosen)) - chosen
+        factors = 1 + jnp.maximum(others, 0) / masses[None]
+    return jnp.reshape(factors, (size, size, -1))
+
+
+def _trust(theta: Entries) -> Float[Array, "1 1 n"]:
+    """How much of its shrinkage a lag keeps: little, if the later lags predict much of any channel.
+
+    As with one channel, those were fitted to its value before shrinkage. Every stage mixes the
+    channels, so a change to any entry reaches the valleys of the most predictable one.
+    """
+
+    def after(axis: int) -> Array:
+        cut = jnp.sum(theta**2, axis, keepdims=True)
+        return lax.cumsum(cut, 2, reverse=True) - cut
+
+    most = jnp.max(after(0) + after(1), (0, 1), keepdims=True)
+    return 1 / (1 + jnp.expm1(jnp.minimum(most, 20.0)) ** 2)
+
+
+def shrink(z: Entries, noise: Entries, linked: Array, samples: Array) -> tuple[Entries, Entries]:
+    """The posterior mean and variance of Θ. `samples` is N, which scales the priors."""
+    table = model_averaging.table(z.shape[-1], samples)
+
+    def moments(z: Float[Array, " n"], tilt: Float[Array, " priors"]) -> Float[Array, "2 n"]:
+        first = model_averaging.average(z, table, tilt)
+        second = scale_mixture.refine(z, first)
+        lines = jnp.sum(second.lines) / max(len(second.lines), 1)
+        # The entries agree too firmly on where their tails end. So the spread between the priors
+        # is taken as the most that any could have, with this mean gain.
+        doubt = first.gain * (1 + (1 - first.gain) * z**2)
+        return jnp.stack([second.mean, second.kept * doubt + second.variance + lines])
+
+    mean, variance = jnp.moveaxis(_each(moments, z, _tilts(z, linked, table)), 2, 0)
+    trust = _trust(mean * noise)
+    return (z + trust * (mean - z)) * noise, (1 + trust * (variance - 1)) * noise**2

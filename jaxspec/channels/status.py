@@ -1,0 +1,80 @@
+"""The status of a fit of several channels."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxspec.burg.fast import loaded_reflection
+from jaxspec.burg.recursion import DIAGONAL_LOADING
+from jaxspec.channels import burg, time_domain
+from jaxspec.channels.burg import Polynomial
+from jaxspec.channels.matrices import Square
+from jaxspec.channels.record import Record
+from jaxspec.inputs.detrending import out_of_range
+from jaxspec.numerics import levinson
+from jaxspec.runtime.status import Code, first_of
+
+_MOST_NOISE = 0.01  # of the prediction error, from rounding or from the white floor
+_SINGULAR = 0.3  # the share of an eigenvalue of R₀ that is loading, if it has none of its own
+_HIGH_FLOOR = 1e-9
+_PREDICTABLE = 0.01  # a channel with more of its variance new at each sample has no deep valleys
+_LEAKED = 1.05  # times the prediction error that the channel has by itself
+
+
+class Alone(NamedTuple):
+    """What each channel shows when it is fitted by itself."""
+
+    error: Float[Array, " c"]  # of the prediction, on samples that it has not seen
+    noise_free: Bool[Array, ""]  # whether the valleys of any reach the white floor
+
+
+def alone(record: Record, order: int) -> Alone:
+    dtype = record.y.dtype
+    k = jax.vmap(lambda y: loaded_reflection(y, order, record.runs, rough=True))(record.y)
+    used = jnp.arange(order, dtype=jnp.int32) < record.order
+    b = jax.vmap(levinson.unit_polynomial)(jnp.where(used[None], k, 0))
+    windows = jnp.maximum(jnp.sum(record.runs > record.order), 1).astype(dtype)
+    error = b[:, 0] ** -2 * (1 + 2 * jnp.sum(used).astype(dtype) / windows)
+    return Alone(error, jnp.any(DIAGONAL_LOADING * jnp.sum(b**2, 1) > _MOST_NOISE))
+
+
+def floor(own: Alone, dtype: jnp.dtype) -> Float[Array, ""]:
+    """The white floor. At the usual one, b could not hold the poles of a noise-free line."""
+    return jnp.where(own.noise_free, _HIGH_FLOOR, DIAGONAL_LOADING).astype(dtype)
+
+
+def _has_leaked(own: Alone, b: Polynomial) -> Bool[Array, ""]:
+    """Whether a channel is predicted worse with the others than without.
+
+    The ends of the record leave an error of about 1 / N in each stage, and a later stage cannot
+    take back all of it. So one channel can leak into the deep valleys of another.
+    """
+    worse = time_domain.innovation_covariance(b).diagonal() > _LEAKED * own.error
+    return jnp.any(worse & (own.error < _PREDICTABLE))
+
+
+def code(
+    record: Record, own: Alone, b: Polynomial, whitener: Square, expected: int
+) -> Int[Array, ""]:
+    codes, rounding = (
+        record.scaling.code,
+        jnp.finfo(b.dtype).eps + jnp.max(record.scaling.quantization) ** 2,
+    )
+    beyond = jax.vmap(out_of_range)(record.scaling, jnp.moveaxis(b, 2, 0).reshape(len(codes), -1))
+    added = floor(own, b.dtype) + burg.loading(len(codes), b.dtype)
+    return first_of(
+        (jnp.any(codes == Code.NON_FINITE.value), Code.NON_FINITE),
+        (jnp.any(codes > 0), jnp.max(codes)),
+        (record.order == 0, Code.TOO_FEW_SAMPLES),
+        (jnp.any(beyond), Code.IMPRECISE),
+        (added * jnp.sum(whitener**2) > _SINGULAR, Code.DEPENDENT),
+        (
+            (rounding > DIAGONAL_LOADING) & ~(rounding * jnp.sum(b[0] ** 2) < _MOST_NOISE),
+            Code.IMPRECISE,
+        ),
+        (own.noise_free | _has_leaked(own, b), Code.WIDE_RANGE),
+        (DIAGONAL_LOADING * jnp.sum(b**2) > _MOST_NOISE, Code.DEPENDENT),
+        (record.order < expected, Code.ORDER_LOWERED),
+    )

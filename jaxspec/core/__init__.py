@@ -1,1 +1,0 @@
-"""What all else stands on: linear algebra, Levinson's recursions, statuses, checks, batches."""

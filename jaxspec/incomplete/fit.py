@@ -1,0 +1,56 @@
+"""The steps that come before an estimator when a record has outliers, gaps or pooled trends."""
+
+from typing import Any
+
+from jaxspec.burg.coefficients import Coefficients
+from jaxspec.incomplete import imputation, outliers
+from jaxspec.inputs import checks, layout
+from jaxspec.inputs.checks import Detrend
+from jaxspec.inputs.layout import Records
+from jaxspec.inputs.preparation import RecordOptions
+from jaxspec.lattice import fit as lattice
+from jaxspec.lattice import model_averaging
+from jaxspec.lattice.model_averaging import Table
+from jaxspec.model.fit import Fit
+from jaxspec.runtime.batching import map_records
+
+_ENTRIES_PER_SAMPLE = 64  # the working memory of filling gaps
+
+
+def _each(function: Any, static: Any, samples: Any) -> Any:
+    *batch, segments, length = samples.shape
+    entries = _ENTRIES_PER_SAMPLE * segments * length
+    return map_records(function, static, samples, batch=tuple(batch), entries=entries, looped=True)
+
+
+def is_robust(option: Any) -> bool:
+    """Whether the option `outliers` asks for them to be treated as gaps."""
+    return checks.one_of("outliers", option, ("keep", "gaps")) == "gaps"
+
+
+def without_outliers(
+    records: Records, detrend: Detrend, robust: bool
+) -> tuple[Records, dict[str, Any]]:
+    """The records, with gaps for their outliers if `robust`; and the fields for their model."""
+    fields: dict[str, Any] = {} if records.grid is None else {"_clock": records.grid.clock}
+    if not robust:
+        return records, fields
+    flagged = _each(outliers.find, detrend, records.samples).flagged
+    fields["outliers"] = layout.as_given(records, flagged)
+    return layout.without(records, flagged), fields
+
+
+def _from_imputed(burg: Coefficients, table: Table | None, imputed: imputation.Imputation) -> Fit:
+    burg = imputation.as_observed(burg, imputed.observed)
+    burg = burg._replace(scaling=imputed.scaling.then(burg.scaling))
+    table = table or model_averaging.table(len(burg.reflection), burg.samples)
+    return lattice.from_coefficients(burg, table, imputed.observed)
+
+
+def fit(options: RecordOptions, samples: Any) -> Fit:
+    """`lattice.fit`, after stochastic imputation."""
+    copies, imputed = _each(imputation.impute, options, samples)
+    burg = lattice.burg_coefficients(imputation.of_copies(options, samples.shape[-2]), copies)
+    table = None if options.gaps else lattice.prior_table(options, samples)  # gaps vary N
+    model = lattice.for_each(_from_imputed, burg, table, imputed)
+    return lattice.with_order_check(options, samples, model)

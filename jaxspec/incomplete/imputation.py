@@ -1,0 +1,145 @@
+"""Filling short gaps, and finding the trends of pooled segments, by stochastic EM.
+
+Scattered gaps leave few whole windows, and removing each segment's mean cuts a notch at zero. In
+both cases something is unknown that a model could supply. So draw it given the model, refit on the
+completed record, and repeat. Each round makes two copies, the conditional mean plus and minus one
+draw, which cancels most of the draw's own noise. The keys are fixed, so the fit is repeatable.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact
+
+from jaxspec.burg import coefficients
+from jaxspec.burg.coefficients import Coefficients, with_counts
+from jaxspec.burg.tapered import centred_burg
+from jaxspec.incomplete import conditional
+from jaxspec.inputs import gaps
+from jaxspec.inputs.detrending import Scaling
+from jaxspec.inputs.preparation import Prepared, RecordOptions, normalized
+from jaxspec.lattice import model_averaging
+from jaxspec.lattice.shrinkage import shrink
+from jaxspec.numerics import levinson
+from jaxspec.numerics.elementwise import abs2
+from jaxspec.runtime.loops import when
+from jaxspec.runtime.sharding import alike
+from jaxspec.runtime.status import Code
+
+# The size of the draw in each round. The first model, from few windows, has shallow valleys, and
+# EM deepens them slowly. Smaller draws at the start speed that up.
+_DRAWS = (0.75, 0.81, 0.87, 0.94, 1.0, 1.0, 1.0, 1.0)
+# A high order would learn the errors of the first fills as lines, which later fills then repeat. So
+# each round may use only this multiple of the order of the start.
+_GROWTH = (1.0, 1.5, 2.5, 5.0, 12.0, 40.0, 200.0, math.inf)
+_SHIFT = 5.0  # a bound on what centring a segment of N samples adds to k, times N
+_LEAST_SEEN = 0.4  # of the completed record; with less, the rounds are far too few
+_LONGEST_STEP = 1.5  # as a multiple of EM's
+_MOST_ERROR = 4.0  # of the last round's predictions, over that of the first round's
+
+
+class Imputation(NamedTuple):
+    observed: Float[Array, ""]  # the share of the completed record that was observed
+    scaling: Scaling  # what was taken out before
+
+
+def is_needed(options: RecordOptions, segments: int) -> bool:
+    return options.gaps or (segments > 1 and bool(options.detrend))
+
+
+def of_copies(options: RecordOptions, segments: int) -> RecordOptions:
+    """How to read the completed copies. Those of pooled segments have lost their trends."""
+    return options._replace(copies=2, detrend=options.detrend if segments == 1 else False)
+
+
+def as_observed(record: Coefficients, seen: Float[Array, ""]) -> Coefficients:
+    """The statistics of completed copies, counting only what was observed."""
+    return record._replace(windows=seen * record.windows, samples=seen * record.samples)
+
+
+def _copies(mean: Array, draw: Array, usable: Array) -> Inexact[Array, "2*segments N"]:
+    return jnp.concatenate([jnp.where(usable, mean + sign * draw, jnp.nan) for sign in (1, -1)])
+
+
+def _start(options: RecordOptions, record: Prepared, seen: Array) -> Coefficients:
+    """A low order from whole windows, which owes nothing to the trend of the observed samples."""
+    head, one = min(conditional.BAND, options.order), jnp.ones_like(record.scaling.scale)
+    k, _ = centred_burg(record.y, seen.astype(one.dtype), head, options.detrend)
+    found = with_counts(options, record, jnp.pad(k, (0, options.order - head)))
+    # Centring shifts every k alike, which is the notch. Counted as noise, it is shrunk away.
+    most = (seen.shape[1] / _SHIFT) ** 2 + 2
+    return found._replace(
+        windows=jnp.minimum(found.windows.at[head:].set(0), most),
+        samples=jnp.minimum(found.samples, most),
+        scaling=found.scaling._replace(scale=one),
+    )
+
+
+def _refit(
+    options: RecordOptions, copies: Array, before: Array, seen: Float[Array, ""]
+) -> Coefficients:
+    """The filled samples agree with the model before, so go further than EM where |k| allows."""
+    found = as_observed(coefficients.estimate(options, copies, rough=True), seen)
+    room = 1 - jnp.maximum(abs2(before), abs2(found.reflection))
+    further = (jnp.minimum(1 / seen, _LONGEST_STEP) - 1) * room
+    k = found.reflection + further.astype(before.dtype) * (found.reflection - before)
+    return found._replace(reflection=jnp.where(abs2(k) < 1, k, found.reflection))
+
+
+def _rounds(
+    options: RecordOptions, record: Prepared, seen: Array, usable: Array, share: Float[Array, ""]
+) -> tuple[Inexact[Array, "2*segments N"], Bool[Array, ""]]:
+    """The completed copies, and whether the rounds went well, as they may not in float32."""
+    y, start, later = record.y, _start(options, record, seen), of_copies(options, len(seen))
+    least = jnp.maximum(start.order, 2).astype(share.dtype)
+
+    @jax.checkpoint
+    def one(state: tuple[Array, Array, Array], given: tuple[Array, ...]) -> tuple[tuple, Array]:
+        (mean, copies, k), (index, size, growth) = state, given
+        found = lax.cond(
+            index == 0, lambda: alike(start), lambda: alike(_refit(later, copies, k, share))
+        )
+        held = jnp.arange(len(k)).astype(size.dtype) >= least * growth
+        windows, scale = found.windows * (~held).astype(size.dtype), found.scaling.scale
+        k = shrink(
+            found.reflection, windows, model_averaging.table(len(k), found.samples)
+        ).reflection
+        fills, trends = conditional.mean_and_draw(
+            conditional.fixed_key(index), k, mean, ~seen if options.gaps else None, options.detrend
+        )
+        change, draw = fills + trends if len(y) > 1 else fills
+        mean, draw = mean + change, draw * (size * scale).astype(y.dtype)
+        log_error = levinson.log_errors(k)[-1] + 2 * jnp.log(scale)
+        return (mean, _copies(mean, draw, usable), k), log_error
+
+    sizes = _DRAWS if len(y) == 1 else [1.0] * len(_DRAWS)
+    growth = _GROWTH if options.gaps else [math.inf] * len(_DRAWS)
+    steps = jnp.arange(len(_DRAWS), dtype=jnp.int32), *jnp.array([sizes, growth], share.dtype)
+    (_, copies, _), log_errors = lax.scan(one, (y, _copies(y, y, usable), start.reflection), steps)
+    finite = jnp.all(jnp.isfinite(copies) == jnp.tile(usable, (2, 1)))
+    return copies, finite & (log_errors[-1] < log_errors[0] + math.log(_MOST_ERROR))
+
+
+def impute(
+    options: RecordOptions, samples: Inexact[Array, "segments N"]
+) -> tuple[Inexact[Array, "2*segments N"], Imputation]:
+    """Two completed copies of a record, with NaN in the gaps that are left."""
+    record, seen = normalized(options, samples), ~jnp.isnan(samples) | (not options.gaps)
+    usable, dtype = seen | gaps.short_gaps(seen), record.scaling.scale.dtype
+    share = jnp.sum(seen).astype(dtype).clip(1) / jnp.sum(usable).astype(dtype).clip(1)
+    usable, share = (
+        jnp.where(share >= _LEAST_SEEN, usable, seen),
+        jnp.where(share >= _LEAST_SEEN, share, 1),
+    )
+    needed = jnp.any(usable & ~seen) | (len(samples) > 1 and bool(options.detrend))
+    needed &= record.scaling.code <= Code.ORDER_LOWERED.value
+    unfilled = _copies(record.y, jnp.zeros_like(record.y), seen)
+    copies: Array
+    good: Array
+    copies, good = when(
+        needed, lambda: _rounds(options, record, seen, usable, share), (unfilled, jnp.bool_(False))
+    )
+    return jnp.where(good, copies, unfilled), Imputation(jnp.where(good, share, 1), record.scaling)

@@ -1,0 +1,126 @@
+"""Glitches: samples that their neighbours on both sides cannot predict.
+
+With Q the precision of an AR model, (Q y)ₜ / √Qₜₜ is the error of predicting sample t from all the
+others, in units of its deviation. Glitches spoil the model that would show them, so the search goes
+in rounds: fit without those that were taken, fill them in, and test every sample again.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from jaxspec.burg.fast import loaded_reflection
+from jaxspec.incomplete import conditional
+from jaxspec.inputs import gaps
+from jaxspec.inputs.checks import Detrend
+from jaxspec.inputs.detrending import remove_trend
+from jaxspec.numerics import levinson
+from jaxspec.numerics.elementwise import abs2
+from jaxspec.runtime.loops import while_loop
+
+_FALSE_ALARMS = 0.01  # about the chance that a Gaussian record has an outlier
+_QUANTILE, _AT_QUANTILE = 0.75, 1.35  # of the square of a unit Gaussian, real or complex
+_WINDOWS = 8  # the whole windows that each coefficient needs
+_REACH = 4  # the samples on each side among which one is taken in a round
+_DRAWS = 4  # they show how well the samples that were taken can be predicted
+_MOST_ROUNDS = 12
+
+
+class Outliers(NamedTuple):
+    flagged: Bool[Array, "segments N"]
+    log_inflation: Float[Array, ""]  # of the prediction error with them, over that without
+
+
+class _Search(NamedTuple):
+    flagged: Bool[Array, "segments N"]
+    changed: Bool[Array, ""]
+    rounds: Int[Array, ""]
+    first_error: Float[Array, ""]  # the log of the prediction error
+    last_error: Float[Array, ""]
+
+
+def interpolation_errors(b: Inexact[Any, "*batch n+1"], length: int) -> Callable[[Any], Any]:
+    """The outlier statistic |(Q y)ₜ|² / Qₜₜ as a function of segments y, in NumPy or JAX."""
+    q, diagonal = conditional.precision(b, length), conditional.diagonal(b, length)
+    return lambda y: abs2(q(y)) / diagonal
+
+
+def threshold(y: Inexact[Any, "segments N"]) -> float:
+    """The multiple of its mean that the statistic seldom exceeds anywhere in a Gaussian record."""
+    return (1 if jnp.iscomplexobj(y) else 2) * math.log(y.size / _FALSE_ALARMS)
+
+
+def _around(x: Array, reach: int) -> Array:
+    """The greatest value within this many samples."""
+    return lax.reduce_window(x, -jnp.inf, lax.max, (1, 2 * reach + 1), (1, 1), "SAME")
+
+
+def _near(flags: Bool[Array, "segments N"], reach: int) -> Bool[Array, "segments N"]:
+    return _around(flags.astype(jnp.float32), reach) > 0
+
+
+def _runs_that_hold(seeds: Bool[Array, "segments N"], flags: Bool[Array, "segments N"]) -> Array:
+    """The runs of flags that hold a seed."""
+    (behind, ahead), time = gaps.stretches(flags), jnp.arange(flags.shape[1], dtype=jnp.int32)[None]
+    counts = jnp.pad(jnp.cumsum(seeds, 1, jnp.int32), ((0, 0), (1, 0)))
+    start, end = (jnp.take_along_axis(counts, x, 1) for x in (time + 1 - behind, time + ahead))
+    return flags & (end > start)
+
+
+def _round(samples: Array, flagged: Array, detrend: Detrend) -> tuple[Array, Array]:
+    """The samples to take, and the log of the prediction error without those taken so far."""
+    info, seen = jnp.finfo(samples.dtype), jnp.isfinite(samples)
+    kept, order = seen & ~flagged, min(conditional.BAND, samples.shape[1] // 4)
+    peak = jnp.max(jnp.abs(samples), where=kept, initial=info.tiny)
+    y = samples / peak.astype(samples.dtype)
+    y = jnp.where(seen, jnp.where(jnp.abs(y) < 1 / info.eps, y, 1 / info.eps), 0)
+    y = remove_trend(y, kept.astype(y.dtype), detrend)[0]
+    rms = jnp.sqrt(jnp.mean(abs2(y), where=kept) + info.eps**2)
+    y /= rms.astype(y.dtype)
+
+    known, runs = jnp.where(kept, y, 0), gaps.run_lengths(kept)
+    bearable = gaps.support(runs, gaps.whole_windows(runs, order).astype(rms.dtype), _WINDOWS).order
+    k = loaded_reflection(known, order, runs)
+    k = jnp.where(jnp.arange(order, dtype=jnp.int32) < bearable, k, 0)
+    b = levinson.unit_polynomial(k)
+    q, weight = conditional.precision(b, y.shape[1]), conditional.diagonal(b, y.shape[1])
+    # With a draw in the gaps, and not their mean, the errors beside them keep their variance.
+    keys = jax.random.split(conditional.fixed_key(0), _DRAWS)
+    noise = jax.vmap(lambda key: conditional.noise(key, k, y.shape))(keys)
+    solved = jax.vmap(conditional.banded(k, ~kept).solve)(jnp.append(-q(known)[None], noise, 0))
+    change, draws = solved[0], solved[1:]
+    errors = interpolation_errors(b, y.shape[1])(known + change + draws[0])
+    errors = jnp.where(kept, errors, 0)
+
+    def limit(squares: Array) -> Array:
+        typical = jnp.nanquantile(jnp.where(kept, squares, jnp.nan), _QUANTILE) / _AT_QUANTILE
+        return typical * threshold(y)
+
+    # A glitch spoils the errors of its neighbours too, but none as much as its own.
+    most = limit(errors)
+    new = (errors > most) & (errors == _around(errors, _REACH))
+    # Beside a gap it is the other way round, since the filling absorbs most of its own error.
+    new |= kept & _near(~kept, 1) & _near(new, _REACH)
+    # Inside a burst, each wrong sample is predicted by the others.
+    burst = _runs_that_hold(_near(new, 1), kept & (abs2(y) > limit(abs2(y))))
+    cleared = abs2(y - change) < most * jnp.maximum(jnp.mean(abs2(draws), 0), 1 / weight)
+    return (flagged & ~cleared) | new | burst, levinson.log_errors(k)[-1] + 2 * jnp.log(peak * rms)
+
+
+def find(detrend: Detrend, samples: Inexact[Array, "segments N"]) -> Outliers:
+    samples = lax.stop_gradient(samples)
+
+    def step(state: _Search) -> _Search:
+        flagged, error = _round(samples, state.flagged, detrend)
+        first = jnp.where(state.rounds == 0, error, state.first_error)
+        return _Search(flagged, jnp.any(flagged != state.flagged), state.rounds + 1, first, error)
+
+    zero = jnp.zeros((), samples.real.dtype)
+    start = _Search(jnp.zeros(samples.shape, bool), jnp.bool_(True), jnp.int32(0), zero, zero)
+    end = while_loop(lambda x: x.changed & (x.rounds < _MOST_ROUNDS), step, start, samples)
+    return Outliers(end.flagged, end.first_error - end.last_error)

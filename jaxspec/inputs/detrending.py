@@ -1,0 +1,128 @@
+"""Taking the trend and the scale out of one record."""
+
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from jaxspec.inputs.checks import MIN_SAMPLES, Detrend
+from jaxspec.numerics import levinson
+from jaxspec.numerics.elementwise import abs2
+from jaxspec.runtime.status import Code, first_of
+
+Samples = TypeVar("Samples", Array, np.ndarray)
+
+
+class Scaling(NamedTuple):
+    """What normalizing took out of a record: y = offset + slope · t + scale · normalized."""
+
+    offset: Inexact[Array, ""]
+    slope: Inexact[Array, ""]
+    scale: Float[Array, ""]
+    quantization: Float[Array, ""]  # the rounding error of the samples, as a fraction of the scale
+    code: Int[Array, ""]
+
+    def then(self, inner: "Scaling") -> "Scaling":
+        """What both took out, if `inner` is from the record that this one left."""
+        scale, lost = self.scale.astype(self.offset.dtype), self.code > Code.ORDER_LOWERED.value
+        return Scaling(
+            self.offset + scale * inner.offset,
+            self.slope + scale * inner.slope,
+            self.scale * inner.scale,
+            self.quantization / inner.scale,
+            jnp.where(lost, self.code, inner.code),
+        )
+
+
+class Trend(NamedTuple):
+    """offset + slope · t, in each segment."""
+
+    offset: Inexact[Array, "segments 1"]
+    slope: Inexact[Array, "segments 1"]
+
+
+def remove_trend(y: Samples, weight: Any, detrend: Detrend) -> tuple[Samples, Trend]:
+    """Subtract each segment's weighted least-squares trend, in NumPy or JAX."""
+    xp: Any = y.__array_namespace__()
+    zero = xp.zeros((*y.shape[:-1], 1), y.dtype)
+    if not detrend:
+        return y, Trend(zero, zero)
+
+    def ratio(top: Any, bottom: Any) -> Any:
+        top, bottom = (xp.sum(x, axis=-1, keepdims=True) for x in (weight * top, bottom))
+        return top / xp.where(bottom == 0, 1, bottom)
+
+    offset = ratio(y, weight)
+    offset += ratio(y - offset, weight)  # a second pass recovers the digits of a large mean
+    if detrend == "constant":
+        return y - offset, Trend(offset, zero)
+    time = xp.broadcast_to(xp.arange(y.shape[-1]).astype(y.dtype), y.shape)
+    centre = ratio(time, weight)
+    y, time = y - offset, time - centre
+    slope = ratio(time * y, weight * time * time)
+    return y - slope * time, Trend(offset - slope * centre, slope)
+
+
+def mean_trend(trend: Trend, seen: Bool[Array, "segments N"]) -> tuple[Array, Array]:
+    """The offset and the slope, averaged over the observed samples of all segments."""
+    counts = jnp.sum(seen, axis=-1, keepdims=True).astype(trend.offset.dtype)
+    share = counts / jnp.maximum(jnp.sum(seen), 1).astype(counts.dtype)
+    return jnp.sum(share * trend.offset), jnp.sum(share * trend.slope)
+
+
+def normalize(
+    y: Inexact[Array, "segments N"], detrend: Detrend, gaps: bool
+) -> tuple[Array, Scaling]:
+    """Detrend and scale to unit mean square.
+
+    A record that cannot be fitted is swapped for a pulse, so that nothing downstream, gradients
+    included, meets a NaN.
+    """
+    info = jnp.finfo(y.dtype)
+    seen = ~jnp.isnan(y)
+    finite = jnp.all(jnp.isfinite(y) | (~seen & gaps))
+    y = jnp.where(seen & finite, y, 0)
+    # Dividing by a power of two near the peak is exact, and keeps the squares in range.
+    peak = lax.stop_gradient(jnp.max(jnp.abs(y)))
+    exponent = jnp.clip(jnp.frexp(peak)[1], info.minexp, info.maxexp - 2)
+    unit = jnp.ldexp(jnp.ones((), peak.dtype), exponent)
+    y /= unit.astype(y.dtype)
+    some = y.ravel()[jnp.argmax(seen)]
+    same = jnp.all((y == some) | ~seen)
+    y, trend = remove_trend(y, seen.astype(y.dtype), detrend)
+    y, (offset, slope) = jnp.where(seen, y, 0), mean_trend(trend, seen)
+
+    count = jnp.sum(seen).astype(peak.dtype)
+    power = jnp.sum(abs2(y)) / jnp.maximum(count, 1)
+    code = first_of(
+        (~finite, Code.NON_FINITE),
+        (count < MIN_SAMPLES, Code.TOO_FEW_SAMPLES),
+        (same | (power <= 4 * info.eps**2), Code.CONSTANT),
+    )
+    rms = jnp.sqrt(jnp.where(code == 0, power, 1))
+    pulse = levinson.impulse(y.shape[-1], y.dtype) * jnp.sqrt(count + 1).astype(y.dtype)
+    y = jnp.where(code == 0, y / rms.astype(y.dtype), pulse)
+    scale = jnp.where(code == 0, unit * rms, 1)
+    unit = unit.astype(y.dtype)
+    return y, Scaling(offset * unit, slope * unit, scale, info.eps / (4 * rms), code)
+
+
+def out_of_range(scaling: Scaling, b: Inexact[Array, " n+1"]) -> Bool[Array, ""]:
+    """Whether the spectrum of a normalized b, in the record's units, leaves the dtype's range."""
+    info, log_variance = jnp.finfo(b.dtype), 2 * jnp.log(scaling.scale)
+    lowest = log_variance - 2 * jnp.log(jnp.sum(jnp.abs(b)))
+    return ~((lowest > jnp.log(info.tiny) + 4) & (log_variance < jnp.log(info.max) - 10))
+
+
+def too_coarse(scaling: Scaling, b: Inexact[Array, " n+1"], floor: Array | float = 0.0) -> Array:
+    """Whether rounding spoils a normalized estimate b that was made from lags.
+
+    Rounding the lags adds about eps to the spectrum, whose least value is 1 / max |b(z)|².
+    Float64 is exempt from that test: nothing better is on offer, and its floor is documented.
+    """
+    info, reach = jnp.finfo(b.dtype), jnp.sum(jnp.abs(b)) ** 2
+    if info.bits >= 64:
+        return out_of_range(scaling, b)
+    return out_of_range(scaling, b) | ~((info.eps + floor + scaling.quantization**2) * reach < 0.01)

@@ -1,0 +1,72 @@
+"""From the samples of one record to its statistics: all the work that depends on N."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact, Int
+
+from jaxspec.inputs import gaps
+from jaxspec.inputs.checks import MIN_SAMPLES, Detrend
+from jaxspec.inputs.detrending import Scaling, normalize
+from jaxspec.inputs.gaps import Support
+from jaxspec.runtime.status import Code, first_of
+
+# With gaps, the whole windows that each coefficient needs. The paper's estimator has one count for
+# all lags, which a high order would pull down. The lattice weighs each lag by its own.
+_WINDOWS_FOR_LAGS, _WINDOWS_FOR_LATTICE = 8, 2
+
+
+class RecordOptions(NamedTuple):
+    """How to read a record. Hashable, so that it can be a static argument."""
+
+    order: int
+    lags: str
+    detrend: Detrend
+    gaps: bool
+    expected: int | None = None  # gaps may lower the order to this without a status
+    copies: int = 1  # of the record among the segments, each with its gaps filled differently
+    padded: bool = False  # whether NaN fills out the end of its one segment, which has no gaps
+
+
+def _unbroken(segments: int, length: Array | int, order: int, dtype: jnp.dtype) -> Support:
+    length = jnp.asarray(length, dtype)
+    return Support(jnp.int32(order), segments * (length - order), segments * length)
+
+
+class Prepared(NamedTuple):
+    y: Inexact[Array, "segments N"]
+    runs: Int[Array, "segments N"] | None
+    windows: Float[Array, " n+1"]  # the whole ones at each order
+    support: Support
+    scaling: Scaling
+
+
+def normalized(
+    options: RecordOptions, y: Inexact[Array, "segments N"], per_lag: int = _WINDOWS_FOR_LATTICE
+) -> Prepared:
+    """`per_lag` is the whole windows that each coefficient needs, where there are gaps."""
+    seen = ~jnp.isnan(y)
+    y, scaling = normalize(y, options.detrend, options.gaps or options.padded)
+    (segments, length), dtype, runs = y.shape, scaling.scale.dtype, None
+    if options.padded:
+        runs = jnp.where(seen, jnp.arange(1, length + 1, dtype=jnp.int32)[None], 0)
+        length = jnp.max(runs).astype(dtype)
+    support = _unbroken(segments, length, options.order, dtype)
+    if not options.gaps:
+        windows = segments * (length - jnp.arange(options.order + 1, dtype=dtype))
+        return Prepared(y, runs, windows, support, scaling)
+    runs = gaps.run_lengths(seen)
+    windows = gaps.whole_windows(runs, options.order).astype(dtype)
+    found = gaps.support(runs, windows, per_lag * options.copies)
+    code = first_of(
+        (scaling.code != 0, scaling.code),
+        ((found.order == 0) | (found.windows < MIN_SAMPLES - 1), Code.TOO_FEW_SAMPLES),
+    )
+    support = Support(*(jnp.where(code == 0, a, b) for a, b in zip(found, support, strict=True)))
+    lowered = support.order < min(options.order, options.expected or options.order)
+    scaling = scaling._replace(code=first_of((code != 0, code), (lowered, Code.ORDER_LOWERED)))
+    return Prepared(y, runs, windows, support, scaling)
+
+
+def _up_to(order: Int[Array, ""], x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+    return jnp.where(jnp.arange(len(x), dtype=jnp.int32) < order, x, 0)

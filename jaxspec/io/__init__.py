@@ -1,0 +1,1 @@
+"""Saved models, the readers of data files, and safe writing."""

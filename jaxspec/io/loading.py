@@ -1,0 +1,119 @@
+"""From a saved file back to a model."""
+
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxspec.channels.methods import ChannelPosterior
+from jaxspec.channels.model import ChannelFit
+from jaxspec.inputs import checks
+from jaxspec.inputs.times import Clock
+from jaxspec.io import storage
+from jaxspec.lattice.model_averaging import PROFILE_SIZE
+from jaxspec.lattice.octaves import octaves
+from jaxspec.lattice.posterior import LatticePosterior
+from jaxspec.lattice.priors import HEAD
+from jaxspec.lattice.shrinkage import Covariance
+from jaxspec.model.ar import ARModel
+from jaxspec.model.fit import PEM, Fit
+from jaxspec.model.posterior import SpectrumPosterior
+from jaxspec.runtime.status import Code, Status
+from jaxspec.runtime.warning import warn
+from jaxspec.yule_walker.evidence import Prior, Whittle
+from jaxspec.yule_walker.posterior import KernelPosterior, template_by_name
+
+Shape = tuple[int, ...]
+
+
+def _lengths(arrays: dict[str, Any], order: int) -> dict[str, int]:
+    """The length of the last axis of each array that has one more than the batch."""
+    lengths: dict[str, int] = dict.fromkeys(("b", "lags", "response", "log_weights"), order + 1)
+    if "reflection" in arrays:
+        real = not np.iscomplexobj(arrays["b"])
+        lengths |= dict.fromkeys(("reflection", "spread.noise", "spread.lags"), order)
+        lengths["spread.lines"] = sum(len(x.bin_counts(real)) for x in octaves(order))
+        lengths |= {"spread.resonant": min(order, HEAD), "spread.profile": PROFILE_SIZE // 2 + 1}
+    return lengths
+
+
+def _posterior(header: dict[str, Any], arrays: dict[str, Any]) -> SpectrumPosterior:
+    if header["kind"] == LatticePosterior.kind:
+        covariance = Covariance(*(arrays[f"spread.{name}"] for name in Covariance._fields))
+        observed = arrays.get("seen", np.ones_like(arrays["samples"]))
+        rest = arrays["df"], arrays["samples"], observed
+        return LatticePosterior(arrays["reflection"], covariance, *rest)
+    if header["kind"] != KernelPosterior.kind:
+        raise ValueError(f"its kind is {header['kind']!r}")
+    data = Whittle(arrays["lags"], arrays["count"], arrays.get("pilot"))
+    prior = Prior(arrays.get("response"), arrays["log_weights"])
+    templates = tuple(map(template_by_name, header["candidates"]))
+    return KernelPosterior(data, prior, arrays["tuned"], templates)
+
+
+def _shapes(kind: str, arrays: dict[str, Any]) -> tuple[Shape, dict[str, Shape]]:
+    """The batch, and the further axes of each array that has any."""
+    shape, axes = arrays["b"].shape, 3 if kind == "channels" else 1
+    if len(shape) < axes or shape[-axes] < 2:
+        raise ValueError(f"b has shape {shape}")
+    order, size = shape[-axes] - 1, shape[-1]
+    if kind != "channels":
+        return shape[:-1], {name: (x,) for name, x in _lengths(arrays, order).items()}
+    further: dict[str, Shape] = dict.fromkeys(("offset", "slope", "scale", "codes"), (size,))
+    further |= dict.fromkeys(("whitener", "linked"), (size, size))
+    further |= dict.fromkeys(("theta", "variance"), (order, size, size))
+    return shape[:-3], further | {"b": (order + 1, size, size)}
+
+
+def _build(header: dict[str, Any], arrays: dict[str, Any]) -> ARModel | ChannelFit:
+    batch, further = _shapes(header["kind"], arrays)
+    for name, array in arrays.items():
+        wanted = (*batch, *further.get(name, ()))
+        if name == "outliers" and array.dtype == bool and array.ndim > len(batch):
+            wanted = (*batch, *array.shape[len(batch) :][: 2 + len(further.get("scale", ()))])
+        if array.shape != wanted or array.dtype.kind not in "bifc":
+            raise ValueError(f"{name} has shape {array.shape} and type {array.dtype}")
+    if not np.isin(arrays["status"], list(Code)).all():
+        raise ValueError("a status is unknown")
+    rest = [arrays[name] for name in ("order_used", "offset", "slope")]
+    fields: list[Any] = [arrays["b"], Status(arrays["status"]), *rest]
+    if header["kind"] == "ar":
+        return ARModel(*fields)
+    clock = Clock(**header.get("clock", {}))
+    checks.rate(clock.fs)
+    if header["kind"] == "channels":
+        own = ChannelPosterior(*(arrays[name] for name in ChannelPosterior._fields))
+        fields += [arrays["linked"], arrays["lag_beyond"], own, arrays.get("outliers")]
+        return ChannelFit(*fields, _clock=clock)
+    names = ["lam", *(name[6:] for name in arrays if name.startswith("hyper."))]
+    fields.append({name: arrays[f"hyper.{name}"] for name in names})
+    if header["kind"] == "pem":
+        fields.append(arrays["df"])
+        return PEM(*fields)
+    posterior = _posterior(header, arrays)
+    fields += [arrays[name] for name in ("objective", "choice", "order_limited")]
+    fields += [tuple(header["candidates"]), posterior, arrays.get("outliers")]
+    return Fit(*fields, _clock=clock)
+
+
+def load(path: str | os.PathLike) -> ARModel | ChannelFit:
+    """Read a model that its `save` method wrote. No code in the file is run.
+
+    Raises:
+        ValueError: If the file is damaged, is not a model, or has a newer format version.
+    """
+    header, arrays = storage.read(path)
+    try:
+        model = _build(header, arrays)
+    except KeyError as error:
+        raise storage.damaged(path, f"it lacks {error}") from None
+    except (ValueError, TypeError) as error:
+        raise storage.damaged(path, error) from None
+    if jax.dtypes.canonicalize_dtype(model.b.dtype) == model.b.dtype:
+        return jax.device_put(model)
+    warn(
+        f"{os.fspath(path)} holds float64. Its arrays are kept whole, as NumPy arrays, but under "
+        'jit or grad they are float32 until jax.config.update("jax_enable_x64", True)'
+    )
+    return model

@@ -1,0 +1,145 @@
+"""The default estimator, from records to a `Fit`.
+
+`fit` names its steps. They are two compiled programs: Burg's, whose shapes depend on N, and
+`from_coefficients`, whose shapes depend on the order alone.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxspec.burg import coefficients, fast, orders, residuals, tapered
+from jaxspec.burg.coefficients import Coefficients
+from jaxspec.inputs.preparation import RecordOptions
+from jaxspec.lattice import model_averaging, rounding
+from jaxspec.lattice.model_averaging import Table
+from jaxspec.lattice.posterior import LatticePosterior
+from jaxspec.lattice.shrinkage import Shrunk, shrink
+from jaxspec.model.ar import common_fields
+from jaxspec.model.fit import Fit
+from jaxspec.numerics import levinson
+from jaxspec.numerics.elementwise import abs2
+from jaxspec.runtime.batching import map_records
+from jaxspec.runtime.failures import nan_if_failed
+from jaxspec.runtime.threads import is_on_host
+
+LATTICE = "lattice"
+_TABLE_ENTRIES = 2**11  # the working memory of the priors, for one record of a chunk
+# The order limits a fit if Σ |θ|² over the last quarter of the lags exceeds this. Noise gives one.
+_LIMITING_ENERGY = 10.0
+
+
+def fit(options: RecordOptions, samples: Any) -> Fit:
+    """The fit of whole records, shaped (..., segments, N)."""
+    burg = burg_coefficients(*_padded(options, samples))  # detrend, scale, and run Burg's recursion
+    table = prior_table(options, samples)  # the priors at this N, which all records share
+    model = for_each(from_coefficients, burg, table)  # shrink, step up to b, and set the status
+    return with_order_check(options, samples, model)  # look for correlation past a capped order
+
+
+def from_coefficients(burg: Coefficients, table: Table, observed: Array | float = 1.0) -> Fit:
+    """The model of one record. `observed` is the share of its samples that were not imputed."""
+    shrunk = shrink(burg.reflection, burg.windows, table)
+    b = levinson.unit_polynomial(shrunk.reflection)
+    code = rounding.status(*lax.stop_gradient((b, shrunk.reflection, burg.scaling)))
+    share = observed * jnp.ones_like(burg.samples)
+    return Fit(
+        *common_fields(b, code, burg.order, burg.scaling),
+        _hyperparameters={
+            name: nan_if_failed(code, x) for name, x in _lam_and_beta(shrunk).items()
+        },
+        objective=nan_if_failed(code, _objective(burg, shrunk)),
+        choice=jnp.int32(0),
+        order_limited=_is_limited(shrunk, burg.order),
+        candidates=(LATTICE,),
+        _posterior=LatticePosterior(
+            shrunk.reflection, shrunk.covariance, shrunk.df + 1, burg.samples, share
+        ),
+    )
+
+
+def _lam_and_beta(shrunk: Shrunk) -> dict[str, Float[Array, ""]]:
+    """The λ βᵐ⁻¹ that has the sum and the mean lag of E |atanh kₘ|²."""
+    profile = (abs2(shrunk.theta) + shrunk.covariance.lags) * shrunk.covariance.noise**2
+    profile += jnp.finfo(profile.dtype).eps ** 2
+    total = jnp.sum(profile)
+    mean_lag = jnp.sum(profile * jnp.arange(1, len(profile) + 1, dtype=total.dtype)) / total
+    return {"lam": total / mean_lag, "beta": 1 - 1 / mean_lag}
+
+
+def _objective(burg: Coefficients, shrunk: Shrunk) -> Float[Array, ""]:
+    """The negative log evidence by Laplace's method: Burg's misfit, plus the priors' penalty."""
+    misfit = jnp.sum(burg.windows * jnp.diff(levinson.log_errors(burg.reflection))) / 2
+    misfit += burg.samples * jnp.log(burg.scaling.scale)
+    return (2 if jnp.iscomplexobj(shrunk.theta) else 1) * misfit - shrunk.log_evidence
+
+
+def _is_limited(shrunk: Shrunk, order: Array) -> Array:
+    last_quarter = 4 * jnp.arange(1, len(shrunk.theta) + 1, dtype=jnp.int32) > 3 * order
+    return jnp.sum(abs2(shrunk.theta), where=last_quarter) > _LIMITING_ENERGY
+
+
+def _padded(options: RecordOptions, samples: Any) -> tuple[RecordOptions, Any]:
+    """One record on the host is padded to a standard length, so that a new N seldom compiles."""
+    length = orders.next_rung(samples.shape[-1])
+    if samples.shape[:-1] != (1,) or length > fast.HUGE or not is_on_host(samples):
+        return options, samples
+    samples, padded = np.asarray(samples), np.full((1, length), np.nan, samples.dtype)
+    padded[:, : samples.shape[1]] = np.where(np.isnan(samples), np.inf, samples)
+    return options._replace(padded=True), padded
+
+
+def burg_coefficients(options: RecordOptions, samples: Any) -> Coefficients:
+    *batch, segments, length = samples.shape
+    each = functools.partial(map_records, batch=tuple(batch), entries=segments * length)
+    # Taken singly, long records run only the branches that each needs.
+    plain = each(
+        coefficients.estimate, options, samples, looped=options.order >= orders.LATTICE_CAP
+    )
+    if not tapered.is_tapered(options, length):
+        return plain
+    if is_on_host(samples) and not tapered.is_predictable(np.asarray(plain.reflection)).any():
+        return plain
+    return each(tapered.retry_with_taper, options, (samples, plain), looped=True)
+
+
+@functools.lru_cache(16)
+def _cached_table(order: int, samples: int, dtype: np.dtype, on_host: bool) -> Table:
+    """For records on the host it is kept as JAX's arrays, which a call need not copy."""
+    table = model_averaging.table(order, np.asarray(samples, dtype))
+    return jax.device_put(table) if on_host else table
+
+
+def prior_table(options: RecordOptions, samples: Any) -> Table:
+    size, dtype = samples.shape[-2] * samples.shape[-1], np.finfo(samples.dtype).dtype
+    return _cached_table(options.order, size, dtype, is_on_host(samples))
+
+
+def _apply(function: Callable[..., Fit], record: tuple, table: Table | None) -> Fit:
+    return function(record[0], table, *record[1:])
+
+
+def for_each(
+    function: Callable[..., Fit], burg: Coefficients, table: Table | None, *own: Any
+) -> Fit:
+    """`function(burg, table, *own)` for each record of a batch."""
+    *batch, order = burg.reflection.shape
+    size = {"batch": tuple(batch), "entries": _TABLE_ENTRIES + 16 * order}
+    return map_records(_apply, function, (burg, *own), (table,), **size)
+
+
+def with_order_check(options: RecordOptions, samples: Any, model: Fit) -> Fit:
+    """Where the cap sets the order, a residual correlation past it also counts as a limit."""
+    *batch, segments, length = samples.shape
+    if not orders.is_capped(options.order, length):
+        return model
+    size = {"batch": tuple(batch), "entries": segments * length}
+    beyond = map_records(residuals.is_correlated, options, (samples, model.b), **size)
+    return eqx.tree_at(lambda x: x.order_limited, model, model.order_limited | beyond)

@@ -1,0 +1,206 @@
+"""Models that were fitted under a prior: the result of `fit`, and that of the PEM baseline."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
+
+from jaxspec.inputs import checks
+from jaxspec.inputs.checks import OWN_RATE
+from jaxspec.model import methods, peaks
+from jaxspec.model.ar import ARModel
+from jaxspec.model.posterior import SpectrumPosterior
+from jaxspec.runtime.failures import nan_if_failed, over_batch
+from jaxspec.runtime.precision import in_own_precision, precision_of
+from jaxspec.runtime.status import look_up
+
+# A band is clipped at e⁴⁰, or 174 dB, on each side: the delta method has long failed by then.
+_MAX_HALF_WIDTH = 40.0
+_FREQS_AT_ONCE = 2**14
+
+_times_nan = jax.jit(lambda x: jax.lax.stop_gradient(x) * jnp.nan)
+
+
+def _nan_like(x: Any) -> Any:
+    """NaN with the shape and sharding of x. A placeholder, as from `eval_shape`, is kept."""
+    with jax.debug_nans(False):
+        return _times_nan(x) if eqx.is_inexact_array(x) else x
+
+
+@in_own_precision
+class Regularized(ARModel):
+    """A model with hyperparameters."""
+
+    _hyperparameters: dict[str, Float[Array, "*batch"]]
+
+    @property
+    def hyperparameters(self) -> dict[str, Float[Array, "*batch"]]:
+        """By name, in the record's own units."""
+        return self._hyperparameters
+
+    @property
+    def lam(self) -> Float[Array, "*batch"]:
+        """The prior's scale λ."""
+        return self._hyperparameters["lam"]
+
+    @property
+    def beta(self) -> Float[Array, "*batch"]:
+        """The prior's decay β; NaN for a kernel that has none."""
+        found = self._hyperparameters
+        return found["beta"] if "beta" in found else _nan_like(self.lam)
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        header, arrays = super()._stored()
+        return header, arrays | {f"hyper.{name}": x for name, x in self._hyperparameters.items()}
+
+
+class PEM(Regularized):
+    """A regularized prediction-error fit. Its prior is on the predictor, so λ has no unit."""
+
+    _df: Float[Array, "*batch"]
+
+    @property
+    def df(self) -> Float[Array, "*batch"]:
+        return self._df
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        return {"kind": "pem"}, super()._stored()[1] | {"df": self._df}
+
+
+def _df(posterior: SpectrumPosterior, code: Array) -> Array:
+    return nan_if_failed(code, posterior.degrees_of_freedom())
+
+
+def _reflection(b: Array, posterior: SpectrumPosterior, code: Array) -> Array:
+    return nan_if_failed(code, posterior.reflection_coefficients(b))
+
+
+def _half_width(posterior: SpectrumPosterior, order: Array, freqs: Array, level: Array) -> Array:
+    """The half-width of the credible band in log Φ, at cycles per sample."""
+    std = posterior.log_spectrum_std(order, freqs.ravel()).reshape(freqs.shape)
+    return jnp.minimum(methods.quantile(level) * std, _MAX_HALF_WIDTH)
+
+
+def _band(
+    b: Array, posterior: SpectrumPosterior, order: Array, freqs: Array, fs: Array, level: Array
+) -> tuple[Array, Array]:
+    spectrum = methods.spectrum(b, freqs, fs)
+    factor = jnp.exp(_half_width(posterior, order, freqs / fs, level))
+    return spectrum / factor, spectrum * factor
+
+
+def _draws(
+    b: Array,
+    posterior: SpectrumPosterior,
+    order: Array,
+    key: Array,
+    freqs: Array,
+    fs: Array,
+    draws: int,
+) -> Array:
+    spectra = posterior.sample_spectra(order, b, key, freqs.ravel() / fs, draws)
+    return spectra.reshape(draws, *freqs.shape) / fs
+
+
+@in_own_precision
+class Fit(Regularized):
+    """The result of `jaxspec.fit`: an `ARModel` with its prior and its posterior.
+
+    Attributes:
+        objective: The negative log-marginal likelihood, as `blocks.neg_log_marginal_likelihood`.
+            For the lattice it is that of the average over its diagonal and resonant priors.
+        choice: The index of the chosen kernel in `candidates`.
+        order_limited: Whether a higher order may resolve more.
+        candidates: The names of the kernels that competed.
+        outliers: With `outliers="gaps"`, which samples were treated as missing, in the shape of y.
+    """
+
+    objective: Float[Array, "*batch"]
+    choice: Int[Array, "*batch"]
+    order_limited: Bool[Array, "*batch"]
+    candidates: tuple[str, ...] = eqx.field(static=True)
+    _posterior: SpectrumPosterior = eqx.field(repr=False)
+    outliers: Bool[Array, "..."] | None = None
+
+    @property
+    def hyperparameters(self) -> dict[str, Float[Array, "*batch"]]:
+        """By name, in the record's own units. Those of a kernel that was not chosen are NaN.
+
+        The lattice tunes none. Its `lam` and `beta` describe the posterior: λ βᵐ⁻¹ has the sum and
+        the mean lag of E |atanh kₘ|². The other hyperparameters of kernel="auto" are NaN.
+        """
+        # Those NaNs are not stored, so that a default fit passes `jax.debug_nans`.
+        unused = self._posterior.unused_hyperparameters
+        return self._hyperparameters | {name: _nan_like(self.lam) for name in unused}
+
+    @property
+    def kernel(self) -> Any:
+        """The chosen kernel's name, or an array of names for a batch. In `jit`, use `choice`."""
+        return look_up(self.candidates, self.choice)
+
+    @property
+    def tuned_kernel(self) -> Any:
+        """The chosen `Kernel` at its tuned values, for `blocks`, or for `fit` with `fixed=True`.
+
+        In a batch its fields have the batch's shape. Where kernels competed, it needs one record
+        and cannot be traced. The lattice tunes no kernel, and gives "lattice".
+        """
+        return self._posterior.tuned_kernel(self)
+
+    @property
+    def df(self) -> Float[Array, "*batch"]:
+        """The sum of the shrinkage factors, the gain's included: for a kernel, n + 1 − tr A⁻¹."""
+        return over_batch(_df, self.status.code, (self._posterior, self.status.code))
+
+    @property
+    def reflection(self) -> Inexact[Array, "*batch n"]:
+        """The reflection coefficients, with kₙ = aₙ: minus the partial autocorrelations."""
+        return self._map(_reflection, own=(self._posterior, self.status.code))
+
+    def band(
+        self, freqs: ArrayLike, level: float = 0.9, fs: ArrayLike = OWN_RATE
+    ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        """The pointwise credible band (low, high), scaled and shaped as `spectrum`."""
+        shared = *self._grid(freqs, fs), self._level(level)
+        return self._map(_band, *shared, own=(self._posterior, self.order_used))
+
+    def sample_spectra(
+        self, key: PRNGKeyArray, freqs: ArrayLike, draws: int, fs: ArrayLike = OWN_RATE
+    ) -> Float[Array, "..."]:
+        """Spectra from the posterior, shaped as the batch, then `draws`, then `freqs`."""
+        static = (checks.integer("draws", draws, 1),)
+        own = (self._posterior, self.order_used, jax.random.split(key, self.shape))
+        return self._map(_draws, *self._grid(freqs, fs), own=own, static=static)
+
+    def _half_width(
+        self, level: float, posterior: SpectrumPosterior | None = None
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        own, code = (posterior or self._posterior, self.order_used), self.status.code
+
+        def at(freqs: np.ndarray) -> np.ndarray:
+            """The frequencies go in pieces of a few sizes, so that little is compiled."""
+            size = min(_FREQS_AT_ONCE, 1 << max(8, (len(freqs) - 1).bit_length()))
+            with precision_of(self.b):
+                pieces = self._real(np.resize(freqs, (-(-len(freqs) // size), size)))
+                found = [over_batch(_half_width, code, own, x, self._level(level)) for x in pieces]
+            return np.concatenate(found, -1, dtype=float)[..., : len(freqs)]
+
+        return at
+
+    def _peak_limits(self) -> peaks.Limits:
+        posterior = self._posterior
+        return peaks.Limits(lambda *x: posterior.ripple(self, *x), posterior.resolving_length())
+
+    def _forecasts_from_any_history(self) -> bool:
+        return self._posterior.forecasts_from_any_history
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        header, arrays = super()._stored()
+        arrays |= self._posterior.arrays()
+        arrays |= {name: getattr(self, name) for name in ("objective", "choice", "order_limited")}
+        arrays |= {} if self.outliers is None else {"outliers": self.outliers}
+        return header | {"kind": self._posterior.kind, "candidates": self.candidates}, arrays

@@ -1,0 +1,116 @@
+"""What a model's members compute for one record, and how that is mapped over its batch.
+
+All their arithmetic is here, under `jit`, so that it runs where the records lie and passes the
+guard on gradients. Frequencies are in the user's units.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Complex, Float, Inexact, Int
+
+from jaxspec.model import time_domain
+from jaxspec.numerics import levinson, polynomials, quadrature
+from jaxspec.numerics.elementwise import abs2
+from jaxspec.runtime.status import Code, first_of
+
+Polynomial = Inexact[Array, " n+1"]
+Number = Float[Array, ""]
+
+
+def describe(_: None, b: Polynomial) -> tuple[Array, Array, Array]:
+    """The status, the order and the trend of a model that is given by its coefficients."""
+    code = first_of(
+        (~jnp.all(jnp.isfinite(b)), Code.NON_FINITE),
+        (~levinson.is_minimum_phase(b), Code.NOT_MINIMUM_PHASE),
+    )
+    return code, jnp.full_like(code, len(b) - 1), jnp.zeros_like(b[0])
+
+
+def parameters(b: Polynomial, order: Int[Array, ""]) -> Number:
+    return jnp.where(jnp.isnan(b[0]), jnp.nan, (order + 1).astype(b.real.dtype))
+
+
+def polynomial(b: Polynomial) -> Polynomial:
+    return b / b[0]
+
+
+def predictor(b: Polynomial) -> Inexact[Array, " n"]:
+    return -b[1:] / b[0]
+
+
+def innovation_variance(b: Polynomial) -> Number:
+    return 1 / abs2(b[0])
+
+
+def reflection(b: Polynomial) -> Inexact[Array, " n"]:
+    return levinson.reflection_from_polynomial(b / b[0])
+
+
+def response(b: Polynomial, freqs: Float[Array, "*f"], fs: Number) -> Complex[Array, "*f"]:
+    return 1 / polynomials.transfer(b, freqs / fs)
+
+
+def spectrum(b: Polynomial, freqs: Float[Array, "*f"], fs: Number) -> Float[Array, "*f"]:
+    return 1 / (abs2(polynomials.transfer(b, freqs / fs)) * fs)
+
+
+def band_power(b: Polynomial, low: Number, high: Number, fs: Number) -> Number:
+    sides = 1 if jnp.iscomplexobj(b) else 2
+    return sides * quadrature.band_power(b, jnp.stack([low, high]) / fs)
+
+
+def quantile(level: Number) -> Number:
+    """The deviations on each side of its mean that hold this share of a Gaussian."""
+    return ndtri((1 + level) / 2)
+
+
+def trend(offset: Array, slope: Array, start: Array | int, length: int) -> Inexact[Array, " t"]:
+    time = jnp.asarray(start).astype(slope.dtype) + jnp.arange(length).astype(slope.dtype)
+    return offset + slope * time
+
+
+class Process(NamedTuple):
+    """A model in the time domain."""
+
+    b: Polynomial
+    k: Inexact[Array, " n"]
+    offset: Inexact[Array, ""]
+    slope: Inexact[Array, ""]
+
+    def trend(self, start: Array | int, length: int) -> Inexact[Array, " length"]:
+        return trend(self.offset, self.slope, start, length)
+
+    def with_series(self, y: Inexact[Array, " N"], start: Array) -> tuple[Array, Array, Array]:
+        """b, k and the detrended y, in one type."""
+        dtype = jnp.promote_types(y.dtype, self.b.dtype)
+        y = y.astype(dtype) - self.trend(start, len(y)).astype(dtype)
+        return self.b.astype(dtype), self.k.astype(dtype), y
+
+
+def whiten(process: Process, y: Inexact[Array, " N"], start: Array) -> Inexact[Array, " N"]:
+    return time_domain.innovations(*process.with_series(y, start))[0]
+
+
+def log_likelihood(process: Process, y: Inexact[Array, " N"], start: Array) -> Number:
+    return time_domain.log_likelihood(*process.with_series(y, start))
+
+
+def simulate(process: Process, noise: Inexact[Array, " N"]) -> Inexact[Array, " N"]:
+    return time_domain.colour(process.b, process.k, noise) + process.trend(0, len(noise))
+
+
+def forecast(
+    process: Process, y: Inexact[Array, " N"], start: Array, level: Number, steps: int, cut: bool
+) -> tuple[Inexact[Array, " steps"], ...]:
+    """The mean and its interval. With `cut`, the model is cut to the history that there is."""
+    b, k, rest = process.with_series(y, start)
+    past = rest[-len(k) :]
+    mean, deviation = (
+        time_domain.forecast_any(b, k, past, steps) if cut else time_domain.forecast(b, past, steps)
+    )
+    mean += process.trend(start + len(y), steps).astype(mean.dtype)
+    half = (deviation * quantile(level.astype(deviation.dtype))).astype(mean.dtype)
+    half = half * (1 + 1j) / 2**0.5 if jnp.iscomplexobj(mean) else half
+    return mean, mean - half, mean + half

@@ -1,0 +1,140 @@
+"""One polynomial b in the time domain: b(z) y = e, with e white and of unit variance.
+
+k holds the reflection coefficients of b.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from jaxspec.inputs.gaps import run_lengths
+from jaxspec.numerics import levinson
+from jaxspec.numerics.elementwise import abs2
+from jaxspec.numerics.fourier import convolve, convolve_directly
+from jaxspec.numerics.levinson import delay
+from jaxspec.runtime.loops import scan
+
+_DIRECT_ORDER = 512  # above it, a convolution goes through the FFT
+
+
+def _deviations(b: Inexact[Array, " n+1"], k: Inexact[Array, " n"]) -> Float[Array, " n+1"]:
+    """The deviation of the prediction error at each order."""
+    growth = jnp.pad(lax.cumsum(-jnp.log1p(-abs2(k)), reverse=True), (0, 1))
+    return jnp.exp(growth / 2) / jnp.abs(b[0])
+
+
+def _filtered(b: Inexact[Array, " n+1"], y: Inexact[Array, " N"]) -> Inexact[Array, " N-n"]:
+    """b(z) y, from sample n on."""
+    order = len(b) - 1
+    if order <= _DIRECT_ORDER:
+        return convolve_directly(y, b)
+    seen = jnp.isfinite(y)  # the FFT would spread a gap over the whole record
+    errors = convolve(jnp.where(seen, y, 0), b)
+    return jnp.where(run_lengths(seen) > order, errors, jnp.nan)[order:]
+
+
+def extend(
+    b: Inexact[Array, " n+1"], past: Inexact[Array, " n"], drive: Inexact[Array, " N"]
+) -> Inexact[Array, " N"]:
+    """Run b(z) y = drive onward from the last n samples, `past`, oldest first."""
+    predictor = -b[1:] / b[0]
+
+    def step(recent: Array, e: Array) -> tuple[Array, Array]:
+        y = e + jnp.sum(predictor * recent)
+        return jnp.concatenate([y[None], recent])[:-1], y
+
+    return scan(step, past[::-1], drive / b[0])[1]
+
+
+def impulse_response(b: Inexact[Array, " n+1"], length: int) -> Inexact[Array, " length"]:
+    return extend(b, jnp.zeros_like(b[1:]), levinson.impulse(length, b.dtype))
+
+
+def autocovariance(
+    b: Inexact[Array, " n+1"], k: Inexact[Array, " n"], max_lag: int
+) -> Inexact[Array, " max_lag+1"]:
+    deviations = _deviations(b, k)
+    lags = levinson.lags_from_reflection(k[:max_lag]) * (deviations[0] ** 2).astype(b.dtype)
+    if max_lag <= len(k):
+        return lags
+    return jnp.concatenate([lags, extend(b, lags[1:], jnp.zeros(max_lag - len(k), b.dtype))])
+
+
+def colour(
+    b: Inexact[Array, " n+1"], k: Inexact[Array, " n"], noise: Inexact[Array, " N"]
+) -> Inexact[Array, " N"]:
+    """The series whose innovations are `noise`. It is stationary from its first sample.
+
+    Sample t < n is drawn given the t before it, with the predictor of order t.
+    """
+    deviations = _deviations(b, k)
+    count = min(len(k), len(noise))
+    if count == 0:
+        return noise / b[0]
+
+    def step(state: tuple[Array, Array, Array], given: tuple[Array, Array]) -> tuple[tuple, Array]:
+        recent, forward, backward = state
+        e, k = given
+        recent, backward = delay(recent), delay(backward)
+        y = e - jnp.sum(forward * recent)
+        return (recent.at[0].set(y), *levinson.lattice_stage(forward, backward, k)), y
+
+    one = levinson.impulse(len(b), b.dtype)
+    errors = noise[:count] * deviations[:count].astype(b.dtype)
+    head = scan(step, (0 * one, one, one), (errors, k[:count]))[1]
+    return head if count == len(noise) else jnp.concatenate([head, extend(b, head, noise[count:])])
+
+
+def innovations(
+    b: Inexact[Array, " n+1"], k: Inexact[Array, " n"], y: Inexact[Array, " N"]
+) -> tuple[Inexact[Array, " N"], Float[Array, " N"]]:
+    """The inverse of `colour`; also the deviation that each prediction error was divided by."""
+    deviations = _deviations(b, k)
+    head = y[: len(k)]
+    time = jnp.arange(len(head))
+
+    def step(state: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[tuple, None]:
+        forward, backward = state[0], delay(state[1])
+        m, k = given
+        raised, backward = levinson.lattice_stage(forward, backward, k)
+        return (jnp.where(time > m, raised, forward), backward), None
+
+    errors = scan(step, (head, head), (time, k[: len(head)]))[0][0]
+    errors /= deviations[: len(head)].astype(y.dtype)
+    if len(y) > len(k):
+        errors = jnp.concatenate([errors, _filtered(b, y)])
+    return errors, deviations[jnp.minimum(jnp.arange(len(y)), len(k))]
+
+
+def log_likelihood(
+    b: Inexact[Array, " n+1"], k: Inexact[Array, " n"], y: Inexact[Array, " N"]
+) -> Float[Array, ""]:
+    """The exact Gaussian log-density; that of a circular Gaussian for a complex series."""
+    errors, deviations = innovations(b, k, y)
+    if jnp.iscomplexobj(y):
+        return -jnp.sum(abs2(errors) + 2 * jnp.log(deviations) + jnp.log(jnp.pi))
+    return -jnp.sum(errors**2 + 2 * jnp.log(deviations) + jnp.log(2 * jnp.pi)) / 2
+
+
+def forecast(
+    b: Inexact[Array, " n+1"], past: Inexact[Array, " n"], steps: int
+) -> tuple[Inexact[Array, " steps"], Float[Array, " steps"]]:
+    """The conditional mean and deviation of the next samples."""
+    # A gap must not spoil the forecast through the zeros that pad a lower-order model.
+    unused = jnp.cumsum(b[:0:-1] != 0) == 0
+    past = jnp.where(unused & jnp.isnan(past), 0, past)
+    mean = extend(b, past, jnp.zeros(steps, b.dtype))
+    return mean, jnp.sqrt(jnp.cumsum(abs2(impulse_response(b, steps))))
+
+
+def forecast_any(
+    b: Inexact[Array, " n+1"], k: Inexact[Array, " n"], past: Inexact[Array, " m"], steps: int
+) -> tuple[Inexact[Array, " steps"], Float[Array, " steps"]]:
+    """`forecast` from the samples after the last gap, with the model cut to their number."""
+    known = run_lengths(~jnp.isnan(past))[-1]
+    gain = 1 / _deviations(b, k)[known]
+    a = levinson.polynomial_from_reflection(
+        jnp.where(jnp.arange(len(k), dtype=jnp.int32) < known, k, 0)
+    )
+    past = jnp.pad(jnp.where(jnp.isnan(past), 0, past), (len(k) - len(past), 0))
+    return forecast(a * gain.astype(a.dtype), past, steps)

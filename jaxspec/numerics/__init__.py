@@ -1,0 +1,1 @@
+"""Levinson's recursions, Fourier transforms, linear algebra, polynomials and quadrature."""

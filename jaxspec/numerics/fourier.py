@@ -1,0 +1,89 @@
+"""Convolutions and correlations."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Inexact
+from scipy.fft import next_fast_len
+
+from jaxspec.runtime.loops import scan
+from jaxspec.runtime.sharding import alike
+
+_PIECE = 2**17  # samples of an FFT that stays in the cache, whatever the length of the record
+
+
+def transforms(x: Inexact[Any, "..."]) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """The FFT and its inverse, from the library of x: the real pair, unless x is complex."""
+    fft = np.fft if isinstance(x, np.ndarray) else jnp.fft
+    return (fft.fft, fft.ifft) if jnp.iscomplexobj(x) else (fft.rfft, fft.irfft)
+
+
+def _pieces(length: int, overlap: int) -> tuple[int, np.ndarray]:
+    """The size of the FFTs for this many samples, and where each of them starts."""
+    size, most = (
+        next_fast_len(length + overlap, real=True),
+        next_fast_len(max(_PIECE, 4 * overlap), real=True),
+    )
+    size = cast(int, size if size <= 2 * cast(int, most) else most)
+    return size, np.arange(0, length, size - overlap)
+
+
+def convolve(y: Inexact[Array, "... N"], b: Inexact[Array, " n+1"]) -> Inexact[Array, "... N"]:
+    """Σₖ bₖ y[t − k], with zeros before the start of y."""
+    length, (there, back) = y.shape[-1], transforms(y)
+    (size, starts), others = _pieces(length, b.size), [(0, 0)] * (y.ndim - 1)
+    response = there(b.reshape(*[1] * len(others), -1), size)
+    if len(starts) == 1:
+        return back(there(y, size) * response, size)[..., :length]
+    y = jnp.pad(y, [*others, (b.size, starts[-1] + size - b.size - length)])
+
+    def piece(start: Array) -> Array:
+        return back(there(lax.dynamic_slice_in_dim(y, start, size, -1)) * response, size)
+
+    found = lax.map(lambda start: piece(start)[..., b.size :], starts)
+    return jnp.moveaxis(found, 0, -2).reshape(*y.shape[:-1], -1)[..., :length]
+
+
+def correlations(x: Inexact[Array, "k segments N"], count: int) -> Inexact[Array, "k k count"]:
+    """Σₜ xᵢ[t + τ] xⱼ[t]* over all segments, for τ below `count`."""
+    length, (there, back) = x.shape[-1], transforms(x)
+    size, starts = _pieces(length, count)
+
+    def products(ahead: Array, behind: Array) -> Array:
+        return jnp.sum(ahead[:, None] * behind[None].conj(), 2)
+
+    if len(starts) == 1:
+        return back(products(spectra := there(x, size), spectra), size)[..., :count]
+    x = jnp.pad(x, ((0, 0), (0, 0), (0, starts[-1] + size - length)))
+
+    def add(total: Array, start: Array) -> tuple[Array, None]:
+        piece = lax.dynamic_slice_in_dim(x, start, size, 2)
+        return total + products(there(piece), there(piece[..., : size - count], size)), None
+
+    bins = size if jnp.iscomplexobj(x) else size // 2 + 1
+    zero = jnp.zeros((len(x), len(x), bins), np.result_type(x.dtype, np.complex64))
+    return back(scan(add, alike(zero, x), starts)[0], size)[..., :count]
+
+
+def convolve_directly(y: Inexact[Array, " N"], b: Inexact[Array, " n+1"]) -> Inexact[Array, " N-n"]:
+    """Σₖ bₖ y[t − k], from sample n on.
+
+    Under `vmap` on the CPU, `jnp.convolve` multiplies each record by every other record's filter
+    set to zero. That is quadratic in the batch, and spreads a NaN from one record to all.
+    """
+    length, (y, b) = len(y) - len(b) + 1, alike((y, b))
+
+    def step(total: Array, given: tuple[Array, Array]) -> tuple[Array, None]:
+        start, weight = given
+        return total + weight * lax.dynamic_slice_in_dim(y, start, length), None
+
+    return scan(step, jnp.zeros(length, y.dtype), (jnp.arange(len(b)), b[::-1]))[0]
+
+
+def autocovariance_sums(y: Inexact[Array, "segments N"], order: int) -> Inexact[Array, " order+1"]:
+    """Σₜ y[t + k] y[t]* for k = 0 … order, summed over the segments."""
+    sums = correlations(y[None], order + 1)[0, 0]
+    return sums.at[0].set(sums[0].real.astype(sums.dtype)) if jnp.iscomplexobj(y) else sums

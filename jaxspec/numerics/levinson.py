@@ -1,0 +1,149 @@
+"""Conversions between lags, reflection coefficients and prediction-error polynomials.
+
+A polynomial is a = (1, a₁, …, aₙ). Its reflection coefficient kₘ is the last coefficient of
+the polynomial of order m, which is minus the partial autocorrelation.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from jaxspec.numerics.elementwise import abs2
+from jaxspec.runtime.loops import scan, while_loop
+
+_VARIANCE_TOLERANCE = 0.05  # the most that rounding b may change the log of its variance
+_CLOSE_CALL = 1e-3  # a change over this earns a second shake, which doubles the check's cost
+
+
+def delay(x: Inexact[Array, "*batch n"]) -> Inexact[Array, "*batch n"]:
+    """Shift one place to the right, with a zero coming in."""
+    return lax.pad(x, jnp.zeros((), x.dtype), [(0, 0, 0)] * (x.ndim - 1) + [(1, -1, 0)])
+
+
+def advance(x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+    """Shift one place to the left, with a zero coming in."""
+    return lax.pad(x, jnp.zeros((), x.dtype), [(-1, 1, 0)])
+
+
+def impulse(size: int, dtype: jnp.dtype) -> Inexact[Array, " size"]:
+    """The vector (1, 0, …, 0)."""
+    return (jnp.arange(size) == 0).astype(dtype)
+
+
+def lattice_stage(forward: Array, backward: Array, k: Array) -> tuple[Array, Array]:
+    """One stage of the lattice filter: (f + k b, b + k* f). The caller has delayed b already."""
+    return forward + k * backward, backward + k.conj() * forward
+
+
+def reflection_from_lags(lags: Inexact[Array, " n+1"]) -> Inexact[Array, " n"]:
+    """Schur's recursion. The lags are positive definite exactly when every |k| < 1."""
+
+    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        forward, backward = state
+        k = -forward[0] / backward[0]
+        forward, backward = lattice_stage(forward, backward, k)
+        return (advance(forward), backward), k
+
+    if lags.shape[0] == 1:
+        return lags[1:]
+    return lax.scan(step, (lags[1:], lags[:-1]), length=lags.shape[0] - 1)[1]
+
+
+def lags_from_reflection(reflection: Inexact[Array, " n"]) -> Inexact[Array, " n+1"]:
+    """The lags, with r₀ = 1, that have these reflection coefficients.
+
+    This is Schur's recursion run backwards, as the echo of a pulse in a lossless layered
+    medium. Each step conserves energy, so the error stays at rounding however close |k| is to
+    one, where the direct recursion on the polynomial loses digits.
+    """
+    size = reflection.shape[0]
+    k = jnp.concatenate([-jnp.ones(1, reflection.dtype), reflection])  # layer 0 is a mirror
+    through = (1 - abs2(k)).astype(k.dtype)
+    back = k.conj().at[0].set(1)
+    k = k.at[0].set(0)
+
+    def half_step(up: Array, down: Array) -> tuple[Array, Array]:
+        return advance(up - k * down), delay(through * down + back * up)
+
+    def step(state: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Array]:
+        return half_step(*half_step(*state)), state[0][0]
+
+    start = (impulse(size + 1, k.dtype), jnp.zeros_like(k))
+    return scan(step, start, jnp.arange(size + 1))[1]
+
+
+def _backward(a: Inexact[Array, " n+1"], order: Array) -> Inexact[Array, " n+1"]:
+    """aₘ* … a₀*, for this order m, and then zeros."""
+    size = len(a)
+    return lax.dynamic_slice_in_dim(jnp.pad(a[::-1].conj(), (0, size)), size - 1 - order, size)
+
+
+def polynomial_from_reflection(reflection: Inexact[Array, " n"]) -> Inexact[Array, " n+1"]:
+    """The step-up recursion."""
+
+    def step(a: Array, given: tuple[Array, Array]) -> tuple[Array, None]:
+        k, m = given
+        return a + k * _backward(a, m), None
+
+    orders = np.arange(1, len(reflection) + 1, dtype=np.int32)
+    return scan(step, impulse(len(orders) + 1, reflection.dtype), (reflection, orders))[0]
+
+
+def reflection_from_polynomial(polynomial: Inexact[Array, " n+1"]) -> Inexact[Array, " n"]:
+    """The step-down recursion. The polynomial is minimum phase exactly when every |k| < 1."""
+
+    def step(a: Array, m: Array) -> tuple[Array, Array]:
+        k, lower = a[m], jnp.arange(len(a), dtype=jnp.int32) < m
+        return jnp.where(lower, a - k * _backward(a, m), 0) / (1 - abs2(k)).astype(k.dtype), k
+
+    return scan(step, polynomial, np.arange(1, len(polynomial), dtype=np.int32), reverse=True)[1]
+
+
+def log_errors(reflection: Inexact[Array, " n"]) -> Float[Array, " n+1"]:
+    """The log prediction-error variance at each order from zero up, relative to r₀."""
+    kept = jnp.maximum(1 - abs2(reflection), jnp.finfo(reflection.dtype).eps)
+    return jnp.pad(jnp.cumsum(jnp.log(kept)), (1, 0))
+
+
+def unit_polynomial(reflection: Inexact[Array, " n"]) -> Inexact[Array, " n+1"]:
+    """The b of the model with these reflection coefficients and a variance of one."""
+    gain = jnp.exp(-log_errors(reflection)[-1] / 2)
+    return polynomial_from_reflection(reflection) * gain.astype(reflection.dtype)
+
+
+class _Perturbed(NamedTuple):
+    trials: Int[Array, ""]
+    drift: Float[Array, ""]
+
+
+def survives_rounding(
+    b: Inexact[Array, " n+1"], reflection: Inexact[Array, " n"], ulps: float = 4.0
+) -> Bool[Array, ""]:
+    """Whether b, shaken by this much, keeps the minimum phase and the variance that k gave it."""
+    # Unshaken, the step-down can retrace the rounding errors of the step-up, and so hide them.
+    perturbation = (ulps * jnp.finfo(b.dtype).eps * np.sin(np.arange(len(b)) ** 2.0)).astype(
+        b.dtype
+    )
+
+    def perturbed(last: _Perturbed) -> _Perturbed:
+        back = reflection_from_polynomial(
+            b / b[0] * (1 + jnp.where(last.trials, -perturbation, perturbation))
+        )
+        drift = jnp.sum(jnp.abs(jnp.log1p(-abs2(back)) - jnp.log1p(-abs2(reflection))))
+        return _Perturbed(last.trials + 1, jnp.maximum(last.drift, drift))  # NaN if any |k| > 1
+
+    def unsure(last: _Perturbed) -> Array:
+        """A shake can happen to undo the error, so a close call is shaken the other way too."""
+        return last.trials <= (last.drift > _CLOSE_CALL).astype(jnp.int32)
+
+    start = _Perturbed(jnp.int32(0), jnp.zeros((), b.real.dtype))
+    return while_loop(unsure, perturbed, start, b).drift < _VARIANCE_TOLERANCE
+
+
+def is_minimum_phase(b: Inexact[Array, " n+1"], margin: float = 0.0) -> Bool[Array, ""]:
+    """Whether every zero of b lies within the circle of radius exp(−margin)."""
+    widen = jnp.exp(margin * jnp.arange(len(b), dtype=b.real.dtype)).astype(b.dtype)
+    return jnp.all(abs2(reflection_from_polynomial(b / b[0] * widen)) < 1)

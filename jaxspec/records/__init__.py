@@ -1,1 +1,0 @@
-"""From the samples of a record to its statistics: detrending, gaps, lags, Burg and orders."""

@@ -1,0 +1,112 @@
+"""Errors and warnings for those who get arrays back, and so never see a fit's status."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxspec.burg import orders
+from jaxspec.channels.model import ChannelFit
+from jaxspec.inference import glitches
+from jaxspec.inputs import checks
+from jaxspec.inputs.checks import Detrend
+from jaxspec.inputs.layout import Records, as_given
+from jaxspec.model.fit import Fit
+from jaxspec.report.channels import beyond_note
+from jaxspec.report.summary import listing, places
+from jaxspec.runtime.status import Code, Status, lacks_estimate
+from jaxspec.runtime.warning import warn
+
+Label = Callable[[Any], str]  # the name of a record, from its index in the batch
+
+
+def row(index: Any) -> str:
+    index = tuple(map(int, index))
+    return f"row {index[0] if len(index) == 1 else index}"
+
+
+def window(index: Any) -> str:
+    return f"window {index[-1]}" + (f" of {row(index[:-1])}" if len(index) > 1 else "")
+
+
+def _naming(which: np.ndarray, label: Label, remark: str = "") -> str:
+    """The start of a note on these records of a batch."""
+    return f"{listing(list(map(label, np.argwhere(which))))}{remark}: " if which.ndim else ""
+
+
+def _failed_channel(model: Fit | ChannelFit, names: Sequence[str]) -> str:
+    if not isinstance(model, ChannelFit):
+        return ""
+    codes = np.asarray(model._posterior.codes).T
+    failed = [name for name, code in zip(names, codes, strict=True) if code.any()]
+    return f"in {failed[0]}, " if len(failed) == 1 else ""
+
+
+def check_status(model: Fit | ChannelFit, names: Sequence[str], label: Label, benign: Code) -> None:
+    """Raise if no record has an estimate, and warn of every other status but OK and `benign`."""
+    codes = np.asarray(model.status.code)
+    if not codes.any():
+        return
+    codes, notes = np.where(codes == benign, Code.OK, codes), []
+    fatal = np.all(lacks_estimate(codes))
+    for code in np.unique(codes[codes != Code.OK]):
+        note = Status(code).message
+        if code == Code.ORDER_LOWERED:
+            lowest = np.min(np.asarray(model.order_used)[codes == code])
+            note = note.replace("(see order_used)", f"from {model.order} (to {lowest} in effect)")
+        remark = " (NaN in the result)" if lacks_estimate(code) and not fatal else ""
+        notes.append(_naming(codes == code, label, remark) + note)
+    if fatal:
+        raise ValueError(_failed_channel(model, names) + "\n".join(notes))
+    for note in notes:
+        warn(note, RuntimeWarning)
+
+
+def _cap_note(order: int) -> str:
+    most = checks.MAX_LATTICE_ORDER
+    cause = f"the cap on the order, {order}, limits this fit, and the record holds finer detail"
+    if order == most:
+        return f"{cause}; decimate the record to see it"
+    return f"{cause}; raise order (--order on the command line) towards {most}, or decimate it"
+
+
+def check_order(model: Fit | ChannelFit, length: int, asked: int | None, label: Label) -> None:
+    """Warn if the order hides a delay between channels, or detail that a cap on it leaves out."""
+    if isinstance(model, ChannelFit):
+        if (lags := np.asarray(model.lag_beyond)).any():
+            order = int(np.asarray(model.order_used).flat[np.argmax(lags)])
+            warn(_naming(lags > 0, label) + beyond_note(int(lags.max()), order), RuntimeWarning)
+    elif asked in (None, checks.MAX_LATTICE_ORDER) and orders.is_capped(model.order, length):
+        limited = np.asarray(model.order_limited & (model.order_used == model.order))
+        if limited.any():
+            warn(_naming(limited, label) + _cap_note(model.order), RuntimeWarning)
+
+
+def check_glitches(
+    model: Fit | ChannelFit, records: Records, detrend: Detrend, names: Sequence[str], label: Label
+) -> None:
+    """Name the outliers that were fitted across, or else warn of any that dominate the fit."""
+    several = isinstance(model, ChannelFit)
+
+    def series(index: np.ndarray) -> str:
+        if not several:
+            return label(index)
+        return names[int(index[-1])] + (f" of {label(index[:-1])}" if model.shape else "")
+
+    def located(flags: np.ndarray) -> str:
+        if not (depth := len(model.shape) + several):
+            return places(flags)
+        rows = np.argwhere(flags.reshape(*flags.shape[:depth], -1).any(-1))
+        return listing([f"{series(index)} ({places(flags[tuple(index)])})" for index in rows])
+
+    if model.outliers is not None:
+        if (flags := np.asarray(model.outliers)).any():
+            flags = flags.swapaxes(-2, -3) if several and records.pool else flags
+            warn(f"taken as outliers, and fitted across: {located(flags)}")
+    elif (found := glitches.dominant(model, records.samples, detrend)).flagged.any():
+        warn(
+            f"a few samples dominate the fit, and raise the spectrum by about "
+            f"{found.decibels:.0f} dB: {located(as_given(records, found.flagged))}; if they are "
+            'glitches, pass outliers="gaps" (--outliers on the command line)',
+            RuntimeWarning,
+        )

@@ -1,0 +1,1 @@
+"""How one record's code is run: statuses, precision, loops, and batches on devices and threads."""

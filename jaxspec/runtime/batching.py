@@ -1,0 +1,144 @@
+"""A function of one record, over a batch.
+
+Traced and placed arrays are left to JAX, as one vectorized program on each device. Plain arrays on
+the CPU go to threads, which is faster there.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jaxlib.version
+import numpy as np
+from jax import lax
+
+from jaxspec.runtime import sharding, threads
+from jaxspec.runtime.loops import in_groups
+from jaxspec.runtime.sharding import Place
+
+# Entries of working memory in one vectorized chunk: for the CPU's cache, and for any device.
+_CACHE_ENTRIES = 2**16
+_DEVICE_ENTRIES = 2**25
+_MAX_WIDTH = 32
+_MAX_CHUNK = 128  # records that a thread takes in one call
+_GROUPS = 8  # a loop needs no more cache for more records, so a chunk holds this many cachefuls
+
+
+def looped_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make `vmap` of a function loop on the CPU, and vectorize elsewhere. Not differentiable.
+
+    Under `vmap` every record's search waits for the slowest, and a batch of matrices falls out of
+    the cache. XLA cannot split a loop over devices, so there is none where it may have to.
+    """
+    if sharding.may_be_split():
+        return function
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: list, *args: Any) -> tuple[Any, Any]:
+        args = jax.tree.map(
+            lambda x, has: x if has else lax.broadcast(x, (size,)), args, tuple(batched)
+        )
+        out = lax.platform_dependent(
+            args,
+            cpu=lambda args: lax.map(lambda one: wrapped(*one), args),
+            default=lambda args: jax.vmap(function)(*args),
+        )
+        return out, jax.tree.map(lambda _: True, out)
+
+    return wrapped
+
+
+def _flattened(function: Callable[[Any], Any], depth: int, records: Any) -> Any:
+    """Apply a function of one leading axis to `depth` of them."""
+    batch = jax.tree.leaves(records)[0].shape[:depth]
+    out = function(jax.tree.map(lambda x: x.reshape(math.prod(batch), *x.shape[depth:]), records))
+    return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), out)
+
+
+def _over(one: Callable[[Any], Any], depth: int, width: int, records: Any) -> Any:
+    """`width` records at a time."""
+    if depth and math.prod(jax.tree.leaves(records)[0].shape[:depth]) > width:
+        return _flattened(lambda rows: in_groups(one, rows, width), depth, records)
+    for _ in range(depth):
+        one = jax.vmap(one)
+    return one(records)
+
+
+def _program(
+    function: Callable,
+    static: Hashable,
+    depth: int,
+    width: int,
+    place: Place | None,
+    records: Any,
+    shared: tuple,
+) -> Any:
+    def local(records: Any, shared: tuple) -> Any:
+        return _over(lambda record: function(static, record, *shared), depth, width, records)
+
+    return sharding.where_they_lie(local, place, records, shared)
+
+
+_STATIC = tuple(range(5))
+_compiled = jax.jit(_program, static_argnums=_STATIC)
+# JAX 0.9's older emitters compile in half the time, and their code is as fast.
+_IS_OLD = jaxlib.version.__version__.startswith("0.9.")
+_OLD = {"xla_cpu_use_fusion_emitters": False} if _IS_OLD else {}
+_compiled_for_cpu = jax.jit(
+    _program,
+    static_argnums=_STATIC,
+    compiler_options={"xla_llvm_disable_expensive_passes": True, **_OLD},
+)
+
+
+def on_device(tree: Any) -> Any:
+    """Constants as JAX's arrays, by a transfer that `jax.transfer_guard` knows to be meant."""
+    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
+
+
+def vectorized(
+    function: Callable[..., Any],
+    static: Hashable,
+    records: Any,
+    shared: tuple = (),
+    *,
+    batch: tuple[int, ...],
+    entries: int = 1,
+) -> Any:
+    """`map_records`, in one program."""
+    width, place = max(1, _DEVICE_ENTRIES // entries), sharding.place_of(records, batch)
+    return _compiled(function, static, len(batch), width, place, records, on_device(shared))
+
+
+def map_records(
+    function: Callable[..., Any],
+    static: Hashable,
+    records: Any,
+    shared: tuple = (),
+    *,
+    batch: tuple[int, ...],
+    entries: int,
+    looped: bool = False,
+) -> Any:
+    """Compile `function(static, record, *shared)` and apply it over the leading axes `batch`.
+
+    `entries` is the rough working memory of one record, in array entries. `looped` says that the
+    function is best run on one record at a time on the CPU.
+    """
+    if not threads.is_on_host((records, shared)) or 0 in batch:
+        return vectorized(function, static, records, shared, batch=batch, entries=entries)
+    with jax.transfer_guard("allow"):  # nothing here leaves the host's memory
+        if not batch:
+            return _compiled_for_cpu(function, static, 0, 1, None, records, shared)
+        fitting = _CACHE_ENTRIES // entries
+        width = 1 if looped else min(1 << (max(fitting, 1).bit_length() - 1), _MAX_WIDTH)
+
+        def program(chunk: Any) -> Any:
+            return _compiled_for_cpu(function, static, 1, width, None, chunk, shared)
+
+        most = min(_GROUPS * _CACHE_ENTRIES // entries, _MAX_CHUNK)
+        work = functools.partial(threads.in_threads, program, most=most)
+        return jax.device_put(_flattened(work, len(batch), jax.tree.map(np.asarray, records)))

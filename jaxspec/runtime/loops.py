@@ -1,0 +1,91 @@
+"""Control flow that stays cheap under `grad` and `vmap`, and keeps its types under `shard_map`."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from jaxspec.runtime.sharding import alike
+
+T = TypeVar("T")
+
+_MOST_STORED = 2**16  # array entries, over all the steps
+
+
+@jax.custom_batching.custom_vmap
+def _anywhere(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """`jnp.any`, over the axes of every enclosing `vmap` too."""
+    return jnp.any(flags)
+
+
+_anywhere.def_vmap(lambda _, __, flags: (_anywhere(flags), False))
+
+
+def select(condition: Array, new: T, old: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
+def when(needed: Bool[Array, ""] | bool, work: Callable[[], T], otherwise: T) -> T:
+    """`work()` if needed. Unlike `lax.cond`, it is skipped under `vmap` if no record needs it."""
+    if isinstance(needed, bool):
+        return work() if needed else otherwise
+    otherwise = alike(otherwise, needed)
+    done = lax.cond(_anywhere(needed), lambda: alike(work(), otherwise), lambda: otherwise)
+    return select(needed, done, otherwise)
+
+
+def while_loop(going: Callable[[T], Array], step: Callable[[T], T], state: T, *inputs: Any) -> T:
+    """`lax.while_loop`. `inputs` is what the step reads, if its first state is free of that."""
+    state = alike(state, inputs)
+    return lax.while_loop(going, lambda x: alike(step(x), state), state)
+
+
+def scan(
+    step: Callable, state: Any, xs: Any, *, reverse: bool = False, unroll: int = 1
+) -> tuple[Any, Any]:
+    """`lax.scan`. The gradient of a long one keeps about 2 √steps states, and redoes the rest.
+
+    XLA copies a state that a step cannot update in place. With `unroll=2` it needs no copy.
+    """
+    steps, state = len(jax.tree.leaves(xs)[0]), alike(state, xs)
+    if steps * sum(x.size for x in jax.tree.leaves(state)) <= _MOST_STORED:
+        return lax.scan(step, state, xs, reverse=reverse, unroll=unroll)
+
+    def flip(tree: Any) -> Any:
+        return jax.tree.map(lambda x: x[::-1], tree) if reverse else tree
+
+    width = 1 << (math.isqrt(steps).bit_length() - 1)
+    whole, xs = steps - steps % width, flip(xs)
+    blocks = jax.tree.map(lambda x: x[:whole].reshape(-1, width, *x.shape[1:]), xs)
+    block = jax.checkpoint(functools.partial(lax.scan, step, unroll=unroll), prevent_cse=False)
+    state, ys = lax.scan(block, state, blocks)
+    ys = jax.tree.map(lambda y: y.reshape(whole, *y.shape[2:]), ys)
+    if whole < steps:
+        state, rest = lax.scan(step, state, jax.tree.map(lambda x: x[whole:], xs))
+        ys = jax.tree.map(lambda *parts: jnp.concatenate(parts), ys, rest)
+    return state, flip(ys)
+
+
+def in_groups(function: Callable, xs: Any, width: int) -> Any:
+    """`jax.vmap`, over this many at a time.
+
+    The last group is filled up with copies, where `lax.map` would compile the function again.
+    """
+    size = len(jax.tree.leaves(xs)[0])
+    if size <= width:
+        return jax.vmap(function)(xs)
+    if width == 1:
+        return lax.map(function, xs)
+    groups = -(-size // width)
+
+    def grouped(x: Array) -> Array:
+        spare = jnp.repeat(x[-1:], groups * width - size, 0)
+        return jnp.concatenate([x, spare]).reshape(groups, width, *x.shape[1:])
+
+    found = lax.map(jax.vmap(function), jax.tree.map(grouped, xs))
+    return jax.tree.map(lambda x: x.reshape(groups * width, *x.shape[2:])[:size], found)

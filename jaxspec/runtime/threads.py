@@ -1,0 +1,73 @@
+"""Plain arrays on the CPU, where one JAX program uses one core: chunks of a batch, in threads."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.core import Tracer
+
+_first_process: list[int] = []
+_pool = ThreadPoolExecutor(os.cpu_count(), "jaxspec")  # its threads start when first needed
+_probe = jax.jit(lambda: 0)  # inside `jit` its result is traced, even where records are constants
+
+
+def check_process() -> None:
+    """JAX's threads do not survive a fork, so the child would wait for them for ever."""
+    if not _first_process:
+        _first_process.append(os.getpid())
+    if _first_process[0] != os.getpid():
+        raise RuntimeError(
+            "JAX cannot run in a process that was forked after it started; use "
+            'multiprocessing.get_context("spawn"), or pass all records at once, as a batch'
+        )
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def is_on_host(tree: Any) -> bool:
+    """Whether these are concrete arrays in the host's memory, which NumPy can read for free."""
+    check_process()
+    leaves = [*jax.tree.leaves(tree), _probe()]
+    if any(isinstance(x, Tracer) for x in leaves):
+        return False
+    devices = {d for x in leaves if isinstance(x, jax.Array) for d in x.devices()}
+    return devices == {jax.local_devices()[0]} and jax.default_backend() == "cpu"
+
+
+def in_threads(program: Callable[[Any], Any], records: Any, most: int) -> Any:
+    """Apply a jitted function to chunks of up to `most` rows of NumPy arrays, on every core.
+
+    The caller's thread works too. While one thread compiles, JAX has the others wait for it.
+    """
+    size, workers = len(jax.tree.leaves(records)[0]), cores()
+    # A power of two, so that few batch sizes need a compilation of their own.
+    width = 1 << (max(1, min(most, size // workers)).bit_length() - 1)
+    x64, starts = jax.config.read("jax_enable_x64"), range(0, size, width)
+    waiting, parts = iter(starts), {}
+
+    def chunk(start: int) -> Any:
+        rows = np.minimum(np.arange(start, start + width), size - 1)
+        found = program(jax.tree.map(lambda x: x[rows], records))
+        return jax.tree.map(lambda x: np.asarray(x)[: size - start], found)
+
+    def work() -> None:
+        # The caller's precision is local to its thread. Nothing here leaves the host's memory.
+        with jax.enable_x64(x64), jax.transfer_guard("allow"):
+            for start in waiting:
+                parts[start] = chunk(start)
+
+    helpers = [_pool.submit(work) for _ in starts[1:workers]]
+    try:
+        work()
+    finally:
+        list(waiting)  # after an error or Ctrl-C, no more chunks start
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return jax.tree.map(lambda *xs: np.concatenate(xs), *(parts[start] for start in starts))
