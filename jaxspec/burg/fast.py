@@ -12,11 +12,12 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Bool, Inexact, Int
 from scipy.fft import next_fast_len
 
 from jaxspec.burg import recursion
 from jaxspec.burg.recursion import DIAGONAL_LOADING, Errors
+from jaxspec.burg.taper import Taper
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.numerics.fourier import correlations, transforms
 from jaxspec.numerics.levinson import (
@@ -123,7 +124,7 @@ def loaded_reflection(
     order: int,
     runs: Int[Array, "segments N"] | None = None,
     *,
-    taper: Float[Array, "segments N"] | None = None,
+    taper: Taper | None = None,
     rough: bool = False,
     padded: bool = False,
 ) -> Inexact[Array, " order"]:
@@ -141,7 +142,7 @@ def loaded_reflection(
     def direct(stages: int) -> tuple[Errors, Array]:
         size = stages + 1
         whole = jnp.append(jnp.full(size, size, jnp.int32), recursion.all_runs(y, runs))
-        weights = None if taper is None else jnp.pad(taper.ravel(), (size, 0), constant_values=1)
+        weights = None if taper is None else taper.after_flat(size)
         joined = jnp.append(height * impulse(size, y.dtype), y)
         return recursion.direct(joined, stages, whole, least, weights)
 
@@ -155,7 +156,7 @@ def loaded_reflection(
 
     if _is_direct(order, y.shape[-1]):
         return direct(order)[1]
-    if double and y.size > HUGE and runs is None and taper is None:
+    if double and y.size > HUGE and runs is None:
         k = _from_correlations(y[None], height.reshape(1, 1, 1), y.shape[1], order, least)
         return when(_lifts(k[:first], _NO_LIFT), whitened, k)
     k = whitened()

@@ -5,10 +5,13 @@ Each stage takes the forward errors f and the delayed backward errors b of the s
     k = −2 Σ f b* / Σ (|f|² + |b|²)        f ← f + k b        b ← b + k* f
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
+from jaxspec.burg.taper import STAGES, Taper
 from jaxspec.numerics.elementwise import abs2, from_parts, parts_of
 from jaxspec.numerics.levinson import advance, delay, lattice_stage
 from jaxspec.numerics.linalg import matmul
@@ -21,7 +24,6 @@ Errors = tuple[Inexact[Array, "... N"], Inexact[Array, "... N"]]
 DIAGONAL_LOADING = 1e-13
 # XLA's sums are slower than products on the CPU, until the terms no longer fit in the cache.
 _CACHED = 2**16
-TAPERED_STAGES = 32
 
 
 def stage_sums(forward: Array, backward: Array, weights: Array) -> tuple[Array, Array]:
@@ -40,26 +42,26 @@ def coefficient(cross: Array, power: Array, floor: Array) -> Array:
 
 
 def direct(
-    y: Array, order: int, runs: Array, floor: Array, taper: Array | None = None
+    y: Array, order: int, runs: Array, floor: Array, taper: Taper | None = None
 ) -> tuple[Errors, Array]:
-    """The last errors, and all k. In the first stages, a taper weighs each window by both its ends.
+    """Burg's recursion on the samples themselves: the errors of the last stage, and every k.
 
-    A broken window has no weight, and its errors never reach a whole one.
+    `runs` counts the consecutive samples that end at each one. A window with a gap has no weight,
+    and its errors never reach a gap-free one. A `taper` weighs the windows of the first stages.
     """
 
-    def step(state: tuple[Errors, Array | None], m: Array) -> tuple[tuple, Array]:
-        (errors, earlier), weights = state, runs > m
-        if earlier is not None:
-            earlier = delay(earlier)
-            weights = jnp.where(weights, earlier * jnp.asarray(taper), 0)
-        k = coefficient(*stage_sums(*errors, weights), floor)
-        forward, backward = lattice_stage(*errors, k)
-        return ((forward, delay(backward)), earlier), k
+    def run(errors: Errors, stages: Array, weights: Callable) -> tuple[Errors, Array]:
+        def step(errors: Errors, m: Array) -> tuple[Errors, Array]:
+            k = coefficient(*stage_sums(*errors, weights(m)), floor)
+            forward, backward = lattice_stage(*errors, k)
+            return (forward, delay(backward)), k
+
+        return scan(step, errors, stages, unroll=2)
 
     errors, stages, first = (y, delay(y)), jnp.arange(1, order + 1, dtype=jnp.int32), y[:0]
     if taper is not None:
-        (errors, _), first = scan(step, (errors, taper), stages[:TAPERED_STAGES])
-    ((forward, backward), _), rest = scan(step, (errors, None), stages[len(first) :], unroll=2)
+        errors, first = run(errors, stages[:STAGES], taper.weights)
+    (forward, backward), rest = run(errors, stages[len(first) :], lambda m: runs > m)
     last = jnp.where((runs > order)[None], jnp.stack([forward, advance(backward)]), 0)
     return (last[0], last[1]), jnp.append(first, rest)
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxspec.burg import taper
 from jaxspec.burg.recursion import DIAGONAL_LOADING
 from jaxspec.channels import matrices
 from jaxspec.channels.matrices import Square
@@ -29,7 +30,6 @@ Errors = Float[Array, "2c ..."]  # the forward errors, and then the backward one
 
 _LOADING_ULPS = 4.0
 _LEAST_DAMPING = 1e-13  # of every pole, so that rounding cannot carry one across the unit circle
-_RAMP = 1 / 3  # of the root of a stretch's length
 
 
 class Lattice(NamedTuple):
@@ -66,17 +66,6 @@ def first_errors(whitener: Square, order: int) -> Float[Array, "2c c n+1"]:
     return jnp.tile(whitener, (2, 1))[..., None] * impulse(order + 1, whitener.dtype)[None, None]
 
 
-def _taper(seen: Bool[Array, "segments N"], dtype: jnp.dtype) -> Float[Array, "segments N"]:
-    """A few samples at each end of a stretch fade in.
-
-    Sharp ends make Σ f fᵀ and Σ b bᵀ differ by 1 / N. That is enough to leak one channel into the
-    deep valleys of another.
-    """
-    behind, ahead = (x.astype(dtype) for x in gaps.stretches(seen))
-    ramp = _RAMP * jnp.sqrt(jnp.maximum(behind + ahead - 1, 1))
-    return jnp.sin(jnp.pi / 2 * jnp.minimum(jnp.minimum(behind, ahead) / ramp, 1)) ** 2
-
-
 def _sums(x: Float[Array, "c N"], weight: Float[Array, " N"], links: Square) -> Square:
     sums = links * matmul(x * weight[None], x.T)
     return sums + loading(len(x), x.dtype) * jnp.mean(sums.diagonal()) * jnp.eye(
@@ -92,35 +81,29 @@ def burg(
     `floor` is the power of the white noise that each channel is given.
     """
     size, dtype = len(record.y), record.y.dtype
-    y, taper, links = (
-        record.y.reshape(size, -1),
-        _taper(record.runs > 0, dtype),
-        linked.astype(dtype),
-    )
+    y, links = record.y.reshape(size, -1), linked.astype(dtype)
     count = jnp.maximum(jnp.sum(record.runs > 0), 1).astype(dtype)
     # A pulse in each channel, with room for its response, adds to the sums what white noise would.
     pulses = first_errors(jnp.eye(size, dtype=dtype), order)[:size].reshape(size, -1)
     y, front = jnp.concatenate([pulses * floor**0.5, y / jnp.sqrt(count)], 1), pulses.shape[1]
     runs = jnp.pad(record.runs.ravel(), (front, 0), constant_values=order + 1)
-    taper = jnp.pad(taper.ravel(), (front, 0), constant_values=1)
+    ends = taper.for_burg(gaps.stretches(record.runs > 0), dtype).after_flat(front)
     # The correlations are the tapered ones, but each channel keeps its own variance.
-    covariance = _sums(y, taper**2, links)
+    covariance = _sums(y, ends.weights(0), links)
     scale = jnp.sqrt(jnp.sum(y**2, 1) / covariance.diagonal())
     y, covariance = y * scale[:, None], covariance * scale[:, None] * scale[None]
     whitener = links * matrices.inverse_root(covariance)
 
-    def step(state: tuple[Errors, Array], m: Array) -> tuple[tuple, tuple[Square, Array]]:
-        errors = jnp.where((runs > m)[None], delayed(state[0]), 0)
-        earlier = delay(state[1])
-        weight = jnp.where(runs > m, taper * earlier, 0)
+    def step(errors: Errors, m: Array) -> tuple[Errors, tuple[Square, Array]]:
+        errors, weight = jnp.where((runs > m)[None], delayed(errors), 0), ends.weights(m)
         sums = _sums(errors, weight, jnp.tile(links, (2, 2)))
         cross = jnp.where(m <= record.order, 2 * sums[:size, size:], 0)
         p = matrices.sylvester(sums[:size, :size], sums[size:, size:], cross)
         windows = jnp.sum(weight[front:]) ** 2 / jnp.maximum(jnp.sum(weight[front:] ** 2), 1)
-        return (matmul(matrices.rotation_by(p), errors), earlier), (matrices.angles(p), windows)
+        return matmul(matrices.rotation_by(p), errors), (matrices.angles(p), windows)
 
-    start = jnp.tile(matmul(whitener, y), (2, 1)), taper
-    (errors, _), (theta, windows) = scan(step, start, jnp.arange(1, order + 1, dtype=jnp.int32))
+    start = jnp.tile(matmul(whitener, y), (2, 1))
+    errors, (theta, windows) = scan(step, start, jnp.arange(1, order + 1, dtype=jnp.int32))
     return Burg(Lattice(whitener, links[None] * theta), windows, errors[:size, front:])
 
 

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxspec.burg import taper
 from jaxspec.burg.orders import next_rung
 from jaxspec.inputs import gaps
 from jaxspec.inputs.checks import Detrend
-from jaxspec.inputs.detrending import Scaling, normalize
+from jaxspec.inputs.detrending import Scaling, normalize, reweighted
 from jaxspec.runtime.status import LAST_OK
 
 MAX_CHANNELS = 64
@@ -68,6 +69,9 @@ def prepare(
     y, scaling = jax.vmap(lambda x: normalize(x, detrend, has_gaps))(samples)
     if detrend and len(seen) > 1:
         y = _refilled(y, seen, 1 if detrend == "constant" else 2)
+    elif detrend:
+        weights = taper.for_trend(gaps.stretches(seen), y.dtype)
+        y, scaling = jax.vmap(lambda *x: reweighted(*x, weights, detrend))(y, scaling)
     runs, lags = gaps.run_lengths(seen), jnp.arange(1, order + 1, dtype=jnp.int32)
     windows = gaps.whole_windows(runs, order)[1:].astype(jnp.int32)
     borne = jnp.sum(windows >= _needed(len(y), lags), dtype=jnp.int32)

@@ -15,12 +15,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxspec.burg import coefficients
-from jaxspec.burg.coefficients import Coefficients, with_counts
-from jaxspec.burg.tapered import centred_burg
+from jaxspec.burg.coefficients import Coefficients
 from jaxspec.incomplete import conditional
 from jaxspec.inputs import gaps
 from jaxspec.inputs.detrending import Scaling
-from jaxspec.inputs.preparation import Prepared, RecordOptions, normalized
+from jaxspec.inputs.preparation import Prepared, RecordOptions, prepare
 from jaxspec.lattice import model_averaging
 from jaxspec.lattice.shrinkage import shrink
 from jaxspec.numerics import levinson
@@ -66,15 +65,15 @@ def _copies(mean: Array, draw: Array, usable: Array) -> Inexact[Array, "2*segmen
 
 def _start(options: RecordOptions, record: Prepared, seen: Array) -> Coefficients:
     """A low order from whole windows, which owes nothing to the trend of the observed samples."""
-    head, one = min(conditional.BAND, options.order), jnp.ones_like(record.scaling.scale)
-    k, _ = centred_burg(record.y, seen.astype(one.dtype), head, options.detrend)
-    found = with_counts(options, record, jnp.pad(k, (0, options.order - head)))
-    # Centring shifts every k alike, which is the notch. Counted as noise, it is shrunk away.
+    head, y = min(conditional.BAND, options.order), jnp.where(seen, record.y, jnp.nan)
+    found = coefficients.estimate(options._replace(order=head), y)
     most = (seen.shape[1] / _SHIFT) ** 2 + 2
+    k, windows = (jnp.pad(x, (0, options.order - head)) for x in found[:2])
     return found._replace(
-        windows=jnp.minimum(found.windows.at[head:].set(0), most),
+        reflection=k,
+        order=record.support.order,
+        windows=jnp.minimum(windows, most),
         samples=jnp.minimum(found.samples, most),
-        scaling=found.scaling._replace(scale=one),
     )
 
 
@@ -127,7 +126,7 @@ def impute(
     options: RecordOptions, samples: Inexact[Array, "segments N"]
 ) -> tuple[Inexact[Array, "2*segments N"], Imputation]:
     """Two completed copies of a record, with NaN in the gaps that are left."""
-    record, seen = normalized(options, samples), ~jnp.isnan(samples) | (not options.gaps)
+    record, seen = prepare(options, samples), ~jnp.isnan(samples) | (not options.gaps)
     usable, dtype = seen | gaps.short_gaps(seen), record.scaling.scale.dtype
     share = jnp.sum(seen).astype(dtype).clip(1) / jnp.sum(usable).astype(dtype).clip(1)
     usable, share = (

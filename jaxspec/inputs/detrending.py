@@ -109,6 +109,23 @@ def normalize(
     return y, Scaling(offset * unit, slope * unit, scale, info.eps / (4 * rms), code)
 
 
+def reweighted(
+    y: Inexact[Array, "segments N"], scaling: Scaling, weights: Array, detrend: Detrend
+) -> tuple[Array, Scaling]:
+    """A normalized record, with its trend estimated again under weights that are zero in gaps.
+
+    The scale stays, so that the model keeps the record's variance. Under a short taper that differs
+    from the mean square about the new trend by less than its own standard error.
+    """
+    seen, scale = weights > 0, scaling.scale.astype(y.dtype)
+    y, trend = remove_trend(y, weights.astype(y.dtype), detrend)
+    offset, slope = (scale * x for x in mean_trend(trend, seen))
+    moved = scaling._replace(offset=scaling.offset + offset, slope=scaling.slope + slope)
+    y = jnp.where(seen, y, 0)
+    power = jnp.sum(abs2(y)) / jnp.maximum(jnp.sum(seen), 1).astype(scaling.scale.dtype)
+    return y * lax.rsqrt(jnp.where(power > 0, power, 1)).astype(y.dtype), moved
+
+
 def out_of_range(scaling: Scaling, b: Inexact[Array, " n+1"]) -> Bool[Array, ""]:
     """Whether the spectrum of a normalized b, in the record's units, leaves the dtype's range."""
     info, log_variance = jnp.finfo(b.dtype), 2 * jnp.log(scaling.scale)

@@ -14,9 +14,16 @@ def run_lengths(seen: Bool[Array, "segments N"]) -> Int[Array, "segments N"]:
     return time - lax.cummax(jnp.where(seen, -1, time), axis=seen.ndim - 1)
 
 
-def stretches(flags: Bool[Array, "segments N"]) -> tuple[Int[Array, "segments N"], ...]:
-    """At each flagged sample, the flagged ones in a row that end there, and that start there."""
-    return run_lengths(flags), run_lengths(flags[..., ::-1])[..., ::-1]
+class Stretches(NamedTuple):
+    """Each sample's place in its unbroken stretch. Both count the sample, and are 0 in gaps."""
+
+    behind: Int[Array, "segments N"]  # the samples from the start of the stretch
+    ahead: Int[Array, "segments N"]  # the samples to its end
+
+
+def stretches(flags: Bool[Array, "segments N"]) -> Stretches:
+    """The stretches of consecutive true flags."""
+    return Stretches(run_lengths(flags), run_lengths(flags[..., ::-1])[..., ::-1])
 
 
 def short_gaps(seen: Bool[Array, "segments N"]) -> Bool[Array, "segments N"]:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from jaxspec.inputs import gaps
@@ -35,27 +36,31 @@ def _unbroken(segments: int, length: Array | int, order: int, dtype: jnp.dtype) 
 
 class Prepared(NamedTuple):
     y: Inexact[Array, "segments N"]
-    runs: Int[Array, "segments N"] | None
+    runs: Int[Array, "segments N"] | None  # `stretches.behind`, or None if no sample is missing
+    stretches: gaps.Stretches
     windows: Float[Array, " n+1"]  # the whole ones at each order
     support: Support
     scaling: Scaling
 
 
-def normalized(
+def prepare(
     options: RecordOptions, y: Inexact[Array, "segments N"], per_lag: int = _WINDOWS_FOR_LATTICE
 ) -> Prepared:
     """`per_lag` is the whole windows that each coefficient needs, where there are gaps."""
     seen = ~jnp.isnan(y)
     y, scaling = normalize(y, options.detrend, options.gaps or options.padded)
-    (segments, length), dtype, runs = y.shape, scaling.scale.dtype, None
+    (segments, length), dtype = y.shape, scaling.scale.dtype
     if options.padded:
-        runs = jnp.where(seen, jnp.arange(1, length + 1, dtype=jnp.int32)[None], 0)
-        length = jnp.max(runs).astype(dtype)
+        length = jnp.sum(seen, dtype=jnp.int32)
     support = _unbroken(segments, length, options.order, dtype)
     if not options.gaps:
-        windows = segments * (length - jnp.arange(options.order + 1, dtype=dtype))
-        return Prepared(y, runs, windows, support, scaling)
-    runs = gaps.run_lengths(seen)
+        time = lax.broadcasted_iota(jnp.int32, y.shape, 1)
+        stretches = gaps.Stretches(jnp.where(time < length, time + 1, 0), (length - time).clip(0))
+        windows = support.samples - segments * jnp.arange(options.order + 1, dtype=dtype)
+        runs = stretches.behind if options.padded else None
+        return Prepared(y, runs, stretches, windows, support, scaling)
+    stretches = gaps.stretches(seen)
+    runs = stretches.behind
     windows = gaps.whole_windows(runs, options.order).astype(dtype)
     found = gaps.support(runs, windows, per_lag * options.copies)
     code = first_of(
@@ -65,8 +70,9 @@ def normalized(
     support = Support(*(jnp.where(code == 0, a, b) for a, b in zip(found, support, strict=True)))
     lowered = support.order < min(options.order, options.expected or options.order)
     scaling = scaling._replace(code=first_of((code != 0, code), (lowered, Code.ORDER_LOWERED)))
-    return Prepared(y, runs, windows, support, scaling)
+    return Prepared(y, runs, stretches, windows, support, scaling)
 
 
-def _up_to(order: Int[Array, ""], x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+def truncated(x: Inexact[Array, " n"], order: Int[Array, ""]) -> Inexact[Array, " n"]:
+    """Values at the lags 1 … n, with zeros past this order."""
     return jnp.where(jnp.arange(len(x), dtype=jnp.int32) < order, x, 0)

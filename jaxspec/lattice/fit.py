@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxspec.burg import coefficients, fast, orders, residuals, tapered
+from jaxspec.burg import coefficients, fast, orders, residuals
 from jaxspec.burg.coefficients import Coefficients
 from jaxspec.inputs.preparation import RecordOptions
 from jaxspec.lattice import model_averaging, rounding
@@ -98,16 +98,10 @@ def _padded(options: RecordOptions, samples: Any) -> tuple[RecordOptions, Any]:
 
 def burg_coefficients(options: RecordOptions, samples: Any) -> Coefficients:
     *batch, segments, length = samples.shape
-    each = functools.partial(map_records, batch=tuple(batch), entries=segments * length)
+    size = {"batch": tuple(batch), "entries": segments * length}
     # Taken singly, long records run only the branches that each needs.
-    plain = each(
-        coefficients.estimate, options, samples, looped=options.order >= orders.LATTICE_CAP
-    )
-    if not tapered.is_tapered(options, length):
-        return plain
-    if is_on_host(samples) and not tapered.is_predictable(np.asarray(plain.reflection)).any():
-        return plain
-    return each(tapered.retry_with_taper, options, (samples, plain), looped=True)
+    looped = options.order >= orders.LATTICE_CAP
+    return map_records(coefficients.estimate, options, samples, **size, looped=looped)
 
 
 @functools.lru_cache(16)

@@ -13,7 +13,6 @@ from jaxspec.numerics.polynomials import TaylorTable
 from jaxspec.numerics.quadrature import gauss, smooth_pieces
 
 _RESOLUTION = 0.25  # cycles in the whole record
-_MOST_LEAK = 8  # into a linear trend, as a multiple of P / (N sin πf)² from power P at f
 
 
 class Peaks(NamedTuple):
@@ -51,16 +50,6 @@ def _outline(table: TaylorTable, real: bool) -> Float[np.ndarray, " m"]:
     cuts = np.arange(0 if real else -table.cells, table.cells + 1) / (2 * table.cells)
     pieces = smooth_pieces(table, cuts[:-1], cuts[1:], max_roughness=0.3)
     return np.unique(np.concatenate([*(x.low for x in pieces), cuts[-1:]]))
-
-
-def _leaked(centre: np.ndarray, power: np.ndarray, samples: float) -> np.ndarray:
-    """Whether each peak is slower than the record, and no stronger than what the others leak.
-
-    A line does not fill the record with whole cycles, and the remainder shifts the fitted trend.
-    """
-    slow = np.abs(centre) <= 1 / samples
-    leak = np.sum(np.sqrt(power[~slow]) / np.abs(np.sin(np.pi * centre[~slow]))) / samples
-    return slow & (power < _MOST_LEAK * leak**2)
 
 
 def find(
@@ -142,6 +131,7 @@ def find(
         width = np.where(joined, 2 * width, width)
     else:
         centre = centre - np.round(centre)
-    keep[keep] = ~_leaked(centre[keep], power[keep], samples)
+    # Any error in the trend leaves a faint line that is slower than the record.
+    keep &= (np.abs(centre) > 1 / samples) | (power > np.sum(power[keep]) / samples**2)
     rank = np.flatnonzero(keep)[np.argsort(-half[keep])]
     return Peaks(centre[rank], width[rank], power[rank]), heights[rank]

@@ -13,8 +13,8 @@ from jaxspec.inputs.preparation import (
     _WINDOWS_FOR_LAGS,
     RecordOptions,
     _unbroken,
-    _up_to,
-    normalized,
+    prepare,
+    truncated,
 )
 from jaxspec.numerics import levinson
 from jaxspec.numerics.elementwise import abs2
@@ -39,12 +39,12 @@ def safe_reflection(lags: Inexact[Array, " n+1"]) -> Inexact[Array, " n"]:
 
 def from_samples(options: RecordOptions, y: Inexact[Array, "segments N"]) -> Autocovariances:
     """The statistics of one record, pooled over its segments."""
-    y, runs, _, support, scaling = normalized(options, y, _WINDOWS_FOR_LAGS)
+    y, runs, _, _, support, scaling = prepare(options, y, _WINDOWS_FOR_LAGS)
     if options.lags == "biased":
         sums = autocovariance_sums(y, options.order)
         lags = sums / sums[0]
         return Autocovariances(lags, safe_reflection(lags), support, scaling)
-    k = _up_to(support.order, burg_reflection(y, options.order, runs))
+    k = truncated(burg_reflection(y, options.order, runs), support.order)
     return Autocovariances(levinson.lags_from_reflection(k), k, support, scaling)
 
 
