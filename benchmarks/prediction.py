@@ -47,12 +47,17 @@ def score(polynomials, y):
     return np.mean(10 * np.log10(np.mean(errors**2, axis=1)))
 
 
+def own_score(model, y):
+    """The peers predict about the sample mean, and a model about the mean that it removed."""
+    return score(model.polynomial, y - np.asarray(model.offset)[:, None])
+
+
 def report(folder):
     rows, excess = [], []
     for name, samples, y in cases(folder):
         first = y[:, :samples]
         best, peer = min((score(a, y), peer) for peer, a in peers.predictors(first))
-        excess.append(score(jaxspec.fit(first).polynomial, y) - best)
+        excess.append(own_score(jaxspec.fit(first), y) - best)
         rows.append([name, f"{samples:,}", len(y), peer, f"{excess[-1]:+.3f}"])
     if not rows:
         raise SystemExit(f"{folder} has no .npy record of {2 * LENGTHS[0]} samples or more")

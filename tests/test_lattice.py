@@ -44,7 +44,7 @@ def test_the_average_over_priors_is_that_of_the_printed_formulas(parts):
     order, samples = 60, 300.0
     noise = complex_noise(order) if parts == 2 else arma([1], [1], order)
     z = 4 * np.cos(0.8 * np.arange(order)) * 0.85 ** np.arange(order) + noise
-    diagonal, resonant = priors.diagonal(order), priors.resonant(priors.HEAD)
+    diagonal, resonant = priors.diagonal(order), priors.resonant(priors.RESONANT_LAGS)
     covariances = [np.diag(row[diagonal.bins]) for row in diagonal.variances]
     covariances += [np.pad(v.T * w @ v, (0, 12)) for w, v in zip(*resonant[:2], strict=True)]
     total = np.eye(order) + samples * np.array(covariances)

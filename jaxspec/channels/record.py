@@ -37,7 +37,7 @@ def default_order(channels: int, total: int, segments: int, length: int) -> int:
     return max(1, min(rung, DEFAULT_STATE // channels, length // 2, borne))
 
 
-def _refilled(
+def _with_surrogate_trends(
     y: Float[Array, "c segments N"], seen: Bool[Array, "segments N"], terms: int
 ) -> Array:
     """Give each segment back a trend, of the size that the process would have given it.
@@ -68,7 +68,7 @@ def prepare(
         samples = jnp.where(seen[None] | jnp.isinf(samples), samples, jnp.nan)
     y, scaling = jax.vmap(lambda x: normalize(x, detrend, has_gaps))(samples)
     if detrend and len(seen) > 1:
-        y = _refilled(y, seen, 1 if detrend == "constant" else 2)
+        y = _with_surrogate_trends(y, seen, 1 if detrend == "constant" else 2)
     elif detrend:
         weights = taper.for_trend(gaps.stretches(seen), y.dtype)
         y, scaling = jax.vmap(lambda *x: reweighted(*x, weights, detrend))(y, scaling)

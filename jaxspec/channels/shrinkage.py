@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxspec.channels.burg import Burg
 from jaxspec.lattice import model_averaging, scale_mixture
+from jaxspec.lattice.shrinkage import allowed_shrinkage
 from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.loops import in_groups
 
@@ -43,7 +44,9 @@ def _each(function: Callable, *entries: Array) -> Array:
     return found.reshape(size, size, *found.shape[1:])
 
 
-def _tilts(z: Entries, linked: Array, table: model_averaging.Table) -> Float[Array, "c c priors"]:
+def _shared_masses(
+    z: Entries, linked: Array, table: model_averaging.Table
+) -> Float[Array, "c c priors"]:
     """How the others in its class scale each entry's masses, as in a Dirichlet process."""
     alone = _each(lambda z: model_averaging.average(z, table).weights, z)
     size, alone = len(z), alone.reshape(-1, alone.shape[-1])
@@ -58,7 +61,7 @@ def _tilts(z: Entries, linked: Array, table: model_averaging.Table) -> Float[Arr
     return jnp.reshape(factors, (size, size, -1))
 
 
-def _trust(theta: Entries) -> Float[Array, "1 1 n"]:
+def _allowed_shrinkage(theta: Entries) -> Float[Array, "1 1 n"]:
     """How much of its shrinkage a lag keeps: little, if the later lags predict much of any channel.
 
     As with one channel, those were fitted to its value before shrinkage. Every stage mixes the
@@ -69,8 +72,7 @@ def _trust(theta: Entries) -> Float[Array, "1 1 n"]:
         cut = jnp.sum(theta**2, axis, keepdims=True)
         return lax.cumsum(cut, 2, reverse=True) - cut
 
-    most = jnp.max(after(0) + after(1), (0, 1), keepdims=True)
-    return 1 / (1 + jnp.expm1(jnp.minimum(most, 20.0)) ** 2)
+    return allowed_shrinkage(jnp.max(after(0) + after(1), (0, 1), keepdims=True))
 
 
 def shrink(z: Entries, noise: Entries, linked: Array, samples: Array) -> tuple[Entries, Entries]:
@@ -83,9 +85,9 @@ def shrink(z: Entries, noise: Entries, linked: Array, samples: Array) -> tuple[E
         lines = jnp.sum(second.lines) / max(len(second.lines), 1)
         # The entries agree too firmly on where their tails end. So the spread between the priors
         # is taken as the most that any could have, with this mean gain.
-        doubt = first.gain * (1 + (1 - first.gain) * z**2)
-        return jnp.stack([second.mean, second.kept * doubt + second.variance + lines])
+        widest = first.gain * (1 + (1 - first.gain) * z**2)
+        return jnp.stack([second.mean, second.kept * widest + second.variance + lines])
 
-    mean, variance = jnp.moveaxis(_each(moments, z, _tilts(z, linked, table)), 2, 0)
-    trust = _trust(mean * noise)
-    return (z + trust * (mean - z)) * noise, (1 + trust * (variance - 1)) * noise**2
+    mean, variance = jnp.moveaxis(_each(moments, z, _shared_masses(z, linked, table)), 2, 0)
+    allowed = _allowed_shrinkage(mean * noise)
+    return (z + allowed * (mean - z)) * noise, (1 + allowed * (variance - 1)) * noise**2

@@ -30,14 +30,14 @@ from jaxspec.runtime.status import Code
 
 # The size of the draw in each round. The first model, from few windows, has shallow valleys, and
 # EM deepens them slowly. Smaller draws at the start speed that up.
-_DRAWS = (0.75, 0.81, 0.87, 0.94, 1.0, 1.0, 1.0, 1.0)
+_DRAW_SCALES = (0.75, 0.81, 0.87, 0.94, 1.0, 1.0, 1.0, 1.0)
 # A high order would learn the errors of the first fills as lines, which later fills then repeat. So
 # each round may use only this multiple of the order of the start.
-_GROWTH = (1.0, 1.5, 2.5, 5.0, 12.0, 40.0, 200.0, math.inf)
-_SHIFT = 5.0  # a bound on what centring a segment of N samples adds to k, times N
-_LEAST_SEEN = 0.4  # of the completed record; with less, the rounds are far too few
-_LONGEST_STEP = 1.5  # as a multiple of EM's
-_MOST_ERROR = 4.0  # of the last round's predictions, over that of the first round's
+_ORDER_GROWTH = (1.0, 1.5, 2.5, 5.0, 12.0, 40.0, 200.0, math.inf)
+_DETRENDING_BIAS = 5.0  # a bound on what centring a segment of N samples adds to k, times N
+_MIN_OBSERVED = 0.4  # of the completed record; with less, the rounds are far too few
+_MAX_OVERRELAXATION = 1.5  # as a multiple of EM's
+_MAX_ERROR_GROWTH = 4.0  # of the last round's predictions, over that of the first round's
 
 
 class Imputation(NamedTuple):
@@ -59,7 +59,7 @@ def as_observed(record: Coefficients, seen: Float[Array, ""]) -> Coefficients:
     return record._replace(windows=seen * record.windows, samples=seen * record.samples)
 
 
-def _copies(mean: Array, draw: Array, usable: Array) -> Inexact[Array, "2*segments N"]:
+def _antithetic_pair(mean: Array, draw: Array, usable: Array) -> Inexact[Array, "2*segments N"]:
     return jnp.concatenate([jnp.where(usable, mean + sign * draw, jnp.nan) for sign in (1, -1)])
 
 
@@ -67,7 +67,8 @@ def _start(options: RecordOptions, record: Prepared, seen: Array) -> Coefficient
     """A low order from whole windows, which owes nothing to the trend of the observed samples."""
     head, y = min(conditional.BAND, options.order), jnp.where(seen, record.y, jnp.nan)
     found = coefficients.estimate(options._replace(order=head), y)
-    most = (seen.shape[1] / _SHIFT) ** 2 + 2
+    # Detrending shifts every k alike, which is the notch. Counted as noise, it is shrunk away.
+    most = (seen.shape[1] / _DETRENDING_BIAS) ** 2 + 2
     k, windows = (jnp.pad(x, (0, options.order - head)) for x in found[:2])
     return found._replace(
         reflection=k,
@@ -83,7 +84,7 @@ def _refit(
     """The filled samples agree with the model before, so go further than EM where |k| allows."""
     found = as_observed(coefficients.estimate(options, copies, rough=True), seen)
     room = 1 - jnp.maximum(abs2(before), abs2(found.reflection))
-    further = (jnp.minimum(1 / seen, _LONGEST_STEP) - 1) * room
+    further = (jnp.minimum(1 / seen, _MAX_OVERRELAXATION) - 1) * room
     k = found.reflection + further.astype(before.dtype) * (found.reflection - before)
     return found._replace(reflection=jnp.where(abs2(k) < 1, k, found.reflection))
 
@@ -112,14 +113,16 @@ def _rounds(
         change, draw = fills + trends if len(y) > 1 else fills
         mean, draw = mean + change, draw * (size * scale).astype(y.dtype)
         log_error = levinson.log_errors(k)[-1] + 2 * jnp.log(scale)
-        return (mean, _copies(mean, draw, usable), k), log_error
+        return (mean, _antithetic_pair(mean, draw, usable), k), log_error
 
-    sizes = _DRAWS if len(y) == 1 else [1.0] * len(_DRAWS)
-    growth = _GROWTH if options.gaps else [math.inf] * len(_DRAWS)
-    steps = jnp.arange(len(_DRAWS), dtype=jnp.int32), *jnp.array([sizes, growth], share.dtype)
-    (_, copies, _), log_errors = lax.scan(one, (y, _copies(y, y, usable), start.reflection), steps)
+    sizes = _DRAW_SCALES if len(y) == 1 else [1.0] * len(_DRAW_SCALES)
+    growth = _ORDER_GROWTH if options.gaps else [math.inf] * len(_DRAW_SCALES)
+    steps = jnp.arange(len(_DRAW_SCALES), dtype=jnp.int32), *jnp.array([sizes, growth], share.dtype)
+    (_, copies, _), log_errors = lax.scan(
+        one, (y, _antithetic_pair(y, y, usable), start.reflection), steps
+    )
     finite = jnp.all(jnp.isfinite(copies) == jnp.tile(usable, (2, 1)))
-    return copies, finite & (log_errors[-1] < log_errors[0] + math.log(_MOST_ERROR))
+    return copies, finite & (log_errors[-1] < log_errors[0] + math.log(_MAX_ERROR_GROWTH))
 
 
 def impute(
@@ -130,12 +133,12 @@ def impute(
     usable, dtype = seen | gaps.short_gaps(seen), record.scaling.scale.dtype
     share = jnp.sum(seen).astype(dtype).clip(1) / jnp.sum(usable).astype(dtype).clip(1)
     usable, share = (
-        jnp.where(share >= _LEAST_SEEN, usable, seen),
-        jnp.where(share >= _LEAST_SEEN, share, 1),
+        jnp.where(share >= _MIN_OBSERVED, usable, seen),
+        jnp.where(share >= _MIN_OBSERVED, share, 1),
     )
     needed = jnp.any(usable & ~seen) | (len(samples) > 1 and bool(options.detrend))
     needed &= record.scaling.code <= Code.ORDER_LOWERED.value
-    unfilled = _copies(record.y, jnp.zeros_like(record.y), seen)
+    unfilled = _antithetic_pair(record.y, jnp.zeros_like(record.y), seen)
     copies: Array
     good: Array
     copies, good = when(

@@ -14,7 +14,7 @@ from jaxspec.io import storage
 from jaxspec.lattice.model_averaging import PROFILE_SIZE
 from jaxspec.lattice.octaves import octaves
 from jaxspec.lattice.posterior import LatticePosterior
-from jaxspec.lattice.priors import HEAD
+from jaxspec.lattice.priors import RESONANT_LAGS
 from jaxspec.lattice.shrinkage import Covariance
 from jaxspec.model.ar import ARModel
 from jaxspec.model.fit import PEM, Fit
@@ -34,7 +34,10 @@ def _lengths(arrays: dict[str, Any], order: int) -> dict[str, int]:
         real = not np.iscomplexobj(arrays["b"])
         lengths |= dict.fromkeys(("reflection", "spread.noise", "spread.lags"), order)
         lengths["spread.lines"] = sum(len(x.bin_counts(real)) for x in octaves(order))
-        lengths |= {"spread.resonant": min(order, HEAD), "spread.profile": PROFILE_SIZE // 2 + 1}
+        lengths |= {
+            "spread.resonant": min(order, RESONANT_LAGS),
+            "spread.profile": PROFILE_SIZE // 2 + 1,
+        }
     return lengths
 
 

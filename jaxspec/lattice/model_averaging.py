@@ -28,14 +28,14 @@ class Table(NamedTuple):
 
     samples: Float[Any, ""]
     log_det: Float[Any, " priors"]  # of I + K; the diagonal priors come first
-    rest: Float[Any, "bins diagonal"]  # I − G
+    residual_gain: Float[Any, "bins diagonal"]  # I − G
     powers: Float[Any, "diagonal 2*bins"]  # G, and then G²
     vectors: Float[Any, "resonant rank head"]
     gains: Float[Any, "resonant rank"]  # the eigenvalues of G
     marginals: Float[Any, "resonant head+f"]  # the diagonal of G, by lag and then by frequency
 
 
-class Smooth(NamedTuple):
+class Average(NamedTuple):
     mean: Inexact[Array, " n"]
     gain: Float[Array, " n"]  # the diagonal of G
     variance: Float[Array, " n"]  # at each lag, the spread between the priors included
@@ -53,7 +53,7 @@ def _energies(head: int) -> Float[np.ndarray, "resonant rank head+f"]:
 
 def table(order: int, samples: Float[Any, ""]) -> Table:
     """In the library and the precision of `samples`, which is N."""
-    xp, head, dtype = samples.__array_namespace__(), min(order, priors.HEAD), samples.dtype
+    xp, head, dtype = samples.__array_namespace__(), min(order, priors.RESONANT_LAGS), samples.dtype
     diagonal, resonant = priors.diagonal(order), priors.resonant(head)
     variances, values = (samples * x.astype(dtype) for x in (diagonal.variances, resonant.values))
     widths, gains = np.bincount(diagonal.bins).astype(dtype), values / (1 + values)
@@ -61,40 +61,44 @@ def table(order: int, samples: Float[Any, ""]) -> Table:
     product = np.matmul if xp is np else matmul
     marginals = product(gains[:, None], _energies(head).astype(dtype, copy=False))[:, 0]
     vectors = resonant.vectors.astype(dtype, copy=False)
-    rest = 1 / (1 + variances)
-    powers = xp.concat([variances * rest, (variances * rest) ** 2], axis=1)
-    return Table(samples, log_det, rest.T, powers, vectors, gains, marginals)
+    residual_gain = 1 / (1 + variances)
+    powers = xp.concat([variances * residual_gain, (variances * residual_gain) ** 2], axis=1)
+    return Table(samples, log_det, residual_gain.T, powers, vectors, gains, marginals)
 
 
 def log_masses(order: int) -> Float[np.ndarray, " priors"]:
-    tables = priors.diagonal(order), priors.resonant(min(order, priors.HEAD))
+    tables = priors.diagonal(order), priors.resonant(min(order, priors.RESONANT_LAGS))
     return np.concatenate([x.log_mass for x in tables])
 
 
-def average(z: Inexact[Array, " n"], table: Table, tilt: Array | None = None) -> Smooth:
+def average(z: Inexact[Array, " n"], table: Table, tilt: Array | None = None) -> Average:
     """`tilt` multiplies the priors' masses, for all but the evidence."""
-    dtype, order, head = table.rest.dtype, len(z), table.vectors.shape[-1]
+    dtype, order, head = table.residual_gain.dtype, len(z), table.vectors.shape[-1]
     x, energy, bins = parts_of(z), abs2(z), priors.diagonal(order).bins
 
     # The misfits are sums of what a prior leaves over, so that no large terms cancel.
-    misfit = matmul(jax.ops.segment_sum(energy, bins, len(table.rest), True), table.rest)
+    misfit = matmul(
+        jax.ops.segment_sum(energy, bins, len(table.residual_gain), True), table.residual_gain
+    )
     along = matmul(table.vectors, x[:, :head].T)
     kept = table.gains[..., None] * along
-    ringing = jnp.sum(energy[:head]) - jnp.sum(kept * along, (1, 2)) + jnp.sum(energy[head:])
-    misfits = jnp.concatenate([misfit, ringing]) + table.log_det
+    resonant_misfit = (
+        jnp.sum(energy[:head]) - jnp.sum(kept * along, (1, 2)) + jnp.sum(energy[head:])
+    )
+    misfits = jnp.concatenate([misfit, resonant_misfit]) + table.log_det
     log_weights = -len(x) / 2 * misfits + log_masses(order).astype(dtype)
     weights = jax.nn.softmax(log_weights)
     if tilt is not None:
         weights *= tilt / matmul(weights, tilt)
-    plain, rings = jnp.split(weights, [len(misfit)])
+    diagonal, resonant = jnp.split(weights, [len(misfit)])
 
-    gain, square = matmul(plain, table.powers).reshape(2, -1)[:, bins]
-    means = matmul(kept.mT, table.vectors).reshape(len(rings), -1)  # by prior; part and lag
-    mean = (gain[None] * x).at[:, :head].add(matmul(rings, means).reshape(-1, head))
-    second = (square * energy).at[:head].add(matmul(rings, means**2).reshape(-1, head).sum(0))
+    gain, square = matmul(diagonal, table.powers).reshape(2, -1)[:, bins]
+    means = matmul(kept.mT, table.vectors).reshape(len(resonant), -1)  # by prior; part and lag
+    mean = (gain[None] * x).at[:, :head].add(matmul(resonant, means).reshape(-1, head))
+    second = (square * energy).at[:head].add(matmul(resonant, means**2).reshape(-1, head).sum(0))
     between = jnp.maximum(second - jnp.sum(mean**2, axis=0), 0)
-    within, profile = jnp.split(matmul(rings, table.marginals), [head])
+    within, profile = jnp.split(matmul(resonant, table.marginals), [head])
     gain = gain.at[:head].add(within)
     profile /= jnp.sum(within) + jnp.finfo(dtype).eps
     evidence = jax.nn.logsumexp(log_weights)
-    return Smooth(from_parts(mean), gain, gain + between, within, profile, evidence, weights)
+    return Average(from_parts(mean), gain, gain + between, within, profile, evidence, weights)

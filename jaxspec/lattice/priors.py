@@ -1,7 +1,9 @@
-"""The table of priors, and with it every constant that the lattice estimator was tuned by.
+"""The table of priors that the default averages over.
 
-A prior is a covariance for atanh kₘ at the lags m = 1, 2, …. None depends on the record, so each
-is factorized once, in NumPy. The masses are relative to one another.
+A prior is a covariance for Fisher's z of the partial autocorrelations, atanh kₘ, at the lags
+m = 1, 2, …. None depends on the record, so each is factorized once, in NumPy. The masses are the
+relative prior probabilities of the families. They and the shapes were chosen by simulation, and
+`python -m benchmarks.ablation` measures what each family is worth.
 """
 
 import functools
@@ -12,14 +14,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-# Diagonal priors. Each shape comes at every one of these variances of the first lag.
-SCALES = np.geomspace(0.001, 3, 8)
-WHITE_MASS = 35.0  # all lags zero
-CUT_OFF_MASS = 60.0  # flat up to an order p, whose mass falls as 1 / p, and zero after it
-GEOMETRIC_MASS = 1.0  # the paper's λ βᵐ
-POWER_MASS = 3.0  # 1 / m or 1 / m², times a slow geometric decay
-TAIL_MASS = 1.0  # a coloured background, and then a faint tail that falls as 1 / m
-TAIL_SCALE, BACKGROUND_LAGS = 0.1, 4  # the tail's scales over `SCALES`; the lags before it
+DIAGONAL_MASSES = {
+    "white": 35.0,  # all lags zero
+    "cut-off": 60.0,  # flat up to an order p, whose mass falls as 1 / p, and zero after it
+    "geometric": 1.0,  # the paper's λ βᵐ
+    "power law": 3.0,  # 1 / m or 1 / m², times a slow geometric decay
+    "faint tail": 1.0,  # a coloured background, and then a faint tail that falls as 1 / m
+}
+SCALES = np.geomspace(0.001, 3, 8)  # each diagonal shape comes at these variances of the first lag
+_TAIL_SCALE, _BACKGROUND_LAGS = 0.1, 4  # the tail's scales over `SCALES`; the lags before it
+_BACKGROUND_VARIANCE = 0.5  # of each lag of a coloured background
+# The first lags each have a variance of their own. Later ones share one, in bins of a sixth octave.
+_SINGLE_LAGS, _BINS_PER_OCTAVE = 32, 6
 
 
 class Resonance(NamedTuple):
@@ -31,50 +37,26 @@ class Resonance(NamedTuple):
     rho: float
     angles: int
     tones: int = 1
-    free: int = 0  # this many first lags also get an independent variance, `FREE_SCALE`
+    background: int = 0  # this many first lags also get an independent variance
 
 
-RESONANCES = (
-    # One line in noise, or one deep notch: faint, moderate and strong.
-    Resonance(2.0, 0.05, None, 0.97, 17),
-    Resonance(0.5, 0.5, None, 0.97, 17),
-    Resonance(3.0, 3.0, None, 0.995, 33),
-    # One broad bump or dip.
-    Resonance(3.0, 0.02, 2.0, 0.97, 17),
-    Resonance(4.0, 0.06, 3.5, 0.97, 17),
-    # A resonance over a coloured background.
-    Resonance(2.0, 0.2, 4.0, 0.8, 9, free=3),
-    Resonance(1.0, 0.05, 20.0, 0.8, 9, free=4),
-    Resonance(0.7, 0.02, 10.0, 0.8, 9, free=2),
-    Resonance(0.3, 0.012, 20.0, 0.97, 17, free=2),
-    # Several resonances.
-    Resonance(3.0, 0.25, 3.0, 0.88, 8, tones=3),
-    Resonance(0.2, 0.04, 8.0, 0.88, 8, tones=3),
-)
-FREE_SCALE = 0.5
-HEAD = 48  # the lags that resonant priors cover
-RANK = 20  # the eigenvectors that are kept of each
-
-# Sparse priors, within an octave of lags. An entry's variance, noise included, is one of these
-# levels. Most entries lie on one level, and a share of them on those that are clearly higher.
-LEVELS = np.array([1, 1.2, 1.6, 2.5, 5, 12, 40, 200, 2e3, 5e4])
-SHARES = (0.002, 0.01, 0.05, 0.2)
-CLEARLY_HIGHER = 4.0
-LEVEL_EXPONENT = -0.3  # of the mass of a higher level
-SPARSE_LOG_ODDS = -3.5  # of either kind of sparsity in an octave, against neither
-# Beside a line, shrinkage is halved where the mean energy nearby is this, in units of the noise.
-SKIRT_ENERGY = 10.0
-SKIRT_WIDTH = 1.5  # of that mean, in the octave's resolution
-
-# The band. A posterior over sparse priors has heavy tails, so its variance overstates a central
-# interval, while in a short record the delta method understates it. The variance is multiplied by
-# BAND_FACTOR + BAND_SAMPLES / N.
-BAND_FACTOR, BAND_SAMPLES = 0.8, 50.0
-# What is shrunk off a lag adds its square, times the factor, to the variance, if that square is
-# over slope · log n + offset. The largest of n noise terms is about 2 log n.
-OVERLOOKED_FACTOR, OVERLOOKED_SLOPE, OVERLOOKED_OFFSET = 1.5, 3.0, -3.5
-
-_SINGLE_LAGS, _BINS_PER_OCTAVE = 32, 6
+RESONANCES = {
+    # A line in noise and a deep notch both give coefficients that oscillate and fall as 1 / m.
+    "faint line": Resonance(2.0, 0.05, None, 0.97, 17),
+    "moderate line": Resonance(0.5, 0.5, None, 0.97, 17),
+    "strong line": Resonance(3.0, 3.0, None, 0.995, 33),
+    "faint bump": Resonance(3.0, 0.02, 2.0, 0.97, 17),
+    "bump": Resonance(4.0, 0.06, 3.5, 0.97, 17),
+    # These lie over a coloured background.
+    "strong resonance": Resonance(2.0, 0.2, 4.0, 0.8, 9, background=3),
+    "long resonance": Resonance(1.0, 0.05, 20.0, 0.8, 9, background=4),
+    "faint resonance": Resonance(0.7, 0.02, 10.0, 0.8, 9, background=2),
+    "narrow resonance": Resonance(0.3, 0.012, 20.0, 0.97, 17, background=2),
+    "three resonances": Resonance(3.0, 0.25, 3.0, 0.88, 8, tones=3),
+    "three faint resonances": Resonance(0.2, 0.04, 8.0, 0.88, 8, tones=3),
+}
+RESONANT_LAGS = 48  # the lags that the resonant priors cover; saved models depend on it
+_RANK = 20  # the eigenvectors that are kept of each
 
 
 class Diagonal(NamedTuple):
@@ -94,8 +76,8 @@ class Resonant(NamedTuple):
 
 
 def _log_share(mass: float) -> float:
-    others = WHITE_MASS + CUT_OFF_MASS + GEOMETRIC_MASS + POWER_MASS + TAIL_MASS
-    return math.log(mass / (others + sum(family.mass for family in RESONANCES)))
+    total = sum(DIAGONAL_MASSES.values()) + sum(family.mass for family in RESONANCES.values())
+    return math.log(mass / total)
 
 
 @functools.cache
@@ -107,42 +89,39 @@ def diagonal(order: int) -> Diagonal:
     m = np.bincount(bins, lag) / widths
     decays = np.exp((1 - m) / 2 ** np.arange(-1, np.log2(order) + 0.1, 0.5)[:, None])
     slow = decays[::-2][: max(1, len(decays) // 2 - 1)]
-    background, tails = FREE_SCALE * (m <= BACKGROUND_LAGS), TAIL_SCALE * slow / m
-    families = [  # the mass, what is the same at every scale, the shapes and their weights
-        (CUT_OFF_MASS, 0, np.tri(len(m)), widths / m),
-        (GEOMETRIC_MASS, 0, decays, np.ones(len(decays))),
-        (POWER_MASS, 0, np.concatenate([slow / m, slow / m**2]), np.ones(2 * len(slow))),
-        (TAIL_MASS, background, tails, np.ones(len(tails))),
-    ]
-    variances, log_mass = [0 * m[None]], [[_log_share(WHITE_MASS)]]
-    for (mass, start, shapes, weights), scale in itertools.product(families, SCALES):
-        variances.append(start + scale * shapes)
-        log_mass.append(_log_share(mass / len(SCALES)) + np.log(weights / weights.sum()))
-    return Diagonal(bins.astype(np.int32), np.concatenate(variances), np.concatenate(log_mass))
+
+    def scaled(shapes: np.ndarray) -> np.ndarray:
+        return np.concatenate([scale * shapes for scale in SCALES])
+
+    families = {
+        "white": 0 * m[None],
+        "cut-off": scaled(np.tri(len(m))),
+        "geometric": scaled(decays),
+        "power law": scaled(np.concatenate([slow / m, slow / m**2])),
+        "faint tail": _BACKGROUND_VARIANCE * (m <= _BACKGROUND_LAGS)
+        + scaled(_TAIL_SCALE * slow / m),
+    }
+    log_mass = []
+    for name, mass in DIAGONAL_MASSES.items():
+        weights = np.resize(widths / m if name == "cut-off" else 1, len(families[name]))
+        log_mass.append(_log_share(mass) + np.log(weights / weights.sum()))
+    variances = np.concatenate([families[name] for name in DIAGONAL_MASSES])
+    return Diagonal(bins.astype(np.int32), variances, np.concatenate(log_mass))
 
 
 @functools.cache
 def resonant(head: int) -> Resonant:
+    """The resonant priors on the first `head` lags."""
     m = np.arange(head)
     apart = m[:, None] - m
     matrices, log_mass = [], []
-    for mass, scale, span, rho, angles, tones, free in RESONANCES:
+    for mass, scale, span, rho, angles, tones, background in RESONANCES.values():
         d = np.sqrt(scale) * (1 / (m + 1) if span is None else np.exp(-m / span / 2))
         grid = np.linspace(0, 1, angles) if tones == 1 else (np.arange(angles) + 0.5) / angles
         choices = list(itertools.combinations(np.cos(np.pi * grid[:, None, None] * apart), tones))
-        envelope, start = np.outer(d, d) * rho ** abs(apart), np.diag(FREE_SCALE * (m < free))
-        matrices += [envelope * sum(waves) + start for waves in choices]
+        envelope = np.outer(d, d) * rho ** abs(apart)
+        independent = np.diag(_BACKGROUND_VARIANCE * (m < background))
+        matrices += [envelope * sum(waves) + independent for waves in choices]
         log_mass += [_log_share(mass / len(choices))] * len(choices)
     values, vectors = np.linalg.eigh(matrices)
-    return Resonant(np.maximum(values[:, -RANK:], 0), vectors.mT[:, -RANK:], np.array(log_mass))
-
-
-@functools.cache
-def sparse() -> Float[np.ndarray, "priors levels"]:
-    """The share of the entries on each level, under each of some equally likely priors."""
-    rows = []
-    for scaling, share in itertools.product(LEVELS, SHARES):
-        higher = (CLEARLY_HIGHER * scaling <= LEVELS) * LEVELS**LEVEL_EXPONENT
-        if higher.any():
-            rows.append((1 - share) * (scaling == LEVELS) + share * higher / higher.sum())
-    return np.array(rows)
+    return Resonant(np.maximum(values[:, -_RANK:], 0), vectors.mT[:, -_RANK:], np.array(log_mass))

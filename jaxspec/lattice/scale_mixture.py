@@ -1,13 +1,19 @@
-"""In each octave of lags, let a few lines or a few single lags replace the smooth posterior.
+"""The sparse stage: in each octave of lags, a Gaussian scale mixture competes with the average.
 
 A line in the spectrum is a sinusoid in θ, and so a few large Fourier coefficients of an octave. An
-echo, or a comb of harmonics, is a few large lags. Either way the prior makes the entries
-independent, each a mixture of Gaussians, so the evidence is a product and the mean is a gain on
-each entry. Sparsity is weighed against the hypothesis that all entries have one variance. Where
-that wins, the smooth posterior stands.
+echo, or a comb of harmonics, is a few large lags. In either basis the entries x are taken to be
+independent, each with a variance v, noise included, that is drawn from a fixed list:
+
+    p(x) = Σᵥ πᵥ N(x; 0, v)        E[θ | x] = x Σᵥ p(v | x) (1 − 1 / v)
+
+That is a Gaussian scale mixture (D. F. Andrews and C. L. Mallows, JRSS B 36, 1974). A sparse prior
+π puts most entries on one variance, and a small share on much larger ones. Each is weighed by its
+evidence against the dense hypothesis, that all entries of the octave have one variance. As far as
+that hypothesis wins, the result of `model_averaging` stands.
 """
 
 import functools
+import itertools
 import math
 from typing import NamedTuple
 
@@ -17,64 +23,81 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from jaxspec.lattice import priors
-from jaxspec.lattice.model_averaging import Smooth
+from jaxspec.lattice.model_averaging import Average
 from jaxspec.lattice.octaves import octaves
 from jaxspec.numerics.elementwise import abs2, quick_log
 from jaxspec.numerics.linalg import matmul
 
-_LEAST_LOG_LIKELIHOOD = -40.0  # below the likeliest level's; its square is a normal float32
+VARIANCES = np.array([1, 1.2, 1.6, 2.5, 5, 12, 40, 200, 2e3, 5e4])
+SPARSE_SHARES = (0.002, 0.01, 0.05, 0.2)  # of the entries, on variances at least 4 times as large
+# The prior log odds of sparsity in an octave: in its Fourier coefficients, and in its lags.
+LOG_ODDS = (-3.5, -3.5)
+# Beside a line, shrinkage is halved where the mean energy nearby is this, in units of the noise.
+LEAKAGE_ENERGY = 10.0
+LEAKAGE_WIDTH = 1.5  # of that mean, in units of the octave's frequency resolution
+_MIN_LOG_LIKELIHOOD = -40.0  # below that of the likeliest variance; its square is a normal float32
 
 
 class Sparse(NamedTuple):
     mean: Inexact[Array, " n"]
     df: Float[Array, ""]
-    kept: Float[Array, " n"]  # the weight that the smooth posterior keeps at each lag
-    variance: Float[Array, " n"]  # what single lags add to the smooth variance that is kept
+    kept: Float[Array, " n"]  # the weight that the model average keeps at each lag
+    variance: Float[Array, " n"]  # what single lags add to the variance that is kept
     lines: Float[Array, " bins"]  # what lines add, at the frequencies of each octave in turn
 
 
-class _Entries(NamedTuple):
-    """Entries of given energies. Their likelihoods are relative to that of the likeliest level.
+@functools.cache
+def mixing_weights() -> Float[np.ndarray, "priors variances"]:
+    """π, for each of some equally likely priors. The larger variances share theirs as v^−0.3."""
+    rows = []
+    for usual, share in itertools.product(VARIANCES, SPARSE_SHARES):
+        larger = (4 * usual <= VARIANCES) * VARIANCES**-0.3
+        if larger.any():
+            rows.append((1 - share) * (usual == VARIANCES) + share * larger / larger.sum())
+    return np.array(rows)
+
+
+class _Likelihoods(NamedTuple):
+    """The likelihoods of all entries, each relative to that of its likeliest variance.
 
     The entries run along the last axis, so that `vmap` leaves long rows and little to transpose.
     """
 
-    energy: Float[Array, " e"]
-    log_levels: Float[Array, "levels e"]
-    levels: Float[Array, "levels e"]
+    energy: Float[Array, " e"]  # |x|²
+    logs: Float[Array, "variances e"]
+    values: Float[Array, "variances e"]
     mixed: Float[Array, "priors e"]  # under each sparse prior
 
-    def log_odds(self, counts: Float[np.ndarray, "groups e"]) -> Float[Array, "groups priors"]:
-        """Of each sparse prior against the dense ones, in each group of entries."""
+    def log_bayes_factors(self, counts: Float[np.ndarray, "groups e"]) -> Array:
+        """Of each sparse prior's share of the evidence, against the dense hypothesis, by group."""
         counts = counts.astype(self.energy.dtype)
-        dense, sparse = (matmul(x, counts.T).T for x in (self.log_levels, quick_log(self.mixed)))
-        log_mass = priors.SPARSE_LOG_ODDS + math.log(dense.shape[1] / sparse.shape[1])
-        return sparse - jax.nn.logsumexp(dense, axis=1, keepdims=True) + log_mass
+        dense, sparse = (matmul(x, counts.T).T for x in (self.logs, quick_log(self.mixed)))
+        log_share = math.log(dense.shape[1] / sparse.shape[1])
+        return sparse - jax.nn.logsumexp(dense, axis=1, keepdims=True) + log_share
 
     def moments(self, weights: Float[Array, "priors e"]) -> tuple[Array, Array]:
-        """Each entry's gain and variance, summed over the priors with these weights."""
+        """Each entry's gain and posterior variance, summed over the priors with these weights."""
         dtype = weights.dtype
-        posterior = matmul(priors.sparse().T.astype(dtype), weights / self.mixed) * self.levels
-        shrink = (1 - 1 / priors.LEVELS).astype(dtype)
-        gain = matmul(shrink, posterior)
+        posterior = matmul(mixing_weights().T.astype(dtype), weights / self.mixed) * self.values
+        gains = (1 - 1 / VARIANCES).astype(dtype)
+        gain = matmul(gains, posterior)
         mean = gain / (jnp.sum(posterior, axis=0) + jnp.finfo(dtype).eps)
-        between = jnp.sum(posterior * (shrink[:, None] - mean[None]) ** 2, axis=0)
+        between = jnp.sum(posterior * (gains[:, None] - mean[None]) ** 2, axis=0)
         return gain, gain + self.energy * between
 
 
-def _entries(energy: Float[Array, " e"], parts: Float[np.ndarray, " e"]) -> _Entries:
+def _likelihoods(energy: Float[Array, " e"], parts: Float[np.ndarray, " e"]) -> _Likelihoods:
     """`parts` counts the real numbers in each entry."""
-    variances = priors.LEVELS.astype(energy.dtype)[:, None]
+    variances = VARIANCES.astype(energy.dtype)[:, None]
     logs = energy[None] / variances + np.log(variances)
     logs *= (-parts[None] / 2).astype(energy.dtype)
     logs -= jnp.max(lax.stop_gradient(logs), axis=0, keepdims=True)
-    levels = jnp.exp(jnp.maximum(logs, _LEAST_LOG_LIKELIHOOD))
-    return _Entries(energy, logs, levels, matmul(priors.sparse().astype(energy.dtype), levels))
+    values = jnp.exp(jnp.maximum(logs, _MIN_LOG_LIKELIHOOD))
+    return _Likelihoods(energy, logs, values, matmul(mixing_weights().astype(energy.dtype), values))
 
 
 class _Groups(NamedTuple):
-    """The waves of each octave in turn, and then its lags. The entries come in that order too."""
+    """The Fourier coefficients of each octave in turn, and then the lags of each."""
 
     parts: Float[np.ndarray, " e"]
     shares: Float[np.ndarray, "groups e"]  # of each entry that belongs to a group
@@ -94,35 +117,51 @@ def _groups(order: int, real: bool) -> _Groups:
     return _Groups(parts, shares, shares * np.concatenate([*counts, np.ones(order)]))
 
 
-def refine(z: Inexact[Array, " n"], averaged: Smooth) -> Sparse:
-    real, order, dtype = not jnp.iscomplexobj(z), len(z), averaged.gain.dtype
+def _by_octave(x: Array, order: int, real: bool) -> zip:
+    """Each octave, with its own part of the Fourier coefficients of all."""
+    bank = octaves(order)
+    ends = np.cumsum([len(octave.bin_counts(real)) for octave in bank[:-1]], dtype=int)
+    return zip(bank, jnp.split(x, ends), strict=True)
+
+
+def _leakage(energy: Float[Array, " bins"], order: int, real: bool) -> Float[Array, " bins"]:
+    """The share of its shrinkage that each Fourier coefficient is spared, as leakage from a line.
+
+    The later lags were fitted to the unshrunk earlier ones. To cut a line's leakage out of an
+    octave would turn its phase against theirs, and so shift the line and change its power.
+    """
+    parts = _by_octave(energy, order, real)
+    near = jnp.concatenate([octave.blur(x, LEAKAGE_WIDTH, real) for octave, x in parts])
+    return near**2 / (near**2 + LEAKAGE_ENERGY**2)
+
+
+def refine(z: Inexact[Array, " n"], average: Average) -> Sparse:
+    """The posterior of θ, given z and its posterior under the diagonal and resonant priors."""
+    real, order, dtype = not jnp.iscomplexobj(z), len(z), average.gain.dtype
     bank = octaves(order)
     if not bank:
         ones = jnp.ones(order, dtype)
-        return Sparse(averaged.mean, jnp.sum(averaged.gain), ones, 0 * ones, ones[:0])
-    c = jnp.concatenate([octave.transform(z) for octave in bank])
-    groups, counts = _groups(order, real), [x.bin_counts(real) for x in bank]
-    entries = _entries(jnp.concatenate([abs2(c), abs2(z)]), groups.parts)
-    # In each octave, both kinds of sparsity compete with the smooth posterior.
-    odds = entries.log_odds(groups.counts).reshape(2, len(bank), -1)
-    total = jax.nn.softplus(jax.nn.logsumexp(odds, (0, 2)))
-    weights = jnp.exp(odds - total[None, :, None]).reshape(2 * len(bank), -1)
-    gain, spread = entries.moments(matmul(weights.T, groups.shares.astype(dtype)))
-    sparsity = matmul(jnp.tile(1 - jnp.exp(-total), 2), groups.shares.astype(dtype))[len(c) :]
-    (by_wave, by_lag), (lines, variance) = (jnp.split(x, [len(c)]) for x in (gain, spread))
-    ends = np.cumsum([len(x) for x in counts[:-1]], dtype=int)
+        return Sparse(average.mean, jnp.sum(average.gain), ones, 0 * ones, ones[:0])
+    c, groups = jnp.concatenate([octave.transform(z) for octave in bank]), _groups(order, real)
+    entries = _likelihoods(jnp.concatenate([abs2(c), abs2(z)]), groups.parts)
+    shares = groups.shares.astype(dtype)
 
-    # The later lags were fitted to the unshrunk earlier ones. To cut the skirts of a line out of an
-    # octave would turn its phase against theirs, and so shift the line and change its power.
-    energies = zip(bank, jnp.split(by_wave * abs2(c), ends), strict=True)
-    near = jnp.concatenate([x.blur(energy, priors.SKIRT_WIDTH, real) for x, energy in energies])
-    leakage = matmul(jnp.sum(weights, 1), groups.shares.astype(dtype))[: len(c)] - by_wave
-    leakage *= near**2 / (near**2 + priors.SKIRT_ENERGY**2)
-    by_wave, lines = by_wave + leakage, lines + leakage
-    pieces = jnp.split(by_wave.astype(c.dtype) * c, ends)
-    mean = sum(x.restore(piece, order, real) for x, piece in zip(bank, pieces, strict=True))
-    df = (1 + real) * matmul(by_wave, np.concatenate(counts).astype(dtype))
-
+    # The posterior probability of each sparse prior, in each basis and octave.
+    odds = entries.log_bayes_factors(groups.counts).reshape(2, len(bank), -1)
+    odds += np.array(LOG_ODDS, dtype)[:, None, None]
+    log_total = jax.nn.softplus(jax.nn.logsumexp(odds, (0, 2)))
+    weights = jnp.exp(odds - log_total[None, :, None]).reshape(2 * len(bank), -1)
+    sparsity = matmul(jnp.tile(1 - jnp.exp(-log_total), 2), shares)[len(c) :]
     kept = jnp.maximum(1 - sparsity, 0)
-    mean += kept.astype(z.dtype) * averaged.mean + by_lag.astype(z.dtype) * z
-    return Sparse(mean, df + jnp.sum(kept * averaged.gain + by_lag), kept, variance, lines)
+
+    moments = entries.moments(matmul(weights.T, shares))
+    (line_gain, lag_gain), (lines, variance) = (jnp.split(x, [len(c)]) for x in moments)
+    shrunk_off = matmul(jnp.sum(weights, 1), shares)[: len(c)] - line_gain
+    spared = shrunk_off * _leakage(line_gain * abs2(c), order, real)
+    line_gain, lines = line_gain + spared, lines + spared
+
+    parts = _by_octave(line_gain.astype(c.dtype) * c, order, real)
+    mean = sum(octave.restore(x, order, real) for octave, x in parts)
+    mean += kept.astype(z.dtype) * average.mean + lag_gain.astype(z.dtype) * z
+    df = (1 + real) * matmul(line_gain, groups.counts.sum(0)[: len(c)].astype(dtype))
+    return Sparse(mean, df + jnp.sum(kept * average.gain + lag_gain), kept, variance, lines)

@@ -1,7 +1,13 @@
 """From Burg's reflection coefficients to their posterior.
 
-With w whole windows behind it, zₘ = √(w − 1) atanh k̂ₘ is about θₘ plus unit Gaussian noise, and
-independent of the other lags. Any θ maps back to |k| < 1, which is a minimum-phase model.
+The reflection coefficient kₘ is minus the partial autocorrelation (PARCOR) at lag m. With w windows
+behind it, Fisher's z of its estimate is nearly Gaussian, and independent of the other lags:
+
+    zₘ = √(w − 1) atanh k̂ₘ ≈ θₘ + unit noise
+
+Any θ maps back to |k| < 1, which is a minimum-phase model (O. Barndorff-Nielsen and G. Schou, "On
+the parametrization of autoregressive models by partial autocorrelations", J. Multivariate Analysis
+3, 1973). So θ can be shrunk as in any problem of Gaussian means.
 """
 
 import math
@@ -13,7 +19,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from jaxspec.lattice import model_averaging, priors, scale_mixture
+from jaxspec.lattice import model_averaging, scale_mixture
+from jaxspec.lattice.model_averaging import Table
 from jaxspec.numerics.elementwise import abs2, inside
 
 
@@ -21,7 +28,7 @@ class Covariance(NamedTuple):
     """The posterior covariance of θ, in O(n) numbers. It is the sum of three parts.
 
     Attributes:
-        noise: The deviation of k̂ at each lag, which is the unit of θ.
+        noise: The standard deviation of k̂ at each lag, which is the unit of θ.
         lags: Variances that are independent from lag to lag.
         resonant: Variances of the first lags, which oscillate at the frequencies of `profile`.
         profile: A spectrum with a mean of one, from zero to the Nyquist frequency.
@@ -40,7 +47,7 @@ class Shrunk(NamedTuple):
     theta: Inexact[Array, " n"]
     covariance: Covariance
     df: Float[Array, ""]
-    log_evidence: Float[Array, ""]  # of z, under the smooth priors
+    log_evidence: Float[Array, ""]  # of z, under the diagonal and resonant priors
 
 
 def _radial(function: Callable[[Array], Array], x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
@@ -57,56 +64,65 @@ def _tanh(x: Float[Array, " n"]) -> Float[Array, " n"]:
     return inside(jnp.tanh(x))
 
 
-def _without_faint_shape(theta: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
-    """Go to white noise if all of θ weighs less than the noise of one lag.
+def _faded_to_white(theta: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+    """θ, faded to zero where its whole energy is below that of the noise at one lag.
 
-    The mean hedges between white noise and faint structure, and so is never flat. The estimate
-    with the least expected log-spectral distance is a median, which takes the likelier side.
+    The posterior mean hedges between white noise and faint structure, and so is never flat. The
+    estimate with the least expected log-spectral distance is a median, which takes a side.
     """
     weight = jnp.sum(abs2(theta)) ** 2
     return theta * (weight / (1 + weight)).astype(theta.dtype)
 
 
-def _protected(theta: Array, z: Array, k: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
-    """Undo the shrinkage of a lag as far as the lags after it predict much.
+def allowed_shrinkage(log_gain: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The share of its shrinkage that a lag keeps, given the log prediction gain of later lags.
 
     Those were fitted to its value before shrinkage. If they cut the prediction error by a large
-    factor, they magnify any change to it, and its noise is far below one.
+    factor, they magnify any change to it, so the spectrum needs it more exactly than its noise says.
     """
-    cut = -jnp.log1p(-abs2(k))
-    after = jnp.pad(lax.cumsum(cut[1:], reverse=True), (0, 1))
-    trust = 1 / (1 + jnp.expm1(jnp.minimum(after, 20.0)) ** 2)
-    return z + trust.astype(z.dtype) * (theta - z)
+    return 1 / (1 + jnp.expm1(jnp.minimum(log_gain, 20.0)) ** 2)
 
 
-def _overlooked(left: Inexact[Array, " n"]) -> Float[Array, " n"]:
-    """A variance for lags that were shrunk away though they stand out, as a faint echo does."""
-    energy = abs2(left)
-    threshold = priors.OVERLOOKED_SLOPE * math.log(len(left)) + priors.OVERLOOKED_OFFSET
-    doubt = jax.nn.sigmoid((2 if jnp.iscomplexobj(left) else 1) * energy - threshold)
-    return priors.OVERLOOKED_FACTOR * doubt * energy
+def _limited_by_later_lags(theta: Array, z: Array, k: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+    later_gain = jnp.pad(lax.cumsum(-jnp.log1p(-abs2(k[1:])), reverse=True), (0, 1))
+    return z + allowed_shrinkage(later_gain).astype(z.dtype) * (theta - z)
 
 
-def shrink(
-    burg: Inexact[Array, " n"], windows: Float[Array, " n"], table: model_averaging.Table
-) -> Shrunk:
-    """`windows` counts those behind each lag. A lag with none is zero."""
+def _outlier_variance(residual: Inexact[Array, " n"]) -> Float[Array, " n"]:
+    """A variance for lags that were shrunk away though they are large, as at a faint echo.
+
+    The largest of n squares of noise is about 2 log n. The numbers were calibrated by simulation.
+    """
+    energy, threshold = abs2(residual), 3 * math.log(len(residual)) - 3.5
+    parts = 2 if jnp.iscomplexobj(residual) else 1
+    return 1.5 * energy * jax.nn.sigmoid(parts * energy - threshold)
+
+
+def _calibration(samples: Float[Array, ""]) -> Float[Array, ""]:
+    """The factor on the posterior variance that gives the credible band its stated coverage.
+
+    A posterior over sparse priors has heavy tails, so its variance overstates a central interval.
+    In a short record the delta method understates it. The numbers were calibrated by simulation.
+    """
+    return 0.8 + 50 / samples
+
+
+def shrink(burg: Inexact[Array, " n"], windows: Float[Array, " n"], table: Table) -> Shrunk:
+    """The posterior of k. `windows` counts those behind each lag, and a lag with none is zero."""
     seen = windows > 1
     noise = jnp.where(seen, lax.rsqrt(jnp.where(seen, windows - 1, 1)), 0)
     unit = noise.astype(burg.dtype)
     z = _radial(jnp.arctanh, jnp.where(seen, burg, 0)) / jnp.where(seen, unit, 1)
 
-    first = model_averaging.average(z, table)
-    second = scale_mixture.refine(z, first)
-    theta = _without_faint_shape(second.mean)
-    theta = jnp.where(seen, _protected(theta, z, _radial(_tanh, theta * unit)), 0)
+    average = model_averaging.average(z, table)
+    sparse = scale_mixture.refine(z, average)
+    theta = _faded_to_white(sparse.mean)
+    theta = jnp.where(seen, _limited_by_later_lags(theta, z, _radial(_tanh, theta * unit)), 0)
 
-    head = len(first.resonant)
-    resonant = second.kept[:head] * first.resonant
-    lags = second.kept * first.variance + second.variance + abs2(theta - second.mean)
-    lags = jnp.maximum(lags.at[:head].add(-resonant), 0) + _overlooked(z - theta)
-    widen = priors.BAND_FACTOR + priors.BAND_SAMPLES / table.samples
-    covariance = Covariance(
-        noise, widen * lags, widen * resonant, first.profile, widen * second.lines
-    )
-    return Shrunk(_radial(_tanh, theta * unit), theta, covariance, second.df, first.log_evidence)
+    head, factor = len(average.resonant), _calibration(table.samples)
+    resonant = sparse.kept[:head] * average.resonant
+    lags = sparse.kept * average.variance + sparse.variance + abs2(theta - sparse.mean)
+    lags = jnp.maximum(lags.at[:head].add(-resonant), 0) + _outlier_variance(z - theta)
+    variances = factor * lags, factor * resonant, average.profile, factor * sparse.lines
+    k = _radial(_tanh, theta * unit)
+    return Shrunk(k, theta, Covariance(noise, *variances), sparse.df, average.log_evidence)

@@ -1,0 +1,167 @@
+"""What each family of priors and each correction of the default is worth.
+
+Each is switched off in turn, and the same records are fitted again. Distances and times are over
+those with everything on, so above one means that the mechanism helps, or that it saves time.
+"""
+
+import argparse
+import functools
+
+import jax
+import numpy as np
+from scipy.stats import gmean
+
+import jaxspec
+from benchmarks import channel_peers, prediction, systems
+from benchmarks.common import interleaved, machine, records, table
+from benchmarks.families import FAMILIES
+from benchmarks.messy import with_gaps
+from jaxspec.study import PROCESSES, log_spectral_distance
+from tests import hard, switches
+
+FREQS = np.linspace(0, 0.5, 1025)
+RUNS = {100: 128, 500: 64, 4000: 16}  # of each process, by the length of its records
+
+
+@functools.cache
+def known(names, samples, runs, seed):
+    """The records of these processes in one batch, and their spectra."""
+    found = [records(FAMILIES[name], samples, runs, seed, len(FREQS)) for name in names]
+    return tuple(map(np.concatenate, zip(*found, strict=True)))
+
+
+def scores(model, truth, names, label):
+    """By process: the mean log-spectral distance, and the coverage of the 90% band."""
+    spectra = np.abs(np.fft.rfft(model.b, 2 * len(FREQS) - 2)) ** -2
+    low, high = model.band(FREQS[::16], 0.9)
+    covered = np.mean((low <= truth[:, ::16]) & (truth[:, ::16] <= high), 1)
+    both = np.stack([log_spectral_distance(spectra, truth), covered], 1)
+    means = both.reshape(len(names), -1, 2).mean(1)
+    return {f"{name}, {label}": x for name, x in zip(names, means, strict=True)}
+
+
+def tones(samples, noises, seed):
+    """Two unit sines in white noise of each of these standard deviations, and their frequencies."""
+    rng, noise = np.random.default_rng(seed), np.repeat(noises, 16)[:, None]
+    freqs = rng.uniform([0.03, 0.27], [0.23, 0.47], (len(noise), 2))
+    phases = freqs[..., None] * np.arange(samples) + rng.random((*freqs.shape, 1))
+    y = np.sin(2 * np.pi * phases).sum(1)
+    return y + noise * rng.standard_normal(y.shape), freqs
+
+
+def lines_right(model, freqs, samples):
+    """Whether `peaks` lists just these lines, within half a cycle in the record."""
+    found = [np.sort(x.peaks().frequency) if x.ok else [] for x in model]
+    pairs = zip(found, freqs, strict=True)
+    return [len(x) == len(f) and np.all(np.abs(x - f) < 0.5 / samples) for x, f in pairs]
+
+
+def whole_records(seed, real):
+    cases, right, names = {}, [], tuple(FAMILIES)
+    for samples, runs in RUNS.items():
+        y, truth = known(names, samples, runs, seed)
+        cases |= scores(jaxspec.fit(y), truth, names, samples)
+        y, freqs = tones(samples, (0, 1e-3, 0.03, 0.5), seed)
+        right += lines_right(jaxspec.fit(y), freqs, samples)
+    strained = np.concatenate([hard.hard_records(kind, 64, 500, seed) for kind in hard.KINDS])
+    failed = int(np.sum(~jaxspec.fit(strained).ok))
+    held_out = [prediction.own_score(jaxspec.fit(y[:, :samples]), y) for _, samples, y in real]
+    return cases, {"lines right": np.mean(right), "not ok": failed}, np.array(held_out)
+
+
+def incomplete_records(seed, _):
+    names = tuple(PROCESSES)
+    y, truth = known(names, 1000, 16, seed)
+    cases = scores(jaxspec.fit(with_gaps(y, 0.3, 0, seed), missing="gaps"), truth, names, "gaps")
+    y, truth = known(steady := ("white", "ar1", "ar4"), 12_800, 4, seed)
+    pooled = jaxspec.fit(y.reshape(len(y), -1, 64), pool=True, detrend="linear")
+    cases |= scores(pooled, truth, steady, "pooled")
+    y, freqs = tones(1000, (0.03, 0.5), seed)
+    y = np.concatenate([np.where(np.arange(1000) % every, y, np.nan) for every in (3, 4)])
+    right = lines_right(jaxspec.fit(y, missing="gaps"), np.tile(freqs, (2, 1)), 1000)
+    return cases, {"lines right": np.mean(right)}, np.array([])
+
+
+@functools.cache
+def coupled(name, samples, runs, seed):
+    drawn = [
+        systems.draw(name, 4, samples, len(channel_peers.FREQS), (seed, i)) for i in range(runs)
+    ]
+    return tuple(map(np.array, zip(*drawn, strict=True)))
+
+
+def channel_scores(model, truth):
+    spectra = np.asarray(model.spectrum(channel_peers.FREQS))
+    distance = np.mean([channel_peers.errors(*x)[0] for x in zip(spectra, truth, strict=True)])
+    true = channel_peers.pairs(channel_peers.coherence(truth))
+    low, high = channel_peers.pairs(np.array(model.coherence_band(channel_peers.FREQS)))
+    return distance, np.mean((low <= true + 1e-12) & (true <= high))
+
+
+def several_channels(seed, _):
+    cases = {}
+    for name in systems.SYSTEMS:
+        y, truth = coupled(name, 500, 32, seed)
+        cases[name] = channel_scores(jaxspec.fit_channels(y), truth)
+    y, truth = coupled("chain", 6400, 8, seed)
+    trials = y.reshape(len(y), 4, -1, 64).swapaxes(1, 2)
+    cases["chain, pooled"] = channel_scores(jaxspec.fit_channels(trials, pool=True), truth)
+    return cases, {}, np.array([])
+
+
+def timed_call(group, seed):
+    """A compiled fit of a typical batch. It keeps the switches that hold now."""
+    y, fit = known(tuple(FAMILIES), 500, RUNS[500], seed)[0][::4], jaxspec.fit
+    if group is incomplete_records:
+        y, fit = with_gaps(y[::8], 0.1, 0, seed), functools.partial(fit, missing="gaps")
+    elif group is several_channels:
+        y, fit = coupled("chain", 500, 32, seed)[0], jaxspec.fit_channels
+    compiled = jax.jit(lambda y: jax.lax.map(fit, y, batch_size=min(16, len(y)))).lower(y).compile()
+    return functools.partial(compiled, y)
+
+
+def cells(found, base):
+    (cases, counts, held_out), (base_cases, _, base_held_out) = found, base
+    distance, coverage = np.transpose(list(cases.values()))
+    ratios = distance / np.transpose(list(base_cases.values()))[0]
+    row = [f"{gmean(ratios):.3f}", f"{ratios.max():.3f} ({list(cases)[ratios.argmax()]})"]
+    row += [f"{coverage.mean():.1%}", f"{coverage.min():.0%}"]
+    row += [f"{x:.0%}" if isinstance(x, float) else x for x in counts.values()]
+    if len(held_out):
+        row += [f"{summary(held_out - base_held_out):+.3f}" for summary in (np.mean, np.max)]
+    return row
+
+
+def report(group, names, seed, real):
+    jax.clear_caches()
+    base, all_on = group(seed, real), timed_call(group, seed)
+    header = ["switched off", "distance", "worst case", "coverage", "least", *base[1]]
+    header += ["held-out, dB", "worst"] * bool(len(base[2])) + ["time"]
+
+    def rows():
+        yield "nothing", *cells(base, base), "1.00"
+        for name in names:
+            with switches.switched_off(name):
+                jax.clear_caches()
+                found, off = group(seed, real), timed_call(group, seed)
+            times = interleaved({"off": off, "on": all_on}, 9)
+            yield name, *cells(found, base), f"{times['off'] / times['on']:.2f}"
+
+    table(header, rows())
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", help="of real records, for held-out prediction")
+    parser.add_argument("--only", nargs="+", choices=switches.SWITCHES, metavar="SWITCH")
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    print(machine())
+    real = list(prediction.cases(arguments.folder)) if arguments.folder else []
+    for group, names in {
+        whole_records: switches.PRIORS | switches.CORRECTIONS,
+        incomplete_records: switches.IMPUTATION,
+        several_channels: switches.CHANNELS,
+    }.items():
+        if names := [x for x in names if x in (arguments.only or names)]:
+            report(group, names, arguments.seed, real)
