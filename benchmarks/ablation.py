@@ -42,31 +42,49 @@ def scores(model, truth, names, label):
 
 def tones(samples, noises, seed):
     """Two unit sines in white noise of each of these standard deviations, and their frequencies."""
-    rng, noise = np.random.default_rng(seed), np.repeat(noises, 16)[:, None]
+    rng, noise = np.random.default_rng(seed), np.repeat(noises, 10)[:, None]
     freqs = rng.uniform([0.03, 0.27], [0.23, 0.47], (len(noise), 2))
     phases = freqs[..., None] * np.arange(samples) + rng.random((*freqs.shape, 1))
     y = np.sin(2 * np.pi * phases).sum(1)
     return y + noise * rng.standard_normal(y.shape), freqs
 
 
+def rows_of(model, index):
+    """`model[index]` in NumPy, which compiles nothing."""
+    return jax.tree.map(lambda x: np.asarray(x)[index], model)
+
+
 def lines_right(model, freqs, samples):
     """Whether `peaks` lists just these lines, within half a cycle in the record."""
-    found = [np.sort(x.peaks().frequency) if x.ok else [] for x in model]
+    models = (rows_of(model, i) for i in range(len(freqs)))
+    found = [np.sort(x.peaks().frequency) if x.ok else [] for x in models]
     pairs = zip(found, freqs, strict=True)
     return [len(x) == len(f) and np.all(np.abs(x - f) < 0.5 / samples) for x, f in pairs]
+
+
+def held_out_errors(real):
+    """The prediction error in each case of `benchmarks.prediction`. Those of one N share a fit."""
+    errors = []
+    for samples in prediction.LENGTHS:
+        if cases := [y for _, length, y in real if length == samples]:
+            model = jaxspec.fit(np.concatenate(cases)[:, :samples])
+            ends = np.cumsum(list(map(len, cases)))[:-1]
+            parts = (np.split(np.asarray(x), ends) for x in (model.b, model.offset))
+            errors += [prediction.own_score(*x) for x in zip(*parts, cases, strict=True)]
+    return np.array(errors)
 
 
 def whole_records(seed, real):
     cases, right, names = {}, [], tuple(FAMILIES)
     for samples, runs in RUNS.items():
         y, truth = known(names, samples, runs, seed)
-        cases |= scores(jaxspec.fit(y), truth, names, samples)
-        y, freqs = tones(samples, (0, 1e-3, 0.03, 0.5), seed)
-        right += lines_right(jaxspec.fit(y), freqs, samples)
+        lines, freqs = tones(samples, (0, 1e-3, 0.03, 0.5), seed)
+        model = jaxspec.fit(np.concatenate([y, lines]))
+        cases |= scores(rows_of(model, slice(len(y))), truth, names, samples)
+        right += lines_right(rows_of(model, slice(len(y), None)), freqs, samples)
     strained = np.concatenate([hard.hard_records(kind, 64, 500, seed) for kind in hard.KINDS])
     failed = int(np.sum(~jaxspec.fit(strained).ok))
-    held_out = [prediction.own_score(jaxspec.fit(y[:, :samples]), y) for _, samples, y in real]
-    return cases, {"lines right": np.mean(right), "not ok": failed}, np.array(held_out)
+    return cases, {"lines right": np.mean(right), "not ok": failed}, held_out_errors(real)
 
 
 def incomplete_records(seed, _):

@@ -47,9 +47,9 @@ def score(polynomials, y):
     return np.mean(10 * np.log10(np.mean(errors**2, axis=1)))
 
 
-def own_score(model, y):
-    """The peers predict about the sample mean, and a model about the mean that it removed."""
-    return score(model.polynomial, y - np.asarray(model.offset)[:, None])
+def own_score(b, offset, y):
+    """The peers predict about the sample mean, and our model about the mean that it removed."""
+    return score(b / b[:, :1], y - np.asarray(offset)[:, None])
 
 
 def report(folder):
@@ -57,7 +57,8 @@ def report(folder):
     for name, samples, y in cases(folder):
         first = y[:, :samples]
         best, peer = min((score(a, y), peer) for peer, a in peers.predictors(first))
-        excess.append(own_score(jaxspec.fit(first), y) - best)
+        model = jaxspec.fit(first)
+        excess.append(own_score(model.b, model.offset, y) - best)
         rows.append([name, f"{samples:,}", len(y), peer, f"{excess[-1]:+.3f}"])
     if not rows:
         raise SystemExit(f"{folder} has no .npy record of {2 * LENGTHS[0]} samples or more")

@@ -24,14 +24,14 @@ from jaxspec.yule_walker.kernels import Kernel
 
 __all__ = ["kernel_pem", "max_entropy"]
 
-_LEAST_LOG_ERROR = -30.0  # 130 dB below the variance
+_MIN_LOG_ERROR = -30.0  # 130 dB below the variance
 
 
 def _max_entropy(static: tuple[RecordOptions, str, int], y: jnp.ndarray) -> ARModel:
     options, criterion, least = static
     _, k, support, scaling = from_samples(options, y)
     # On a noise-free record the error falls to rounding, and higher orders would fit only that.
-    most = jnp.sum(levinson.log_errors(k)[1:] > _LEAST_LOG_ERROR, dtype=jnp.int32)
+    most = jnp.sum(levinson.log_errors(k)[1:] > _MIN_LOG_ERROR, dtype=jnp.int32)
     most = jnp.maximum(most, max(least, 1))
     order = orders.select(k, support.samples, criterion, least=least, most=most, lags=options.lags)
     a = levinson.polynomial_from_reflection(

@@ -2,7 +2,7 @@
 
 Each takes one record, in its own units; use `jax.vmap` for a batch. None of them removes a mean
 or sets a status. The lattice estimator is `burg_reflection`, `shrink_reflection` and `step_up`, in
-that order. The rest are the paper's.
+that order, but for the short taper that `fit` puts on the record's ends. The rest are the paper's.
 Their `count` is its M: `fit` uses N − n with a pilot, and N without.
 
 >>> import jax, jaxspec
@@ -34,7 +34,7 @@ from jaxspec.numerics import levinson
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.numerics.fourier import autocovariance_sums
 from jaxspec.runtime.partition import Partitioned
-from jaxspec.runtime.sharding import anywhere
+from jaxspec.runtime.sharding import with_any_sharding
 from jaxspec.yule_walker import tuning
 from jaxspec.yule_walker.autocovariances import from_lags
 from jaxspec.yule_walker.evidence import Posterior, Whittle, prior_of
@@ -61,7 +61,7 @@ def _block(function: Callable[..., Array]) -> jax.stages.Wrapped:
     def placed(*args: Any, **named: Any) -> Array:
         arrays = dict(signature.bind(*args, **named).arguments)
         static = {"order": arrays.pop("order")} if "order" in arrays else {}
-        return anywhere(lambda arrays: function(**arrays, **static), arrays)
+        return with_any_sharding(lambda arrays: function(**arrays, **static), arrays)
 
     return jax.jit(placed, static_argnames=["order"] if "order" in signature.parameters else [])
 
@@ -98,7 +98,7 @@ def _vector(x: Array, name: str) -> Array:
 
 @_block
 def burg_reflection(y: Inexact[Array, " N"], order: int) -> Inexact[Array, " order"]:
-    """Burg's k₁ … kₙ, with a white floor 130 dB below the mean square."""
+    """Burg's k₁ … kₙ, untapered, with diagonal loading 130 dB below the mean square."""
     y = _vector(y, "y")
     order = checks.order(order, len(y), lattice=True)
     peak = jnp.maximum(jnp.max(jnp.abs(lax.stop_gradient(y))), jnp.finfo(y.dtype).tiny)
@@ -151,10 +151,10 @@ def biased_lags(y: Inexact[Array, " N"], order: int) -> Inexact[Array, " order+1
 
 @_block
 def burg_lags(y: Inexact[Array, " N"], order: int) -> Inexact[Array, " order+1"]:
-    """The lags whose Yule-Walker solution is Burg's model, at every order up to this one."""
+    """The autocovariances whose Yule-Walker solution is Burg's model, up to this order."""
     y = _vector(y, "y")
     k = recursion.burg_reflection(y[None], checks.order(order, len(y)))
-    return jnp.mean(abs2(y)).astype(y.dtype) * levinson.lags_from_reflection(k)
+    return jnp.mean(abs2(y)).astype(y.dtype) * levinson.autocovariances_from_reflection(k)
 
 
 @_block

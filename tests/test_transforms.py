@@ -164,7 +164,7 @@ def test_gradient_of_the_lattice_with_gaps_complex_data_and_a_bad_record():
 
 @pytest.mark.slow
 def test_gradient_through_the_correlations_and_the_scans_that_save_memory(monkeypatch):
-    monkeypatch.setattr(loops, "_MOST_STORED", 1000)
+    monkeypatch.setattr(loops, "_MAX_STORED", 1000)
     y, direction = example(900), arma([1], [1], 900, 1)
 
     @jax.jit

@@ -1,4 +1,4 @@
-"""The NumPy front door for two channels: SciPy's names, sign, grids and scaling, in float64."""
+"""`csd` and `coherence`: SciPy's arguments, sign, grids and scaling, always in float64."""
 
 from typing import Any, Literal
 

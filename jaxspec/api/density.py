@@ -1,4 +1,4 @@
-"""The NumPy front door: SciPy's names, grids and scaling, always in float64."""
+"""`psd` and `spectrogram`: SciPy's arguments, grids and scaling, always in float64."""
 
 from typing import Any, Literal
 

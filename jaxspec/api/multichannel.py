@@ -1,4 +1,4 @@
-"""From records of several channels to their model."""
+"""`fit_channels`: checking its options, and laying out its records."""
 
 import dataclasses
 from collections.abc import Sequence

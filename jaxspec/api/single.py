@@ -1,4 +1,4 @@
-"""The front doors from records, or from lags, to a model."""
+"""`fit` and `fit_lags`: checking their options, and choosing the estimator."""
 
 import dataclasses
 import functools
@@ -119,7 +119,7 @@ def fit(
     The default, "lattice", shrinks Burg's reflection coefficients, averaging over a table of
     priors by their evidence. Any other kernel gives the estimator of M. Zorzi, "A new kernel-based
     approach for spectral estimation" (arXiv:2004.14184). It solves (Σ + (MλK)⁻¹) b ∝ (1, 0, …, 0),
-    where Σ is the Toeplitz matrix of the lags and λK maximizes the marginal likelihood.
+    where Σ is the Toeplitz autocovariance matrix and λK maximizes the marginal likelihood.
 
     Both work under `jit`, `vmap`, `grad` and `jvp`, in JAX's precision. Wrong shapes and options
     raise; bad data sets the record's `status`.
@@ -177,7 +177,7 @@ def fit_lags(
     optimizer: "optax.GradientTransformation | None" = None,
     fixed: bool | Collection[str] = False,
 ) -> Fit:
-    """The paper's estimator, from lags of your own.
+    """The paper's estimator, from autocovariances of your own.
 
     Args:
         lags: r₀ … rₙ, with rₖ = E y[t + k] y[t]*, shaped (..., n + 1). Their number sets the order.

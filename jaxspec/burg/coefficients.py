@@ -34,7 +34,7 @@ def estimate(
     k = loaded_reflection(
         y, options.order, record.runs, taper=ends, rough=rough, padded=options.padded
     )
-    order, windows = record.support.order, record.windows / options.copies
+    order, windows = record.support.order, record.windows / options.imputations
     effective = windows[1:].at[: taper.STAGES].mul(ends.efficiency())
     count = jnp.maximum(windows[0], MIN_SAMPLES)
     return Coefficients(truncated(k, order), truncated(effective, order), order, count, scaling)

@@ -1,9 +1,10 @@
-"""Burg's reflection coefficients at high orders: over a white floor, and quick on long segments.
+"""Burg's recursion with diagonal loading, and its fast form for high orders and long segments.
 
-Put zeros round a segment's errors. Their correlations then follow a recursion of their own, as in
-Schur's algorithm, and hold Burg's sums at τ = 0, but for the windows that overhang an end. So the
-samples at the ends are filtered directly, and their part is taken off. A stage then costs in
-proportion to the stages that are left, whatever the length.
+If a segment's errors are padded with zeros, their correlations follow a recursion of their own, as
+in Schur's algorithm. At lag zero those are Burg's sums, plus the windows that overhang an end. So
+only the samples at the ends are filtered directly, and their part is subtracted. The cost of a
+stage then does not depend on N. K. Vos, "A fast implementation of Burg's method" (2013), has the
+same idea in terms of the polynomial.
 """
 
 import math
@@ -39,19 +40,23 @@ _FEW_STAGES, _LONG = 768, 5  # with more, or on segments of this many orders, co
 HUGE = 2**20  # samples; with more, the direct stages take most of the time, unless left out
 _BLOCK = 3.0  # stages from one set of correlations, in units of √samples
 # White noise of this power, in units of eps, keeps the rounded correlations positive definite.
-_LOADING = 64.0
-# The share by which it may lift a valley: at all, and where whitening would have prevented that.
-_MOST_LIFT, _NO_LIFT = 0.05, 1e-7
+_ROUNDING_LOADING = 64.0
+# The share by which it may raise a valley: at all, and where whitening would have prevented that.
+_MAX_FILL, _NEGLIGIBLE_FILL = 0.05, 1e-7
 _FEW_BROKEN = 0.02  # the share of the windows that gaps may break, for correlations to be used
 
 
-def _block(record: Both, pulse: Both, length: Array | int, stages: int, floor: Array) -> Array:
-    """The next stages. The record's errors are zero from `length` on."""
+def _block(record: Both, pulse: Both, length: Array | int, stages: int, epsilon: Array) -> Array:
+    """The next stages, from the correlations of the errors, which are zero from `length` on."""
     sums = correlations(record, stages + 1) + correlations(pulse, stages + 1)
     sums = jnp.broadcast_to(sums, (2, 2, stages + 1))
     # U(τ) = Σ f[t + τ] b[t − 1]*, V(τ) = U(−τ)*, and P is the sum of both autocorrelations.
     u, v = sums[0, 1, 1:], jnp.append(sums[0, 1, 1].conj(), sums[1, 0, :-2])
-    p = (sums[0, 0] + sums[1, 1])[:-1].at[0].mul(1 + _LOADING * float(jnp.finfo(u.dtype).eps))
+    p = (
+        (sums[0, 0] + sums[1, 1])[:-1]
+        .at[0]
+        .mul(1 + _ROUNDING_LOADING * float(jnp.finfo(u.dtype).eps))
+    )
     # Reversed in time, the end is a start, with the two errors exchanged.
     last = lax.dynamic_slice_in_dim(record, length - stages, stages, 2)
     ends = jnp.concatenate([record[..., :stages], last[::-1, :, ::-1].conj()], 1)
@@ -59,16 +64,16 @@ def _block(record: Both, pulse: Both, length: Array | int, stages: int, floor: A
 
     def step(state: tuple[Errors, tuple], m: Array) -> tuple[tuple[Errors, tuple], Array]:
         (f, b), (u, v, p) = state
-        b, overhang = delay(b), (place < m).astype(floor.dtype)
+        b, overhang = delay(b), (place < m).astype(epsilon.dtype)
         cross = u[0] - jnp.sum(matmul(f * b.conj(), overhang.astype(f.dtype)))
         power = p[0].real - jnp.sum(matmul(abs2(f) + abs2(b), overhang))
         power = jnp.maximum(power, 2 * jnp.abs(lax.stop_gradient(cross)))
-        k = recursion.coefficient(cross, power, floor)
+        k = recursion.coefficient(cross, power, epsilon)
         c = k.conj()
         ahead, behind = advance(u + k * p + k * k * v), delay(v + c * p + c * c * u)
         behind = jnp.where(place == 0, (u[1] + k * p[1] + k * k * v[1]).conj(), behind)
-        lags = ahead, behind, (1 + k * c) * p + 2 * (c * u + k * v)
-        return (lattice_stage(f, b, k), lags), k
+        updated = ahead, behind, (1 + k * c) * p + 2 * (c * u + k * v)
+        return (lattice_stage(f, b, k), updated), k
 
     return scan(step, ((ends[0], ends[-1]), (u, v, p)), place + 1)[1]
 
@@ -84,16 +89,16 @@ def _filtered(errors: Both, a: Inexact[Array, "2 m+1"]) -> Inexact[Array, "2 seg
 
 
 def _from_correlations(
-    record: Both, pulse: Both, length: Array | int, stages: int, floor: Array
+    record: Both, pulse: Both, length: Array | int, stages: int, epsilon: Array
 ) -> Array:
     """Further stages, in blocks of about the size at which new correlations pay for themselves."""
     blocks = round(stages / (_BLOCK * math.sqrt(record[0].size)))
     if blocks < 2:
-        return _block(record, pulse, length, stages, floor)
+        return _block(record, pulse, length, stages, epsilon)
     width, time = -(-stages // blocks), jnp.arange(record.shape[-1], dtype=jnp.int32)[None, None]
 
     def step(state: tuple[Both, Both], length: Array) -> tuple[tuple[Both, Both], Array]:
-        k = _block(*state, length, width, floor)
+        k = _block(*state, length, width, epsilon)
         a = jax.vmap(polynomial_from_reflection)(jnp.stack([k, -k]))
         record, pulse = (_filtered(x, a) for x in state)
         return (jnp.where(time < length - width, record[..., width:], 0), pulse[..., :-width]), k
@@ -105,12 +110,12 @@ def _from_correlations(
     ]
 
 
-def _lifts(k: Inexact[Array, " stages"], share: float) -> Bool[Array, ""]:
-    """Whether these stages found a valley so deep that the loading lifts it by this share."""
+def _fills_valley(k: Inexact[Array, " stages"], share: float) -> Bool[Array, ""]:
+    """Whether k shows a valley so deep that `_ROUNDING_LOADING` would raise it by this share."""
     k = lax.stop_gradient(k)
     a = jnp.fft.fft(polynomial_from_reflection(k), next_fast_len(2 * len(k), real=True))
     depth = jnp.max(abs2(a)) / jnp.prod(1 - abs2(k))
-    return ~(depth * _LOADING * jnp.finfo(k.dtype).eps < share)
+    return ~(depth * _ROUNDING_LOADING * jnp.finfo(k.dtype).eps < share)
 
 
 def _is_direct(order: int, length: int) -> bool:
@@ -128,40 +133,46 @@ def loaded_reflection(
     rough: bool = False,
     padded: bool = False,
 ) -> Inexact[Array, " order"]:
-    """`burg.burg_reflection`, with the floor. With `padded`, the only gap is the end of y.
+    """Burg's reflection coefficients with diagonal loading, by the quickest accurate method.
 
-    A pulse with zeros around it has the lags of white noise, so one joins the record as a segment.
+    An impulse has the autocovariances of white noise, so the loading is one more segment.
 
-    Correlations take the errors in a gap as zeros. They are whitened by then, so little leaks. Even
-    so the stages all run on the samples if gaps break many windows, unless `rough` will do. So they
-    do in float32, if the record's range is too wide for correlations.
+    The fast form takes the errors in a gap as zeros. They are whitened by then, so little leaks.
+    Even so, every stage runs on the samples if gaps break many windows, or if a float32 record has
+    too wide a dynamic range.
+
+    Args:
+        runs: The consecutive observed samples that end at each one. None means all.
+        taper: The weights of the windows in the first stages.
+        rough: Use the fast form however many windows the gaps break.
+        padded: The only gap is the end of y.
     """
-    least, first, double = recursion.rounding(y), _DIRECT_STAGES, jnp.finfo(y.dtype).bits == 64
-    height = jnp.sqrt(DIAGONAL_LOADING * jnp.sum(abs2(y)) + least).astype(y.dtype)
+    epsilon, first, double = recursion.rounding(y), _DIRECT_STAGES, jnp.finfo(y.dtype).bits == 64
+    height = jnp.sqrt(DIAGONAL_LOADING * jnp.sum(abs2(y)) + epsilon).astype(y.dtype)
 
     def direct(stages: int) -> tuple[Errors, Array]:
         size = stages + 1
         whole = jnp.append(jnp.full(size, size, jnp.int32), recursion.all_runs(y, runs))
         weights = None if taper is None else taper.after_flat(size)
         joined = jnp.append(height * impulse(size, y.dtype), y)
-        return recursion.direct(joined, stages, whole, least, weights)
+        return recursion.direct(joined, stages, whole, epsilon, weights)
 
     def whitened() -> Array:
         errors, k = direct(first)
         pulse, record = jnp.split(jnp.stack(errors), [first + 1], 1)
         record = record.reshape(2, *y.shape)[..., first:]
         used = jnp.max(cast(Array, runs)) if padded else y.shape[1]
-        rest = _from_correlations(record, pulse[:, None], used - first, order - first, least)
+        rest = _from_correlations(record, pulse[:, None], used - first, order - first, epsilon)
         return jnp.append(k, rest)
 
     if _is_direct(order, y.shape[-1]):
         return direct(order)[1]
     if double and y.size > HUGE and runs is None:
-        k = _from_correlations(y[None], height.reshape(1, 1, 1), y.shape[1], order, least)
-        return when(_lifts(k[:first], _NO_LIFT), whitened, k)
+        k = _from_correlations(y[None], height.reshape(1, 1, 1), y.shape[1], order, epsilon)
+        return when(_fills_valley(k[:first], _NEGLIGIBLE_FILL), whitened, k)
     k = whitened()
-    doubts = [] if double else [_lifts(k[first:], _MOST_LIFT)]
+    unsafe = [] if double else [_fills_valley(k[first:], _MAX_FILL)]
     if runs is not None and not (rough or padded):
         whole = jnp.mean(runs[:, order:] > order, dtype=jnp.float32)
-        doubts.append(whole < (1 - _FEW_BROKEN) * jnp.mean(runs > 0, dtype=jnp.float32))
-    return when(jnp.any(jnp.stack(doubts)), lambda: direct(order)[1], k) if doubts else k
+        unsafe.append(whole < (1 - _FEW_BROKEN) * jnp.mean(runs > 0, dtype=jnp.float32))
+    return when(jnp.any(jnp.stack(unsafe)), lambda: direct(order)[1], k) if unsafe else k

@@ -45,8 +45,9 @@ def select(
 ) -> Int[Array, ""]:
     """The order from `least` to `most` with the lowest criterion, over the whole range.
 
-    CIC is from P. M. T. Broersen, "Finite sample criteria for autoregressive order selection",
-    IEEE Trans. Signal Processing 48 (2000). Its variances depend on the estimator, `lags`.
+    AIC is Akaike's (1974), and BIC is Schwarz's (1978). CIC is from P. M. T. Broersen, "Finite
+    sample criteria for autoregressive order selection", IEEE Trans. Signal Processing 48 (2000).
+    Its variances depend on the estimator, `lags`.
     """
     errors = log_errors(reflection)
     order = jnp.arange(errors.shape[0], dtype=jnp.int32)

@@ -3,6 +3,10 @@
 Each stage takes the forward errors f and the delayed backward errors b of the stage before:
 
     k = −2 Σ f b* / Σ (|f|² + |b|²)        f ← f + k b        b ← b + k* f
+
+J. P. Burg, "Maximum entropy spectral analysis", PhD thesis, Stanford (1975). The sums run over the
+gap-free windows of all segments, as in S. de Waele and P. M. T. Broersen, "The Burg algorithm for
+segments", IEEE Trans. Signal Processing 48 (2000).
 """
 
 from collections.abc import Callable
@@ -19,8 +23,8 @@ from jaxspec.runtime.loops import scan
 
 Errors = tuple[Inexact[Array, "... N"], Inexact[Array, "... N"]]
 
-# The power of the white floor, as a fraction of the record's. It keeps the poles of a noise-free
-# record far enough from the unit circle for a float64 polynomial to hold them.
+# The default adds white noise of this power, as a share of the record's. It keeps the poles of a
+# noise-free record far enough from the unit circle for a float64 polynomial to hold them.
 DIAGONAL_LOADING = 1e-13
 # XLA's sums are slower than products on the CPU, until the terms no longer fit in the cache.
 _CACHED = 2**16
@@ -37,12 +41,13 @@ def stage_sums(forward: Array, backward: Array, weights: Array) -> tuple[Array, 
     return from_parts(sums[:-1]), sums[-1]
 
 
-def coefficient(cross: Array, power: Array, floor: Array) -> Array:
-    return -2 * cross / (power * (1 + 4 * jnp.finfo(cross.dtype).eps) + floor).astype(cross.dtype)
+def coefficient(cross: Array, power: Array, epsilon: Array) -> Array:
+    """Burg's k from the sums of a stage. `epsilon` keeps the denominator positive."""
+    return -2 * cross / (power * (1 + 4 * jnp.finfo(cross.dtype).eps) + epsilon).astype(cross.dtype)
 
 
 def direct(
-    y: Array, order: int, runs: Array, floor: Array, taper: Taper | None = None
+    y: Array, order: int, runs: Array, epsilon: Array, taper: Taper | None = None
 ) -> tuple[Errors, Array]:
     """Burg's recursion on the samples themselves: the errors of the last stage, and every k.
 
@@ -52,7 +57,7 @@ def direct(
 
     def run(errors: Errors, stages: Array, weights: Callable) -> tuple[Errors, Array]:
         def step(errors: Errors, m: Array) -> tuple[Errors, Array]:
-            k = coefficient(*stage_sums(*errors, weights(m)), floor)
+            k = coefficient(*stage_sums(*errors, weights(m)), epsilon)
             forward, backward = lattice_stage(*errors, k)
             return (forward, delay(backward)), k
 
@@ -72,7 +77,7 @@ def all_runs(y: Inexact[Array, "segments N"], runs: Array | None) -> Int[Array, 
 
 
 def rounding(y: Inexact[Array, "segments N"]) -> Float[Array, ""]:
-    """Errors below this are rounding. It also keeps |k| < 1 and 0/0 out of a noise-free record."""
+    """The energy of the rounding errors of y, which is the `epsilon` of each stage."""
     info = jnp.finfo(y.dtype)
     return info.eps**2 * lax.stop_gradient(jnp.sum(abs2(y))) + info.tiny
 

@@ -3,8 +3,8 @@
 A sinusoid does not fill a record with whole cycles. The part of a cycle that is left over shifts
 the sample mean, which puts a false line at zero frequency. It also shifts Burg's first coefficients
 by about 1 / N, and the later stages make up for that with a second peak beside the line. That is
-line splitting, and weighted sums cure it (M. Kaveh and G. A. Lippert, "An optimum tapered Burg
-algorithm for linear prediction and spectral analysis", IEEE Trans. ASSP 31, 1983).
+line splitting (R. W. Herring, "The cause of line splitting in Burg maximum-entropy spectral
+analysis", IEEE Trans. ASSP 28, 1980). Tapered sums cure it, as in Kaveh and Lippert's tapered Burg.
 
 Both tapers are flat but for a ramp of the order of √N samples at each end of an unbroken stretch.
 So the variance that they add to the estimate vanishes as the record grows.

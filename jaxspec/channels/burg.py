@@ -25,18 +25,18 @@ from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.loops import scan
 
 Polynomial = Float[Array, "n+1 c c"]
-Lags = Float[Array, "n c c"]
+Stages = Float[Array, "n c c"]
 Errors = Float[Array, "2c ..."]  # the forward errors, and then the backward ones
 
 _LOADING_ULPS = 4.0
-_LEAST_DAMPING = 1e-13  # of every pole, so that rounding cannot carry one across the unit circle
+_MIN_DAMPING = 1e-13  # of every pole, so that rounding cannot carry one across the unit circle
 
 
 class Lattice(NamedTuple):
     """A model whose channels have unit variance."""
 
     whitener: Square  # R₀^-½
-    theta: Lags  # each P, with the atanh of its singular values
+    theta: Stages  # each P, with the atanh of its singular values
 
 
 class Burg(NamedTuple):
@@ -45,7 +45,7 @@ class Burg(NamedTuple):
     errors: Float[Array, "c N"]  # the last forward ones
 
 
-def loading(channels: int, dtype: jnp.dtype) -> float:
+def rounding_loading(channels: int, dtype: jnp.dtype) -> float:
     """The share of their mean that keeps the eigenvalues of a rounded sum of squares positive."""
     return _LOADING_ULPS * channels**0.5 * float(jnp.finfo(dtype).eps)
 
@@ -68,24 +68,30 @@ def first_errors(whitener: Square, order: int) -> Float[Array, "2c c n+1"]:
 
 def _sums(x: Float[Array, "c N"], weight: Float[Array, " N"], links: Square) -> Square:
     sums = links * matmul(x * weight[None], x.T)
-    return sums + loading(len(x), x.dtype) * jnp.mean(sums.diagonal()) * jnp.eye(
+    return sums + rounding_loading(len(x), x.dtype) * jnp.mean(sums.diagonal()) * jnp.eye(
         len(x), dtype=x.dtype
     )
 
 
 def burg(
-    record: Record, order: int, linked: Bool[Array, "c c"], floor: Array | float = DIAGONAL_LOADING
+    record: Record,
+    order: int,
+    linked: Bool[Array, "c c"],
+    diagonal_loading: Array | float = DIAGONAL_LOADING,
 ) -> Burg:
     """Channels that are not linked are fitted apart. Stages past the record's order are zero.
 
-    `floor` is the power of the white noise that each channel is given.
+    `diagonal_loading` is the power of the white noise that is added to each channel.
     """
     size, dtype = len(record.y), record.y.dtype
     y, links = record.y.reshape(size, -1), linked.astype(dtype)
     count = jnp.maximum(jnp.sum(record.runs > 0), 1).astype(dtype)
     # A pulse in each channel, with room for its response, adds to the sums what white noise would.
     pulses = first_errors(jnp.eye(size, dtype=dtype), order)[:size].reshape(size, -1)
-    y, front = jnp.concatenate([pulses * floor**0.5, y / jnp.sqrt(count)], 1), pulses.shape[1]
+    y, front = (
+        jnp.concatenate([pulses * diagonal_loading**0.5, y / jnp.sqrt(count)], 1),
+        pulses.shape[1],
+    )
     runs = jnp.pad(record.runs.ravel(), (front, 0), constant_values=order + 1)
     ends = taper.for_burg(gaps.stretches(record.runs > 0), dtype).after_flat(front)
     # The correlations are the tapered ones, but each channel keeps its own variance.
@@ -114,5 +120,5 @@ def polynomial(model: Lattice) -> Polynomial:
         return raised(errors, matrices.rotation(theta)), None
 
     errors = scan(step, first_errors(model.whitener, len(model.theta)), model.theta)[0]
-    damping = jnp.exp(-_LEAST_DAMPING * jnp.arange(errors.shape[-1]).astype(errors.dtype))
+    damping = jnp.exp(-_MIN_DAMPING * jnp.arange(errors.shape[-1]).astype(errors.dtype))
     return jnp.moveaxis(errors[: len(model.whitener)] * damping[None, None], -1, 0)

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxspec.channels import burg, links, record, shrinkage, status
-from jaxspec.channels.burg import Burg, Lags, Lattice, Polynomial
+from jaxspec.channels.burg import Burg, Lattice, Polynomial, Stages
 from jaxspec.channels.methods import ChannelPosterior
 from jaxspec.channels.model import ChannelFit
 from jaxspec.channels.record import Record
@@ -23,7 +23,7 @@ class Estimate(NamedTuple):
 
     lattice: Lattice
     b: Polynomial
-    variance: Lags  # of Θ
+    variance: Stages  # of Θ
     linked: Bool[Array, "c c"]
     samples: Float[Array, ""]
     lag_beyond: Int[Array, ""]
@@ -31,15 +31,17 @@ class Estimate(NamedTuple):
 
 
 def estimate(record: Record, order: int, expected: int) -> Estimate:
-    """The status is ORDER_LOWERED if the record bears less than the `expected` order."""
+    """The status is ORDER_LOWERED if the gaps leave less than the `expected` order."""
     size, dtype = len(record.y), record.y.dtype
     together = jnp.ones((size, size), bool)
-    own = status.alone(lax.stop_gradient(record), order)
-    floor = status.floor(own, dtype)
-    found: Burg = burg.burg(record, order, together, floor)
+    own = status.marginals(lax.stop_gradient(record), order)
+    diagonal_loading = status.diagonal_loading(own, dtype)
+    found: Burg = burg.burg(record, order, together, diagonal_loading)
     held, z = lax.stop_gradient((record, shrinkage.standardized(found, together, record.order)[0]))
     linked = links.linked(held, z)
-    found = when(~jnp.all(linked), lambda: burg.burg(record, order, linked, floor), found)
+    found = when(
+        ~jnp.all(linked), lambda: burg.burg(record, order, linked, diagonal_loading), found
+    )
 
     z, noise = shrinkage.standardized(found, linked, record.order)
     samples = jnp.maximum(jnp.sum(record.runs > 0), 1).astype(dtype)

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxspec.channels import matrices
-from jaxspec.channels.burg import Lags, Lattice, Polynomial
+from jaxspec.channels.burg import Lattice, Polynomial, Stages
 from jaxspec.numerics.elementwise import abs2, phasor
 from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.loops import in_groups, scan
@@ -67,10 +67,10 @@ def phase(b: Polynomial, f: Frequency) -> Float[Array, "c c"]:
     return jnp.angle(jnp.where(cross == 0, 1, cross))
 
 
-def deviation(
-    b: Polynomial, lattice: Lattice, variance: Lags, samples: Array
+def fisher_z_std(
+    b: Polynomial, lattice: Lattice, variance: Stages, samples: Array
 ) -> Callable[[Frequency], Float[Array, "c c"]]:
-    """The posterior deviation of atanh |γ|, where γ is the coherency, by the delta method.
+    """The posterior standard deviation of atanh |γ|, where γ is the coherency, by the delta method.
 
     An error E in stage m adds E z⁻¹ Bₘ₋₁(z) to b(z), where B is the backward polynomial. Let G be
     z⁻¹ Bₘ₋₁ S with its columns divided by √Sₐₐ, and Q = GᴴG. If each entry of E has variance v,

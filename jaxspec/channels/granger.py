@@ -24,7 +24,7 @@ from jaxspec.numerics.elementwise import abs2
 from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.loops import scan, when
 
-_DOUBLINGS = 40  # 2⁴⁰ samples; the white floor ends every memory before that
+_DOUBLINGS = 40  # 2⁴⁰ samples; with diagonal loading, no model's memory is longer
 
 
 def _riccati(a: Square, g: Square, h: Square) -> Square:

@@ -41,7 +41,7 @@ def _products(record: Record, lags: Array, most: int) -> Float[Array, "c c h+1 h
 
 
 def _partial(own: Array, cross: Array, other: Array) -> Float[Array, " h+1"]:
-    """The correlation with each of the other's lags, given the lags before it; lag 0 is last."""
+    """One channel's partial correlations with the other's past, and last with its present."""
     h, sums = len(own) - 1, jnp.block([[own, cross], [cross.T, other]])
     sums += _LOADING_ULPS * jnp.finfo(sums.dtype).eps * jnp.eye(len(sums), dtype=sums.dtype)
     rest = np.delete(np.arange(len(sums), dtype=np.int32), h)
@@ -51,7 +51,7 @@ def _partial(own: Array, cross: Array, other: Array) -> Float[Array, " h+1"]:
 
 
 def _log_odds(z: Float[Array, "c c n"], samples: Array) -> Float[Array, "c c"]:
-    """Of the diagonal priors together, against all of z being noise."""
+    """The log Bayes factor of the diagonal priors together, against all of z being noise."""
     table = priors.diagonal(z.shape[-1])
     variances = samples * table.variances.astype(z.dtype)
     members = np.eye(variances.shape[1], dtype=z.dtype)[table.bins]
@@ -84,15 +84,15 @@ def lag_beyond(errors: Float[Array, "c N"], order: Array) -> Array:
     They are clipped, so that two chance spikes are no correlation.
     """
     (size, length), count = errors.shape, jnp.maximum(jnp.sum(errors[0] != 0), 1)
-    count, reach = count.astype(errors.dtype), length // 2
+    count, max_lag = count.astype(errors.dtype), length // 2
     most = _CLIP * jnp.sum(jnp.abs(errors), 1, keepdims=True) / count
     errors = jnp.clip(errors, -most, most)
     errors /= jnp.linalg.norm(errors, axis=1, keepdims=True) + jnp.finfo(errors.dtype).tiny
-    padded = next_fast_len(length + reach, real=True)
+    padded = next_fast_len(length + max_lag, real=True)
     spectra, channel = jnp.fft.rfft(errors, padded), jnp.arange(size)
 
-    def against(i: Array) -> Float[Array, " reach"]:
-        sums = jnp.fft.irfft(spectra * spectra[i].conj()[None], padded)[:, :reach]
+    def against(i: Array) -> Float[Array, " max_lag"]:
+        sums = jnp.fft.irfft(spectra * spectra[i].conj()[None], padded)[:, :max_lag]
         return jnp.max(jnp.where((channel != i)[:, None], sums**2, 0), 0)
 
     return significant_lag(jnp.max(jax.lax.map(against, channel), 0), count, order, size**2)

@@ -28,25 +28,25 @@ def _within(left: Square, x: Square, right: Square) -> Square:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _apply(function: Callable, reach: Callable, x: Square) -> Square:
-    """`reach` gives the distance over which the function is nearly straight."""
+def _apply(function: Callable, scale: Callable, x: Square) -> Square:
+    """`scale` gives the distance over which the function is nearly straight."""
     values, vectors = _eigen(x)
     return matmul(vectors * function(values)[None], vectors.T)
 
 
 @_apply.defjvp
-def _apply_jvp(function: Callable, reach: Callable, primals: tuple, tangents: tuple) -> tuple:
+def _apply_jvp(function: Callable, scale: Callable, primals: tuple, tangents: tuple) -> tuple:
     values, vectors = _eigen(*primals)
     a, b, found = values[:, None], values[None], function(values)
     middle = (a + b) / 2
-    near = jnp.abs(a - b) <= float(jnp.finfo(a.dtype).eps) ** (1 / 3) * reach(middle)
+    near = jnp.abs(a - b) <= float(jnp.finfo(a.dtype).eps) ** (1 / 3) * scale(middle)
     tangent = jax.jvp(function, (middle,), (jnp.ones_like(middle),))[1]
     slopes = jnp.where(near, tangent, (found[:, None] - found[None]) / jnp.where(near, 1, a - b))
     change = slopes * _within(vectors, tangents[0], vectors)
     return matmul(vectors * found[None], vectors.T), _within(vectors.T, change, vectors.T)
 
 
-def _to_the_edge(x: Array) -> Array:
+def _distance_from_one(x: Array) -> Array:
     return 1 - jnp.abs(x)
 
 
@@ -66,7 +66,7 @@ def inverse_root(x: Square) -> Square:
 def angles(correlation: Square) -> Square:
     """Θ: the same matrix, with the atanh of its singular values."""
     size = len(correlation)
-    whole = _apply(lambda x: jnp.arctanh(inside(x)), _to_the_edge, _dilation(correlation))
+    whole = _apply(lambda x: jnp.arctanh(inside(x)), _distance_from_one, _dilation(correlation))
     return whole[:size, size:]
 
 
@@ -77,7 +77,7 @@ def rotation(theta: Square) -> Float[Array, "2c 2c"]:
 
 def rotation_by(correlation: Square) -> Float[Array, "2c 2c"]:
     """`rotation(angles(correlation))`."""
-    return _apply(_odds, _to_the_edge, _dilation(correlation))
+    return _apply(_odds, _distance_from_one, _dilation(correlation))
 
 
 def sylvester(left: Square, right: Square, given: Square) -> Square:

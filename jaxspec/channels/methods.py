@@ -1,4 +1,4 @@
-"""What the members of a model of several channels compute for one record, in the user's units."""
+"""What the methods of a vector AR model compute for one record, in the user's units."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxspec.channels import frequency, granger, time_domain
-from jaxspec.channels.burg import Lags, Lattice, Polynomial
+from jaxspec.channels.burg import Lattice, Polynomial, Stages
 from jaxspec.channels.matrices import Square
 from jaxspec.channels.time_domain import Series
 from jaxspec.model.methods import Number, quantile, trend
@@ -23,7 +23,7 @@ class ChannelPosterior(NamedTuple):
     whitener: Float[Array, "*batch c c"]
     theta: Float[Array, "*batch n c c"]
     variance: Float[Array, "*batch n c c"]  # of theta
-    scale: Float[Array, "*batch c"]  # each channel's deviation, which is 1 in the lattice
+    scale: Float[Array, "*batch c"]  # each channel's standard deviation, which is 1 in the lattice
     samples: Float[Array, "*batch"]
     codes: Int[Array, "*batch c"]  # each channel's own status
 
@@ -58,7 +58,7 @@ class System(NamedTuple):
         return frequency.at_each(function, freqs, len(self.b) + 4 * self.b[0].size)
 
 
-def predictor(system: System) -> Lags:
+def predictor(system: System) -> Stages:
     return time_domain.predictor(system.b) * (system.scale / system.scale.T)[None]
 
 
@@ -84,7 +84,7 @@ def influence(system: System, freqs: Freqs, fs: Number) -> Curves:
 
 
 def half_width(system: System, freqs: Freqs, fs: Number, level: Number) -> Curves:
-    at = frequency.deviation(
+    at = frequency.fisher_z_std(
         system.b, system.lattice, system.posterior.variance, system.posterior.samples
     )
     return quantile(level) * system.at_each(at, freqs / fs)
@@ -114,6 +114,6 @@ def forecast(
     system: System, y: Series, start: Array, level: Number, steps: int
 ) -> tuple[Series, Series, Series]:
     past = system.normalized(y, start)[:, 1 - len(system.b) :]
-    mean, deviation = (system.scale * x for x in time_domain.forecast(system.b, past, steps))
-    mean, half = mean + system.trend(start + y.shape[1], steps), deviation * quantile(level)
+    mean, std = (system.scale * x for x in time_domain.forecast(system.b, past, steps))
+    mean, half = mean + system.trend(start + y.shape[1], steps), std * quantile(level)
     return mean, mean - half, mean + half

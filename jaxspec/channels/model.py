@@ -25,7 +25,7 @@ Curves = Float[Array, "... c c"]
 class ChannelFit(Model):
     """The stable model b(z) (y − offset − slope · t) = e, with e white and of unit covariance.
 
-    Leading axes are a batch: every member keeps them, and `model[i]` takes one out. A function of
+    Leading axes are a batch: every method keeps them, and `model[i]` takes one out. A function of
     frequency is shaped as the batch, then `freqs`, then a matrix over the channels.
 
     Attributes:
@@ -38,7 +38,7 @@ class ChannelFit(Model):
         linked: Which channels were fitted together. Between the others no relation was found, and
             their coherence is zero.
         lag_beyond: A lag past the order at which two channels are still clearly related, or else 0.
-        outliers: With `outliers="gaps"`, the samples that were taken, as flags in the shape of y.
+        outliers: With `outliers="gaps"`, which samples were treated as missing, in the shape of y.
     """
 
     linked: Bool[Array, "*batch c c"]
@@ -142,7 +142,7 @@ class ChannelFit(Model):
         )
 
     def summary(self, fs: float = OWN_RATE) -> str:
-        """The status, the model and the most coherent pairs, in plain words."""
+        """The status, the model and the most coherent pairs, as text."""
         from jaxspec.report import channels as report
 
         return report.describe(self, self._rate(fs))

@@ -1,4 +1,4 @@
-"""The samples of several channels, made ready for the lattice; and the orders that they bear."""
+"""Preparing the samples of several channels, and the highest order that they support."""
 
 from typing import NamedTuple
 
@@ -32,19 +32,19 @@ def _needed(channels: int, order: Array) -> Array:
 
 def default_order(channels: int, total: int, segments: int, length: int) -> int:
     """One coefficient for every four samples, on the ladder of the one-channel lattice."""
-    borne = (total - channels) // (2 * channels + segments)
+    supported = (total - channels) // (2 * channels + segments)
     rung = next_rung(-(-total // (4 * channels)))
-    return max(1, min(rung, DEFAULT_STATE // channels, length // 2, borne))
+    return max(1, min(rung, DEFAULT_STATE // channels, length // 2, supported))
 
 
 def _with_surrogate_trends(
     y: Float[Array, "c segments N"], seen: Bool[Array, "segments N"], terms: int
 ) -> Array:
-    """Give each segment back a trend, of the size that the process would have given it.
+    """Give each detrended segment a surrogate trend, of the size that the process would give it.
 
-    To remove the first polynomials from every segment cuts a notch at zero frequency. The next
-    ones have nearly the same covariance, so their coefficients stand in. Each pair is of opposite
-    parity, which keeps it from adding to any lag.
+    To remove the first orthogonal polynomials from every segment cuts a notch at zero frequency.
+    The next ones have nearly the same covariance, so their coefficients stand in. Each pair is of
+    opposite parity, which keeps the surrogate from adding to any autocovariance.
     """
     time = jnp.linspace(-1, 1, y.shape[-1], dtype=y.dtype)[None]
     basis, term = [], seen.astype(y.dtype)
@@ -74,6 +74,6 @@ def prepare(
         y, scaling = jax.vmap(lambda *x: reweighted(*x, weights, detrend))(y, scaling)
     runs, lags = gaps.run_lengths(seen), jnp.arange(1, order + 1, dtype=jnp.int32)
     windows = gaps.whole_windows(runs, order)[1:].astype(jnp.int32)
-    borne = jnp.sum(windows >= _needed(len(y), lags), dtype=jnp.int32)
+    supported = jnp.sum(windows >= _needed(len(y), lags), dtype=jnp.int32)
     good = jnp.all(scaling.code <= int(LAST_OK))
-    return Record(jnp.where(seen[None], y, 0), runs, scaling, jnp.where(good, borne, 0))
+    return Record(jnp.where(seen[None], y, 0), runs, scaling, jnp.where(good, supported, 0))

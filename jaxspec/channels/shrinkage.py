@@ -1,8 +1,8 @@
 """Shrinking the matrix reflection coefficients.
 
-Each entry of Θ, over the lags, is treated as the coefficients of one channel are, under the same
-table of priors. The entries teach each other which priors are likely: those on the diagonal as one
-class, and the rest as another.
+Each entry of Θ, as a sequence over the lags, is shrunk as the coefficients of one channel are. The
+prior is hierarchical: a prior of the table gains mass where other entries favour it. The entries on
+the diagonal share their masses as one class, and the rest as another.
 """
 
 from collections.abc import Callable
@@ -79,12 +79,14 @@ def shrink(z: Entries, noise: Entries, linked: Array, samples: Array) -> tuple[E
     """The posterior mean and variance of Θ. `samples` is N, which scales the priors."""
     table = model_averaging.table(z.shape[-1], samples)
 
-    def moments(z: Float[Array, " n"], tilt: Float[Array, " priors"]) -> Float[Array, "2 n"]:
-        first = model_averaging.average(z, table, tilt)
+    def moments(
+        z: Float[Array, " n"], mass_factors: Float[Array, " priors"]
+    ) -> Float[Array, "2 n"]:
+        first = model_averaging.average(z, table, mass_factors)
         second = scale_mixture.refine(z, first)
         lines = jnp.sum(second.lines) / max(len(second.lines), 1)
-        # The entries agree too firmly on where their tails end. So the spread between the priors
-        # is taken as the most that any could have, with this mean gain.
+        # The entries agree too firmly on where their tails end. So the variance between the
+        # priors is set to the largest that is possible with this mean gain.
         widest = first.gain * (1 + (1 - first.gain) * z**2)
         return jnp.stack([second.mean, second.kept * widest + second.variance + lines])
 

@@ -16,36 +16,36 @@ from jaxspec.inputs.detrending import out_of_range
 from jaxspec.numerics import levinson
 from jaxspec.runtime.status import Code, first_of
 
-_MOST_NOISE = 0.01  # of the prediction error, from rounding or from the white floor
+_MAX_NOISE = 0.01  # of the prediction error, from rounding or from diagonal loading
 _SINGULAR = 0.3  # the share of an eigenvalue of R₀ that is loading, if it has none of its own
-_HIGH_FLOOR = 1e-9
+_NOISE_FREE_LOADING = 1e-9
 _PREDICTABLE = 0.01  # a channel with more of its variance new at each sample has no deep valleys
 _LEAKED = 1.05  # times the prediction error that the channel has by itself
 
 
-class Alone(NamedTuple):
+class Marginal(NamedTuple):
     """What each channel shows when it is fitted by itself."""
 
     error: Float[Array, " c"]  # of the prediction, on samples that it has not seen
-    noise_free: Bool[Array, ""]  # whether the valleys of any reach the white floor
+    noise_free: Bool[Array, ""]  # whether the valleys of any are as low as the loading
 
 
-def alone(record: Record, order: int) -> Alone:
+def marginals(record: Record, order: int) -> Marginal:
     dtype = record.y.dtype
     k = jax.vmap(lambda y: loaded_reflection(y, order, record.runs, rough=True))(record.y)
     used = jnp.arange(order, dtype=jnp.int32) < record.order
     b = jax.vmap(levinson.unit_polynomial)(jnp.where(used[None], k, 0))
     windows = jnp.maximum(jnp.sum(record.runs > record.order), 1).astype(dtype)
     error = b[:, 0] ** -2 * (1 + 2 * jnp.sum(used).astype(dtype) / windows)
-    return Alone(error, jnp.any(DIAGONAL_LOADING * jnp.sum(b**2, 1) > _MOST_NOISE))
+    return Marginal(error, jnp.any(DIAGONAL_LOADING * jnp.sum(b**2, 1) > _MAX_NOISE))
 
 
-def floor(own: Alone, dtype: jnp.dtype) -> Float[Array, ""]:
-    """The white floor. At the usual one, b could not hold the poles of a noise-free line."""
-    return jnp.where(own.noise_free, _HIGH_FLOOR, DIAGONAL_LOADING).astype(dtype)
+def diagonal_loading(own: Marginal, dtype: jnp.dtype) -> Float[Array, ""]:
+    """The usual loading is too small for b to hold the poles of a noise-free line."""
+    return jnp.where(own.noise_free, _NOISE_FREE_LOADING, DIAGONAL_LOADING).astype(dtype)
 
 
-def _has_leaked(own: Alone, b: Polynomial) -> Bool[Array, ""]:
+def _has_leaked(own: Marginal, b: Polynomial) -> Bool[Array, ""]:
     """Whether a channel is predicted worse with the others than without.
 
     The ends of the record leave an error of about 1 / N in each stage, and a later stage cannot
@@ -56,14 +56,14 @@ def _has_leaked(own: Alone, b: Polynomial) -> Bool[Array, ""]:
 
 
 def code(
-    record: Record, own: Alone, b: Polynomial, whitener: Square, expected: int
+    record: Record, own: Marginal, b: Polynomial, whitener: Square, expected: int
 ) -> Int[Array, ""]:
     codes, rounding = (
         record.scaling.code,
         jnp.finfo(b.dtype).eps + jnp.max(record.scaling.quantization) ** 2,
     )
     beyond = jax.vmap(out_of_range)(record.scaling, jnp.moveaxis(b, 2, 0).reshape(len(codes), -1))
-    added = floor(own, b.dtype) + burg.loading(len(codes), b.dtype)
+    added = diagonal_loading(own, b.dtype) + burg.rounding_loading(len(codes), b.dtype)
     return first_of(
         (jnp.any(codes == Code.NON_FINITE.value), Code.NON_FINITE),
         (jnp.any(codes > 0), jnp.max(codes)),
@@ -71,10 +71,10 @@ def code(
         (jnp.any(beyond), Code.IMPRECISE),
         (added * jnp.sum(whitener**2) > _SINGULAR, Code.DEPENDENT),
         (
-            (rounding > DIAGONAL_LOADING) & ~(rounding * jnp.sum(b[0] ** 2) < _MOST_NOISE),
+            (rounding > DIAGONAL_LOADING) & ~(rounding * jnp.sum(b[0] ** 2) < _MAX_NOISE),
             Code.IMPRECISE,
         ),
         (own.noise_free | _has_leaked(own, b), Code.WIDE_RANGE),
-        (DIAGONAL_LOADING * jnp.sum(b**2) > _MOST_NOISE, Code.DEPENDENT),
+        (DIAGONAL_LOADING * jnp.sum(b**2) > _MAX_NOISE, Code.DEPENDENT),
         (record.order < expected, Code.ORDER_LOWERED),
     )

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxspec.channels import burg, matrices
-from jaxspec.channels.burg import Errors, Lags, Lattice, Polynomial
+from jaxspec.channels.burg import Errors, Lattice, Polynomial, Stages
 from jaxspec.channels.matrices import Square
 from jaxspec.numerics.levinson import delay
 from jaxspec.numerics.linalg import matmul
@@ -13,7 +13,7 @@ from jaxspec.runtime.loops import scan
 Series = Float[Array, "c N"]
 
 
-def predictor(b: Polynomial) -> Lags:
+def predictor(b: Polynomial) -> Stages:
     return -matmul(jnp.linalg.inv(b[0])[None], b[1:])
 
 
@@ -71,7 +71,7 @@ def innovations(lattice: Lattice, y: Series) -> tuple[Series, Float[Array, ""]]:
 
 
 def forecast(b: Polynomial, past: Series, steps: int) -> tuple[Series, Series]:
-    """The conditional mean and deviation of the next samples. `past` holds the last n."""
+    """The conditional mean and standard deviation of the next samples, given the last n."""
     size = len(past)
     # A gap must not spoil the forecast through the zeros that pad a lower-order model.
     unused = jnp.cumsum(jnp.any(b[:0:-1] != 0, (1, 2))) == 0

@@ -26,9 +26,9 @@ from jaxspec.runtime.sharding import alike
 
 Segments = Inexact[Array, "segments N"]
 
-BAND = 16  # the order up to which the equations are solved directly
+BANDWIDTH = 16  # the order up to which the equations are solved directly
 _JITTER = 64.0  # in units of eps; it keeps the rounded equations positive definite
-_TOLERANCE, _MOST_STEPS = 1e-4, 24
+_TOLERANCE, _MAX_STEPS = 1e-4, 24
 
 
 def fixed_key(index: Array | int) -> PRNGKeyArray:
@@ -88,13 +88,17 @@ def noise(key: PRNGKeyArray, k: Inexact[Array, " n"], shape: tuple[int, ...]) ->
 
 
 class Banded(NamedTuple):
-    """The Cholesky factor of Q among the missing samples, for a model of order `BAND`.
+    """The Cholesky factor of Q among the missing samples, for a model of order `BANDWIDTH`.
 
     In blocks of that many samples, Q is tridiagonal. The blocks run along the first axis.
     """
 
-    inverse: Inexact[Array, "blocks segments BAND BAND"]  # of the factor's diagonal blocks
-    coupling: Inexact[Array, "blocks segments BAND BAND"]  # the adjoints of the blocks below them
+    inverse: Inexact[
+        Array, "blocks segments BANDWIDTH BANDWIDTH"
+    ]  # of the factor's diagonal blocks
+    coupling: Inexact[
+        Array, "blocks segments BANDWIDTH BANDWIDTH"
+    ]  # the adjoints of the blocks below them
 
     def solve(self, r: Segments) -> Segments:
         """Q⁻¹ r among the missing samples, and zero at the others."""
@@ -115,13 +119,13 @@ class Banded(NamedTuple):
 
 
 def _blocks(x: Array, fill: int) -> Array:
-    padded = jnp.pad(x, ((0, 0), (0, -x.shape[1] % BAND)), constant_values=fill)
-    return padded.reshape(len(x), -1, BAND).swapaxes(0, 1)
+    padded = jnp.pad(x, ((0, 0), (0, -x.shape[1] % BANDWIDTH)), constant_values=fill)
+    return padded.reshape(len(x), -1, BANDWIDTH).swapaxes(0, 1)
 
 
 def banded(k: Inexact[Array, " n"], missing: Bool[Array, "segments N"]) -> Banded:
     """The factor for the model of variance one that has the first of these coefficients."""
-    b = levinson.unit_polynomial(jnp.pad(k, (0, BAND))[:BAND])
+    b = levinson.unit_polynomial(jnp.pad(k, (0, BANDWIDTH))[:BANDWIDTH])
     own, previous = upper_toeplitz(b[:-1]).T, upper_toeplitz(b[:0:-1])  # the blocks of A
     alone, shared = (matmul(x.conj().T, x) for x in (own, previous))
     above = matmul(previous.conj().T, own)
@@ -135,7 +139,9 @@ def banded(k: Inexact[Array, " n"], missing: Bool[Array, "segments N"]) -> Bande
         return matmul(coupling.conj().T, coupling), (inverse, coupling)
 
     unknown = _blocks(missing, True).astype(k.dtype)  # what lies past the end is missing too
-    start = jnp.broadcast_to(matmul(previous, previous.conj().T), (len(missing), BAND, BAND))
+    start = jnp.broadcast_to(
+        matmul(previous, previous.conj().T), (len(missing), BANDWIDTH, BANDWIDTH)
+    )
     last = jnp.arange(len(unknown)) == len(unknown) - 1
     step = jax.vmap(one, (0, 0, None))
     return Banded(
@@ -184,7 +190,7 @@ def mean_and_draw(
         def apply(u: Segments) -> Segments:
             return unexplained(q(jnp.where(missing, u, 0)))
 
-        limits = {"tol": _TOLERANCE, "maxiter": _MOST_STEPS}
+        limits = {"tol": _TOLERANCE, "maxiter": _MAX_STEPS}
         return lambda r: cg(apply, unexplained(r), M=factor.solve, **limits)[0]
 
     fill = jnp.zeros_like if missing is None else filler(missing)

@@ -49,8 +49,10 @@ def _from_imputed(burg: Coefficients, table: Table | None, imputed: imputation.I
 
 def fit(options: RecordOptions, samples: Any) -> Fit:
     """`lattice.fit`, after stochastic imputation."""
-    copies, imputed = _each(imputation.impute, options, samples)
-    burg = lattice.burg_coefficients(imputation.of_copies(options, samples.shape[-2]), copies)
+    completed, imputed = _each(imputation.impute, options, samples)
+    burg = lattice.burg_coefficients(
+        imputation.for_completed(options, samples.shape[-2]), completed
+    )
     table = None if options.gaps else lattice.prior_table(options, samples)  # gaps vary N
     model = lattice.for_each(_from_imputed, burg, table, imputed)
     return lattice.with_order_check(options, samples, model)

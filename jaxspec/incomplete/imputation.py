@@ -1,9 +1,12 @@
-"""Filling short gaps, and finding the trends of pooled segments, by stochastic EM.
+"""Stochastic imputation of short gaps, and of the trends of pooled segments.
 
-Scattered gaps leave few whole windows, and removing each segment's mean cuts a notch at zero. In
-both cases something is unknown that a model could supply. So draw it given the model, refit on the
-completed record, and repeat. Each round makes two copies, the conditional mean plus and minus one
-draw, which cancels most of the draw's own noise. The keys are fixed, so the fit is repeatable.
+Scattered gaps leave few gap-free windows, and removing each segment's mean cuts a notch at zero
+frequency. In both cases a model can supply what is unknown. So each round draws the unknowns given
+the model, and refits the model on the completed record. That is stochastic EM (G. Celeux and
+J. Diebolt, "The SEM algorithm", Computational Statistics Quarterly 2, 1985).
+
+The draws are antithetic: the record is completed twice, with the conditional mean plus and minus
+one draw, which cancels most of the draw's own noise. The keys are fixed, so the fit is repeatable.
 """
 
 import math
@@ -42,20 +45,20 @@ _MAX_ERROR_GROWTH = 4.0  # of the last round's predictions, over that of the fir
 
 class Imputation(NamedTuple):
     observed: Float[Array, ""]  # the share of the completed record that was observed
-    scaling: Scaling  # what was taken out before
+    scaling: Scaling  # what was removed before the imputation
 
 
 def is_needed(options: RecordOptions, segments: int) -> bool:
     return options.gaps or (segments > 1 and bool(options.detrend))
 
 
-def of_copies(options: RecordOptions, segments: int) -> RecordOptions:
-    """How to read the completed copies. Those of pooled segments have lost their trends."""
-    return options._replace(copies=2, detrend=options.detrend if segments == 1 else False)
+def for_completed(options: RecordOptions, segments: int) -> RecordOptions:
+    """The options for the two completed records. Pooled segments have lost their trends by then."""
+    return options._replace(imputations=2, detrend=options.detrend if segments == 1 else False)
 
 
 def as_observed(record: Coefficients, seen: Float[Array, ""]) -> Coefficients:
-    """The statistics of completed copies, counting only what was observed."""
+    """The coefficients of completed records, with only the observed samples counted."""
     return record._replace(windows=seen * record.windows, samples=seen * record.samples)
 
 
@@ -64,8 +67,8 @@ def _antithetic_pair(mean: Array, draw: Array, usable: Array) -> Inexact[Array, 
 
 
 def _start(options: RecordOptions, record: Prepared, seen: Array) -> Coefficients:
-    """A low order from whole windows, which owes nothing to the trend of the observed samples."""
-    head, y = min(conditional.BAND, options.order), jnp.where(seen, record.y, jnp.nan)
+    """The first model: a low order, from the gap-free windows."""
+    head, y = min(conditional.BANDWIDTH, options.order), jnp.where(seen, record.y, jnp.nan)
     found = coefficients.estimate(options._replace(order=head), y)
     # Detrending shifts every k alike, which is the notch. Counted as noise, it is shrunk away.
     most = (seen.shape[1] / _DETRENDING_BIAS) ** 2 + 2
@@ -79,10 +82,10 @@ def _start(options: RecordOptions, record: Prepared, seen: Array) -> Coefficient
 
 
 def _refit(
-    options: RecordOptions, copies: Array, before: Array, seen: Float[Array, ""]
+    options: RecordOptions, completed: Array, before: Array, seen: Float[Array, ""]
 ) -> Coefficients:
-    """The filled samples agree with the model before, so go further than EM where |k| allows."""
-    found = as_observed(coefficients.estimate(options, copies, rough=True), seen)
+    """The M step, over-relaxed where |k| allows, since the imputed samples echo the last model."""
+    found = as_observed(coefficients.estimate(options, completed, rough=True), seen)
     room = 1 - jnp.maximum(abs2(before), abs2(found.reflection))
     further = (jnp.minimum(1 / seen, _MAX_OVERRELAXATION) - 1) * room
     k = found.reflection + further.astype(before.dtype) * (found.reflection - before)
@@ -92,15 +95,15 @@ def _refit(
 def _rounds(
     options: RecordOptions, record: Prepared, seen: Array, usable: Array, share: Float[Array, ""]
 ) -> tuple[Inexact[Array, "2*segments N"], Bool[Array, ""]]:
-    """The completed copies, and whether the rounds went well, as they may not in float32."""
-    y, start, later = record.y, _start(options, record, seen), of_copies(options, len(seen))
+    """The completed records, and whether the rounds converged, as they may not in float32."""
+    y, start, later = record.y, _start(options, record, seen), for_completed(options, len(seen))
     least = jnp.maximum(start.order, 2).astype(share.dtype)
 
     @jax.checkpoint
     def one(state: tuple[Array, Array, Array], given: tuple[Array, ...]) -> tuple[tuple, Array]:
-        (mean, copies, k), (index, size, growth) = state, given
+        (mean, completed, k), (index, size, growth) = state, given
         found = lax.cond(
-            index == 0, lambda: alike(start), lambda: alike(_refit(later, copies, k, share))
+            index == 0, lambda: alike(start), lambda: alike(_refit(later, completed, k, share))
         )
         held = jnp.arange(len(k)).astype(size.dtype) >= least * growth
         windows, scale = found.windows * (~held).astype(size.dtype), found.scaling.scale
@@ -118,17 +121,17 @@ def _rounds(
     sizes = _DRAW_SCALES if len(y) == 1 else [1.0] * len(_DRAW_SCALES)
     growth = _ORDER_GROWTH if options.gaps else [math.inf] * len(_DRAW_SCALES)
     steps = jnp.arange(len(_DRAW_SCALES), dtype=jnp.int32), *jnp.array([sizes, growth], share.dtype)
-    (_, copies, _), log_errors = lax.scan(
+    (_, completed, _), log_errors = lax.scan(
         one, (y, _antithetic_pair(y, y, usable), start.reflection), steps
     )
-    finite = jnp.all(jnp.isfinite(copies) == jnp.tile(usable, (2, 1)))
-    return copies, finite & (log_errors[-1] < log_errors[0] + math.log(_MAX_ERROR_GROWTH))
+    finite = jnp.all(jnp.isfinite(completed) == jnp.tile(usable, (2, 1)))
+    return completed, finite & (log_errors[-1] < log_errors[0] + math.log(_MAX_ERROR_GROWTH))
 
 
 def impute(
     options: RecordOptions, samples: Inexact[Array, "segments N"]
 ) -> tuple[Inexact[Array, "2*segments N"], Imputation]:
-    """Two completed copies of a record, with NaN in the gaps that are left."""
+    """Two completed versions of a record, stacked as segments. Long gaps stay NaN."""
     record, seen = prepare(options, samples), ~jnp.isnan(samples) | (not options.gaps)
     usable, dtype = seen | gaps.short_gaps(seen), record.scaling.scale.dtype
     share = jnp.sum(seen).astype(dtype).clip(1) / jnp.sum(usable).astype(dtype).clip(1)
@@ -139,9 +142,11 @@ def impute(
     needed = jnp.any(usable & ~seen) | (len(samples) > 1 and bool(options.detrend))
     needed &= record.scaling.code <= Code.ORDER_LOWERED.value
     unfilled = _antithetic_pair(record.y, jnp.zeros_like(record.y), seen)
-    copies: Array
+    completed: Array
     good: Array
-    copies, good = when(
+    completed, good = when(
         needed, lambda: _rounds(options, record, seen, usable, share), (unfilled, jnp.bool_(False))
     )
-    return jnp.where(good, copies, unfilled), Imputation(jnp.where(good, share, 1), record.scaling)
+    return jnp.where(good, completed, unfilled), Imputation(
+        jnp.where(good, share, 1), record.scaling
+    )

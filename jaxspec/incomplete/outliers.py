@@ -1,8 +1,9 @@
-"""Glitches: samples that their neighbours on both sides cannot predict.
+"""Finding additive outliers: samples that their neighbours on both sides cannot predict.
 
-With Q the precision of an AR model, (Q y)ₜ / √Qₜₜ is the error of predicting sample t from all the
-others, in units of its deviation. Glitches spoil the model that would show them, so the search goes
-in rounds: fit without those that were taken, fill them in, and test every sample again.
+With Q the precision matrix of an AR model, (Q y)ₜ / √Qₜₜ is the standardized error of interpolating
+sample t from all the others. That is the likelihood-ratio test of A. J. Fox, "Outliers in time
+series", JRSS B 34 (1972). Outliers spoil the model that would show them, so the search goes in
+rounds: fit without the flagged samples, impute them, and test every sample again.
 """
 
 import math
@@ -26,9 +27,9 @@ from jaxspec.runtime.loops import while_loop
 _FALSE_ALARMS = 0.01  # about the chance that a Gaussian record has an outlier
 _QUANTILE, _AT_QUANTILE = 0.75, 1.35  # of the square of a unit Gaussian, real or complex
 _WINDOWS = 8  # the whole windows that each coefficient needs
-_REACH = 4  # the samples on each side among which one is taken in a round
-_DRAWS = 4  # they show how well the samples that were taken can be predicted
-_MOST_ROUNDS = 12
+_RADIUS = 4  # a round flags only the largest error within this many samples
+_DRAWS = 4  # these estimate the variance of interpolating each flagged sample
+_MAX_ROUNDS = 12
 
 
 class Outliers(NamedTuple):
@@ -55,13 +56,13 @@ def threshold(y: Inexact[Any, "segments N"]) -> float:
     return (1 if jnp.iscomplexobj(y) else 2) * math.log(y.size / _FALSE_ALARMS)
 
 
-def _around(x: Array, reach: int) -> Array:
+def _around(x: Array, radius: int) -> Array:
     """The greatest value within this many samples."""
-    return lax.reduce_window(x, -jnp.inf, lax.max, (1, 2 * reach + 1), (1, 1), "SAME")
+    return lax.reduce_window(x, -jnp.inf, lax.max, (1, 2 * radius + 1), (1, 1), "SAME")
 
 
-def _near(flags: Bool[Array, "segments N"], reach: int) -> Bool[Array, "segments N"]:
-    return _around(flags.astype(jnp.float32), reach) > 0
+def _near(flags: Bool[Array, "segments N"], radius: int) -> Bool[Array, "segments N"]:
+    return _around(flags.astype(jnp.float32), radius) > 0
 
 
 def _runs_that_hold(seeds: Bool[Array, "segments N"], flags: Bool[Array, "segments N"]) -> Array:
@@ -73,9 +74,9 @@ def _runs_that_hold(seeds: Bool[Array, "segments N"], flags: Bool[Array, "segmen
 
 
 def _round(samples: Array, flagged: Array, detrend: Detrend) -> tuple[Array, Array]:
-    """The samples to take, and the log of the prediction error without those taken so far."""
+    """The new flags, and the log prediction error of a model without the samples flagged so far."""
     info, seen = jnp.finfo(samples.dtype), jnp.isfinite(samples)
-    kept, order = seen & ~flagged, min(conditional.BAND, samples.shape[1] // 4)
+    kept, order = seen & ~flagged, min(conditional.BANDWIDTH, samples.shape[1] // 4)
     peak = jnp.max(jnp.abs(samples), where=kept, initial=info.tiny)
     y = samples / peak.astype(samples.dtype)
     y = jnp.where(seen, jnp.where(jnp.abs(y) < 1 / info.eps, y, 1 / info.eps), 0)
@@ -84,9 +85,11 @@ def _round(samples: Array, flagged: Array, detrend: Detrend) -> tuple[Array, Arr
     y /= rms.astype(y.dtype)
 
     known, runs = jnp.where(kept, y, 0), gaps.run_lengths(kept)
-    bearable = gaps.support(runs, gaps.whole_windows(runs, order).astype(rms.dtype), _WINDOWS).order
+    supported = gaps.support(
+        runs, gaps.whole_windows(runs, order).astype(rms.dtype), _WINDOWS
+    ).order
     k = loaded_reflection(known, order, runs)
-    k = jnp.where(jnp.arange(order, dtype=jnp.int32) < bearable, k, 0)
+    k = jnp.where(jnp.arange(order, dtype=jnp.int32) < supported, k, 0)
     b = levinson.unit_polynomial(k)
     q, weight = conditional.precision(b, y.shape[1]), conditional.diagonal(b, y.shape[1])
     # With a draw in the gaps, and not their mean, the errors beside them keep their variance.
@@ -103,9 +106,9 @@ def _round(samples: Array, flagged: Array, detrend: Detrend) -> tuple[Array, Arr
 
     # A glitch spoils the errors of its neighbours too, but none as much as its own.
     most = limit(errors)
-    new = (errors > most) & (errors == _around(errors, _REACH))
+    new = (errors > most) & (errors == _around(errors, _RADIUS))
     # Beside a gap it is the other way round, since the filling absorbs most of its own error.
-    new |= kept & _near(~kept, 1) & _near(new, _REACH)
+    new |= kept & _near(~kept, 1) & _near(new, _RADIUS)
     # Inside a burst, each wrong sample is predicted by the others.
     burst = _runs_that_hold(_near(new, 1), kept & (abs2(y) > limit(abs2(y))))
     cleared = abs2(y - change) < most * jnp.maximum(jnp.mean(abs2(draws), 0), 1 / weight)
@@ -113,6 +116,7 @@ def _round(samples: Array, flagged: Array, detrend: Detrend) -> tuple[Array, Arr
 
 
 def find(detrend: Detrend, samples: Inexact[Array, "segments N"]) -> Outliers:
+    """The outliers of one record, and by how much they raise its prediction error."""
     samples = lax.stop_gradient(samples)
 
     def step(state: _Search) -> _Search:
@@ -122,5 +126,5 @@ def find(detrend: Detrend, samples: Inexact[Array, "segments N"]) -> Outliers:
 
     zero = jnp.zeros((), samples.real.dtype)
     start = _Search(jnp.zeros(samples.shape, bool), jnp.bool_(True), jnp.int32(0), zero, zero)
-    end = while_loop(lambda x: x.changed & (x.rounds < _MOST_ROUNDS), step, start, samples)
+    end = while_loop(lambda x: x.changed & (x.rounds < _MAX_ROUNDS), step, start, samples)
     return Outliers(end.flagged, end.first_error - end.last_error)

@@ -1,4 +1,4 @@
-"""Taking the trend and the scale out of one record."""
+"""Removing the trend and the scale of one record, and whether its precision can hold the rest."""
 
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,7 +16,7 @@ Samples = TypeVar("Samples", Array, np.ndarray)
 
 
 class Scaling(NamedTuple):
-    """What normalizing took out of a record: y = offset + slope · t + scale · normalized."""
+    """The trend and the scale that were removed: y = offset + slope · t + scale · normalized."""
 
     offset: Inexact[Array, ""]
     slope: Inexact[Array, ""]
@@ -25,7 +25,7 @@ class Scaling(NamedTuple):
     code: Int[Array, ""]
 
     def then(self, inner: "Scaling") -> "Scaling":
-        """What both took out, if `inner` is from the record that this one left."""
+        """The combined trend and scale, if `inner` was removed from what this one left."""
         scale, lost = self.scale.astype(self.offset.dtype), self.code > Code.ORDER_LOWERED.value
         return Scaling(
             self.offset + scale * inner.offset,
@@ -133,13 +133,15 @@ def out_of_range(scaling: Scaling, b: Inexact[Array, " n+1"]) -> Bool[Array, ""]
     return ~((lowest > jnp.log(info.tiny) + 4) & (log_variance < jnp.log(info.max) - 10))
 
 
-def too_coarse(scaling: Scaling, b: Inexact[Array, " n+1"], floor: Array | float = 0.0) -> Array:
-    """Whether rounding spoils a normalized estimate b that was made from lags.
+def too_coarse(scaling: Scaling, b: Inexact[Array, " n+1"], loading: Array | float = 0.0) -> Array:
+    """Whether rounding spoils a normalized estimate b that was solved from autocovariances.
 
-    Rounding the lags adds about eps to the spectrum, whose least value is 1 / max |b(z)|².
-    Float64 is exempt from that test: nothing better is on offer, and its floor is documented.
+    Rounding those adds about eps to the spectrum, whose least value is 1 / max |b(z)|². Float64 is
+    exempt from that test, since nothing better is on offer and the summary names its noise floor.
     """
-    info, reach = jnp.finfo(b.dtype), jnp.sum(jnp.abs(b)) ** 2
+    info, dynamic_range = jnp.finfo(b.dtype), jnp.sum(jnp.abs(b)) ** 2
     if info.bits >= 64:
         return out_of_range(scaling, b)
-    return out_of_range(scaling, b) | ~((info.eps + floor + scaling.quantization**2) * reach < 0.01)
+    return out_of_range(scaling, b) | ~(
+        (info.eps + loading + scaling.quantization**2) * dynamic_range < 0.01
+    )

@@ -1,4 +1,4 @@
-"""Where the gaps of a record lie, and the order and the count of samples that they leave."""
+"""The pattern of gaps in a record, and the AR order and the sample size that it leaves."""
 
 import math
 from typing import NamedTuple
@@ -38,7 +38,7 @@ def short_gaps(seen: Bool[Array, "segments N"]) -> Bool[Array, "segments N"]:
 
 
 class Support(NamedTuple):
-    """What the observed samples can bear."""
+    """The highest order that has enough gap-free windows, and the sample size at that order."""
 
     order: Int[Array, ""]
     windows: Float[Array, ""]  # whole windows at that order: N − n for an unbroken record
@@ -46,7 +46,7 @@ class Support(NamedTuple):
 
 
 def whole_windows(runs: Int[Array, "segments N"], order: int) -> Int[Array, " order+1"]:
-    """How many windows of m + 1 samples are whole, for m = 0 … order."""
+    """The number of gap-free windows of m + 1 samples, for m = 0 … order."""
     ending = jnp.bincount(jnp.minimum(runs, order + 1).ravel(), length=order + 2)
     return lax.cumsum(ending, reverse=True)[1:]
 
@@ -54,7 +54,7 @@ def whole_windows(runs: Int[Array, "segments N"], order: int) -> Int[Array, " or
 def support(
     runs: Int[Array, "segments N"], windows: Float[Array, " order+1"], per_coefficient: int
 ) -> Support:
-    """Lower the order until enough windows of order + 1 samples are whole.
+    """Lower the order until enough windows of order + 1 samples are free of gaps.
 
     Enough is `per_coefficient` for each coefficient, or half of those of an unbroken record.
     """

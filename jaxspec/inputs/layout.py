@@ -1,4 +1,4 @@
-"""From what the user gives to an array of segments, in which NaN marks what is not there."""
+"""From the user's input to an array of segments, in which NaN marks the missing samples."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -30,7 +30,7 @@ def _on_host(*arrays: Any) -> bool:
     return _namespace(*arrays) is np or is_on_host(arrays)
 
 
-def _where_it_lies(function: Callable) -> Callable:
+def _numpy_or_jit(function: Callable) -> Callable:
     """Run a function in NumPy on what is in the host's memory, and compiled on all else."""
     compiled = jax.jit(function)
 
@@ -42,33 +42,33 @@ def _where_it_lies(function: Callable) -> Callable:
     return run
 
 
-@_where_it_lies
-def _poisoned(y: Any) -> Any:
+@_numpy_or_jit
+def _nan_to_inf(y: Any) -> Any:
     xp = _namespace(y)
     return xp.where(xp.isnan(y), xp.inf, y)
 
 
-@_where_it_lies
-def _emptied(y: Any, flags: Any) -> Any:
+@_numpy_or_jit
+def _with_nan(y: Any, flags: Any) -> Any:
     xp = _namespace(y)
     return xp.where(xp.broadcast_to(flags, y.shape), xp.nan, y)
 
 
-@_where_it_lies
-def _picked(y: Any, places: Any) -> Any:
+@_numpy_or_jit
+def _taken_at(y: Any, places: Any) -> Any:
     return y[..., places]
 
 
-def _marked(y: Any, gaps: bool) -> Any:
-    """A NaN of the user's must not pass for a gap of ours, unless gaps were asked for."""
-    return y if gaps else _poisoned(y)
+def _without_false_gaps(y: Any, gaps: bool) -> Any:
+    """Unless gaps were asked for, a NaN of the user's becomes an infinity, and so still fails."""
+    return y if gaps else _nan_to_inf(y)
 
 
 def _on_grid(y: Any, grid: Grid) -> Any:
     """The samples at their places, oldest first, with NaN in the holes."""
     source = np.full(grid.size, -1)
     source[grid.places] = np.arange(len(grid.places))
-    return _emptied(_picked(y, source), source < 0)
+    return _with_nan(_taken_at(y, source), source < 0)
 
 
 def _marks_gaps(missing: Any) -> bool:
@@ -80,7 +80,7 @@ def ragged(y: Any, missing: Any, times: Any, leading: tuple[int, ...] = ()) -> R
     if times is not None:
         raise ValueError("times needs segments of one length, since they all share it")
     gaps = _marks_gaps(missing)
-    parts = [_marked(checks.inexact(part, "a segment"), gaps) for part in y]
+    parts = [_without_false_gaps(checks.inexact(part, "a segment"), gaps) for part in y]
     if any(part.shape[:-1] != leading for part in parts):
         shape = "have the same channels" if leading else "be one-dimensional"
         raise ValueError(f"segments of unequal length must each {shape}")
@@ -94,6 +94,7 @@ def ragged(y: Any, missing: Any, times: Any, leading: tuple[int, ...] = ()) -> R
 
 
 def segments(y: Any, pool: Any, missing: Any, times: Any) -> Records:
+    """The records of `fit`, from its arguments y, `pool`, `missing` and `times`."""
     gaps = _marks_gaps(missing)
     if not isinstance(pool, bool | np.bool_):
         raise TypeError(f"pool must be True or False, not {pool!r}")
@@ -108,7 +109,7 @@ def segments(y: Any, pool: Any, missing: Any, times: Any) -> Records:
             checks.warn_if_transposed(samples.shape, True)
     else:
         grid = times if isinstance(times, Grid) else regular(times, samples.shape[-1])
-        samples = _on_grid(_marked(samples, gaps or not grid.has_holes), grid)
+        samples = _on_grid(_without_false_gaps(samples, gaps or not grid.has_holes), grid)
         gaps = gaps or grid.has_holes
     samples = samples if pool else samples[..., None, :]
     return Records(samples, samples.shape[-2] * samples.shape[-1], gaps, bool(pool), grid)
@@ -117,16 +118,16 @@ def segments(y: Any, pool: Any, missing: Any, times: Any) -> Records:
 def as_given(records: Records, flags: Any) -> Any:
     """Flags on the samples, back in the shape and order in which the user gave those."""
     flags = flags if records.pool else flags.squeeze(-2)
-    return flags if records.grid is None else _picked(flags, records.grid.places)
+    return flags if records.grid is None else _taken_at(flags, records.grid.places)
 
 
 def without(records: Records, flagged: Any) -> Records:
-    """The same records, with gaps in place of these samples."""
+    """The same records, with gaps in place of the flagged samples."""
     return records._replace(
-        samples=_emptied(_marked(records.samples, records.gaps), flagged), gaps=True
+        samples=_with_nan(_without_false_gaps(records.samples, records.gaps), flagged), gaps=True
     )
 
 
 def has_gaps(records: Records) -> bool:
-    """Whether there may be a gap. Records that are seen to have none take the shorter way."""
+    """Whether there may be a gap. Traced records cannot be inspected, so they may have one."""
     return records.gaps and (not _on_host(records.samples) or bool(np.isnan(records.samples).any()))

@@ -1,4 +1,4 @@
-"""From the samples of one record to its statistics: all the work that depends on N."""
+"""Preparing one record for an estimator: detrend it, scale it, and count its gap-free windows."""
 
 from typing import NamedTuple
 
@@ -18,14 +18,14 @@ _WINDOWS_FOR_LAGS, _WINDOWS_FOR_LATTICE = 8, 2
 
 
 class RecordOptions(NamedTuple):
-    """How to read a record. Hashable, so that it can be a static argument."""
+    """How a record is prepared. It is hashable, so that it can be a static argument of `jit`."""
 
     order: int
     lags: str
     detrend: Detrend
     gaps: bool
     expected: int | None = None  # gaps may lower the order to this without a status
-    copies: int = 1  # of the record among the segments, each with its gaps filled differently
+    imputations: int = 1  # the segments hold this many completed versions of the record
     padded: bool = False  # whether NaN fills out the end of its one segment, which has no gaps
 
 
@@ -35,6 +35,8 @@ def _unbroken(segments: int, length: Array | int, order: int, dtype: jnp.dtype) 
 
 
 class Prepared(NamedTuple):
+    """A detrended record of unit mean square, with zeros in its gaps."""
+
     y: Inexact[Array, "segments N"]
     runs: Int[Array, "segments N"] | None  # `stretches.behind`, or None if no sample is missing
     stretches: gaps.Stretches
@@ -46,7 +48,7 @@ class Prepared(NamedTuple):
 def prepare(
     options: RecordOptions, y: Inexact[Array, "segments N"], per_lag: int = _WINDOWS_FOR_LATTICE
 ) -> Prepared:
-    """`per_lag` is the whole windows that each coefficient needs, where there are gaps."""
+    """With gaps, the order is lowered until each coefficient has `per_lag` gap-free windows."""
     seen = ~jnp.isnan(y)
     y, scaling = normalize(y, options.detrend, options.gaps or options.padded)
     (segments, length), dtype = y.shape, scaling.scale.dtype
@@ -62,7 +64,7 @@ def prepare(
     stretches = gaps.stretches(seen)
     runs = stretches.behind
     windows = gaps.whole_windows(runs, options.order).astype(dtype)
-    found = gaps.support(runs, windows, per_lag * options.copies)
+    found = gaps.support(runs, windows, per_lag * options.imputations)
     code = first_of(
         (scaling.code != 0, scaling.code),
         ((found.order == 0) | (found.windows < MIN_SAMPLES - 1), Code.TOO_FEW_SAMPLES),

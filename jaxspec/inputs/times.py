@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from jaxspec.runtime.warning import warn
 
 _JITTER = 0.3  # the farthest that a time may lie from the grid, in steps
-_MOST_PLACES = 100  # of the grid, for each sample
+_MAX_PLACES = 100  # of the grid, for each sample
 _DAY = 86_400.0
 _MONTH = 365.2425 / 12 * _DAY
 
@@ -113,7 +113,7 @@ def regular(times: Any, length: int, label: Callable[[int], str] = "times[{}]".f
 
     step = _step(spans)
     counts = np.round(spans / step)
-    if counts.sum() > _MOST_PLACES * length:
+    if counts.sum() > _MAX_PLACES * length:
         raise ValueError(
             f"{named(counts.argmax() + 1)} follows a hole of {counts.max():.0f} steps, which "
             "leaves the grid almost empty; correct that time, or pass the stretches with pool=True"

@@ -1,11 +1,12 @@
-"""The posterior of θ, averaged over the diagonal and the resonant priors by their evidence.
+"""Bayesian model averaging: the posterior of θ under each prior of the table, weighed by evidence.
 
 With z = θ + unit noise and θ ~ N(0, K), let G = K (I + K)⁻¹. Then
 
     log evidence = −½ log det(I + K) − ½ zᴴ(I − G) z      E[θ | z] = G z      Cov[θ | z] = G
 
 and the log evidence is twice that for complex z. K is a prior of the table times N, so that only
-its eigenvalues depend on the record.
+its eigenvalues depend on the record. See J. A. Hoeting, D. Madigan, A. E. Raftery and C. T.
+Volinsky, "Bayesian model averaging: a tutorial", Statistical Science 14 (1999).
 """
 
 import functools
@@ -38,7 +39,7 @@ class Table(NamedTuple):
 class Average(NamedTuple):
     mean: Inexact[Array, " n"]
     gain: Float[Array, " n"]  # the diagonal of G
-    variance: Float[Array, " n"]  # at each lag, the spread between the priors included
+    variance: Float[Array, " n"]  # at each lag, with the variance between the priors
     resonant: Float[Array, " head"]  # the part of that variance which has a frequency
     profile: Float[Array, " f"]  # how that part lies over frequency, with a mean of one
     log_evidence: Float[Array, ""]
@@ -71,8 +72,8 @@ def log_masses(order: int) -> Float[np.ndarray, " priors"]:
     return np.concatenate([x.log_mass for x in tables])
 
 
-def average(z: Inexact[Array, " n"], table: Table, tilt: Array | None = None) -> Average:
-    """`tilt` multiplies the priors' masses, for all but the evidence."""
+def average(z: Inexact[Array, " n"], table: Table, mass_factors: Array | None = None) -> Average:
+    """The averaged posterior. `mass_factors` scales the priors' masses, but not in the evidence."""
     dtype, order, head = table.residual_gain.dtype, len(z), table.vectors.shape[-1]
     x, energy, bins = parts_of(z), abs2(z), priors.diagonal(order).bins
 
@@ -88,8 +89,8 @@ def average(z: Inexact[Array, " n"], table: Table, tilt: Array | None = None) ->
     misfits = jnp.concatenate([misfit, resonant_misfit]) + table.log_det
     log_weights = -len(x) / 2 * misfits + log_masses(order).astype(dtype)
     weights = jax.nn.softmax(log_weights)
-    if tilt is not None:
-        weights *= tilt / matmul(weights, tilt)
+    if mass_factors is not None:
+        weights *= mass_factors / matmul(weights, mass_factors)
     diagonal, resonant = jnp.split(weights, [len(misfit)])
 
     gain, square = matmul(diagonal, table.powers).reshape(2, -1)[:, bins]

@@ -32,7 +32,7 @@ class Octave(NamedTuple):
 
     @property
     def effective(self) -> float:
-        """The lags that it holds in effect."""
+        """The effective number of lags under the window."""
         return float(self.window @ self.window)
 
     def bin_counts(self, real: bool) -> Float[np.ndarray, " bins"]:
@@ -42,7 +42,7 @@ class Octave(NamedTuple):
         return counts
 
     def padded(self, x: Any, order: int) -> Any:
-        """Values at its own lags, among zeros for the others."""
+        """Values at the lags of this window, extended with zeros to all lags."""
         return x.__array_namespace__().pad(x, (self.start, order - self.lags.stop))
 
     def transform(self, x: Inexact[Array, " n"]) -> Complex[Array, " bins"]:
@@ -59,7 +59,7 @@ class Octave(NamedTuple):
         return blurred[: len(x)]
 
     def restore(self, c: Complex[Array, " bins"], order: int, real: bool) -> Inexact[Array, " n"]:
-        """This octave's share of the x that has the transform c."""
+        """The inverse of `transform`, windowed again. The results of all octaves add up to x."""
         x = (jnp.fft.irfft if real else jnp.fft.ifft)(c, self.size)[: len(self.window)]
         return self.padded(x * (self.window * math.sqrt(self.effective)).astype(x.dtype), order)
 

@@ -1,4 +1,4 @@
-"""What a lattice fit keeps of its posterior, and the spread of log Φ that follows from it.
+"""The posterior of a lattice fit, carried from k to log Φ by the delta method.
 
 To first order, a change δk at lag m changes log Φ by −2 Re δk uₘ(f), where uₘ is the normalized
 backward predictor of order m − 1, delayed, over b. That is worked out for the first lags, which
@@ -27,7 +27,7 @@ from jaxspec.numerics.levinson import lattice_stage
 from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.loops import scan
 
-_RIPPLE = 4.0  # deviations, from the highest of the many ripples beside a line to the lowest
+_RIPPLE = 4.0  # the peak-to-peak size of the ripples beside a line, in standard deviations
 _LINE_DOMINATED = 0.05  # a record whose innovation variance is under this share of its variance
 
 
@@ -65,7 +65,6 @@ class LatticePosterior(SpectrumPosterior):
         return DIAGONAL_LOADING
 
     def arrays(self) -> dict[str, Array]:
-        """What is saved."""
         own = {"reflection": self.reflection, "df": self.df, "samples": self.samples}
         own["seen"] = self.observed
         return own | {f"spread.{name}": x for name, x in self.covariance._asdict().items()}
@@ -126,7 +125,6 @@ class LatticePosterior(SpectrumPosterior):
         return backward / b[None], b.conj() / b
 
     def log_spectrum_std(self, order: Array, freqs: Float[Array, " f"]) -> Float[Array, " f"]:
-        """The deviation of log Φ."""
         noise, (_, lags, resonant, profile, _) = self._noise, self.covariance
         head, (u, _) = len(resonant), self._responses(freqs)
         effect = noise[:head, None] ** 2 * (4 * u.real**2 if self._real else 2 * abs2(u))
@@ -162,7 +160,6 @@ class LatticePosterior(SpectrumPosterior):
     def sample_spectra(
         self, order: Array, b: Inexact[Array, " n+1"], key: PRNGKeyArray, freqs: Array, draws: int
     ) -> Float[Array, "draws f"]:
-        """Draws of the spectrum from the posterior."""
         (u, phase), (shape_key, level_key) = self._responses(freqs), jax.random.split(key)
         changes = as_complex(jax.vmap(self._draw)(jax.random.split(shape_key, draws)))
         later = jnp.pad(changes[:, len(u) :], ((0, 0), (len(u) + 1, 0)))

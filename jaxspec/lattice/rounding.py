@@ -1,4 +1,4 @@
-"""From the reflection coefficients of one record to its model. Nothing here depends on N."""
+"""Whether floating point can hold the default's estimate, which decides the status IMPRECISE."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact, Int
@@ -11,9 +11,9 @@ from jaxspec.runtime.status import Code, first_of
 
 # With a variance of one, |b(z)| is at least about 1 / (n ‖b‖₁), and rounding moves it by up to
 # eps √n ‖b‖₁. Below this ratio of the two, b needs no check.
-_HARMLESS = 1e-4
-_MOST_ROUNDING = 2e-3  # of the prediction error, from rounding the k in float32
-_MOST_NOISE = 0.01  # from rounding in float32, as a fraction of what it is added to
+_SAFE_ROUNDING = 1e-4
+_MAX_ROUNDING = 2e-3  # of the prediction error, from rounding the k in float32
+_MAX_NOISE = 0.01  # from rounding in float32, as a fraction of what it is added to
 
 
 def _is_spoiled(b: Array, k: Array, quantization: Array) -> Bool[Array, ""]:
@@ -24,12 +24,12 @@ def _is_spoiled(b: Array, k: Array, quantization: Array) -> Bool[Array, ""]:
     """
     eps = jnp.finfo(b.dtype).eps
     if jnp.finfo(b.dtype).bits == 64:
-        doubtful = ~(eps * len(b) ** 1.5 * jnp.sum(jnp.abs(b)) ** 2 < _HARMLESS)
+        doubtful = ~(eps * len(b) ** 1.5 * jnp.sum(jnp.abs(b)) ** 2 < _SAFE_ROUNDING)
         return when(doubtful, lambda: ~levinson.survives_rounding(b, k), jnp.bool_(False))
     spoiled = ~levinson.survives_rounding(b, k)
-    spoiled |= eps * jnp.sum(abs2(k) / (1 - abs2(k))) > _MOST_ROUNDING
-    spoiled |= eps * abs2(b[0]) > _MOST_NOISE
-    return spoiled | (quantization**2 * jnp.max(abs2(jnp.fft.fft(b, 2 * len(b) - 2))) > _MOST_NOISE)
+    spoiled |= eps * jnp.sum(abs2(k) / (1 - abs2(k))) > _MAX_ROUNDING
+    spoiled |= eps * abs2(b[0]) > _MAX_NOISE
+    return spoiled | (quantization**2 * jnp.max(abs2(jnp.fft.fft(b, 2 * len(b) - 2))) > _MAX_NOISE)
 
 
 def status(b: Inexact[Array, " n+1"], k: Inexact[Array, " n"], scaling: Scaling) -> Int[Array, ""]:

@@ -78,7 +78,7 @@ def allowed_shrinkage(log_gain: Float[Array, "*shape"]) -> Float[Array, "*shape"
     """The share of its shrinkage that a lag keeps, given the log prediction gain of later lags.
 
     Those were fitted to its value before shrinkage. If they cut the prediction error by a large
-    factor, they magnify any change to it, so the spectrum needs it more exactly than its noise says.
+    factor, they magnify any change to it, so shrinking it would distort the spectrum.
     """
     return 1 / (1 + jnp.expm1(jnp.minimum(log_gain, 20.0)) ** 2)
 

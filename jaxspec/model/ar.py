@@ -153,9 +153,9 @@ class ARModel(Model):
         return self._map(methods.band_power, *edges)
 
     def peaks(self, fs: float = OWN_RATE, *, prominence: float = 3.0) -> peaks.Peaks:
-        """The peaks that stand `prominence` dB above their surroundings. Not for use in `jit`.
+        """The peaks with a prominence of at least this many dB. Not for use in `jit`.
 
-        A lattice fit asks for more where its band shows that the valley beside a peak is in doubt.
+        A lattice fit asks for more where its credible band is wide at the valley beside a peak.
         """
         self._single("peaks")
         return self._peaks(fs, prominence)[0]

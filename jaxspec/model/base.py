@@ -43,7 +43,7 @@ def _rows(tree: Any, depth: int, rows: Int[Array, "..."]) -> Any:
 
 @in_own_precision
 class Model(eqx.Module):
-    """Leading axes are a batch: every member keeps them, and `model[i]` takes one out."""
+    """Leading axes are a batch: every method keeps them, and `model[i]` takes one out."""
 
     b: Inexact[Array, "..."]
     status: Status
@@ -137,7 +137,7 @@ class Model(eqx.Module):
     @property
     @abc.abstractmethod
     def order(self) -> int:
-        """n, the most samples that the model can look back."""
+        """The AR order n."""
 
     @property
     def fs(self) -> float:
@@ -151,7 +151,7 @@ class Model(eqx.Module):
 
     @abc.abstractmethod
     def summary(self, fs: float = OWN_RATE) -> str:
-        """The model, in plain words."""
+        """A description of the model, as text."""
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the model to one file that `jaxspec.load` reads. A failure keeps the old file."""

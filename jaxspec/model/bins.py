@@ -19,7 +19,7 @@ from jaxspec.numerics.quadrature import gauss, smooth_pieces
 
 MAX_NFFT = 2**26
 _CELLS_PER_LAG = 16
-_MOST_CHANGE = 0.03  # of b over half a cell; Simpson's error is about its fourth power
+_MAX_CHANGE = 0.03  # of b over half a cell; Simpson's error is about its fourth power
 _ENTRIES = 2**18  # cells at a time
 
 
@@ -56,7 +56,7 @@ def simpson(x: np.ndarray) -> np.ndarray:
 
 
 def steep_cells(values: np.ndarray) -> np.ndarray:
-    steep = abs2(np.diff(values)) > _MOST_CHANGE**2 * abs2(values[..., 1:])
+    steep = abs2(np.diff(values)) > _MAX_CHANGE**2 * abs2(values[..., 1:])
     return steep[..., :-1:2] | steep[..., 1::2]
 
 

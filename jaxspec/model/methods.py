@@ -1,7 +1,7 @@
-"""What a model's members compute for one record, and how that is mapped over its batch.
+"""What the methods of an AR model compute for one record.
 
-All their arithmetic is here, under `jit`, so that it runs where the records lie and passes the
-guard on gradients. Frequencies are in the user's units.
+All their arithmetic is here, under `jit`, so that it runs on the device that holds the record, and
+so that `failures.guard_gradient` covers it. Frequencies are in the user's units.
 """
 
 from typing import NamedTuple
@@ -62,7 +62,7 @@ def band_power(b: Polynomial, low: Number, high: Number, fs: Number) -> Number:
 
 
 def quantile(level: Number) -> Number:
-    """The deviations on each side of its mean that hold this share of a Gaussian."""
+    """The half-width of the central interval of this probability, for a unit Gaussian."""
     return ndtri((1 + level) / 2)
 
 
@@ -107,10 +107,10 @@ def forecast(
     """The mean and its interval. With `cut`, the model is cut to the history that there is."""
     b, k, rest = process.with_series(y, start)
     past = rest[-len(k) :]
-    mean, deviation = (
+    mean, std = (
         time_domain.forecast_any(b, k, past, steps) if cut else time_domain.forecast(b, past, steps)
     )
     mean += process.trend(start + len(y), steps).astype(mean.dtype)
-    half = (deviation * quantile(level.astype(deviation.dtype))).astype(mean.dtype)
+    half = (std * quantile(level.astype(std.dtype))).astype(mean.dtype)
     half = half * (1 + 1j) / 2**0.5 if jnp.iscomplexobj(mean) else half
     return mean, mean - half, mean + half

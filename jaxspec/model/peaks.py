@@ -55,11 +55,10 @@ def _outline(table: TaylorTable, real: bool) -> Float[np.ndarray, " m"]:
 def find(
     b: Inexact[np.ndarray, " n+1"], prominence: float, limits: Limits
 ) -> tuple[Peaks, Float[np.ndarray, " peaks"]]:
-    """The local maxima that stand `prominence` dB above their surroundings, in cycles a sample.
+    """The peaks of the spectrum of b, in cycles per sample, and the prominence of each in dB.
 
-    A peak must also clear `ripple(valley, top)`, the depth that noise alone may give its valley.
-    Of peaks that a record of this many `samples` cannot part, the highest takes the others' power.
-    Their own prominences come with the peaks.
+    A peak needs this `prominence`, plus the depth that noise alone may give the valley beside it.
+    Peaks that the record is too short to resolve are merged into the highest of them.
     """
     from scipy.signal import find_peaks  # Slow to import.
 

@@ -17,8 +17,8 @@ from jaxspec.runtime.loops import scan
 _DIRECT_ORDER = 512  # above it, a convolution goes through the FFT
 
 
-def _deviations(b: Inexact[Array, " n+1"], k: Inexact[Array, " n"]) -> Float[Array, " n+1"]:
-    """The deviation of the prediction error at each order."""
+def _error_stds(b: Inexact[Array, " n+1"], k: Inexact[Array, " n"]) -> Float[Array, " n+1"]:
+    """The standard deviation of the prediction error at each order."""
     growth = jnp.pad(lax.cumsum(-jnp.log1p(-abs2(k)), reverse=True), (0, 1))
     return jnp.exp(growth / 2) / jnp.abs(b[0])
 
@@ -53,11 +53,11 @@ def impulse_response(b: Inexact[Array, " n+1"], length: int) -> Inexact[Array, "
 def autocovariance(
     b: Inexact[Array, " n+1"], k: Inexact[Array, " n"], max_lag: int
 ) -> Inexact[Array, " max_lag+1"]:
-    deviations = _deviations(b, k)
-    lags = levinson.lags_from_reflection(k[:max_lag]) * (deviations[0] ** 2).astype(b.dtype)
+    stds = _error_stds(b, k)
+    r = levinson.autocovariances_from_reflection(k[:max_lag]) * (stds[0] ** 2).astype(b.dtype)
     if max_lag <= len(k):
-        return lags
-    return jnp.concatenate([lags, extend(b, lags[1:], jnp.zeros(max_lag - len(k), b.dtype))])
+        return r
+    return jnp.concatenate([r, extend(b, r[1:], jnp.zeros(max_lag - len(k), b.dtype))])
 
 
 def colour(
@@ -67,7 +67,7 @@ def colour(
 
     Sample t < n is drawn given the t before it, with the predictor of order t.
     """
-    deviations = _deviations(b, k)
+    stds = _error_stds(b, k)
     count = min(len(k), len(noise))
     if count == 0:
         return noise / b[0]
@@ -80,7 +80,7 @@ def colour(
         return (recent.at[0].set(y), *levinson.lattice_stage(forward, backward, k)), y
 
     one = levinson.impulse(len(b), b.dtype)
-    errors = noise[:count] * deviations[:count].astype(b.dtype)
+    errors = noise[:count] * stds[:count].astype(b.dtype)
     head = scan(step, (0 * one, one, one), (errors, k[:count]))[1]
     return head if count == len(noise) else jnp.concatenate([head, extend(b, head, noise[count:])])
 
@@ -88,8 +88,8 @@ def colour(
 def innovations(
     b: Inexact[Array, " n+1"], k: Inexact[Array, " n"], y: Inexact[Array, " N"]
 ) -> tuple[Inexact[Array, " N"], Float[Array, " N"]]:
-    """The inverse of `colour`; also the deviation that each prediction error was divided by."""
-    deviations = _deviations(b, k)
+    """The inverse of `colour`; also the standard deviation of each prediction error."""
+    stds = _error_stds(b, k)
     head = y[: len(k)]
     time = jnp.arange(len(head))
 
@@ -100,26 +100,26 @@ def innovations(
         return (jnp.where(time > m, raised, forward), backward), None
 
     errors = scan(step, (head, head), (time, k[: len(head)]))[0][0]
-    errors /= deviations[: len(head)].astype(y.dtype)
+    errors /= stds[: len(head)].astype(y.dtype)
     if len(y) > len(k):
         errors = jnp.concatenate([errors, _filtered(b, y)])
-    return errors, deviations[jnp.minimum(jnp.arange(len(y)), len(k))]
+    return errors, stds[jnp.minimum(jnp.arange(len(y)), len(k))]
 
 
 def log_likelihood(
     b: Inexact[Array, " n+1"], k: Inexact[Array, " n"], y: Inexact[Array, " N"]
 ) -> Float[Array, ""]:
     """The exact Gaussian log-density; that of a circular Gaussian for a complex series."""
-    errors, deviations = innovations(b, k, y)
+    errors, stds = innovations(b, k, y)
     if jnp.iscomplexobj(y):
-        return -jnp.sum(abs2(errors) + 2 * jnp.log(deviations) + jnp.log(jnp.pi))
-    return -jnp.sum(errors**2 + 2 * jnp.log(deviations) + jnp.log(2 * jnp.pi)) / 2
+        return -jnp.sum(abs2(errors) + 2 * jnp.log(stds) + jnp.log(jnp.pi))
+    return -jnp.sum(errors**2 + 2 * jnp.log(stds) + jnp.log(2 * jnp.pi)) / 2
 
 
 def forecast(
     b: Inexact[Array, " n+1"], past: Inexact[Array, " n"], steps: int
 ) -> tuple[Inexact[Array, " steps"], Float[Array, " steps"]]:
-    """The conditional mean and deviation of the next samples."""
+    """The conditional mean and standard deviation of the next samples."""
     # A gap must not spoil the forecast through the zeros that pad a lower-order model.
     unused = jnp.cumsum(b[:0:-1] != 0) == 0
     past = jnp.where(unused & jnp.isnan(past), 0, past)
@@ -132,7 +132,7 @@ def forecast_any(
 ) -> tuple[Inexact[Array, " steps"], Float[Array, " steps"]]:
     """`forecast` from the samples after the last gap, with the model cut to their number."""
     known = run_lengths(~jnp.isnan(past))[-1]
-    gain = 1 / _deviations(b, k)[known]
+    gain = 1 / _error_stds(b, k)[known]
     a = levinson.polynomial_from_reflection(
         jnp.where(jnp.arange(len(k), dtype=jnp.int32) < known, k, 0)
     )

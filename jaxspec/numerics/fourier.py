@@ -1,4 +1,4 @@
-"""Convolutions and correlations."""
+"""Convolutions and correlations by FFT. Long records go in pieces, by overlap-save."""
 
 from collections.abc import Callable
 from typing import Any, cast
@@ -84,6 +84,6 @@ def convolve_directly(y: Inexact[Array, " N"], b: Inexact[Array, " n+1"]) -> Ine
 
 
 def autocovariance_sums(y: Inexact[Array, "segments N"], order: int) -> Inexact[Array, " order+1"]:
-    """Σₜ y[t + k] y[t]* for k = 0 … order, summed over the segments."""
+    """N times the biased autocovariances: Σₜ y[t + k] y[t]* for k ≤ order, over all segments."""
     sums = correlations(y[None], order + 1)[0, 0]
     return sums.at[0].set(sums[0].real.astype(sums.dtype)) if jnp.iscomplexobj(y) else sums

@@ -1,7 +1,9 @@
-"""Conversions between lags, reflection coefficients and prediction-error polynomials.
+"""Conversions between autocovariances, reflection coefficients and prediction-error polynomials.
 
-A polynomial is a = (1, a₁, …, aₙ). Its reflection coefficient kₘ is the last coefficient of
-the polynomial of order m, which is minus the partial autocorrelation.
+A polynomial is a = (1, a₁, …, aₙ). Its reflection coefficient kₘ is the last coefficient of the
+polynomial of order m, which is minus the partial autocorrelation (PARCOR). The recursions are those
+of Levinson and Durbin, and of Schur; see J. Makhoul, "Linear prediction: a tutorial review",
+Proc. IEEE 63 (1975).
 """
 
 from typing import NamedTuple
@@ -15,7 +17,7 @@ from jaxspec.numerics.elementwise import abs2
 from jaxspec.runtime.loops import scan, while_loop
 
 _VARIANCE_TOLERANCE = 0.05  # the most that rounding b may change the log of its variance
-_CLOSE_CALL = 1e-3  # a change over this earns a second shake, which doubles the check's cost
+_RECHECK_DRIFT = 1e-3  # a larger change is checked again, with the opposite perturbation
 
 
 def delay(x: Inexact[Array, "*batch n"]) -> Inexact[Array, "*batch n"]:
@@ -38,8 +40,8 @@ def lattice_stage(forward: Array, backward: Array, k: Array) -> tuple[Array, Arr
     return forward + k * backward, backward + k.conj() * forward
 
 
-def reflection_from_lags(lags: Inexact[Array, " n+1"]) -> Inexact[Array, " n"]:
-    """Schur's recursion. The lags are positive definite exactly when every |k| < 1."""
+def reflection_from_autocovariances(r: Inexact[Array, " n+1"]) -> Inexact[Array, " n"]:
+    """Schur's recursion. The autocovariances r are positive definite exactly when all |k| < 1."""
 
     def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         forward, backward = state
@@ -47,13 +49,13 @@ def reflection_from_lags(lags: Inexact[Array, " n+1"]) -> Inexact[Array, " n"]:
         forward, backward = lattice_stage(forward, backward, k)
         return (advance(forward), backward), k
 
-    if lags.shape[0] == 1:
-        return lags[1:]
-    return lax.scan(step, (lags[1:], lags[:-1]), length=lags.shape[0] - 1)[1]
+    if r.shape[0] == 1:
+        return r[1:]
+    return lax.scan(step, (r[1:], r[:-1]), length=r.shape[0] - 1)[1]
 
 
-def lags_from_reflection(reflection: Inexact[Array, " n"]) -> Inexact[Array, " n+1"]:
-    """The lags, with r₀ = 1, that have these reflection coefficients.
+def autocovariances_from_reflection(reflection: Inexact[Array, " n"]) -> Inexact[Array, " n+1"]:
+    """The autocovariances, with r₀ = 1, that have these reflection coefficients.
 
     This is Schur's recursion run backwards, as the echo of a pulse in a lossless layered
     medium. Each step conserves energy, so the error stays at rounding however close |k| is to
@@ -120,13 +122,11 @@ class _Perturbed(NamedTuple):
 
 
 def survives_rounding(
-    b: Inexact[Array, " n+1"], reflection: Inexact[Array, " n"], ulps: float = 4.0
+    b: Inexact[Array, " n+1"], reflection: Inexact[Array, " n"]
 ) -> Bool[Array, ""]:
-    """Whether b, shaken by this much, keeps the minimum phase and the variance that k gave it."""
-    # Unshaken, the step-down can retrace the rounding errors of the step-up, and so hide them.
-    perturbation = (ulps * jnp.finfo(b.dtype).eps * np.sin(np.arange(len(b)) ** 2.0)).astype(
-        b.dtype
-    )
+    """Whether b stays minimum phase, with the variance that k gave it, if perturbed by 4 ulps."""
+    # Unperturbed, the step-down can retrace the rounding errors of the step-up, and so hide them.
+    perturbation = (4 * jnp.finfo(b.dtype).eps * np.sin(np.arange(len(b)) ** 2.0)).astype(b.dtype)
 
     def perturbed(last: _Perturbed) -> _Perturbed:
         back = reflection_from_polynomial(
@@ -136,8 +136,8 @@ def survives_rounding(
         return _Perturbed(last.trials + 1, jnp.maximum(last.drift, drift))  # NaN if any |k| > 1
 
     def unsure(last: _Perturbed) -> Array:
-        """A shake can happen to undo the error, so a close call is shaken the other way too."""
-        return last.trials <= (last.drift > _CLOSE_CALL).astype(jnp.int32)
+        """A perturbation can happen to undo the error, so a doubtful b gets the opposite too."""
+        return last.trials <= (last.drift > _RECHECK_DRIFT).astype(jnp.int32)
 
     start = _Perturbed(jnp.int32(0), jnp.zeros((), b.real.dtype))
     return while_loop(unsure, perturbed, start, b).drift < _VARIANCE_TOLERANCE

@@ -1,4 +1,8 @@
-"""One polynomial b in the frequency domain. Frequencies here are in cycles per sample."""
+"""Evaluating b(z) = Σ bₖ z⁻ᵏ on the unit circle, at frequencies in cycles per sample.
+
+A long polynomial goes through a table of Taylor series, made by FFTs. That is the nonuniform FFT of
+C. Anderson and M. D. Dahleh, SIAM J. Scientific Computing 17 (1996).
+"""
 
 from typing import Any, NamedTuple
 

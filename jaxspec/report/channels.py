@@ -1,4 +1,4 @@
-"""A model of several channels, in plain words and as a picture."""
+"""The summary and the plot of a model of several channels."""
 
 import itertools
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from jaxspec.runtime.status import lacks_estimate
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_PAIRS, _MOST_PANELS = 8, 8
+_MAX_PAIRS, _MAX_PANELS = 8, 8
 
 
 def _freqs(model: ChannelFit, fs: float) -> np.ndarray:
@@ -64,15 +64,15 @@ def describe(model: ChannelFit, fs: float) -> str:
             model._unit(fs) == "Hz",
         )
         table = [("channels", "mean coherence", "highest", "at frequency", "period")]
-        for k in np.argsort(-coherence.max(0), kind="stable")[:_MOST_PAIRS]:
+        for k in np.argsort(-coherence.max(0), kind="stable")[:_MAX_PAIRS]:
             curve, f = coherence[:, k], freqs[np.argmax(coherence[:, k])]
             where = f"{f:.4g}" + " Hz" * seconds, summary.period(f, seconds) if f else ""
             table.append(
                 (f"{i[k]} and {j[k]}", f"{curve.mean():.3f}", f"{curve.max():.3f}", *where)
             )
         lines += ["{:>12}{:>16}{:>10}{:>15}{:>15}".format(*cells) for cells in table]
-    if len(i) > _MOST_PAIRS:
-        lines.append(f"{'':<12} and {len(i) - _MOST_PAIRS} pairs whose highest coherence is lower")
+    if len(i) > _MAX_PAIRS:
+        lines.append(f"{'':<12} and {len(i) - _MAX_PAIRS} pairs whose highest coherence is lower")
     return "\n".join(lines)
 
 
@@ -82,8 +82,8 @@ def _chosen(count: int, channels: Sequence[int] | None, names: Sequence[str] | N
     if len(names) != count:
         raise ValueError(f"names must have one for each of the {count} channels, not {len(names)}")
     channels = range(count) if channels is None else channels
-    if not 1 <= len(channels) <= _MOST_PANELS:
-        raise ValueError(f"a picture holds 1 to {_MOST_PANELS} channels; pick them with channels=")
+    if not 1 <= len(channels) <= _MAX_PANELS:
+        raise ValueError(f"a picture holds 1 to {_MAX_PANELS} channels; pick them with channels=")
     return {(i := checks.integer("a channel", x, 0, count - 1)): str(names[i]) for x in channels}
 
 

@@ -1,4 +1,4 @@
-"""A density and its band, drawn on one pair of axes."""
+"""The plot of a spectrum with its credible band, and what other plots share with it."""
 
 import importlib
 from types import ModuleType

@@ -1,7 +1,7 @@
-"""A function of one record, over a batch.
+"""Mapping a function of one record over a batch.
 
-Traced and placed arrays are left to JAX, as one vectorized program on each device. Plain arrays on
-the CPU go to threads, which is faster there.
+Traced and sharded arrays are left to JAX, as one vectorized program on each device. Concrete arrays
+on the CPU go to threads, which is faster there.
 """
 
 import functools
@@ -79,7 +79,7 @@ def _program(
     def local(records: Any, shared: tuple) -> Any:
         return _over(lambda record: function(static, record, *shared), depth, width, records)
 
-    return sharding.where_they_lie(local, place, records, shared)
+    return sharding.map_shards(local, place, records, shared)
 
 
 _STATIC = tuple(range(5))

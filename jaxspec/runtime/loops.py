@@ -14,7 +14,7 @@ from jaxspec.runtime.sharding import alike
 
 T = TypeVar("T")
 
-_MOST_STORED = 2**16  # array entries, over all the steps
+_MAX_STORED = 2**16  # array entries, over all the steps
 
 
 @jax.custom_batching.custom_vmap
@@ -53,7 +53,7 @@ def scan(
     XLA copies a state that a step cannot update in place. With `unroll=2` it needs no copy.
     """
     steps, state = len(jax.tree.leaves(xs)[0]), alike(state, xs)
-    if steps * sum(x.size for x in jax.tree.leaves(state)) <= _MOST_STORED:
+    if steps * sum(x.size for x in jax.tree.leaves(state)) <= _MAX_STORED:
         return lax.scan(step, state, xs, reverse=reverse, unroll=unroll)
 
     def flip(tree: Any) -> Any:

@@ -83,7 +83,7 @@ def unsplit(x: Any) -> Any:
     return _typed_as(x, found.mesh.abstract_mesh, PartitionSpec()) if found else x
 
 
-def anywhere(function: Callable[..., T], *given: Any) -> T:
+def with_any_sharding(function: Callable[..., T], *given: Any) -> T:
     """Call a function of one record, which may be under a `shard_map` or a sharded `vmap`.
 
     Many of JAX's rules for `vmap` refuse an Explicit axis, so for the call those become Auto.
@@ -98,12 +98,12 @@ def anywhere(function: Callable[..., T], *given: Any) -> T:
         return free(*given)
 
 
-def where_they_lie(function: Callable, place: Place | None, records: Any, shared: Any) -> Any:
+def map_shards(function: Callable, place: Place | None, records: Any, shared: Any) -> Any:
     """`function(records, shared)`, on each device's part of the batch."""
     if place is None:
-        return anywhere(function, records, shared)
+        return with_any_sharding(function, records, shared)
     (mesh, spec), everywhere = place, PartitionSpec()
-    local = functools.partial(anywhere, function)
+    local = functools.partial(with_any_sharding, function)
     mapped = jax.shard_map(local, mesh=mesh, in_specs=(spec, everywhere), out_specs=spec)
     return mapped(_typed_as(records, mesh, spec), _typed_as(shared, mesh, everywhere))
 

@@ -1,4 +1,4 @@
-"""Plain arrays on the CPU, where one JAX program uses one core: chunks of a batch, in threads."""
+"""Running a batch of host arrays in chunks on threads, since one XLA program uses one core."""
 
 import os
 from collections.abc import Callable

@@ -17,7 +17,7 @@ from jaxspec.model import time_domain
 from jaxspec.numerics import levinson, polynomials
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.numerics.fourier import convolve_directly
-from jaxspec.runtime.sharding import anywhere
+from jaxspec.runtime.sharding import with_any_sharding
 from jaxspec.runtime.warning import warn
 
 _MOST_ROUNDING = 0.01  # of ar(z), where it is least
@@ -45,7 +45,7 @@ def _is_steep(ar: np.ndarray) -> bool:
     return rounding > _MOST_ROUNDING * np.abs(np.fft.rfft(ar, 64 * len(ar))).min()
 
 
-_apply = jax.jit(anywhere, static_argnums=0)
+_apply = jax.jit(with_any_sharding, static_argnums=0)
 
 
 def _spectrum(ma: Array, ar: Array, freqs: Array) -> Array:

@@ -10,11 +10,11 @@ from jaxspec.yule_walker.kernels import DI, Boosted
 from jaxspec.yule_walker.reparameterization import Reparameterization
 
 AUTO_KERNELS = (DI, Boosted)
-# The price of each tuned hyperparameter beyond λ, in nats. Akaike's price is 1, and it lets
+# The penalty of each tuned hyperparameter beyond λ, in nats. Akaike's penalty is 1, and it lets
 # noise buy a richer kernel too often; Schwarz's is ½ log N, about 3, and it loses real gains.
-_PRICE = 2.0
-_HEAD_START = 1.0  # of the cut-off, in nats
-_CRAMPED = 0.75  # a cut-off past this share of the order has had little room to choose
+_PENALTY = 2.0
+_CUT_OFF_BONUS = 1.0  # of the cut-off, in nats
+_NEAR_FULL_ORDER = 0.75  # a cut-off past this share of the order has had little room to choose
 
 
 class Candidate(eqx.Module):
@@ -28,7 +28,7 @@ class Candidate(eqx.Module):
     )
 
 
-# From the kernels, the order that the record bears, and BIC's order.
+# From the kernels, the highest order that the gaps allow, and BIC's order.
 Rule = Callable[
     [tuple[Reparameterization, ...], Int[Array, ""], Int[Array, ""]], tuple[Candidate, ...]
 ]
@@ -38,7 +38,7 @@ def as_given(
     reparams: tuple[Reparameterization, ...], order: Array, _: Array
 ) -> tuple[Candidate, ...]:
     """Each kernel at the full order."""
-    return tuple(Candidate(i, order, _PRICE * len(x.free)) for i, x in enumerate(reparams))
+    return tuple(Candidate(i, order, _PENALTY * len(x.free)) for i, x in enumerate(reparams))
 
 
 def automatic(
@@ -47,11 +47,11 @@ def automatic(
     """Those of kernel="auto"."""
     di, boosted = map(AUTO_KERNELS.index, (DI, Boosted))
     # The cut-off pays for its order p as under a prior that falls like 1 / (1 + p).
-    price = jnp.log1p(low.astype(reparams[di].log_variance.dtype)) - _HEAD_START
-    order_limited = low.astype(price.dtype) > _CRAMPED * order.astype(price.dtype)
+    penalty = jnp.log1p(low.astype(reparams[di].log_variance.dtype)) - _CUT_OFF_BONUS
+    order_limited = low.astype(penalty.dtype) > _NEAR_FULL_ORDER * order.astype(penalty.dtype)
     return (
-        Candidate(di, order, _PRICE * len(reparams[di].free)),
+        Candidate(di, order, _PENALTY * len(reparams[di].free)),
         # The boost is free, as it only unties b₀ from the rest.
-        Candidate(boosted, order, _PRICE * len(set(reparams[boosted].free) - {"boost"})),
-        Candidate(di, low, price, order_limited),
+        Candidate(boosted, order, _PENALTY * len(set(reparams[boosted].free) - {"boost"})),
+        Candidate(di, low, penalty, order_limited),
     )

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 # A search stops when Newton's step promises less than this, in nats. It then takes that step,
 # which squares the error.
 _TOLERANCE = 1e-7
-# In a shallow bowl little is left to gain while θ is still loose, which shows in gradients.
+# In a shallow basin little is left to gain while θ is still loose, which shows in gradients.
 _LOOSE_TOLERANCE = 1e-11
 _OPTAX_TOLERANCE = 1e-10  # tighter than Newton's, as no closing step squares the error
 _NOISE_SHARE = 1 / 16  # the objective's usual rounding error, as a share of the bound on it
@@ -33,7 +33,7 @@ _GROWTH, _RETREAT = 2.0, 4.0  # of the radius against the last step, if that was
 _SAFE_STEP = 0.02  # a closing step this short is taken unchecked
 _FIRM_STEP = 0.002  # with a longer one, θ is still loose
 _TAIL_STEP = 0.3  # steps stay longer than this on the way to an optimum at infinity
-# What a descent may yet gain: a multiple of what its next step promises, and some nats more.
+# A bound on what a descent may yet gain: a multiple of its predicted gain, plus a margin in nats.
 _PRUNING_FACTOR, _PRUNING_MARGIN = 5.0, 0.5
 
 
@@ -41,7 +41,7 @@ class Problem(NamedTuple):
     value: Callable[[Theta], Float[Array, ""]]
     expand: Callable[[Theta], Local]
     box: Box
-    bar: Float[Array, ""]  # the value of a rival; a minimum above it is of no use
+    bound: Float[Array, ""]  # the value of a rival; a minimum above it is of no use
 
 
 class Minimum(NamedTuple):
@@ -113,7 +113,7 @@ class _Newton(NamedTuple):
 def newton(problem: Problem, start: Theta) -> Minimum:
     """Trust-region Newton. A step that raises the objective by more than rounding is undone.
 
-    It gives up once it has no hope of ending below the problem's bar.
+    The descent is pruned once it is unlikely to end below the problem's bound.
     """
 
     def advance(state: _Newton) -> _Newton:
@@ -132,11 +132,11 @@ def newton(problem: Problem, start: Theta) -> Minimum:
         loose = (point.length > _FIRM_STEP) & (point.length < _TAIL_STEP)
         going = point.gain > jnp.where(loose, _LOOSE_TOLERANCE, _TOLERANCE)
         going &= (point.visible_gain > 0) | (state.blind < _BLIND_STEPS)
-        can_win = point.local.value - _PRUNING_FACTOR * point.gain < problem.bar + _PRUNING_MARGIN
+        can_win = point.local.value - _PRUNING_FACTOR * point.gain < problem.bound + _PRUNING_MARGIN
         return going & (can_win | (state.steps == 0)) & (state.steps < _NEWTON_STEPS)
 
     first = _Newton(_unvisited(start), jnp.array(_RADIUS, start.dtype), jnp.int32(0), jnp.int32(0))
-    end = while_loop(unfinished, advance, first, problem.bar).point
+    end = while_loop(unfinished, advance, first, problem.bound).point
     closed = jnp.clip(end.theta + end.step, *problem.box)
     return end._replace(theta=jnp.where(end.length < _SAFE_STEP, closed, end.theta)).as_minimum()
 
@@ -178,4 +178,4 @@ def with_optax(
 
     inner = jax.tree.map(jnp.asarray, solver.init(start))
     first = _Optax(start, inner, _unvisited(start), jnp.int32(0))
-    return while_loop(unfinished, advance, first, problem.bar).best.as_minimum()
+    return while_loop(unfinished, advance, first, problem.bound).best.as_minimum()

@@ -4,7 +4,8 @@ With λK = S Sᵀ and v = (1, 0, …, 0):
 
     A = I + M SᵀΣS      C = S A⁻¹ Sᵀ      g = C₀₀      df = n + 1 − tr A⁻¹
 
-K⁻¹ is never formed, because β⁻ⁿ overflows. The lags here are normalized to r₀ = 1.
+K⁻¹ is never formed, because β⁻ⁿ overflows. The autocovariances are normalized to r₀ = 1. The method
+is from M. Zorzi, "A new kernel-based approach for spectral estimation", arXiv:2004.14184.
 """
 
 import abc
@@ -70,7 +71,7 @@ class Likelihood(eqx.Module):
         """MΣ."""
 
     @abc.abstractmethod
-    def aim(self, prior: Prior) -> Inexact[Array, " size"]:
+    def linear_term(self, prior: Prior) -> Inexact[Array, " size"]:
         """Hᵀv."""
 
     @abc.abstractmethod
@@ -88,20 +89,22 @@ class Whittle(Likelihood):
     With a `pilot` b̃₀, log b₀ is linearized about it as in the paper. With None it is exact.
     """
 
-    lags: Inexact[Array, " n+1"]
+    autocovariances: Inexact[Array, " n+1"]
     count: Float[Array, ""]
     pilot: Float[Array, ""] | None
 
     @property
     def size(self) -> int:
-        return self.lags.shape[-1]
+        return self.autocovariances.shape[-1]
 
     def covariance(self) -> Inexact[Array, "n+1 n+1"]:
-        return linalg.hermitian_toeplitz(self.count.astype(self.lags.dtype) * self.lags)
+        return linalg.hermitian_toeplitz(
+            self.count.astype(self.autocovariances.dtype) * self.autocovariances
+        )
 
-    def aim(self, prior: Prior) -> Inexact[Array, " n+1"]:
+    def linear_term(self, prior: Prior) -> Inexact[Array, " n+1"]:
         row = jnp.arange(self.size) == 0 if prior.response is None else prior.response
-        return row.astype(self.lags.dtype)
+        return row.astype(self.autocovariances.dtype)
 
     def misfit(self, g: Float[Array, ""]) -> Float[Array, ""]:
         if self.pilot is None:
@@ -129,7 +132,7 @@ class Posterior(eqx.Module):
         self.root = root = jnp.exp(prior.log_weights / 2).astype(gram.dtype)
         self.matrix = jnp.eye(data.size, dtype=gram.dtype) + root[:, None] * gram * root[None]
         self.factor = linalg.cholesky(self.matrix)
-        self.target = root * data.aim(prior)
+        self.target = root * data.linear_term(prior)
 
     @property
     def parts(self) -> int:

@@ -111,7 +111,7 @@ def _fit_one(plan: Plan, record: tuple[Autocovariances, tuple], shared: tuple) -
 
 
 def fit(plan: Plan, statistics: Autocovariances, kernels: tuple[Kernel, ...]) -> Fit:
-    *batch, size = statistics.lags.shape
+    *batch, size = statistics.values.shape
     own = tuple(Partitioned(x) if jnp.ndim(x.lam) else None for x in kernels)
     shared = tuple(None if jnp.ndim(x.lam) else Partitioned(x) for x in kernels)
     each = functools.partial(map_records, batch=tuple(batch), entries=size**2, looped=True)

@@ -1,4 +1,4 @@
-"""The derivative of the tuned hyperparameters, from the optimality condition.
+"""The derivative of the tuned hyperparameters, by the implicit function theorem.
 
 At a minimum ∇f(θ, r) = 0, so a change dr in the record moves θ by −(∇²f)⁻¹ ∂ᵣ∇f dr. Two kinds of
 direction are left out of that inverse, because the condition says nothing along them:

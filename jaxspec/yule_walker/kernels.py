@@ -50,8 +50,8 @@ class Range(NamedTuple):
         """The value at a coordinate. However far that is, it does not round to an end."""
         info = jnp.finfo(coordinate.dtype)
         if self.high == math.inf:
-            reach = -math.log(info.tiny) - 1
-            return self.low + jnp.exp(jnp.clip(coordinate, -reach, reach))
+            limit = -math.log(info.tiny) - 1
+            return self.low + jnp.exp(jnp.clip(coordinate, -limit, limit))
         margin = float(info.eps) * max(abs(self.low), abs(self.high))
         value = self.low + (self.high - self.low) * jax.nn.sigmoid(coordinate)
         return jnp.clip(value, self.low + margin, self.high - margin)
@@ -304,8 +304,8 @@ class Sharp(Kernel):
     gamma: Scalar = hyperparameter(2.0, low=0.25, high=12.0, seeds=(1.0, 4.0))
 
     def log_decay(self, k: Float[Array, " m"]) -> Float[Array, " m"]:
-        log_reach = jnp.log(jnp.maximum(k, 1) * -jnp.log(self.beta))
-        return jnp.where(k > 0, -jnp.exp(jnp.minimum(self.gamma * log_reach, 10.0)), 0.0)
+        log_scaled_lag = jnp.log(jnp.maximum(k, 1) * -jnp.log(self.beta))
+        return jnp.where(k > 0, -jnp.exp(jnp.minimum(self.gamma * log_scaled_lag, 10.0)), 0.0)
 
 
 def _sinc(x: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The posterior of b under a kernel: Laplace's, widened for what tuning takes as known.
+"""The posterior of b under a kernel: Laplace's approximation, widened for the tuning's error.
 
 Records b₀, the posterior of b is Gaussian, with mean b₀ C v / g and covariance C − C v vᴴ C / g.
 The curvature of −M log b₀ adds to that of the quadratic term, so b₀ has variance g / 2, and
@@ -8,7 +8,6 @@ That alone covers too little where the kernel or the order is a close call. Two 
 up for it. Their constants were calibrated by simulation.
 """
 
-import dataclasses
 from typing import ClassVar
 
 import jax
@@ -29,9 +28,9 @@ from jaxspec.yule_walker.kernels import BY_NAME, DI, CutOff, Kernel, all_ranges,
 _ENTRIES = 2**20
 # Each tuned hyperparameter adds this fraction to the covariance.
 _PER_HYPERPARAMETER = 0.05
-# A cut-off order is in doubt unless its last coefficient passes BIC's threshold by this factor.
+# A cut-off order is uncertain unless its last coefficient passes BIC's threshold by this factor.
 _CLEAR_END = 8.0
-_LEFT_OUT = 4
+_OMITTED_LAGS = 4
 
 
 class KernelPosterior(SpectrumPosterior):
@@ -49,12 +48,15 @@ class KernelPosterior(SpectrumPosterior):
         return Posterior(self.data, self.prior)
 
     def diagonal_loading(self) -> float:
-        """The white floor that was added to the lags."""
-        return float(self.data.lags[0].real - 1)
+        return float(self.data.autocovariances[0].real - 1)
 
     def arrays(self) -> dict[str, Array]:
-        """What is saved."""
-        arrays = dataclasses.asdict(self.data) | self.prior._asdict() | {"tuned": self.tuned}
+        arrays = {
+            "lags": self.data.autocovariances,
+            "count": self.data.count,
+            "pilot": self.data.pilot,
+        }
+        arrays |= self.prior._asdict() | {"tuned": self.tuned}
         return {name: x for name, x in arrays.items() if x is not None}
 
     def degrees_of_freedom(self) -> Float[Array, ""]:
@@ -86,42 +88,41 @@ class KernelPosterior(SpectrumPosterior):
     def sample_spectra(
         self, order: Array, b: Inexact[Array, " n+1"], key: PRNGKeyArray, freqs: Array, draws: int
     ) -> Float[Array, "draws f"]:
-        """Draws of the spectrum from the posterior."""
         drawn = b[0] * _draw(self, order, key, draws)
         return 1 / abs2(jax.vmap(polynomials.transfer, (0, None))(drawn, freqs))
 
 
-def _left_out(b: Inexact[Array, " n+1"], order: Array, count: Array) -> Inexact[Array, "n+1 m"]:
+def _omitted_lags(b: Inexact[Array, " n+1"], order: Array, count: Array) -> Inexact[Array, "n+1 m"]:
     """A covariance root for the reflection coefficients that come just after a cut-off order.
 
     BIC leaves out any with |k|² < log M / M. If the kept ones fade towards that threshold, about
     that much is likely to be missing. If they end abruptly, as in a true AR process, none is.
     """
     threshold = jnp.log(count) / count
-    doubt = 1 / jnp.maximum(abs2(b[order] / b[0]) / (_CLEAR_END * threshold), 1)
+    uncertainty = 1 / jnp.maximum(abs2(b[order] / b[0]) / (_CLEAR_END * threshold), 1)
     delayed = (
         upper_toeplitz(b)
-        .at[order + 1 + jnp.arange(_LEFT_OUT, dtype=order.dtype)]
+        .at[order + 1 + jnp.arange(_OMITTED_LAGS, dtype=order.dtype)]
         .get(mode="fill", fill_value=0)
     )
-    return delayed.T * (doubt * jnp.sqrt(threshold / _LEFT_OUT)).astype(b.dtype)
+    return delayed.T * (uncertainty * jnp.sqrt(threshold / _OMITTED_LAGS)).astype(b.dtype)
 
 
 def _covariance_root(kept: KernelPosterior, order: Array) -> tuple[Array, Array, Array]:
-    """b; a root of its covariance given b₀; and the deviation of b₀, as a fraction of b₀."""
+    """b; a root of its covariance given b₀; and the standard deviation of b₀, over b₀."""
     posterior = kept.posterior()
     b, _ = posterior.estimate()
     root = posterior.covariance_root()
     relative = jnp.sqrt(jnp.sum(abs2(root[0])) / (2 * posterior.parts)) / b[0].real
     widen = jnp.sqrt(1 + _PER_HYPERPARAMETER * kept.tuned.astype(relative.dtype))
     root = widen.astype(b.dtype) * (root - (b / b[0])[:, None] * root[:1])
-    return b, jnp.concatenate([root, _left_out(b, order, kept.data.count)], axis=1), relative
+    return b, jnp.concatenate([root, _omitted_lags(b, order, kept.data.count)], axis=1), relative
 
 
 def _log_spectrum_std(
     kept: KernelPosterior, order: Array, freqs: Float[Array, " f"]
 ) -> Float[Array, " f"]:
-    """The deviation of log Φ, by the delta method: δ log Φ = −2 Re δb(z) / b(z)."""
+    """The standard deviation of log Φ, by the delta method: δ log Φ = −2 Re δb(z) / b(z)."""
     b, root, relative = _covariance_root(kept, order)
     real = not jnp.iscomplexobj(b)
     b, root = as_complex(b), as_complex(root)

@@ -2,7 +2,8 @@
 
 The model is y[t] = Σₖ aₖ y[t − k] + e[t] for t ≥ n, with a ~ N(0, λK) and Var e = σ². With the
 prior written as σ² λ′K, the noise variance has a closed-form maximum, and what is left of the
-marginal likelihood has the form that the search for the maximum-entropy estimator handles.
+marginal likelihood has the form that the search for the maximum-entropy estimator handles. The
+method is from G. Pillonetto, A. Chiuso and G. De Nicolao, Automatica 47 (2011).
 """
 
 import functools
@@ -46,7 +47,7 @@ class Regression(Likelihood):
     def covariance(self) -> Inexact[Array, "n n"]:
         return self.products[1:, 1:]
 
-    def aim(self, prior: Prior) -> Inexact[Array, " n"]:
+    def linear_term(self, prior: Prior) -> Inexact[Array, " n"]:
         v = -self.products[1:, 0]
         if prior.response is None:
             return v
@@ -84,9 +85,9 @@ def windows(options: RecordOptions, y: Inexact[Array, "1 N"]) -> Windows:
     tail = linalg.upper_toeplitz(y[0, : -order - 1 : -1])
     ends = jnp.concatenate([jnp.pad(head, ((0, 0), (0, 1))), jnp.pad(tail, ((0, 0), (1, 0)))])
     products = linalg.hermitian_toeplitz(sums) - matmul(ends.conj().T, ends)
-    # A white floor above the rounding error keeps the residual of a noise-free record positive.
-    floor = 4 * (order + 1) * float(jnp.finfo(y.dtype).eps) * sums[0]
-    products += floor * jnp.eye(order + 1, dtype=y.dtype)
+    # Diagonal loading above the rounding error keeps the residual of a noise-free record positive.
+    loading = 4 * (order + 1) * float(jnp.finfo(y.dtype).eps) * sums[0]
+    products += loading * jnp.eye(order + 1, dtype=y.dtype)
     samples = jnp.asarray(y.shape[1], scaling.scale.dtype)
     k = safe_reflection(sums / sums[0])
     lag = jnp.arange(order, dtype=jnp.int32)

@@ -1,4 +1,4 @@
-"""The global search: descend from the seeds that promise most, and keep the best minimum."""
+"""Multistart search: descend from the best points of the initial grid, and keep the lowest."""
 
 import functools
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from jaxspec.yule_walker.seeds import Seeds, initial_grid
 from jaxspec.yule_walker.surface import Index, Surface
 
 # A seed gets a descent of its own if it is within this many nats of the best minimum so far,
-# unless it lies in the bowl of a minimum already found.
+# unless it lies in the basin of a minimum already found.
 _MARGIN = 2.0
 _MAX_RESTARTS = 3
 _BASIN_FACTOR = 1.5  # how far a minimum's quadratic model may overstate the rise to a seed
@@ -41,7 +41,7 @@ def nothing_found(surface: Surface) -> Found:
 
 
 def _in_basin(seeds: Seeds, minimum: Minimum, score: Array) -> Bool[Array, " s"]:
-    """Whether each seed is about as high as the minimum's quadratic model says, or higher."""
+    """Whether each seed lies in the minimum's basin: no lower than its quadratic model predicts."""
     away, rise = seeds.points - minimum.theta[None], seeds.scores - score
     predicted = (
         jnp.sum(away[:, :, None] * minimum.local.hessian[None] * away[:, None, :], (1, 2)) / 2
@@ -64,7 +64,7 @@ def search(
 ) -> Found:
     """The best candidate and its best θ. `power` is a rough ‖b‖², which seeds λ.
 
-    With `thorough`, every seed near the best gets a descent, even from within a known bowl.
+    With `thorough`, every seed near the best gets a descent, even from within a known basin.
     """
     if not surface.has_freedom:
         return _compare(surface)

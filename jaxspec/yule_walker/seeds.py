@@ -1,4 +1,4 @@
-"""Where the descents start: a grid over each candidate, probed with one factorization a point."""
+"""The initial grid of the search. Each seed, or starting point, costs one factorization."""
 
 import itertools
 import math
@@ -16,7 +16,7 @@ from jaxspec.yule_walker.surface import Index, Surface
 
 # The forecast of a seed holds df fixed, so it overstates the gain. This share of it is believed.
 _TRUST = 0.8
-_LEAST_DF = 1e-6  # it keeps 0 / 0 out of a prior that leaves nothing to the data
+_MIN_DF = 1e-6  # it keeps 0 / 0 out of a prior that leaves nothing to the data
 
 
 class Seeds(NamedTuple):
@@ -47,7 +47,8 @@ def _probe(
     """Find a good θ₀ for a seed, and forecast the objective there.
 
     The first guess spreads `power` over the weights. MacKay's update then rescales λ by the ratio
-    of the estimate's squared prior norm to its degrees of freedom.
+    of the estimate's squared prior norm to its degrees of freedom (D. J. C. MacKay, "Bayesian
+    interpolation", Neural Computation 4, 1992).
     """
     if not surface.reparams[0].tunes_scale:
         return theta, surface.value(index, theta)
@@ -57,8 +58,8 @@ def _probe(
     log_weights = jnp.where(tuned, prior.log_weights + guess, prior.log_weights)
     posterior = surface.factorize(index, prior._replace(log_weights=log_weights))
     u, g = posterior.solve()
-    df = jnp.sum(1 - posterior.factor.diagonal().real ** -2) + _LEAST_DF
-    ratio = (data.gain(g) ** 2 * jnp.sum(abs2(u)) + _LEAST_DF) / df
+    df = jnp.sum(1 - posterior.factor.diagonal().real ** -2) + _MIN_DF
+    ratio = (data.gain(g) ** 2 * jnp.sum(abs2(u)) + _MIN_DF) / df
     gain = posterior.parts * df / 2 * (ratio - 1 - jnp.log(ratio))
     theta = jnp.clip(theta.at[0].set(guess + jnp.log(ratio)), *surface.box)
     return theta, posterior.objective(g) - _TRUST * gain

@@ -27,18 +27,18 @@ from jaxspec.yule_walker.surface import Surface
 if TYPE_CHECKING:
     import optax
 
-_FLOOR_STEP = 32.0
-_ROUGH_FLOOR = 1e-10  # above it, rounding is not what stops a search from converging
-_MAX_FLOOR = 1e-5
+_LOADING_STEP = 32.0
+_ROUGH_LOADING = 1e-10  # above it, rounding is not what stops a search from converging
+_MAX_LOADING = 1e-5
 # Rounding changes the right-hand side of the equations by the fraction eps ‖b‖₁ b₀, and the power
 # of a noise-free line by up to some tens of times that.
 _MAX_ROUNDING = 4e-3
 # A zero is at least about 1 / (n² ‖b‖²) from the circle. If eps is under this share of that, the
 # estimate needs no check.
-_DOUBTFUL = 1e-6
+_NEEDS_CHECK = 1e-6
 # In units of eps, by the bits of the float: the least distance of a zero from the circle.
 _MARGINS = {32: 16, 64: 256}
-_FIRST_FLOOR = 4.0  # in units of eps √n, in float64
+_FIRST_LOADING = 4.0  # in units of eps √n, in float64
 _MAX_LOG_POWER = 36.0  # 1 / eps of float64
 # The linearized objective tends to zero as b → 0, so a minimum that is no lower is that one.
 _COLLAPSE = -1e-4
@@ -80,11 +80,11 @@ def pilot_gain(statistics: Autocovariances, order: int | None) -> Float[Array, "
     return jnp.exp(-levinson.log_errors(k)[bic if order is None else order] / 2)
 
 
-def _with_floor(surface: Surface, floor: Array) -> Surface:
+def _with_loading(surface: Surface, loading: Array) -> Surface:
     """Add white noise. Σ stays Toeplitz, which the minimum-phase guarantee needs."""
     data = cast(Whittle, surface.data)
-    lags = data.lags.at[0].add(floor.astype(data.lags.dtype))
-    return Surface(Whittle(lags, data.count, data.pilot), surface.reparams, surface.candidates)
+    loaded = data.autocovariances.at[0].add(loading.astype(data.autocovariances.dtype))
+    return Surface(Whittle(loaded, data.count, data.pilot), surface.reparams, surface.candidates)
 
 
 def rough_power(reflection: Inexact[Array, " n"], order: Array) -> Float[Array, ""]:
@@ -96,18 +96,18 @@ def rough_power(reflection: Inexact[Array, " n"], order: Array) -> Float[Array, 
 
 class _Attempt(NamedTuple):
     found: Found
-    floor: Float[Array, ""]
+    loading: Float[Array, ""]
     again: Bool[Array, ""]
 
 
 def _locate(plan: Plan, surface: Surface, power: Array) -> _Attempt:
-    """The best candidate and θ, and the white floor that its estimate needs.
+    """The best candidate and θ, and the diagonal loading that its estimate needs.
 
     On noise-free lines Σ is singular to rounding: the objective is rough, and the zeros of b lie
-    closer to the unit circle than a float can tell. The floor starts near machine precision, and
-    rises until the search converges, the zeros are clearly inside, and their distance from the
-    circle, which sets the power of a line, is not the work of rounding. Float32 is spared the last
-    test, as it gets a status for that.
+    closer to the unit circle than a float can tell. The loading starts near machine precision,
+    and rises until the search converges, the zeros are clearly inside, and their distance from
+    the circle, which sets the power of a line, is not the work of rounding. Float32 is spared the
+    last test, as it gets a status for that.
     """
     info, size, by_newton = jnp.finfo(surface.dtype), surface.data.size, plan.optimizer is None
     eps, double = float(info.eps), info.bits == 64
@@ -116,21 +116,21 @@ def _locate(plan: Plan, surface: Surface, power: Array) -> _Attempt:
         descend = functools.partial(descent.with_optax, plan.optimizer)
 
     def attempt(last: _Attempt) -> _Attempt:
-        floor = last.floor * _FLOOR_STEP
-        floored = _with_floor(surface, floor)
-        found = search(floored, power, descend)
+        loading = last.loading * _LOADING_STEP
+        loaded = _with_loading(surface, loading)
+        found = search(loaded, power, descend)
 
-        def unsound() -> Array:
-            b, _ = floored.posterior(found.candidate, found.theta).estimate()
-            stuck = ~found.converged & by_newton & (floor < _ROUGH_FLOOR)
+        def needs_more() -> Array:
+            b, _ = loaded.posterior(found.candidate, found.theta).estimate()
+            stuck = ~found.converged & by_newton & (loading < _ROUGH_LOADING)
             rounded = double & (eps * jnp.sum(jnp.abs(b)) * b[0].real > _MAX_ROUNDING)
             return stuck | rounded | ~levinson.is_minimum_phase(b, _MARGINS[info.bits] * eps)
 
-        again = when(power * size**2 * eps > _DOUBTFUL, unsound, jnp.array(False))
-        return _Attempt(found, floor, again & (floor < _MAX_FLOOR))
+        again = when(power * size**2 * eps > _NEEDS_CHECK, needs_more, jnp.array(False))
+        return _Attempt(found, loading, again & (loading < _MAX_LOADING))
 
-    first = eps * (_FIRST_FLOOR * size**0.5 if double else 1)
-    before = jnp.asarray(first / _FLOOR_STEP, surface.dtype)
+    first = eps * (_FIRST_LOADING * size**0.5 if double else 1)
+    before = jnp.asarray(first / _LOADING_STEP, surface.dtype)
     start = _Attempt(nothing_found(surface), before, jnp.array(True))
     return while_loop(lambda last: last.again, attempt, start, surface)
 
@@ -149,9 +149,9 @@ def _surface(
     """The surface, and a rough ‖b‖²."""
     k, support = statistics.reflection, statistics.support
     if plan.exact:
-        data = Whittle(statistics.lags, support.samples, None)
+        data = Whittle(statistics.values, support.samples, None)
     else:
-        data = Whittle(statistics.lags, support.windows, pilot_gain(statistics, plan.pilot_order))
+        data = Whittle(statistics.values, support.windows, pilot_gain(statistics, plan.pilot_order))
     low = orders.select(k, support.samples, "bic", least=0, most=support.order)
     log_variance = 2 * jnp.log(statistics.scaling.scale)
     reparams = tuple(Reparameterization(Partitioned(x), log_variance, plan.fixed) for x in kernels)
@@ -171,9 +171,9 @@ def tune(plan: Plan, statistics: Autocovariances, kernels: tuple[Kernel, ...]) -
     locate = functools.partial(_locate, plan)
     if plan.optimizer is None:  # an optimizer may hold traced values, which the loop cannot take
         locate = batching.looped_on_cpu(locate)
-    found, floor, _ = lax.stop_gradient(locate(*lax.stop_gradient((surface, power))))
+    found, loading, _ = lax.stop_gradient(locate(*lax.stop_gradient((surface, power))))
 
-    surface, index, theta = _with_floor(surface, floor), found.candidate, found.theta
+    surface, index, theta = _with_loading(surface, loading), found.candidate, found.theta
     if surface.has_freedom:
         theta = implicit.minimizer(surface, index, theta)
     posterior = surface.posterior(index, theta)
@@ -185,7 +185,7 @@ def tune(plan: Plan, statistics: Autocovariances, kernels: tuple[Kernel, ...]) -
 
     scaling, tunes_scale = statistics.scaling, surface.reparams[0].tunes_scale
     lam = jnp.stack([x["lam"] for x in hyperparameters])[choice]
-    lost = (floor >= _MAX_FLOOR) | ~(lam > 0) | (jnp.isinf(lam) & tunes_scale)
+    lost = (loading >= _MAX_LOADING) | ~(lam > 0) | (jnp.isinf(lam) & tunes_scale)
     # A search that rounding has stopped ends at a smooth b, which hides how wide the range is.
     lost |= ~found.converged & too_coarse(scaling, jnp.sqrt(power)[None])
     valid = jnp.all(jnp.stack(in_range)) & _keeps_the_guarantee(posterior.prior)
@@ -193,7 +193,7 @@ def tune(plan: Plan, statistics: Autocovariances, kernels: tuple[Kernel, ...]) -
         (scaling.code > Code.ORDER_LOWERED.value, scaling.code),
         (~valid, Code.INVALID_KERNEL),
         ((objective > _COLLAPSE) & (tunes_scale and not plan.exact), Code.COLLAPSED),
-        (lost | too_coarse(scaling, b, floor), Code.IMPRECISE),
+        (lost | too_coarse(scaling, b, loading), Code.IMPRECISE),
         (~found.converged, Code.NOT_CONVERGED),
         (True, scaling.code),
     )
