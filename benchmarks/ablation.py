@@ -20,7 +20,8 @@ from jaxspec.study import PROCESSES, log_spectral_distance
 from tests import hard, switches
 
 FREQS = np.linspace(0, 0.5, 1025)
-RUNS = {100: 128, 500: 64, 4000: 16}  # of each process, by the length of its records
+RUNS = {100: 128, 500: 64, 2048: 24}  # of each process, by the length of its records
+HELD_OUT_LENGTHS = (256, 2048)
 
 
 @functools.cache
@@ -65,7 +66,7 @@ def lines_right(model, freqs, samples):
 def held_out_errors(real):
     """The prediction error in each case of `benchmarks.prediction`. Those of one N share a fit."""
     errors = []
-    for samples in prediction.LENGTHS:
+    for samples in HELD_OUT_LENGTHS:
         if cases := [y for _, length, y in real if length == samples]:
             model = jaxspec.fit(np.concatenate(cases)[:, :samples])
             ends = np.cumsum(list(map(len, cases)))[:-1]

@@ -9,7 +9,8 @@ from statsmodels.tsa.stattools import pacf_burg
 
 import jaxspec
 from jaxspec import Status, blocks
-from jaxspec.burg import fast
+from jaxspec.burg import coefficients, fast
+from jaxspec.inputs.preparation import RecordOptions
 from jaxspec.numerics import fourier
 from tests.support import AR2, AR4, arma, complex_noise, pair, slope, slow
 
@@ -21,6 +22,24 @@ def test_burg_is_that_of_statsmodels(order):
     y = arma([1], AR4, 3000) + 30 * np.sin(np.arange(3000))
     expected = -pacf_burg(y, order, demean=False)[0][1:]
     assert_allclose(blocks.burg_reflection(1e-30 * y, order), expected, atol=1e-7)
+
+
+def test_the_default_starts_from_the_tapered_burg_of_its_manual():
+    """A Tukey-weighted mean, and a trapezoid on the windows of the first 32 stages."""
+    y, order = arma([1], AR4, 900) + 30 * np.sin(np.arange(900)), 40
+    centres = np.arange(900) + 0.5
+    tukey = np.interp(centres, np.linspace(0, 900, 9001), signal.windows.tukey(9001, 2 * 90 / 900))
+    mean = np.average(y, weights=tukey)
+    f, b, expected = y[1:] - mean, y[:-1] - mean, []
+    for m in range(order):
+        place = np.arange(len(f)) + 0.5
+        w = np.minimum(np.minimum(place, place[::-1]) / 18, 1) if m < 32 else np.ones(len(f))
+        expected.append(k := -2 * (w @ (f * b)) / (w @ (f * f + b * b)))
+        f, b = (f + k * b)[1:], (b + k * f)[:-1]
+    options = RecordOptions(order, "burg", "constant", False)
+    found = jax.jit(coefficients.estimate, static_argnums=0)(options, y[None])
+    assert_allclose(found.scaling.offset, mean)
+    assert_allclose(found.reflection, expected, atol=1e-7)
 
 
 def test_complex_burg_from_correlations_is_that_of_the_definition():

@@ -107,6 +107,25 @@ def test_trouble_is_named():
         jaxspec.csd(ROWS, ROWS[:2])
 
 
+def test_every_front_door_warns_of_a_glitch(tmp_path, monkeypatch, capsys):
+    spike = 999 * (T == 400)
+    for function in jaxspec.csd, jaxspec.coherence:
+        with pytest.warns(RuntimeWarning, match=r"dominate.* y \(sample 400\);") as caught:
+            function(X, Y - spike)
+        assert caught[0].filename == __file__
+    with pytest.warns(RuntimeWarning, match=r"x \(sample 400\), y \(sample 400\)"):
+        jaxspec.coherence(NOISE + spike, OTHER + spike)
+    with pytest.warns(UserWarning, match=r"fitted across: y \(sample 400\)"):
+        assert jaxspec.coherence(X, Y - spike, outliers="gaps")[1].mean() > 0.4
+    with pytest.warns(RuntimeWarning, match=r"dominate.* window 1 \(sample 176\);"):
+        jaxspec.spectrogram(Y - spike)
+    monkeypatch.setattr(cache, "enable", lambda: None)
+    np.savetxt(path := tmp_path / "two.csv", np.c_[X, Y - spike], header="in out", comments="")
+    with warnings.catch_warnings(action="always"):
+        assert main(["coherence", str(path), "--nfft", "8"]) == 0
+    assert "'out' (sample 400)" in capsys.readouterr().err
+
+
 def test_the_command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(cache, "enable", lambda: None)

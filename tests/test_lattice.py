@@ -10,9 +10,10 @@ from statsmodels.tsa.stattools import levinson_durbin_pacf
 import jaxspec
 from jaxspec import ARModel, Status, blocks
 from jaxspec.burg.orders import default_order, lattice_order
-from jaxspec.lattice import model_averaging, priors
+from jaxspec.lattice import model_averaging, priors, scale_mixture
 from jaxspec.lattice.octaves import octaves
 from jaxspec.numerics.elementwise import quick_log
+from tests import sparse_reference
 from tests.hard import KINDS, exact_variance, hard_records
 from tests.support import (
     AR2,
@@ -70,12 +71,33 @@ def test_the_octaves_add_up_to_the_later_lags(order):
     assert not total(z)[:8].any()
 
 
-def test_the_blocks_make_the_fit():
+@pytest.mark.parametrize("kind", ["real", "complex"])
+def test_the_sparse_stage_is_its_slow_reference(kind):
+    """Noise; a faint line and a strong one; an echo; and both at once, so that they compete."""
+    order, lag = 150, np.arange(150)
+    noise = complex_noise((5, order)) if kind == "complex" else arma([1], [1], (5, order))
+    line, echo = np.exp(0.9j * lag) if kind == "complex" else np.cos(0.9 * lag), lag == 40
+    z = noise + np.array([0 * line, 0.7 * line, 5 * line, 6 * echo, 0.8 * line + 5 * echo])
+    table = model_averaging.table(order, np.float64(600))
+    dense = jax.jit(jax.vmap(lambda z: model_averaging.average(z, table)))(z)
+    found = jax.jit(jax.vmap(scale_mixture.refine))(z, dense)
+    assert found.kept[0].min() > 0.9 > 0.01 > found.kept[2:, 40].max()
+    for i, row in enumerate(z):
+        expected = sparse_reference.refine(
+            row, np.asarray(dense.mean[i]), np.asarray(dense.gain[i])
+        )
+        for ours, theirs in zip(found[:4], expected, strict=True):
+            assert_allclose(ours[i], theirs, rtol=1e-7, atol=1e-9)
+
+
+def test_the_blocks_make_the_fit_but_for_its_taper():
     y = X - X.mean()
     k = blocks.shrink_reflection(blocks.burg_reflection(y, 256), len(y))
-    model = jaxspec.fit(X)
+    model, by_blocks = jaxspec.fit(X), ARModel.from_coefficients(blocks.step_up(k, y.var()))
     assert model.kernel == "lattice"
-    assert_allclose(blocks.step_up(k, y.var()), model.b, atol=1e-10)
+    error = decibels_apart(model.spectrum(FREQS), true_spectrum([1], AR2))
+    assert decibels_apart(by_blocks.spectrum(FREQS), model.spectrum(FREQS)) < error / 3
+    assert_allclose(blocks.step_up(model.reflection, y.var()), model.b, atol=1e-10)
     assert_allclose(ARModel.from_coefficients(model.b).reflection, model.reflection, atol=1e-12)
     assert_allclose(jaxspec.fit(X, kernel="lattice").b, model.b)
 

@@ -17,12 +17,9 @@ from jaxtyping import Float, Int
 DIAGONAL_MASSES = {
     "white": 35.0,  # all lags zero
     "cut-off": 60.0,  # flat up to an order p, whose mass falls as 1 / p, and zero after it
-    "geometric": 1.0,  # the paper's λ βᵐ
     "power law": 3.0,  # 1 / m or 1 / m², times a slow geometric decay
-    "faint tail": 1.0,  # a coloured background, and then a faint tail that falls as 1 / m
 }
 SCALES = np.geomspace(0.001, 3, 8)  # each diagonal shape comes at these variances of the first lag
-_TAIL_SCALE, _BACKGROUND_LAGS = 0.1, 4  # the tail's scales over `SCALES`; the lags before it
 _BACKGROUND_VARIANCE = 0.5  # of each lag of a coloured background
 # The first lags each have a variance of their own. Later ones share one, in bins of a sixth octave.
 _SINGLE_LAGS, _BINS_PER_OCTAVE = 32, 6
@@ -43,17 +40,13 @@ class Resonance(NamedTuple):
 RESONANCES = {
     # A line in noise and a deep notch both give coefficients that oscillate and fall as 1 / m.
     "faint line": Resonance(2.0, 0.05, None, 0.97, 17),
-    "moderate line": Resonance(0.5, 0.5, None, 0.97, 17),
     "strong line": Resonance(3.0, 3.0, None, 0.995, 33),
     "faint bump": Resonance(3.0, 0.02, 2.0, 0.97, 17),
     "bump": Resonance(4.0, 0.06, 3.5, 0.97, 17),
     # These lie over a coloured background.
     "strong resonance": Resonance(2.0, 0.2, 4.0, 0.8, 9, background=3),
     "long resonance": Resonance(1.0, 0.05, 20.0, 0.8, 9, background=4),
-    "faint resonance": Resonance(0.7, 0.02, 10.0, 0.8, 9, background=2),
-    "narrow resonance": Resonance(0.3, 0.012, 20.0, 0.97, 17, background=2),
     "three resonances": Resonance(3.0, 0.25, 3.0, 0.88, 8, tones=3),
-    "three faint resonances": Resonance(0.2, 0.04, 8.0, 0.88, 8, tones=3),
 }
 RESONANT_LAGS = 48  # the lags that the resonant priors cover; saved models depend on it
 _RANK = 20  # the eigenvectors that are kept of each
@@ -96,10 +89,7 @@ def diagonal(order: int) -> Diagonal:
     families = {
         "white": 0 * m[None],
         "cut-off": scaled(np.tri(len(m))),
-        "geometric": scaled(decays),
         "power law": scaled(np.concatenate([slow / m, slow / m**2])),
-        "faint tail": _BACKGROUND_VARIANCE * (m <= _BACKGROUND_LAGS)
-        + scaled(_TAIL_SCALE * slow / m),
     }
     log_mass = []
     for name, mass in DIAGONAL_MASSES.items():
