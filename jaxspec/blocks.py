@@ -2,8 +2,8 @@
 
 Each takes one record, in its own units; use `jax.vmap` for a batch. None of them removes a mean
 or sets a status. The lattice estimator is `burg_reflection`, `shrink_reflection` and `step_up`, in
-that order, but for the short taper that `fit` puts on the record's ends. The rest are the paper's.
-Their `count` is its M: `fit` uses N − n with a pilot, and N without.
+that order. Blocks keep their numbers while the default improves, so these only come close to `fit`.
+The rest are the paper's. Their `count` is its M: `fit` uses N − n with a pilot, and N without.
 
 >>> import jax, jaxspec
 >>> from jaxspec import blocks, kernels
@@ -28,7 +28,7 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxspec.burg import fast, recursion
 from jaxspec.inputs import checks
-from jaxspec.lattice import model_averaging
+from jaxspec.lattice import model_averaging, priors
 from jaxspec.lattice.shrinkage import shrink
 from jaxspec.numerics import levinson
 from jaxspec.numerics.elementwise import abs2
@@ -109,7 +109,8 @@ def burg_reflection(y: Inexact[Array, " N"], order: int) -> Inexact[Array, " ord
 def _shrunk(reflection: Inexact[Array, " n"], samples: Scalar) -> Inexact[Array, " n"]:
     samples = jnp.asarray(samples, reflection.real.dtype)
     windows = samples - jnp.arange(1, len(reflection) + 1, dtype=samples.dtype)
-    return shrink(reflection, windows, model_averaging.table(len(reflection), samples)).reflection
+    table = model_averaging.table(len(reflection), samples, priors.RELEASED)
+    return shrink(reflection, windows, table).reflection
 
 
 def shrink_reflection(reflection: Inexact[Array, " n"], samples: Scalar) -> Inexact[Array, " n"]:

@@ -62,6 +62,11 @@ def of_blocks(y):
     }
 
 
+def of_lattice_blocks(y):
+    k = blocks.burg_reflection(y, 60)
+    return {"k": k, "shrunk": blocks.shrink_reflection(k, len(y)), "up": blocks.step_up(k)}
+
+
 def fitted(**options):
     return lambda y: of_model(jaxspec.fit(y, **options))
 
@@ -88,6 +93,7 @@ CALLS = {
     "burg": lambda y: of_model(baselines.max_entropy(y, lags="burg", criterion="cic")),
     "kernel_pem": lambda y: of_model(baselines.kernel_pem(y, order=20)),
     "blocks": of_blocks,
+    "lattice blocks": of_lattice_blocks,
     "psd": lambda y: {"both": jaxspec.psd(y, 8.0, nfft=16, kernel="di", bins="sample")},
 }
 
@@ -158,11 +164,6 @@ def of_scipys_names(y):
         "csd": jaxspec.csd(y, other),
         "coherence": jaxspec.coherence(y, other, level=0.9),
     }
-
-
-def of_lattice_blocks(y):
-    k = blocks.burg_reflection(y, 8)
-    return {"k": k, "shrunk": blocks.shrink_reflection(k, len(y)), "up": blocks.step_up(k)}
 
 
 def of_study(_):

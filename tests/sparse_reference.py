@@ -39,7 +39,7 @@ def log_densities(x):
 def hypotheses(x, counts):
     """For each sparse prior: its log odds against the dense hypothesis, and two moments.
 
-    Those are the posterior gain of each entry, and its posterior variance. An entry's likelihood is
+    Those are the posterior means of each entry's gain and of its square. An entry's likelihood is
     raised to its count, since the entries are not independent.
     """
     logs, priors, gains = log_densities(x), list(sparse_priors()), 1 - 1 / VARIANCES
@@ -47,16 +47,15 @@ def hypotheses(x, counts):
     for prior in priors:
         evidence = special.logsumexp(logs, axis=1, b=prior)
         posterior = prior * np.exp(np.minimum(logs - evidence[:, None], 700))
-        gain = posterior @ gains
-        variance = gain + np.abs(x) ** 2 * (posterior @ gains**2 - gain**2)
-        yield LOG_ODDS - np.log(len(priors)) + counts @ evidence - dense, gain, variance
+        odds = LOG_ODDS - np.log(len(priors)) + counts @ evidence - dense
+        yield odds, posterior @ gains, posterior @ gains**2
 
 
 def refine(z, dense_mean, dense_gain):
-    """The posterior mean, its degrees of freedom, the weight left to the dense result, and the
-    variance from single lags."""
+    """The mean, its df, the weight left to the dense result, and the variance of single lags."""
     order, real = len(z), not np.iscomplexobj(z)
-    mean, kept, variance, df = np.zeros_like(z), np.ones(order), np.zeros(order), 0.0
+    mean, kept, df = np.zeros_like(z), np.ones(order), 0.0
+    mass, first, second = np.zeros((3, order))  # of the gain of single lags
     for window in windows(order):
         lags, effective = np.flatnonzero(window), window @ window
         size = next(2**j for j in range(20) if 2**j >= 4 / 3 * len(lags))
@@ -79,9 +78,16 @@ def refine(z, dense_mean, dense_gain):
         gain += (of_lines.sum() - gain) * near**2 / (near**2 + LEAKAGE_ENERGY**2)
         restored = window * effective**0.5 * (dft.conj().T @ (gain * c)) / size
 
-        single_gain = window**2 * (of_singles @ singles[1])
-        mean += (restored.real if real else restored) + single_gain * z
-        variance += window**2 * (of_singles @ singles[2])
+        mean += restored.real if real else restored
+        df += gain.sum() * effective / size
         kept -= window**2 * (1 - weights[0])
-        df += gain.sum() * effective / size + single_gain.sum()
-    return mean + kept * dense_mean, df + kept @ dense_gain, kept, variance
+        mass += window**2 * of_singles.sum()
+        first += window**2 * (of_singles @ singles[1])
+        second += window**2 * (of_singles @ singles[2])
+    variance = first + np.abs(z) ** 2 * (second - first**2 / np.maximum(mass, 1e-300))
+    return (
+        mean + first * z + kept * dense_mean,
+        df + first.sum() + kept @ dense_gain,
+        kept,
+        variance,
+    )

@@ -13,15 +13,15 @@ from jaxspec.burg import fast, taper
 from jaxspec.channels import links, record
 from jaxspec.channels import shrinkage as channel_shrinkage
 from jaxspec.incomplete import imputation
-from jaxspec.lattice import fit, model_averaging, posterior, priors, scale_mixture, shrinkage
+from jaxspec.lattice import fit, posterior, priors, scale_mixture, shrinkage
 from jaxspec.model import peaks
 
 NEVER = -1e9  # log odds
 ROUNDS = len(imputation._DRAW_SCALES)
 
 
-def without(table, family):
-    return priors, table, {name: x for name, x in getattr(priors, table).items() if name != family}
+def without(family):
+    return priors, "DEFAULT", tuple(x for x in priors.DEFAULT if x != family)
 
 
 def flat_trend(stretches, dtype):
@@ -43,8 +43,7 @@ def equal_masses(z, linked, table):
 
 
 PRIORS = {
-    **{name: without("DIAGONAL_MASSES", name) for name in priors.DIAGONAL_MASSES},
-    **{name: without("RESONANCES", name) for name in priors.RESONANCES},
+    **{name: without(name) for name in priors.DEFAULT},
     "sparse lines": (scale_mixture, "LOG_ODDS", (NEVER, scale_mixture.LOG_ODDS[1])),
     "sparse lags": (scale_mixture, "LOG_ODDS", (scale_mixture.LOG_ODDS[0], NEVER)),
 }
@@ -76,16 +75,11 @@ CHANNELS = {
 SWITCHES = PRIORS | CORRECTIONS | IMPUTATION | CHANNELS
 
 
-def forget_tables():
-    for cached in priors.diagonal, priors.resonant, model_averaging._energies, fit._cached_table:
-        cached.cache_clear()
-
-
 @contextlib.contextmanager
 def switched_off(name):
-    forget_tables()
+    fit._cached_table.cache_clear()
     try:
         with mock.patch.object(*SWITCHES[name]):
             yield
     finally:
-        forget_tables()
+        fit._cached_table.cache_clear()

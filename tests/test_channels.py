@@ -155,7 +155,7 @@ def test_shared_lines_and_long_delays():
     assert "lag of 100 samples" in str(model[4])
 
 
-@pytest.mark.parametrize(("decibels", "least_ok"), [(30, 0.9), (35, 0.8), (45, 0.2), (55, 0)])
+@pytest.mark.parametrize(("decibels", "least_ok"), [(30, 0.9), (35, 0.8), (45, 0.5), (55, 0.1)])
 def test_a_clean_line_leaves_no_false_coherence_without_a_status(decibels, least_ok):
     rng, ok, coherence, low = np.random.default_rng(0), [], [], []
     for _ in range(4):
@@ -164,17 +164,20 @@ def test_a_clean_line_leaves_no_false_coherence_without_a_status(decibels, least
             y[:, channel] += size * np.sin(2 * np.pi * (f * T + rng.random((16, 1))))
         model = as_batch(*y)
         assert set(model.status.name) <= {"OK", "WIDE_RANGE"}
-        far = (np.abs(F - f) > 0.03) & np.asarray(model.ok)[:, None]  # where the truth is zero
+        far = np.abs(F - f) > 0.03  # where the truth is zero
         ok.extend(np.asarray(model.ok))
-        coherence.extend(np.asarray(model.coherence(F))[..., 0, 1][far])
-        low.extend(np.asarray(model.coherence_band(F)[0])[..., 0, 1][far])
-    assert np.mean(ok) >= least_ok
-    assert np.sum(coherence) <= 0.07 * len(coherence)
-    assert np.sum(np.array(low) > 0.02) <= 0.15 * len(low)
+        coherence.extend(np.mean(np.asarray(model.coherence(F))[..., 0, 1], 1, where=far))
+        low.extend(np.mean(np.asarray(model.coherence_band(F)[0])[..., 0, 1] > 0.02, 1, where=far))
+    ok, coherence, low = map(np.array, (ok, coherence, low))
+    assert ok.mean() >= least_ok
+    assert coherence[ok].mean() < 0.07
+    assert low[ok].mean() < 0.15
+    if decibels == 55:  # there the status is needed, and it picks the right records
+        assert coherence[~ok].mean() > 0.1
 
 
 def test_every_fit_is_stable_and_keeps_each_variance():
-    rng = np.random.default_rng(0)
+    rng, checked = np.random.default_rng(0), 0
     for _ in range(3):
         kinds = rng.choice(list(hard.KINDS.values()), (16, 3))
         y = np.array([[kind(rng, T) for kind in row] for row in kinds])
@@ -190,6 +193,8 @@ def test_every_fit_is_stable_and_keeps_each_variance():
                 coefs, model.innovation_covariance[i] / np.outer(scale, scale)
             )
             assert_allclose(found, 1, rtol=0.01)
+            checked += 1
+    assert checked >= 8
 
 
 def test_bad_channels_get_a_status_that_names_the_cause():

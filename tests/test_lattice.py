@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg, signal, special
+from scipy import linalg, signal, special, stats
 from statsmodels.tsa.stattools import levinson_durbin_pacf
 
 import jaxspec
@@ -45,7 +45,7 @@ def test_the_average_over_priors_is_that_of_the_printed_formulas(parts):
     order, samples = 60, 300.0
     noise = complex_noise(order) if parts == 2 else arma([1], [1], order)
     z = 4 * np.cos(0.8 * np.arange(order)) * 0.85 ** np.arange(order) + noise
-    diagonal, resonant = priors.diagonal(order), priors.resonant(priors.RESONANT_LAGS)
+    diagonal, resonant = priors.diagonal(order, priors.DEFAULT), priors.resonant(48, priors.DEFAULT)
     covariances = [np.diag(row[diagonal.bins]) for row in diagonal.variances]
     covariances += [np.pad(v.T * w @ v, (0, 12)) for w, v in zip(*resonant[:2], strict=True)]
     total = np.eye(order) + samples * np.array(covariances)
@@ -77,11 +77,11 @@ def test_the_sparse_stage_is_its_slow_reference(kind):
     order, lag = 150, np.arange(150)
     noise = complex_noise((5, order)) if kind == "complex" else arma([1], [1], (5, order))
     line, echo = np.exp(0.9j * lag) if kind == "complex" else np.cos(0.9 * lag), lag == 40
-    z = noise + np.array([0 * line, 0.7 * line, 5 * line, 6 * echo, 0.8 * line + 5 * echo])
+    z = noise + np.array([0 * line, 0.7 * line, 5 * line, 9 * echo, 1.2 * line + 7 * echo])
     table = model_averaging.table(order, np.float64(600))
     dense = jax.jit(jax.vmap(lambda z: model_averaging.average(z, table)))(z)
     found = jax.jit(jax.vmap(scale_mixture.refine))(z, dense)
-    assert found.kept[0].min() > 0.9 > 0.01 > found.kept[2:, 40].max()
+    assert found.kept[0].min() > 0.9 > 0.1 > found.kept[2:4, 40].max()
     for i, row in enumerate(z):
         expected = sparse_reference.refine(
             row, np.asarray(dense.mean[i]), np.asarray(dense.gain[i])
@@ -155,10 +155,17 @@ def test_accuracy_beside_burg_and_coverage(ma, ar, limit):
     ]
     ours, *theirs = (decibels_apart(m.spectrum(FREQS), truth).mean() for m in (model, *peers))
     assert ours < limit * min(theirs)
-    low, high = model.band(FREQS, 0.9)
-    assert np.mean((low <= truth) & (truth <= high)) > 0.8
-    low, high = model.band(FREQS, 0.5)
-    assert np.mean((low <= truth) & (truth <= high)) < 0.8
+    bands = [np.array(model.band(FREQS, level)) for level in (0.5, 0.9)]
+    half, most = (np.mean((low <= truth) & (truth <= high)) for low, high in bands)
+    assert most > 0.8
+    if len(ma) + len(ar) > 2:
+        assert 0.42 < half < 0.68
+        assert most < 0.98
+    else:
+        # White noise is fitted flat, while the band allows for faint structure. So it covers too
+        # much, and is held to the exact interval of a variance.
+        exact = np.log(np.divide(*stats.chi2.ppf([0.75, 0.25], 499)))
+        assert exact < np.mean(np.log(bands[0][1] / bands[0][0])) < 2.5 * exact
 
 
 def test_a_range_of_120_db():

@@ -35,7 +35,7 @@ def check_fields(model, y):
     assert model.ok
     assert model.status == jaxspec.Status.OK
     assert (model.shape, b.shape, model.order_used, model.fs) == ((), (n + 1,), n, 1)
-    assert_allclose([model.offset, model.slope], [y.mean(), 0])
+    assert_allclose([model.offset, model.slope], [y.mean(), 0], atol=1 / len(y) ** 0.5)
     assert_allclose(model.polynomial, b / b[0])
     assert_allclose(model.predictor, -b[1:] / b[0])
     assert_allclose(model.innovation_variance, b[0] ** -2)
@@ -89,7 +89,7 @@ def check_frequency_domain(model, y):
 
 
 def check_time_domain(model, y):
-    b, mean = np.asarray(model.b), y.mean()
+    b, mean = np.asarray(model.b), float(model.offset)
     assert_allclose(model.impulse_response(9), signal.lfilter([1], b, np.eye(9)[0]))
     covariance = linalg.toeplitz(model.autocovariance(19))
     assert_allclose(covariance[0, 0], y.var())

@@ -56,8 +56,9 @@ def test_containers_and_types_give_the_float_result(convert):
 def test_offsets_and_trends():
     line = 100 + 0.3 * np.arange(1000)
     assert_allclose(jaxspec.psd(X + 100)[1], jaxspec.psd(X)[1], rtol=1e-8)
-    expected = jaxspec.psd(signal.detrend(X), detrend=False)[1]
+    expected = jaxspec.psd(signal.detrend(X), detrend="linear")[1]
     assert_allclose(jaxspec.psd(X + line, detrend="linear")[1], expected, rtol=1e-8)
+    assert decibels_apart(expected, jaxspec.psd(signal.detrend(X), detrend=False)[1]) < 0.05
     with pytest.raises(ValueError, match="nothing but its trend"):
         jaxspec.psd(line, detrend="linear")
 

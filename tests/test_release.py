@@ -25,7 +25,8 @@ RELEASES["60d86e1"]["types"]["study in float32"] |= dict.fromkeys(("ma", "ar"), 
 @pytest.mark.parametrize("name", release.CALLS)
 def test_numbers(name):
     found = release.CALLS[name](Y)
-    for frozen in RELEASES.values():
+    assert name in RELEASES["60d86e1"]
+    for frozen in (x for x in RELEASES.values() if name in x):
         for key, expected in frozen[name].items():
             assert_allclose(release.real_numbers(found[key]), expected, 1e-6, 1e-9, err_msg=key)
 

@@ -207,7 +207,7 @@ def test_a_clean_line_is_one_peak_with_its_whole_power(samples, noise):
     assert model.ok
     assert_allclose(frequency, [0.0725], atol=1e-4)
     assert_allclose(power, [0.5], rtol=0.02)
-    assert_allclose(model.offset, y.mean())
+    assert abs(model.offset) < abs(y.mean()) / 10  # the line has no mean
 
 
 def test_clean_lines_at_any_frequency_and_phase_do_not_split():
@@ -216,4 +216,4 @@ def test_clean_lines_at_any_frequency_and_phase_do_not_split():
     y = np.exp(2j * np.pi * freqs * T[:101] + 1j * phases) + 1e-3 * complex_noise((16, 101))
     model = jaxspec.fit(y.real + 5 + 0.1 * T[:101], detrend="linear")
     assert_allclose([model[i].peaks().power[0] for i in range(16)], 0.5, rtol=0.1)
-    assert_allclose(model.slope, 0.1 + np.polyfit(T[:101], y.real.T, 1)[0])
+    assert np.std(model.slope - 0.1) < np.std(np.polyfit(T[:101], y.real.T, 1)[0]) / 2

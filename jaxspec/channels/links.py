@@ -52,7 +52,7 @@ def _partial(own: Array, cross: Array, other: Array) -> Float[Array, " h+1"]:
 
 def _log_odds(z: Float[Array, "c c n"], samples: Array) -> Float[Array, "c c"]:
     """The log Bayes factor of the diagonal priors together, against all of z being noise."""
-    table = priors.diagonal(z.shape[-1])
+    table = priors.diagonal(z.shape[-1], priors.DEFAULT)
     variances = samples * table.variances.astype(z.dtype)
     members = np.eye(variances.shape[1], dtype=z.dtype)[table.bins]
     gains = matmul(matmul(z**2, members), (variances / (1 + variances)).T)

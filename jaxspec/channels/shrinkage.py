@@ -50,7 +50,7 @@ def _shared_masses(
     """How the others in its class scale each entry's masses, as in a Dirichlet process."""
     alone = _each(lambda z: model_averaging.average(z, table).weights, z)
     size, alone = len(z), alone.reshape(-1, alone.shape[-1])
-    masses = _TABLE_WEIGHT * np.exp(model_averaging.log_masses(z.shape[-1])).astype(z.dtype)
+    masses = _TABLE_WEIGHT * jnp.exp(table.log_mass)
     own, counted = np.eye(size, dtype=bool).ravel(), linked.ravel().astype(z.dtype)
     classes, factors = np.stack([own, ~own]).astype(z.dtype), 1
     for _ in range(_ROUNDS):

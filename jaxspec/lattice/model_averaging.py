@@ -28,7 +28,8 @@ class Table(NamedTuple):
     """The priors at one N. Records of one length share it."""
 
     samples: Float[Any, ""]
-    log_det: Float[Any, " priors"]  # of I + K; the diagonal priors come first
+    log_mass: Float[Any, " priors"]  # the diagonal priors come first
+    log_det: Float[Any, " priors"]  # of I + K
     residual_gain: Float[Any, "bins diagonal"]  # I − G
     powers: Float[Any, "diagonal 2*bins"]  # G, and then G²
     vectors: Float[Any, "resonant rank head"]
@@ -47,35 +48,32 @@ class Average(NamedTuple):
 
 
 @functools.cache
-def _energies(head: int) -> Float[np.ndarray, "resonant rank head+f"]:
-    vectors = priors.resonant(head).vectors
+def _energies(head: int, families: priors.Families) -> Float[np.ndarray, "resonant rank head+f"]:
+    vectors = priors.resonant(head, families).vectors
     return abs2(np.concatenate([vectors, np.fft.rfft(vectors, PROFILE_SIZE)], -1))
 
 
-def table(order: int, samples: Float[Any, ""]) -> Table:
-    """In the library and the precision of `samples`, which is N."""
+def table(order: int, samples: Float[Any, ""], families: priors.Families | None = None) -> Table:
+    """The table at N = `samples`, in its library and precision; by default, of `priors.DEFAULT`."""
+    families = families or priors.DEFAULT
     xp, head, dtype = samples.__array_namespace__(), min(order, priors.RESONANT_LAGS), samples.dtype
-    diagonal, resonant = priors.diagonal(order), priors.resonant(head)
+    diagonal, resonant = priors.diagonal(order, families), priors.resonant(head, families)
     variances, values = (samples * x.astype(dtype) for x in (diagonal.variances, resonant.values))
     widths, gains = np.bincount(diagonal.bins).astype(dtype), values / (1 + values)
     log_det = xp.concat([(xp.log1p(variances) * widths[None]).sum(1), xp.log1p(values).sum(1)])
     product = np.matmul if xp is np else matmul
-    marginals = product(gains[:, None], _energies(head).astype(dtype, copy=False))[:, 0]
+    marginals = product(gains[:, None], _energies(head, families).astype(dtype, copy=False))[:, 0]
     vectors = resonant.vectors.astype(dtype, copy=False)
     residual_gain = 1 / (1 + variances)
     powers = xp.concat([variances * residual_gain, (variances * residual_gain) ** 2], axis=1)
-    return Table(samples, log_det, residual_gain.T, powers, vectors, gains, marginals)
-
-
-def log_masses(order: int) -> Float[np.ndarray, " priors"]:
-    tables = priors.diagonal(order), priors.resonant(min(order, priors.RESONANT_LAGS))
-    return np.concatenate([x.log_mass for x in tables])
+    log_mass = np.concatenate([diagonal.log_mass, resonant.log_mass]).astype(dtype)
+    return Table(samples, log_mass, log_det, residual_gain.T, powers, vectors, gains, marginals)
 
 
 def average(z: Inexact[Array, " n"], table: Table, mass_factors: Array | None = None) -> Average:
     """The averaged posterior. `mass_factors` scales the priors' masses, but not in the evidence."""
     dtype, order, head = table.residual_gain.dtype, len(z), table.vectors.shape[-1]
-    x, energy, bins = parts_of(z), abs2(z), priors.diagonal(order).bins
+    x, energy, bins = parts_of(z), abs2(z), priors.lag_bins(order)
 
     # The misfits are sums of what a prior leaves over, so that no large terms cancel.
     misfit = matmul(
@@ -87,7 +85,7 @@ def average(z: Inexact[Array, " n"], table: Table, mass_factors: Array | None = 
         jnp.sum(energy[:head]) - jnp.sum(kept * along, (1, 2)) + jnp.sum(energy[head:])
     )
     misfits = jnp.concatenate([misfit, resonant_misfit]) + table.log_det
-    log_weights = -len(x) / 2 * misfits + log_masses(order).astype(dtype)
+    log_weights = -len(x) / 2 * misfits + table.log_mass
     weights = jax.nn.softmax(log_weights)
     if mass_factors is not None:
         weights *= mass_factors / matmul(weights, mass_factors)

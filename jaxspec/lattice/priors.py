@@ -14,6 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+Families = tuple[str, ...]
+
 DIAGONAL_MASSES = {
     "white": 35.0,  # all lags zero
     "cut-off": 60.0,  # flat up to an order p, whose mass falls as 1 / p, and zero after it
@@ -41,13 +43,28 @@ RESONANCES = {
     # A line in noise and a deep notch both give coefficients that oscillate and fall as 1 / m.
     "faint line": Resonance(2.0, 0.05, None, 0.97, 17),
     "strong line": Resonance(3.0, 3.0, None, 0.995, 33),
-    "faint bump": Resonance(3.0, 0.02, 2.0, 0.97, 17),
     "bump": Resonance(4.0, 0.06, 3.5, 0.97, 17),
     # These lie over a coloured background.
     "strong resonance": Resonance(2.0, 0.2, 4.0, 0.8, 9, background=3),
     "long resonance": Resonance(1.0, 0.05, 20.0, 0.8, 9, background=4),
     "three resonances": Resonance(3.0, 0.25, 3.0, 0.88, 8, tones=3),
 }
+DEFAULT = (*DIAGONAL_MASSES, *RESONANCES)
+
+# These families add nothing measurable, so the default does without them. They are here only
+# because `blocks.shrink_reflection` was released with them, and a block keeps its numbers.
+_RETIRED: dict[str, float | Resonance] = {
+    "geometric": 1.0,
+    "faint tail": 1.0,
+    "moderate line": Resonance(0.5, 0.5, None, 0.97, 17),
+    "faint bump": Resonance(3.0, 0.02, 2.0, 0.97, 17),
+    "faint resonance": Resonance(0.7, 0.02, 10.0, 0.8, 9, background=2),
+    "narrow resonance": Resonance(0.3, 0.012, 20.0, 0.97, 17, background=2),
+    "three faint resonances": Resonance(0.2, 0.04, 8.0, 0.88, 8, tones=3),
+}
+RELEASED = (*DEFAULT, *_RETIRED)
+_BY_NAME = DIAGONAL_MASSES | RESONANCES | _RETIRED
+
 RESONANT_LAGS = 48  # the lags that the resonant priors cover; saved models depend on it
 _RANK = 20  # the eigenvectors that are kept of each
 
@@ -68,16 +85,21 @@ class Resonant(NamedTuple):
     log_mass: Float[np.ndarray, " priors"]
 
 
-def _log_share(mass: float) -> float:
-    total = sum(DIAGONAL_MASSES.values()) + sum(family.mass for family in RESONANCES.values())
-    return math.log(mass / total)
+def _log_share(name: str, families: Families) -> float:
+    masses = {x: y.mass if isinstance(y := _BY_NAME[x], Resonance) else y for x in families}
+    return math.log(masses[name] / sum(masses.values()))
+
+
+def lag_bins(order: int) -> Int[np.ndarray, " n"]:
+    """The bin of each lag. A diagonal prior has one variance in each bin."""
+    lag = np.arange(1, order + 1)
+    coarse = np.ceil(_BINS_PER_OCTAVE * np.log2(lag / _SINGLE_LAGS)).astype(int)
+    return np.where(lag <= _SINGLE_LAGS, lag, _SINGLE_LAGS + coarse).astype(np.int32) - 1
 
 
 @functools.cache
-def diagonal(order: int) -> Diagonal:
-    lag = np.arange(1, order + 1)
-    coarse = np.ceil(_BINS_PER_OCTAVE * np.log2(lag / _SINGLE_LAGS)).astype(int)
-    bins = np.where(lag <= _SINGLE_LAGS, lag, _SINGLE_LAGS + coarse) - 1
+def diagonal(order: int, families: Families) -> Diagonal:
+    lag, bins = np.arange(1, order + 1), lag_bins(order)
     widths = np.bincount(bins)
     m = np.bincount(bins, lag) / widths
     decays = np.exp((1 - m) / 2 ** np.arange(-1, np.log2(order) + 0.1, 0.5)[:, None])
@@ -86,32 +108,37 @@ def diagonal(order: int) -> Diagonal:
     def scaled(shapes: np.ndarray) -> np.ndarray:
         return np.concatenate([scale * shapes for scale in SCALES])
 
-    families = {
+    shapes = {
         "white": 0 * m[None],
         "cut-off": scaled(np.tri(len(m))),
         "power law": scaled(np.concatenate([slow / m, slow / m**2])),
+        "geometric": scaled(decays),
+        "faint tail": _BACKGROUND_VARIANCE * (m <= 4) + scaled(0.1 * slow / m),
     }
-    log_mass = []
-    for name, mass in DIAGONAL_MASSES.items():
-        weights = np.resize(widths / m if name == "cut-off" else 1, len(families[name]))
-        log_mass.append(_log_share(mass) + np.log(weights / weights.sum()))
-    variances = np.concatenate([families[name] for name in DIAGONAL_MASSES])
-    return Diagonal(bins.astype(np.int32), variances, np.concatenate(log_mass))
+    variances, log_mass = [], []
+    for name in (x for x in families if x in shapes):
+        weights = np.resize(widths / m if name == "cut-off" else 1, len(shapes[name]))
+        variances.append(shapes[name])
+        log_mass.append(_log_share(name, families) + np.log(weights / weights.sum()))
+    return Diagonal(bins, np.concatenate(variances), np.concatenate(log_mass))
 
 
 @functools.cache
-def resonant(head: int) -> Resonant:
+def resonant(head: int, families: Families) -> Resonant:
     """The resonant priors on the first `head` lags."""
     m = np.arange(head)
     apart = m[:, None] - m
     matrices, log_mass = [], []
-    for mass, scale, span, rho, angles, tones, background in RESONANCES.values():
+    for name in families:
+        if not isinstance(family := _BY_NAME[name], Resonance):
+            continue
+        _, scale, span, rho, angles, tones, background = family
         d = np.sqrt(scale) * (1 / (m + 1) if span is None else np.exp(-m / span / 2))
         grid = np.linspace(0, 1, angles) if tones == 1 else (np.arange(angles) + 0.5) / angles
         choices = list(itertools.combinations(np.cos(np.pi * grid[:, None, None] * apart), tones))
         envelope = np.outer(d, d) * rho ** abs(apart)
         independent = np.diag(_BACKGROUND_VARIANCE * (m < background))
         matrices += [envelope * sum(waves) + independent for waves in choices]
-        log_mass += [_log_share(mass / len(choices))] * len(choices)
+        log_mass += [_log_share(name, families) - math.log(len(choices))] * len(choices)
     values, vectors = np.linalg.eigh(matrices)
     return Resonant(np.maximum(values[:, -_RANK:], 0), vectors.mT[:, -_RANK:], np.array(log_mass))

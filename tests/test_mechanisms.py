@@ -1,0 +1,159 @@
+"""Each family of priors and each correction does the job that it is kept for.
+
+Every test here fails without its mechanism. Where a mechanism gains only a few percent, the same
+records are fitted with it and without it.
+"""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+import jaxspec
+from jaxspec.burg.orders import lattice_order
+from jaxspec.inputs.preparation import RecordOptions
+from jaxspec.lattice import fit, model_averaging
+from tests.support import AR4, FREQS, arma, decibels_apart, pair, true_spectrum
+from tests.switches import PRIORS, switched_off
+
+N = 500
+
+
+def product(*factors):
+    return functools.reduce(np.convolve, factors)
+
+
+def resonances(zeros, poles, angles):
+    return tuple(product(*(pair(radius, x) for x in angles)) for radius in (zeros, poles))
+
+
+def over(background, ma, ar):
+    return ma, np.convolve(ar, background)
+
+
+PROCESSES = {
+    "white": ([1], [1]),
+    "red": ([1], [1, -0.95]),
+    "notch": (pair(0.95, 1.0), [1]),
+    "dip": (pair(0.65, 1.2), [1]),
+    "faint resonance": resonances(0.9, 0.98, [1.0]),
+    "three resonances": resonances(0.85, 0.995, [0.6, 1.4, 2.5]),
+    "narrow resonance on red": over([1, -1.2, 0.4], *resonances(0.93, 0.995, [1.6])),
+    "lines on red": over([1, -0.7], *resonances(0.97, 0.999, [0.6, 1.4, 2.5])),
+    "line on red": over([1, -0.7], *resonances(0.985, 0.9999, [1.4])),
+    "echo": (np.r_[1, np.zeros(19), 0.5], [1]),
+    "faint echo": (np.r_[1, np.zeros(39), 0.17], [1]),
+    "deep": (pair(0.9, 2.0), np.convolve(AR4, [1, -0.9])),
+}
+
+
+def traced_anew(y):
+    """The default's fit, in a form that a switch reaches without clearing JAX's caches."""
+    order = lattice_order(samples := y.shape[1], samples)
+    burg = fit.burg_coefficients(RecordOptions(order, "burg", "constant", False), y[:, None])
+    table = model_averaging.table(order, np.float64(samples))
+    return jax.jit(jax.vmap(lambda x: fit.from_coefficients(x, table)))(burg)
+
+
+def distance(process):
+    model = traced_anew(arma(*PROCESSES[process], (64, N)))
+    return decibels_apart(model.spectrum(FREQS), true_spectrum(*PROCESSES[process])).mean()
+
+
+# A process that each is meant for, and a factor by which the distance must grow without it.
+GAINS = {
+    "white": ("white", 1.06),
+    "cut-off": ("red", 1.3),
+    "power law": ("lines on red", 1.1),
+    "faint line": ("dip", 1.015),
+    "strong line": ("notch", 1.2),
+    "bump": ("faint resonance", 1.1),
+    "strong resonance": ("narrow resonance on red", 1.04),
+    "long resonance": ("line on red", 1.05),
+    "three resonances": ("three resonances", 1.1),
+    "sparse lags": ("echo", 1.1),
+    "fading to white": ("white", 1.03),
+    "limit by later lags": ("deep", 1.01),
+}
+
+
+@pytest.mark.parametrize("name", GAINS)
+def test_it_lowers_the_distance(name):
+    process, factor = GAINS[name]
+    with switched_off(name):
+        without = distance(process)
+    assert without > factor * distance(process)
+
+
+def test_every_family_of_priors_has_a_test():
+    assert set(PRIORS) - set(GAINS) == {"sparse lines"}
+
+
+def coverage(model, truth):
+    low, high = model.band(FREQS, 0.9)
+    return np.mean((low < truth) & (truth < high))
+
+
+def test_the_band_covers_an_echo_that_was_shrunk_away():
+    ma, ar = PROCESSES["faint echo"]
+    assert coverage(jaxspec.fit(arma(ma, ar, (64, N))), true_spectrum(ma, ar)) > 0.7
+
+
+def test_the_band_is_calibrated_on_short_records():
+    ma, ar = PROCESSES["three resonances"]
+    assert coverage(jaxspec.fit(arma(ma, ar, (256, 40))), true_spectrum(ma, ar)) > 0.88
+
+
+def sines(noise, samples=N, seed=0):
+    """32 unit sines in white noise of this standard deviation, and their frequencies."""
+    rng = np.random.default_rng(seed)
+    freqs, phases = rng.uniform(0.05, 0.45, (32, 1)), rng.random((32, 1))
+    y = np.sin(2 * np.pi * (freqs * np.arange(samples) + phases))
+    return y + noise * rng.standard_normal(y.shape), freqs[:, 0]
+
+
+def share_with_one_peak(model):
+    return np.mean([len(x.peaks().frequency) == 1 for x in model])
+
+
+def test_sparse_lines_and_their_leakage_place_a_line_in_noise():
+    y, freqs = sines(1.0, 6000)
+
+    def error():
+        tops = np.abs(np.fft.rfft(traced_anew(y).b, 2**19)).argmin(1) / 2**19
+        return np.abs(tops - freqs).mean()
+
+    with_both = error()
+    for name, factor in {"sparse lines": 1.25, "sparing a line's leakage": 1.03}.items():
+        with switched_off(name):
+            assert error() > factor * with_both, name
+
+
+def test_the_tapered_mean_leaves_no_line_at_zero():
+    model = jaxspec.fit(sines(1e-3)[0])
+    assert np.median(model.spectrum(0.0)) < 2e-6
+
+
+def test_tapered_burg_does_not_split_a_clean_line():
+    with switched_off("peaks: merging the unresolved"):
+        assert share_with_one_peak(jaxspec.fit(sines(1e-3)[0])) > 0.9
+
+
+def test_diagonal_loading_and_merging_make_a_noise_free_line_one_peak():
+    model = jaxspec.fit(sines(0)[0])
+    assert model.ok.all()
+    assert share_with_one_peak(model) > 0.9
+
+
+@pytest.mark.parametrize("noise", [0.03, 0.5], ids=["on the floor", "beside it"])
+def test_the_ripples_of_a_line_are_no_peaks(noise):
+    assert share_with_one_peak(jaxspec.fit(sines(noise)[0])) > 0.93
+
+
+@pytest.mark.slow
+def test_smaller_first_draws_and_over_relaxation_reach_a_deep_notch():
+    y = arma(*PROCESSES["notch"], (16, 1000))
+    holed = np.where(np.random.default_rng(0).random(y.shape) < 0.3, np.nan, y)
+    model = jaxspec.fit(holed, missing="gaps")
+    assert decibels_apart(model.spectrum(FREQS), true_spectrum(*PROCESSES["notch"])).mean() < 1.41
