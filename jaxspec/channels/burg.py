@@ -51,7 +51,7 @@ def rounding_loading(channels: int, dtype: jnp.dtype) -> float:
 
 
 def delayed(errors: Errors) -> Errors:
-    """Time runs along the last axis."""
+    """The errors, with the backward ones delayed by one sample along the last axis."""
     forward, backward = jnp.split(errors, 2)
     return jnp.concatenate([forward, delay(backward)])
 
@@ -79,9 +79,10 @@ def burg(
     linked: Bool[Array, "c c"],
     diagonal_loading: Array | float = DIAGONAL_LOADING,
 ) -> Burg:
-    """Channels that are not linked are fitted apart. Stages past the record's order are zero.
+    """Burg's recursion for several channels. Those that are not `linked` are fitted apart.
 
-    `diagonal_loading` is the power of the white noise that is added to each channel.
+    `diagonal_loading` is the power of the white noise that is added to each channel. The stages
+    past the record's order are zero.
     """
     size, dtype = len(record.y), record.y.dtype
     y, links = record.y.reshape(size, -1), linked.astype(dtype)

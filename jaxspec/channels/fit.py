@@ -17,6 +17,8 @@ from jaxspec.runtime.failures import guard_gradient, nan_if_failed
 from jaxspec.runtime.loops import when
 from jaxspec.runtime.status import LAST_OK, Status
 
+_TABLE_ENTRIES = 2**12  # the working memory of the priors, for one pair of channels
+
 
 class Estimate(NamedTuple):
     """The fit of one record, in units that make each channel's variance one."""
@@ -31,7 +33,10 @@ class Estimate(NamedTuple):
 
 
 def estimate(record: Record, order: int, expected: int) -> Estimate:
-    """The status is ORDER_LOWERED if the gaps leave less than the `expected` order."""
+    """Fit the matrix lattice: Burg, the test for links, shrinkage, and the step-up recursion.
+
+    The status is ORDER_LOWERED if the gaps leave less than the `expected` order.
+    """
     size, dtype = len(record.y), record.y.dtype
     together = jnp.ones((size, size), bool)
     own = status.marginals(lax.stop_gradient(record), order)
@@ -58,15 +63,10 @@ def estimate(record: Record, order: int, expected: int) -> Estimate:
     return Estimate(lattice, b, variance, linked, samples, beyond, code)
 
 
-_TABLE_ENTRIES = 2**12  # the working memory of the priors, for one pair of channels
-
-
 def _fit_one(options: RecordOptions, samples: Float[Array, "c segments N"]) -> ChannelFit:
     ready = record.prepare(samples, options.order, options.detrend, options.gaps)
-    found, scaling = (
-        estimate(ready, options.order, options.expected or options.order),
-        ready.scaling,
-    )
+    found = estimate(ready, options.order, options.expected or options.order)
+    scaling = ready.scaling
     code, (whitener, theta) = found.code, found.lattice
     b = nan_if_failed(code, found.b / guard_gradient(code, scaling.scale)[None, None])
     posterior = ChannelPosterior(

@@ -24,7 +24,7 @@ _ENTRIES = 2**18  # of working memory, over the frequencies that are taken toget
 
 
 def at_each(function: Callable[[Frequency], Any], freqs: Float[Array, "*f"], entries: int) -> Any:
-    """`entries` is the rough working memory of one frequency."""
+    """Map a function over frequencies. `entries` is the rough working memory of one."""
     found = in_groups(function, freqs.ravel(), max(1, _ENTRIES // entries))
     return jax.tree.map(lambda x: x.reshape(freqs.shape + x.shape[1:]), found)
 

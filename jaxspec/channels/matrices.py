@@ -29,7 +29,7 @@ def _within(left: Square, x: Square, right: Square) -> Square:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _apply(function: Callable, scale: Callable, x: Square) -> Square:
-    """`scale` gives the distance over which the function is nearly straight."""
+    """A function of a symmetric matrix. `scale` gives the range over which it is nearly linear."""
     values, vectors = _eigen(x)
     return matmul(vectors * function(values)[None], vectors.T)
 

@@ -18,7 +18,7 @@ Curves = Float[Array, "*f c c"]
 
 
 class ChannelPosterior(NamedTuple):
-    """The lattice behind a fit. Saved files hold these names."""
+    """The posterior of the matrix lattice. Saved files use the names of these fields."""
 
     whitener: Float[Array, "*batch c c"]
     theta: Float[Array, "*batch n c c"]

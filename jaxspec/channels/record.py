@@ -26,12 +26,12 @@ class Record(NamedTuple):
 
 
 def _needed(channels: int, order: Array) -> Array:
-    """Whole windows: two for each coefficient of a channel, and one for each covariance."""
+    """The gap-free windows that an order needs: two a coefficient, and one a covariance."""
     return channels * (2 * order + 1)
 
 
 def default_order(channels: int, total: int, segments: int, length: int) -> int:
-    """One coefficient for every four samples, on the ladder of the one-channel lattice."""
+    """About one coefficient for every four samples, rounded up as for one channel."""
     supported = (total - channels) // (2 * channels + segments)
     rung = next_rung(-(-total // (4 * channels)))
     return max(1, min(rung, DEFAULT_STATE // channels, length // 2, supported))
@@ -62,7 +62,7 @@ def _with_surrogate_trends(
 def prepare(
     samples: Float[Array, "c segments N"], order: int, detrend: Detrend, has_gaps: bool
 ) -> Record:
-    """A sample is missing if any channel lacks it."""
+    """Detrend and scale each channel. A time at which any channel lacks a sample is a gap."""
     seen = ~jnp.any(jnp.isnan(samples), 0)
     if has_gaps:
         samples = jnp.where(seen[None] | jnp.isinf(samples), samples, jnp.nan)

@@ -168,7 +168,7 @@ def _lines(header: Sequence[str], table: np.ndarray) -> Iterator[bytes]:
 def write(
     args: argparse.Namespace, header: Sequence[str], curves: Sequence, draw: Callable[[], "Figure"]
 ) -> None:
-    """The table, whose first column is the frequency, and the picture if one is asked for."""
+    """Write the table, whose first column is the frequency, and the plot if one is asked for."""
     with contextlib.ExitStack() as stack:  # neither replaces an old file until both are whole
         if args.plot:
             picture = stack.enter_context(replacing(args.plot))

@@ -12,10 +12,7 @@ EXIT_CODE = 130
 
 
 def exit_on_interrupt() -> None:
-    """Python runs its handlers between steps of the main thread, which may be a minute apart.
-
-    But it writes the signal's number to a socket at once, so another thread can act on that.
-    """
+    """Make Ctrl-C exit at once. Python's own handler would wait for a compiled call to end."""
     if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         return  # as in a background job, which ignores it
     reader, writer = socket.socketpair()

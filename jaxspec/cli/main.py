@@ -26,7 +26,7 @@ def _module(name: str) -> ModuleType:
 
 
 def _joined(words: Sequence[str]) -> list[str]:
-    """argparse would take the -1e30 of `--fill -1e30` for a flag."""
+    """Join `--fill` to its value, since argparse would take -1e30 for a flag."""
     rest = iter(words)
     return [f"{x}={y}" if x == "--fill" and (y := next(rest, None)) else x for x in rest]
 
@@ -57,7 +57,7 @@ def _cause(error: Exception) -> str:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Without `argv` this is the program, and takes over Ctrl-C."""
+    """Run a command, and return its exit code. Without `argv`, it also takes over Ctrl-C."""
     if argv is None:
         interrupt.exit_on_interrupt()
     args = _parser().parse_args(_joined(sys.argv[1:] if argv is None else argv))

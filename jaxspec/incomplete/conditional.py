@@ -69,7 +69,7 @@ def diagonal(b: Inexact[Any, "*batch n+1"], length: int) -> Float[Any, "*batch 1
 
 
 def noise(key: PRNGKeyArray, k: Inexact[Array, " n"], shape: tuple[int, ...]) -> Segments:
-    """Wᴴe, whose covariance is Q. Row t < n of W is the scaled predictor of order t."""
+    """A random vector Wᴴe, whose covariance is Q. Row t < n of W is the predictor of order t."""
     # Only the covariance of e matters, and a constant modulus takes the chance out of its energy.
     e, order = jnp.sign(jax.random.normal(key, shape, k.dtype)), len(k)
     gains = jnp.exp(-levinson.log_errors(k) / 2).astype(k.dtype)
@@ -124,7 +124,7 @@ def _blocks(x: Array, fill: int) -> Array:
 
 
 def banded(k: Inexact[Array, " n"], missing: Bool[Array, "segments N"]) -> Banded:
-    """The factor for the model of variance one that has the first of these coefficients."""
+    """The `Banded` factor for the unit-variance model with the first `BANDWIDTH` of k."""
     b = levinson.unit_polynomial(jnp.pad(k, (0, BANDWIDTH))[:BANDWIDTH])
     own, previous = upper_toeplitz(b[:-1]).T, upper_toeplitz(b[:0:-1])  # the blocks of A
     alone, shared = (matmul(x.conj().T, x) for x in (own, previous))

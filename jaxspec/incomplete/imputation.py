@@ -107,9 +107,8 @@ def _rounds(
         )
         held = jnp.arange(len(k)).astype(size.dtype) >= least * growth
         windows, scale = found.windows * (~held).astype(size.dtype), found.scaling.scale
-        k = shrink(
-            found.reflection, windows, model_averaging.table(len(k), found.samples)
-        ).reflection
+        table = model_averaging.table(len(k), found.samples)
+        k = shrink(found.reflection, windows, table).reflection
         fills, trends = conditional.mean_and_draw(
             conditional.fixed_key(index), k, mean, ~seen if options.gaps else None, options.detrend
         )
@@ -147,6 +146,5 @@ def impute(
     completed, good = when(
         needed, lambda: _rounds(options, record, seen, usable, share), (unfilled, jnp.bool_(False))
     )
-    return jnp.where(good, completed, unfilled), Imputation(
-        jnp.where(good, share, 1), record.scaling
-    )
+    imputation = Imputation(jnp.where(good, share, 1), record.scaling)
+    return jnp.where(good, completed, unfilled), imputation

@@ -57,7 +57,7 @@ def threshold(y: Inexact[Any, "segments N"]) -> float:
 
 
 def _around(x: Array, radius: int) -> Array:
-    """The greatest value within this many samples."""
+    """The running maximum over this many samples on each side."""
     return lax.reduce_window(x, -jnp.inf, lax.max, (1, 2 * radius + 1), (1, 1), "SAME")
 
 

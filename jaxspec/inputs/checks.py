@@ -55,7 +55,7 @@ def order(value: Any, samples: int, name: str = "order", *, lattice: bool = Fals
 
 
 def between(name: str, value: Any, low: float, high: float) -> None:
-    """A real number strictly between two bounds. A traced value passes."""
+    """Check that a value is a real number strictly between two bounds. A traced value passes."""
     if isinstance(value, Tracer):
         return
     if hasattr(value, "unit") or hasattr(value, "units"):
@@ -154,7 +154,7 @@ def records(y: Any, name: str = "y") -> Any:
 
 
 def warn_if_transposed(shape: tuple[int, ...], table: bool) -> None:
-    """A long `table`, or a long array of few columns, most likely has a record in each column."""
+    """Warn if a long `table`, or a long array of few columns, seems to have time down its rows."""
     rows, columns = shape if len(shape) == 2 else (0, 0)
     if rows > columns and (table or columns < min(_FEW_COLUMNS, rows / 10)):
         message = f"each of the {rows} rows is taken as a record of {columns} samples"

@@ -17,7 +17,7 @@ _MONTH = 365.2425 / 12 * _DAY
 
 
 class Clock(NamedTuple):
-    """The samples in a unit of time. That is the second if the times were dates or durations."""
+    """The sampling rate, and whether it is in hertz, as it is for dates and durations."""
 
     fs: float = 1.0
     seconds: bool = False
@@ -34,7 +34,7 @@ class Grid(NamedTuple):
 
 
 def _plain(item: Any) -> Any:
-    """One of the time objects of Python or pandas, as NumPy's."""
+    """A time object of Python or pandas, converted to NumPy's."""
     item = item.to_timestamp() if hasattr(item, "to_timestamp") else item
     if item is None or item != item:
         return np.datetime64("NaT", "us")
@@ -80,7 +80,7 @@ def _elapsed(values: np.ndarray) -> Float[np.ndarray, " samples"]:
 
 
 def _step(spans: Float[np.ndarray, " samples-1"]) -> float:
-    """The mean of the shortest common spans, refined by ever longer ones."""
+    """The sampling interval: the mean of the shortest common spans, refined by longer ones."""
     step = np.quantile(spans, 0.1, method="lower")
     for most in (1, 1, 1, 4, 32, 256):
         counts = np.round(spans / step)

@@ -23,7 +23,7 @@ def naming(path: str | os.PathLike) -> Iterator[None]:
 
 
 def _is_device(path: str | os.PathLike) -> bool:
-    """Or a pipe. Neither can be replaced."""
+    """Whether the path is a device or a pipe, neither of which can be replaced."""
     return os.path.exists(path) and not os.path.isfile(path)
 
 
@@ -41,14 +41,14 @@ def _draft(path: str | os.PathLike) -> Iterator[Path]:
 
 
 def discard_drafts() -> None:
-    """For a process that is about to end without unwinding."""
+    """Delete the unfinished files, for a process that is about to end without unwinding."""
     for draft in list(_drafts):
         with contextlib.suppress(OSError):
             draft.unlink()
 
 
 def check_writable(path: Path) -> None:
-    """Fail now, and not after the work."""
+    """Raise if the path cannot be written, so that a command fails before its work."""
     if path.is_dir() or not path.parent.is_dir():
         cause = "it is a folder" if path.is_dir() else "its folder does not exist"
         raise ValueError(f"cannot write {path}: {cause}")

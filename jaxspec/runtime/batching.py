@@ -59,7 +59,7 @@ def _flattened(function: Callable[[Any], Any], depth: int, records: Any) -> Any:
 
 
 def _over(one: Callable[[Any], Any], depth: int, width: int, records: Any) -> Any:
-    """`width` records at a time."""
+    """Map `one` over the first `depth` axes, vectorizing at most `width` records at a time."""
     if depth and math.prod(jax.tree.leaves(records)[0].shape[:depth]) > width:
         return _flattened(lambda rows: in_groups(one, rows, width), depth, records)
     for _ in range(depth):

@@ -24,7 +24,7 @@ def nan_if_failed(code: Int[Array, ""], x: Array) -> Array:
 
 
 def guard_gradient(code: Int[Array, ""], x: Any) -> Any:
-    """x itself. If the record is not ok, only the finite part of a gradient passes back through it.
+    """The identity, with a gradient that drops NaN and infinity where the record is not ok.
 
     A mask sends zero back into a bad record, and zero times its NaN or infinity is NaN, which would
     spoil whatever the records share. The identity is put as a linear solve, since that is JAX's one

@@ -40,7 +40,7 @@ def when(needed: Bool[Array, ""] | bool, work: Callable[[], T], otherwise: T) ->
 
 
 def while_loop(going: Callable[[T], Array], step: Callable[[T], T], state: T, *inputs: Any) -> T:
-    """`lax.while_loop`. `inputs` is what the step reads, if its first state is free of that."""
+    """`lax.while_loop`, whose state varies under `shard_map` as the `inputs` of its step do."""
     state = alike(state, inputs)
     return lax.while_loop(going, lambda x: alike(step(x), state), state)
 

@@ -15,7 +15,7 @@ _probe = jax.jit(lambda: 0)  # inside `jit` its result is traced, even where rec
 
 
 def check_process() -> None:
-    """JAX's threads do not survive a fork, so the child would wait for them for ever."""
+    """Raise in a forked child. JAX's threads do not survive a fork, so it would hang."""
     if not _first_process:
         _first_process.append(os.getpid())
     if _first_process[0] != os.getpid():

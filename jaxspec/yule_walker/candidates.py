@@ -18,7 +18,7 @@ _NEAR_FULL_ORDER = 0.75  # a cut-off past this share of the order has had little
 
 
 class Candidate(eqx.Module):
-    """`kernel` is an index, so that candidates with one kernel share its compiled code."""
+    """A kernel at one order. It holds the kernel's index, so that compiled code is shared."""
 
     kernel: int = eqx.field(static=True)
     order: Int[Array, ""]
@@ -44,7 +44,7 @@ def as_given(
 def automatic(
     reparams: tuple[Reparameterization, ...], order: Array, low: Array
 ) -> tuple[Candidate, ...]:
-    """Those of kernel="auto"."""
+    """The candidates of kernel="auto": DI, the boosted resonant kernel, and DI at BIC's order."""
     di, boosted = map(AUTO_KERNELS.index, (DI, Boosted))
     # The cut-off pays for its order p as under a prior that falls like 1 / (1 + p).
     penalty = jnp.log1p(low.astype(reparams[di].log_variance.dtype)) - _CUT_OFF_BONUS

@@ -87,7 +87,7 @@ def principal_axes(theta: Theta, local: Local, box: Box) -> tuple[Array, Array]:
 
 
 def _point(theta: Theta, local: Local, box: Box, radius: Array | float) -> _Point:
-    """Its step minimizes the quadratic model within `radius` along each principal axis."""
+    """A point with its trust-region step, which is at most `radius` along each principal axis."""
     curvature, axes = principal_axes(theta, local, box)
     slope = jnp.sum(axes * local.gradient[:, None], axis=0)
     # Where the curvature is too small or negative, the divisor makes the step equal the radius.

@@ -61,7 +61,7 @@ _SCALE = Range(0.0, math.inf, (1.0,))
 
 
 def _trainable(value: Any) -> Any:
-    """Equinox passes over Python's numbers. NumPy's are arrays to it, and can still be hashed."""
+    """A Python number as a NumPy scalar, which Equinox differentiates and can still hash."""
     return np.float64(value) if type(value) in (int, float) else value
 
 

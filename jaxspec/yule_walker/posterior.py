@@ -156,5 +156,5 @@ def template_of(kernel: Kernel) -> Partitioned:
 
 
 def template_by_name(name: str) -> Partitioned | None:
-    """A saved file names its kernels, and so cannot give back a user's own."""
+    """The template of a built-in kernel, or None: a saved file cannot hold a user's class."""
     return template_of(BY_NAME[name]()) if name in BY_NAME else None

@@ -79,9 +79,10 @@ def _refined(points: Float[Array, "s p"], scores: Float[Array, " s"], sides: Arr
 
 
 def initial_grid(surface: Surface, power: Float[Array, ""]) -> Seeds:
-    """`power` is a rough ‖b‖², which seeds λ. A seed that cannot be factorized scores worst."""
+    """The seeds, with their scores. `power` is a rough ‖b‖², from which λ starts."""
     candidates, grid, sides = _grid(surface)
     points, values = lax.map(lambda x: _probe(surface, x[0], x[1], power), (candidates, grid))
     scores = values + surface.of(candidates, lambda x: x.penalty, surface.dtype)
+    # A seed that cannot be factorized scores worst.
     scores = jnp.nan_to_num(scores, nan=float(jnp.finfo(surface.dtype).max))
     return Seeds(candidates, points, scores, _refined(points, scores, sides))

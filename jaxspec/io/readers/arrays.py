@@ -45,7 +45,7 @@ def table_of(vectors: list[tuple[str, np.ndarray]], rate: float | None = None) -
 
 
 def _vectors(name: str, array: np.ndarray) -> list[tuple[str, np.ndarray]]:
-    """Of a vector, of a matrix with a column or a row for each channel, or of named fields."""
+    """The named columns of a vector, a matrix or a structured array."""
     if array.dtype.names and array.ndim == 1:
         return [(f"{name}.{field}".lstrip("."), array[field]) for field in array.dtype.names]
     if array.ndim == 1 or (array.ndim == 2 and 1 in array.shape):
@@ -62,7 +62,7 @@ def _vectors(name: str, array: np.ndarray) -> list[tuple[str, np.ndarray]]:
 
 
 def _named(arrays: dict[str, np.ndarray]) -> Table:
-    """A positive scalar with a name such as fs is the rate."""
+    """The table of these variables. A positive scalar with a name such as fs is its rate."""
     numbers = {name: x for name, x in arrays.items() if x.size == 1 and x.dtype.kind in "iuf"}
     keys = {name: name.rpartition(".")[2].lower().replace("_", "") for name in numbers}
     rates = {float(x.item()) for name, x in numbers.items() if keys[name] in _RATES}
@@ -91,7 +91,7 @@ def npz(archive: zipfile.ZipFile) -> Table:
 
 
 def _unpacked_sizes(stream: IO[bytes]) -> Iterator[int]:
-    """Each compressed variable of a .mat file starts with its own size."""
+    """The size of each variable of a .mat file, read without unpacking it all."""
     order = "<" if stream.read(128)[126:] == b"IM" else ">"
     while len(tag := stream.read(8)) == 8:
         (kind, size), start = struct.unpack(f"{order}II", tag), stream.tell()

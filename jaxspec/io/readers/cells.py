@@ -63,7 +63,7 @@ def kind(cell: str) -> Kind:
 
 
 def starts_with_number(text: str) -> bool:
-    """Whatever the delimiter is."""
+    """Whether a line starts with a number, whatever its delimiter is."""
     return re.match(r"\s*\W{0,3}\d", text) is not None
 
 

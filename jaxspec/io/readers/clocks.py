@@ -44,7 +44,7 @@ def _is_named(column: Column) -> bool:
 
 
 def _counts_time(column: Column) -> bool:
-    """Whether it mostly runs in equal steps, or runs one way under a name such as "time"."""
+    """Whether a column mostly has equal steps, or has a name like "time" and runs one way."""
     if column.head is None or np.iscomplexobj(column.head):
         return False
     rows = np.flatnonzero(np.isfinite(column.head))
@@ -76,7 +76,7 @@ def _group(columns: Sequence[Column], start: int) -> list[int]:
 
 
 def find(columns: Sequence[Column], chosen: list[int], time: int | None) -> list[list[int]]:
-    """The columns of each clock; or only of that which holds the column `time`."""
+    """The indices of the columns that make up each time in the table, or only the given `time`."""
     groups, index = [], 0
     with np.errstate(all="ignore"):
         while index < len(columns):
@@ -116,7 +116,7 @@ class _Clock(NamedTuple):
 
 
 def _warn(clock: _Clock, coarse: bool) -> bool:
-    """Whether it is regular. If `coarse`, a finer column may part the rows that it repeats."""
+    """Warn of a time column's faults, and return whether it is regular. `coarse` allows repeats."""
     spans, flag = stamps.spans(clock.times), f"--time {clock.name}"
     repeats, back, jumps = (np.flatnonzero(x) + 1 for x in (spans == 0, spans < 0, spans > 1.75))
     notes = []

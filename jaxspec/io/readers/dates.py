@@ -24,7 +24,7 @@ NEVER = np.iinfo(np.int64).min  # NumPy's NaT
 
 
 def _midnight(year: str, month: str | int, day: str) -> int:
-    """In microseconds. Two digits of a year stand for 1969 to 2068, as in C."""
+    """The start of a day, in microseconds. A two-digit year is 1969 to 2068, as in C."""
     full = int(year) + (0 if len(year) > 2 else 1900 if int(year) > 68 else 2000)
     try:
         return (datetime.date(full, int(month), int(day)).toordinal() - _EPOCH) * 86_400 * _SECOND
@@ -34,7 +34,7 @@ def _midnight(year: str, month: str | int, day: str) -> int:
 
 @functools.lru_cache(2**12)
 def _day(text: str) -> tuple[int, int]:
-    """Read with the day first, and with the month first."""
+    """A date in microseconds, read with the day first and with the month first."""
     if worded := _WORDED.fullmatch(text):
         first, name, second, third = worded.groups()
         year, day = (third, second) if third else (second, first or "1")
@@ -74,7 +74,7 @@ def parse(cell: str) -> tuple[int, int, bool] | None:
 
 
 def array(cells: Sequence[str], dated: bool) -> np.ndarray:
-    """Shaped (cells, 2), with NaT for any cell that is not of this kind."""
+    """Both readings of each cell, shaped (cells, 2), with NaT where a cell cannot be read."""
     if dated and _ISO.fullmatch("\n".join(cells)):  # which NumPy reads many times faster
         with contextlib.suppress(ValueError):
             return np.array(cells, "M8[us]")[:, None].repeat(2, 1)

@@ -15,7 +15,7 @@ _KINDS = 3  # of fill value in one column
 
 
 def _likely(x: np.ndarray) -> list[tuple[float, int]]:
-    """Extreme values that stand apart, and either repeat or are among the usual ones."""
+    """The likely fill values and their counts: extremes that repeat, or usual ones like −999."""
     x, found = x[np.isfinite(x)], []
     for sign in (1, -1):
         x, peeled = sign * x, []

@@ -42,7 +42,7 @@ def _value(cell: str, mark: str, line: int, lenient: bool) -> float:
 
 
 def _no_time(cell: str, line: int) -> float:
-    """A word where the time should be marks a row of totals or the like, which is no sample."""
+    """NaN for a missing time. A word there marks a row of totals or the like, and is an error."""
     if not cells.is_gap(cell) and not any(map(str.isdigit, cell)):
         raise BadCell(line, cell, "not a time; remove that row")
     return math.nan
@@ -81,7 +81,7 @@ class _Numbers:
             self._marked = next(marked, "").strip()
 
     def values(self, elsewhere: str | None, delimiter: str) -> np.ndarray:
-        """`elsewhere` is the mark of the rest of the table, if that shows one."""
+        """The column's numbers. `elsewhere` is the decimal mark of the other columns, if known."""
         mark = elsewhere if elsewhere in self._parts else next(iter(self._parts))
         settled = elsewhere or self._lenient or ("." in self._marked and delimiter != ";")
         if len(self._parts) > 1 and self._marked and not settled:
@@ -147,7 +147,7 @@ def _data(rows: Iterator[Row], found: Layout, timed: bool, ragged: bool) -> Iter
 
 
 def _check_first(x: np.ndarray, line: int) -> None:
-    """With no header above it, a first value that is unlike all the others may be one."""
+    """Warn if the first value is so unlike the others that it may be a header."""
     rest = x[1:][np.isfinite(x[1:])]
     if len(rest) > _LEAST_ROWS and abs(x[0] / 4 - rest[0] / 4) > 2 * np.ptp(rest / 4) > 0:
         warn(
@@ -172,7 +172,7 @@ def _filled(rows: Iterator[Row], words: Sequence[str]) -> Iterator[Row]:
 
 
 def table(rows: Iterator[Row], last: list[list[str]], options: Options, delimiter: str) -> Table:
-    """`last` holds rows that stand for the table, in the order of the file."""
+    """The table in these rows of cells. `last` holds sample rows that show its layout."""
     if words := [x.strip() for x in options.fill if kind(x) is Kind.TEXT]:
         rows, last = _filled(rows, words), [row for _, row in _filled(enumerate(last), words)]
     found = layout.find(rows, last)

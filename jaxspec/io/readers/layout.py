@@ -63,7 +63,7 @@ def usual(rows: list[list[str]], to_the_end: bool = True) -> list[list[str]]:
 
 
 def _kinds(rows: list[list[str]]) -> list[Kind]:
-    """What most of each column's cells are, gaps apart."""
+    """The commonest kind of cell in each column, not counting gaps."""
     width = collections.Counter(map(len, rows)).most_common(1)[0][0]
     filled = ([kind(x[i]) for x in rows if i < len(x)] for i in range(width))
     counts = (collections.Counter(x for x in column if x is not Kind.GAP) for column in filled)
@@ -96,14 +96,14 @@ class _Shape(NamedTuple):
         return wide and self.words(row) > 0 and not {*map(kind, row)} & _VALUES
 
     def is_empty(self, row: list[str]) -> bool:
-        """A row of gaps. Dashes alone say that the columns have no unit."""
+        """Whether a row holds only gaps. A row of dashes is a row of units, and does not count."""
         dashes = not "".join(row).strip(" -–—")
         gaps = {*map(kind, self._value_cells(row))} == {Kind.GAP}
         return gaps and not dashes and not isinstance(row, Comment)
 
 
 def _is_counted(row: list[str], below: list[Row]) -> bool:
-    """Whether it numbers the columns, as pandas does."""
+    """Whether a row is a header that numbers the columns, as pandas writes."""
     names = [x.strip() for x in row]
     if names == ["", *map(str, range(len(row) - 1))]:
         return True
@@ -130,7 +130,7 @@ def _later_header(rows: list[Row], index: int, shape: _Shape) -> int | None:
 
 
 def _earliest(cells: list[list[str]], index: int, shape: _Shape) -> int:
-    """Go back over empty rows, and over damaged ones under a header, so that they are met later."""
+    """Move the start of the data up over empty or damaged rows, so that they get reported."""
 
     def is_damaged(row: list[str]) -> bool:
         short = len(row) > 1 and not isinstance(row, Comment) and kind(row[0]) in _VALUES
@@ -150,7 +150,7 @@ def _earliest(cells: list[list[str]], index: int, shape: _Shape) -> int:
 
 
 def _start(rows: list[Row], index: int, shape: _Shape) -> int:
-    """The first row of data, from the first that fits. That one may be a header with numbers."""
+    """The index of the first row of data, given the first row that looks like data."""
     if (header := _later_header(rows, index, shape)) is not None:
         return _start(rows, header + 1, shape)
     cells, row = [row for _, row in rows], rows[index][1]
@@ -177,7 +177,7 @@ def _headers(above: list[list[str]], shape: _Shape) -> list[list[str]]:
 
 
 def find(rows: Iterator[Row], last: list[list[str]]) -> Layout:
-    """`last` holds rows that stand for the table. This takes only the first of `rows`."""
+    """Find where the table starts, from the head of `rows`. `last` holds sample rows."""
     typical = usual([row for row in last if Kind.NUMBER in map(kind, row)])
     if not typical or Kind.NUMBER not in (kinds := _kinds(typical)):
         odd = [x.strip() for row in last for x in row if kind(x) is Kind.TEXT]

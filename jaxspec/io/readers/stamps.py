@@ -56,7 +56,7 @@ def _of_numbers(x: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _of_fields(fields: list[np.ndarray]) -> Iterator[np.ndarray]:
-    """A year is followed by a month, a quarter or a day of the year."""
+    """The possible dates, where the field after the year is a month, a quarter or a day."""
     year, second, *rest = fields
     found = [_calendar(fields), _calendar([year, 3 * second - 2, *rest])]
     if (january := _calendar([year, 1 + 0 * year])) is not None:
@@ -85,7 +85,7 @@ def _readings(parts: list[np.ndarray]) -> Iterator[np.ndarray]:
 
 
 def spans(times: np.ndarray) -> np.ndarray:
-    """Each step, over the usual one."""
+    """Each step between the times, as a multiple of the median step."""
     steps = np.diff(times).astype(float)
     moves = steps[steps != 0]
     return steps / np.quantile(moves, 0.5, method="lower") if len(moves) else steps

@@ -81,7 +81,7 @@ def optional(module: str, what: str) -> ModuleType:
 
 @contextlib.contextmanager
 def decoding(what: str) -> Iterator[None]:
-    """Round a library's parser, in which a damaged byte can raise almost anything."""
+    """Turn any error of a library's parser into a ValueError that says the file is damaged."""
     try:
         yield
     except Exception as error:

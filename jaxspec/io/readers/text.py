@@ -100,7 +100,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _rows(lines: Iterable[str], delimiter: str, number: int) -> Iterator[Row]:
-    """`number` is that of the line before the first. A blank line has no cells."""
+    """The cells of each line, with line numbers that follow `number`. A blank line has none."""
     for comment, group in itertools.groupby(lines, _is_comment):
         if comment or delimiter == SPACES:
             for number, line in enumerate(group, number + 1):  # noqa: B020
@@ -148,7 +148,7 @@ def _survey(blocks: Iterable[str]) -> tuple[list[str], list[str]]:
 
 
 def _fitness(head: list[str], body: list[str], delimiter: str) -> float:
-    """The rows that agree with most, less their garbled cells. A header can break a tie."""
+    """A delimiter's score: the rows that it splits alike, less their garbled cells."""
     rows = [_cells(line, delimiter)[:_WIDEST] for line in body]
     usual = layout.usual(rows, to_the_end=not all(map(cells.starts_with_number, body)))
     if not usual or (delimiter != SINGLE and 2 * sum(len(row) > 1 for row in usual) <= len(usual)):
@@ -164,7 +164,7 @@ def _fitness(head: list[str], body: list[str], delimiter: str) -> float:
 
 
 def _comma_or_none(head: list[str], body: list[str], options: Options) -> str:
-    """Lines such as 1,5 are one column with decimal commas, or two columns of integers."""
+    """Decide whether lines such as 1,5 are one column with decimal commas, or two columns."""
     rows = [(x, _cells(x, ",")) for x in head + body if x.strip() and not _is_comment(x)]
     words = [row for _, row in rows if any(cells.kind(x) is Kind.TEXT for x in row)]
     data = [(x, len(row)) for x, row in rows if row not in words]
