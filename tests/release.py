@@ -129,7 +129,7 @@ def every_member(model, y):
         name: x(*arguments.get(name, [FREQS])) if callable(x) else x for name, x in found.items()
     }
     if "peaks" in found:  # their number depends on the estimate
-        found["peaks"] = type(found["peaks"])(*(x[:1] for x in found["peaks"]))
+        found["peaks"] = type(found["peaks"])(*(np.resize(x, 1) for x in found["peaks"]))
     return found
 
 

@@ -25,7 +25,7 @@ def test_burg_is_that_of_statsmodels(order):
 
 
 def test_the_default_starts_from_the_tapered_burg_of_its_manual():
-    """A Tukey-weighted mean, and a trapezoid on the windows of the first 32 stages."""
+    """A Tukey-weighted mean, and a trapezoid on the windows of the first 8 stages."""
     y, order = arma([1], AR4, 900) + 30 * np.sin(np.arange(900)), 40
     centres = np.arange(900) + 0.5
     tukey = np.interp(centres, np.linspace(0, 900, 9001), signal.windows.tukey(9001, 2 * 90 / 900))
@@ -33,7 +33,7 @@ def test_the_default_starts_from_the_tapered_burg_of_its_manual():
     f, b, expected = y[1:] - mean, y[:-1] - mean, []
     for m in range(order):
         place = np.arange(len(f)) + 0.5
-        w = np.minimum(np.minimum(place, place[::-1]) / 18, 1) if m < 32 else np.ones(len(f))
+        w = np.minimum(np.minimum(place, place[::-1]) / 21, 1) if m < 8 else np.ones(len(f))
         expected.append(k := -2 * (w @ (f * b)) / (w @ (f * f + b * b)))
         f, b = (f + k * b)[1:], (b + k * f)[:-1]
     options = RecordOptions(order, "burg", "constant", False)

@@ -16,10 +16,16 @@ class Coefficients(NamedTuple):
     """All that the lattice estimator needs of a record. No shape here depends on N."""
 
     reflection: Inexact[Array, " n"]
-    windows: Float[Array, " n"]  # the effective number behind each coefficient; zero past the order
+    windows: Float[Array, " n"]  # the gap-free ones behind each coefficient; zero past the order
     order: Int[Array, ""]  # the highest that has enough gap-free windows
     samples: Float[Array, ""]  # those that were observed or imputed
     scaling: Scaling
+    efficiency: Float[Array, ""]  # of the taper
+
+    @property
+    def effective_windows(self) -> Float[Array, " n"]:
+        """The number of untapered windows that would give each coefficient the same variance."""
+        return self.windows.at[: taper.STAGES].mul(self.efficiency)
 
 
 def estimate(
@@ -35,6 +41,5 @@ def estimate(
         y, options.order, record.runs, taper=ends, rough=rough, padded=options.padded
     )
     order, windows = record.support.order, record.windows / options.imputations
-    effective = windows[1:].at[: taper.STAGES].mul(ends.efficiency())
-    count = jnp.maximum(windows[0], MIN_SAMPLES)
-    return Coefficients(truncated(k, order), truncated(effective, order), order, count, scaling)
+    k, count = truncated(k, order), jnp.maximum(windows[0], MIN_SAMPLES)
+    return Coefficients(k, truncated(windows[1:], order), order, count, scaling, ends.efficiency())

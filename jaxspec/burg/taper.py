@@ -17,8 +17,8 @@ from jaxtyping import Array, Float
 
 from jaxspec.inputs.gaps import Stretches
 
-STAGES = 32  # only the first stages are tapered: lines are whitened by then
-_BURG_RAMP, _TREND_RAMP = 0.6, 3.0  # in units of √N
+STAGES = 8  # the strongest lines are whitened by then, and to taper more only adds variance
+_BURG_RAMP, _TREND_RAMP = 0.7, 3.0  # in units of √N
 
 
 class Taper(NamedTuple):

@@ -94,6 +94,7 @@ def burg(
         pulses.shape[1],
     )
     runs = jnp.pad(record.runs.ravel(), (front, 0), constant_values=order + 1)
+    # Every stage is tapered: sharp ends leak one channel into the deep valleys of another.
     ends = taper.for_burg(gaps.stretches(record.runs > 0), dtype).after_flat(front)
     # The correlations are the tapered ones, but each channel keeps its own variance.
     covariance = _sums(y, ends.weights(0), links)

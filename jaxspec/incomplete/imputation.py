@@ -106,7 +106,7 @@ def _rounds(
             index == 0, lambda: alike(start), lambda: alike(_refit(later, completed, k, share))
         )
         held = jnp.arange(len(k)).astype(size.dtype) >= least * growth
-        windows, scale = found.windows * (~held).astype(size.dtype), found.scaling.scale
+        windows, scale = found.effective_windows * (~held).astype(size.dtype), found.scaling.scale
         table = model_averaging.table(len(k), found.samples)
         k = shrink(found.reflection, windows, table).reflection
         fills, trends = conditional.mean_and_draw(

@@ -46,7 +46,7 @@ def fit(options: RecordOptions, samples: Any) -> Fit:
 
 def from_coefficients(burg: Coefficients, table: Table, observed: Array | float = 1.0) -> Fit:
     """The model of one record. `observed` is the share of its samples that were not imputed."""
-    shrunk = shrink(burg.reflection, burg.windows, table)
+    shrunk = shrink(burg.reflection, burg.effective_windows, table)
     b = levinson.unit_polynomial(shrunk.reflection)
     code = rounding.status(*lax.stop_gradient((b, shrunk.reflection, burg.scaling)))
     share = observed * jnp.ones_like(burg.samples)
