@@ -71,7 +71,7 @@ def prepare(
         y = _with_surrogate_trends(y, seen, 1 if detrend == "constant" else 2)
     elif detrend:
         weights = taper.for_trend(gaps.stretches(seen), y.dtype)
-        y, scaling = jax.vmap(lambda *x: reweighted(*x, weights, detrend))(y, scaling)
+        y, scaling = jax.vmap(lambda y, own: reweighted(y, own, weights, detrend))(y, scaling)
     runs, lags = gaps.run_lengths(seen), jnp.arange(1, order + 1, dtype=jnp.int32)
     windows = gaps.whole_windows(runs, order)[1:].astype(jnp.int32)
     supported = jnp.sum(windows >= _needed(len(y), lags), dtype=jnp.int32)

@@ -97,7 +97,7 @@ def _round(samples: Array, flagged: Array, detrend: Detrend) -> tuple[Array, Arr
     noise = jax.vmap(lambda key: conditional.noise(key, k, y.shape))(keys)
     solved = jax.vmap(conditional.banded(k, ~kept).solve)(jnp.append(-q(known)[None], noise, 0))
     change, draws = solved[0], solved[1:]
-    errors = interpolation_errors(b, y.shape[1])(known + change + draws[0])
+    errors: Array = interpolation_errors(b, y.shape[1])(known + change + draws[0])
     errors = jnp.where(kept, errors, 0)
 
     def limit(squares: Array) -> Array:

@@ -24,10 +24,9 @@ def transforms(x: Inexact[Any, "..."]) -> tuple[Callable[..., Any], Callable[...
 def _pieces(length: int, overlap: int) -> tuple[int, np.ndarray]:
     """The size of the FFTs for this many samples, and where each of them starts."""
     size, most = (
-        next_fast_len(length + overlap, real=True),
-        next_fast_len(max(_PIECE, 4 * overlap), real=True),
+        cast(int, next_fast_len(x, real=True)) for x in (length + overlap, max(_PIECE, 4 * overlap))
     )
-    size = cast(int, size if size <= 2 * cast(int, most) else most)
+    size = size if size <= 2 * most else most
     return size, np.arange(0, length, size - overlap)
 
 

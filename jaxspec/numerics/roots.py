@@ -14,13 +14,13 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Inexact, Int
 
 from jaxspec.numerics.elementwise import abs2, as_complex, phasor
+from jaxspec.numerics.levinson import impulse
 from jaxspec.numerics.linalg import matmul
-from jaxspec.runtime.loops import in_groups, while_loop
+from jaxspec.runtime.loops import in_groups, select, while_loop
 
 _MAX_COMPANION_ORDER = 512
 _GROUP = 128  # zeros that are updated together, so that the memory is linear in n
@@ -121,7 +121,7 @@ def _high_order_zeros_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tupl
 def zeros(b: Inexact[Array, " n+1"]) -> Complex[Array, " n"]:
     """The zeros of b, largest in modulus first. All are NaN unless b is finite."""
     order, finite = len(b) - 1, jnp.all(jnp.isfinite(b / b[0]))
-    a: Array = jnp.where(finite, b / b[0], (np.arange(order + 1) == 0).astype(b.dtype))
+    a = select(finite, b / b[0], impulse(order + 1, b.dtype))
     if order <= _MAX_COMPANION_ORDER:
         z = jnp.linalg.eigvals(jnp.eye(order, k=-1, dtype=a.dtype).at[0].set(-a[1:]))
     else:
