@@ -20,6 +20,7 @@ DIAGONAL_MASSES = {
     "white": 35.0,  # all lags zero
     "cut-off": 60.0,  # flat up to an order p, whose mass falls as 1 / p, and zero after it
     "power law": 3.0,  # 1 / m or 1 / m², times a slow geometric decay
+    "faint tail": 1.0,  # a coloured background on the first lags, and a faint 1 / m after them
 }
 SCALES = np.geomspace(0.001, 3, 8)  # each diagonal shape comes at these variances of the first lag
 _BACKGROUND_VARIANCE = 0.5  # of each lag of a coloured background
@@ -51,11 +52,10 @@ RESONANCES = {
 }
 DEFAULT = (*DIAGONAL_MASSES, *RESONANCES)
 
-# These families add nothing measurable, so the default does without them. They are here only
-# because `blocks.shrink_reflection` was released with them, and a block keeps its numbers.
+# None of these families is worth 0.01 dB of mean held-out prediction, so the default does without
+# them. `blocks.shrink_reflection` was released with them, and a block keeps its numbers.
 _RETIRED: dict[str, float | Resonance] = {
     "geometric": 1.0,
-    "faint tail": 1.0,
     "moderate line": Resonance(0.5, 0.5, None, 0.97, 17),
     "faint bump": Resonance(3.0, 0.02, 2.0, 0.97, 17),
     "faint resonance": Resonance(0.7, 0.02, 10.0, 0.8, 9, background=2),
