@@ -54,7 +54,7 @@ def test_the_conditional_mean_and_draws_are_those_of_the_dense_formulas():
     assert_allclose(conditional.diagonal(np.asarray(model.b), length)[0], q.diagonal().real)
 
     many = np.tile(y, (2000, 1)), np.tile(missing, (2000, 1))
-    solve = jax.jit(lambda k: sum(conditional.mean_and_draw(jax.random.key(0), k, *many, "linear")))
+    solve = jax.jit(lambda k: sum(conditional.mean_and_draw(0, k, *many, "linear")))
     change, draws = solve(k)
     assert_allclose(change[0], -covariance @ q @ y, atol=1e-3)
     assert_allclose(draws.T @ draws.conj() / 2000, covariance, atol=0.08 * abs(covariance).max())

@@ -43,7 +43,7 @@ def psd(
             A complex record always gives a two-sided density.
         scaling: Only "density".
         axis: The time axis. With `pool=True`, the last of the other axes holds the segments.
-        average: "median" stands in for `outliers="gaps"`.
+        average: "median" leaves out glitches, as `outliers="gaps"` does, and short, loud events.
         bins: "average" gives the mean density over each bin, so that a sum over bins, times their
             width, is the power in them. "sample" gives the density at their centres.
         level: A probability, such as 0.9, for a credible band to be returned too.
@@ -55,8 +55,8 @@ def psd(
 
     Raises:
         ValueError: If x has a NaN or an infinity, or no record has an estimate. Where only some
-            rows fail, those are NaN, and a warning names them. There is also a warning where a few
-            samples dominate a fit, or the cap on the default order hides detail.
+            rows fail, those are NaN, and a warning names them. There is also a warning where the
+            record has glitches, uneven loudness, a trend, or correlation that the model misses.
 
     >>> import jaxspec, numpy as np
     >>> x = 10 * np.sin(np.arange(500)) + np.random.default_rng(0).standard_normal(500)

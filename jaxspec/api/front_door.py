@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxspec.api import multichannel, scipy_arguments, single
+from jaxspec.incomplete.fit import AND_TRANSIENTS, is_robust
 from jaxspec.inputs import checks, layout
 from jaxspec.inputs.checks import OWN_RATE
 from jaxspec.inputs.layout import Records
@@ -61,8 +62,9 @@ def _options(several: bool, given: dict[str, Any], detrend: Any, average: Any) -
     if unknown := sorted(set(given) - set(defaults)):
         known = ", ".join(sorted(defaults))
         raise TypeError(f"unexpected argument {unknown[0]!r}; the options of the fit are {known}")
-    robust = {"outliers": "gaps"} if average == "median" else {}
-    return defaults | robust | given | {"detrend": scipy_arguments.detrend(detrend)}
+    if average == "median" and is_robust(given.get("outliers", "gaps")):
+        given = given | {"outliers": AND_TRANSIENTS}
+    return defaults | given | {"detrend": scipy_arguments.detrend(detrend)}
 
 
 def _broadcast_pair(signals: Signals, arrays: list[np.ndarray], pool: bool) -> list[np.ndarray]:
@@ -161,6 +163,6 @@ def checked_fit(request: Request, label: notes.Label = notes.row, benign: Code =
         else:
             model = single.fit_records(records, **options)
         notes.check_status(model, names, label, benign)
-        notes.check_order(model, records.samples.shape[-1], options["order"], label)
-        notes.check_glitches(model, records, options["detrend"], names, label)
+        notes.check_outliers(model, records.pool, names, label)
+        notes.check_findings(model, records.samples.shape[-1], options["order"], names, label)
     return model

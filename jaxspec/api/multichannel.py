@@ -1,6 +1,5 @@
 """`fit_channels`: checking its options, and laying out its records."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -10,7 +9,8 @@ from jaxspec.burg import orders
 from jaxspec.channels import fit as channels_fit
 from jaxspec.channels import record
 from jaxspec.channels.model import ChannelFit
-from jaxspec.incomplete.fit import is_robust, without_outliers
+from jaxspec.incomplete.fit import without_outliers
+from jaxspec.inference.batches import checked
 from jaxspec.inputs import checks, layout
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.layout import Records
@@ -51,12 +51,11 @@ def fit_records(records: Records, *, order: Any, detrend: Any, outliers: Any) ->
         order = checks.integer("order", order, 1, record.MAX_STATE // channels, why)
         expected = order = checks.order(order, length, lattice=True)
     detrend = checks.detrend(detrend)
-    records, fields = without_outliers(records, detrend, is_robust(outliers))
+    records, fields = without_outliers(records, detrend, outliers)
     if records.pool and "outliers" in fields:
         fields["outliers"] = fields["outliers"].swapaxes(-2, -3)
     options = RecordOptions(order, "burg", detrend, layout.has_gaps(records), expected)
-    model = channels_fit.fit(options, records.samples)
-    return dataclasses.replace(model, **fields) if fields else model
+    return checked(channels_fit.fit(options, records.samples), records, detrend, **fields)
 
 
 def fit_channels(

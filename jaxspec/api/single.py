@@ -1,6 +1,5 @@
 """`fit` and `fit_lags`: checking their options, and choosing the estimator."""
 
-import dataclasses
 import functools
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any, Literal
@@ -13,6 +12,7 @@ from jaxtyping import ArrayLike
 from jaxspec.burg import orders
 from jaxspec.incomplete import fit as incomplete
 from jaxspec.incomplete import imputation
+from jaxspec.inference.batches import checked, unchecked
 from jaxspec.inputs import checks, layout
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.layout import Records
@@ -87,7 +87,7 @@ def fit_records(
         else paper.planned(order, tuple(batch), kernel, evidence, pilot_order, optimizer, fixed)
     )
 
-    records, fields = incomplete.without_outliers(records, detrend, robust)
+    records, fields = incomplete.without_outliers(records, detrend, outliers)
     options = RecordOptions(order, lags, detrend, layout.has_gaps(records), expected)
     if plan is not None:
         model = paper.fit(plan[0], each(from_samples, options, records.samples), plan[1])
@@ -95,7 +95,7 @@ def fit_records(
         model = incomplete.fit(options, records.samples)
     else:
         model = lattice.fit(options, records.samples)
-    return dataclasses.replace(model, **fields) if fields else model
+    return checked(model, records, detrend, **fields)
 
 
 def fit(
@@ -195,4 +195,4 @@ def fit_lags(
     plan, kernels = paper.planned(order, batch, kernel, evidence, pilot_order, optimizer, fixed)
     both = (values, jnp.broadcast_to(jnp.asarray(count, values.real.dtype), batch))
     statistics = map_records(from_lags, None, both, batch=batch, entries=size)
-    return paper.fit(plan, statistics, kernels)
+    return unchecked(paper.fit(plan, statistics, kernels))

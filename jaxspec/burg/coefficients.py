@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
-from jaxspec.burg import taper
+from jaxspec.burg import loudness, taper
 from jaxspec.burg.fast import loaded_reflection
 from jaxspec.inputs.checks import MIN_SAMPLES
 from jaxspec.inputs.detrending import Scaling, reweighted
@@ -20,12 +20,13 @@ class Coefficients(NamedTuple):
     order: Int[Array, ""]  # the highest that has enough gap-free windows
     samples: Float[Array, ""]  # those that were observed or imputed
     scaling: Scaling
-    efficiency: Float[Array, ""]  # of the taper
+    efficiency: Float[Array, " n"]  # the share of them that the taper and uneven loudness leave
+    level_inflation: Float[Array, ""]  # as `loudness.Inflation.level`
 
     @property
     def effective_windows(self) -> Float[Array, " n"]:
-        """The number of untapered windows that would give each coefficient the same variance."""
-        return self.windows.at[: taper.STAGES].mul(self.efficiency)
+        """The number of plain windows that would give each coefficient the same variance."""
+        return self.windows * self.efficiency
 
 
 def estimate(
@@ -42,4 +43,7 @@ def estimate(
     )
     order, windows = record.support.order, record.windows / options.imputations
     k, count = truncated(k, order), jnp.maximum(windows[0], MIN_SAMPLES)
-    return Coefficients(k, truncated(windows[1:], order), order, count, scaling, ends.efficiency())
+    windows = jnp.append(windows[0], truncated(windows[1:], order))
+    inflation = loudness.inflation(y, k, stretches.behind, windows)
+    efficiency = (1 / inflation.lags).at[: taper.STAGES].mul(ends.efficiency())
+    return Coefficients(k, windows[1:], order, count, scaling, efficiency, inflation.level)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxspec.channels import burg, links, record, shrinkage, status
+from jaxspec.channels import burg, links, loudness, record, shrinkage, status
 from jaxspec.channels.burg import Burg, Lattice, Polynomial, Stages
 from jaxspec.channels.methods import ChannelPosterior
 from jaxspec.channels.model import ChannelFit
@@ -27,7 +27,7 @@ class Estimate(NamedTuple):
     b: Polynomial
     variance: Stages  # of Θ
     linked: Bool[Array, "c c"]
-    samples: Float[Array, ""]
+    samples: Float[Array, ""]  # the steady ones that would give the covariance the same variance
     lag_beyond: Int[Array, ""]
     code: Int[Array, ""]
 
@@ -42,13 +42,14 @@ def estimate(record: Record, order: int, expected: int) -> Estimate:
     own = status.marginals(lax.stop_gradient(record), order)
     diagonal_loading = status.diagonal_loading(own, dtype)
     found: Burg = burg.burg(record, order, together, diagonal_loading)
-    held, z = lax.stop_gradient((record, shrinkage.standardized(found, together, record.order)[0]))
-    linked = links.linked(held, z)
+    inflation = loudness.inflation(record, found)
+    z, _ = shrinkage.standardized(found, together, record.order, inflation)
+    linked = links.linked(*lax.stop_gradient((record, z, inflation)))
     found = when(
         ~jnp.all(linked), lambda: burg.burg(record, order, linked, diagonal_loading), found
     )
 
-    z, noise = shrinkage.standardized(found, linked, record.order)
+    z, noise = shrinkage.standardized(found, linked, record.order, inflation)
     samples = jnp.maximum(jnp.sum(record.runs > 0), 1).astype(dtype)
     theta, variance = shrinkage.shrink(z, noise, linked, samples)
     # A link may be there and too faint to find, so the first lags keep their whole noise.
@@ -60,7 +61,8 @@ def estimate(record: Record, order: int, expected: int) -> Estimate:
     code = status.code(*lax.stop_gradient((record, own, b, lattice.whitener)), expected)
     beyond = links.lag_beyond(lax.stop_gradient(found.errors), record.order)
     beyond = jnp.where(code <= int(LAST_OK), beyond, 0)  # else the errors are rounding
-    return Estimate(lattice, b, variance, linked, samples, beyond, code)
+    effective = samples / jnp.mean(inflation[..., 0])
+    return Estimate(lattice, b, variance, linked, effective, beyond, code)
 
 
 def _fit_one(options: RecordOptions, samples: Float[Array, "c segments N"]) -> ChannelFit:

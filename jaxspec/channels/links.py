@@ -14,13 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
-from scipy.fft import next_fast_len
 
-from jaxspec.burg.residuals import significant_lag
 from jaxspec.channels.record import Record
 from jaxspec.lattice import priors
+from jaxspec.numerics.fourier import cross_correlations
 from jaxspec.numerics.levinson import delay
 from jaxspec.numerics.linalg import cholesky, matmul, solve_lower
+from jaxspec.numerics.whiteness import correlation_threshold
 
 FIRST_LAGS = 8
 _LOADING_ULPS = 256.0
@@ -61,14 +61,20 @@ def _log_odds(z: Float[Array, "c c n"], samples: Array) -> Float[Array, "c c"]:
     return jax.nn.logsumexp(gains / 2 + (log_mass - prices / 2)[None, None], -1)
 
 
-def linked(record: Record, z: Float[Array, "c c n"]) -> Bool[Array, "c c"]:
-    """Whether a path of links joins each pair. z is from the lattice of all the channels."""
+def linked(
+    record: Record, z: Float[Array, "c c n"], inflation: Float[Array, "c c n"]
+) -> Bool[Array, "c c"]:
+    """Whether a path of links joins each pair.
+
+    z is from the lattice of all the channels, and allows for the `inflation` of its variance.
+    """
     size, most = len(z), min(FIRST_LAGS, z.shape[-1])
     lags = jnp.minimum(record.order, most)
     sums, count = _products(record, lags, most), jnp.sum(record.runs > lags).astype(z.dtype)
     own = sums[np.arange(size), np.arange(size)]
     r = jax.vmap(jax.vmap(_partial, (None, 0, 0)), (0, 0, None))(own, sums, own)
     first = jnp.arctanh(r) * jnp.sqrt(jnp.maximum(count - 2 * lags.astype(z.dtype) - 3, 1))
+    first /= jnp.sqrt(jnp.concatenate([inflation[..., :most], inflation[..., :1]], -1))
     odds = _log_odds(z.at[..., :most].set(first[..., :-1]), count)
     odds += _log_odds(first[..., -1:], count) / 2
     # Rounding gives NaN only where one channel all but predicts another.
@@ -88,11 +94,12 @@ def lag_beyond(errors: Float[Array, "c N"], order: Array) -> Array:
     most = _CLIP * jnp.sum(jnp.abs(errors), 1, keepdims=True) / count
     errors = jnp.clip(errors, -most, most)
     errors /= jnp.linalg.norm(errors, axis=1, keepdims=True) + jnp.finfo(errors.dtype).tiny
-    padded = next_fast_len(length + max_lag, real=True)
-    spectra, channel = jnp.fft.rfft(errors, padded), jnp.arange(size)
+    channel = jnp.arange(size, dtype=jnp.int32)
 
-    def against(i: Array) -> Float[Array, " max_lag"]:
-        sums = jnp.fft.irfft(spectra * spectra[i].conj()[None], padded)[:, :max_lag]
-        return jnp.max(jnp.where((channel != i)[:, None], sums**2, 0), 0)
+    def largest(j: Array, sums: Float[Array, "c max_lag"]) -> Float[Array, " max_lag"]:
+        return jnp.max(jnp.where((channel != j)[:, None], sums**2, 0), 0)
 
-    return significant_lag(jnp.max(jax.lax.map(against, channel), 0), count, order, size**2)
+    squares = jnp.max(cross_correlations(errors[:, None], max_lag, largest), 0)
+    beyond = jnp.where(jnp.arange(max_lag, dtype=jnp.int32) > order, squares, 0)
+    significant = count * jnp.max(beyond) > correlation_threshold(size**2 * max_lag)
+    return jnp.where(significant, jnp.argmax(beyond), 0).astype(jnp.int32)

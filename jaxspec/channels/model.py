@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PRNGKeyArray
@@ -12,6 +13,7 @@ from jaxspec.channels.methods import ChannelPosterior, System
 from jaxspec.inputs import checks
 from jaxspec.inputs.checks import OWN_RATE
 from jaxspec.model.base import Forecast, Model
+from jaxspec.model.findings import Findings
 from jaxspec.runtime.failures import over_batch
 from jaxspec.runtime.precision import in_own_precision, precision_of
 
@@ -45,6 +47,7 @@ class ChannelFit(Model):
     lag_beyond: Int[Array, "*batch"]
     _posterior: ChannelPosterior
     outliers: Bool[Array, "..."] | None = None
+    _findings: Findings | None = eqx.field(default=None, kw_only=True, repr=False)
 
     def _system(self) -> System:
         return System(self.b, self._posterior, self.offset, self.slope)
@@ -182,4 +185,5 @@ class ChannelFit(Model):
             **self._posterior._asdict(),
         }
         arrays |= {} if self.outliers is None else {"outliers": self.outliers}
+        arrays |= {} if self._findings is None else self._findings.arrays()
         return header | {"kind": "channels"}, arrays

@@ -25,7 +25,9 @@ _TABLE_WEIGHT = 2.0  # the table's own masses count as much as the choices of th
 _AT_ONCE = 256  # entries
 
 
-def standardized(found: Burg, linked: Bool[Array, "c c"], order: Array) -> tuple[Entries, Entries]:
+def standardized(
+    found: Burg, linked: Bool[Array, "c c"], order: Array, inflation: Entries
+) -> tuple[Entries, Entries]:
     """Θ in units of its noise; and that noise, which is zero past the order.
 
     Each stage uses up one window for each channel of the group.
@@ -33,8 +35,9 @@ def standardized(found: Burg, linked: Bool[Array, "c c"], order: Array) -> tuple
     lag = jnp.arange(1, len(found.windows) + 1, dtype=jnp.int32)
     spent = jnp.sum(linked, 1, dtype=jnp.int32)[:, None, None] * (lag - 1)[None, None]
     left = jnp.maximum(found.windows[None, None] - spent.astype(found.windows.dtype) - 1, 1)
+    left /= inflation
     z = jnp.moveaxis(found.lattice.theta, 0, -1) * jnp.sqrt(left)
-    return z, jnp.broadcast_to(jnp.where((lag <= order)[None, None], lax.rsqrt(left), 0), z.shape)
+    return z, jnp.where((lag <= order)[None, None], lax.rsqrt(left), 0)
 
 
 def _each(function: Callable, *entries: Array) -> Array:

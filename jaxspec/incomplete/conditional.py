@@ -5,15 +5,17 @@ and the trend of each segment. Their conditional mean makes |W y(u)|² least, an
 the u that makes |W y(u) − e|² least is a draw from their conditional distribution.
 """
 
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.random import threefry_2x32
 from jax.scipy.sparse.linalg import cg
-from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Inexact
 from scipy.fft import next_fast_len
 
 from jaxspec.inputs.checks import Detrend
@@ -31,47 +33,50 @@ _JITTER = 64.0  # in units of eps; it keeps the rounded equations positive defin
 _TOLERANCE, _MAX_STEPS = 1e-4, 24
 
 
-def fixed_key(index: Array | int) -> PRNGKeyArray:
-    """The same key whatever JAX's default generator is, so that a fit is repeatable."""
-    return jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), index)
+def _signs(seed: Array | int, shape: tuple[int, ...], dtype: jnp.dtype) -> Inexact[Array, "..."]:
+    """Random signs of unit modulus. They depend on no setting of JAX, so a fit is repeatable."""
+    key = jnp.stack([jnp.uint32(0), jnp.asarray(seed).astype(jnp.uint32)])
+    bits = threefry_2x32(key, lax.iota(jnp.uint32, math.prod(shape))).reshape(shape)
+    real, imaginary = (jnp.where(bits & bit, 1, -1).astype(dtype) for bit in (1, 2))
+    return (real + 1j * imaginary) / math.sqrt(2) if jnp.iscomplexobj(real) else real
 
 
-def precision(b: Inexact[Any, "*batch n+1"], length: int) -> Callable[[Any], Any]:
-    """Q as a function on segments, in NumPy or JAX, by Gohberg and Semencul's Q = AᴴA − VᴴV.
+def precision(b: Inexact[Array, " n+1"], length: int) -> Callable[[Segments], Segments]:
+    """Q as a function on segments, by Gohberg and Semencul's Q = AᴴA − VᴴV.
 
     A filters by b from rest, and V is the first n rows of the filter by bₙ* … b₁*.
     """
-    xp, order, (there, back) = b.__array_namespace__(), b.shape[-1] - 1, transforms(b)
+    order, (there, back) = len(b) - 1, transforms(b)
 
-    def gram(taps: Any, rows: int) -> Callable[[Any], Any]:
+    def gram(taps: Array, rows: int) -> Callable[[Segments], Segments]:
         size = next_fast_len(rows + order, real=True)
-        response = there(taps[..., None, :], size)
+        response = there(taps[None], size)
 
-        def apply(y: Any) -> Any:
+        def apply(y: Segments) -> Segments:
             filtered = back(response * there(y[..., :rows], size), size)[..., :rows]
             return back(response.conj() * there(filtered, size), size)[..., :rows]
 
         return apply
 
-    whole, first = gram(b, length), gram(xp.flip(b, axis=-1).conj(), order)
+    whole, first = gram(b, length), gram(b[::-1].conj(), order)
 
-    def apply(y: Any) -> Any:
+    def apply(y: Segments) -> Segments:
         found = whole(y)
-        return xp.concat([found[..., :order] - first(y), found[..., order:]], axis=-1)
+        return jnp.concat([found[..., :order] - first(y), found[..., order:]], axis=-1)
 
     return apply
 
 
-def diagonal(b: Inexact[Any, "*batch n+1"], length: int) -> Float[Any, "*batch 1 N"]:
-    """The diagonal of Q, in NumPy or JAX."""
-    sums, place = abs2(b).cumsum(-1)[..., None, :], np.minimum(np.arange(length), b.shape[-1] - 1)
+def diagonal(b: Inexact[Array, " n+1"], length: int) -> Float[Array, "1 N"]:
+    """The diagonal of Q."""
+    sums, place = abs2(b).cumsum()[None], np.minimum(np.arange(length), len(b) - 1)
     return sums[..., place] + sums[..., place[::-1]] - sums[..., -1:]
 
 
-def noise(key: PRNGKeyArray, k: Inexact[Array, " n"], shape: tuple[int, ...]) -> Segments:
+def noise(seed: Array | int, k: Inexact[Array, " n"], shape: tuple[int, ...]) -> Segments:
     """A random vector Wᴴe, whose covariance is Q. Row t < n of W is the predictor of order t."""
     # Only the covariance of e matters, and a constant modulus takes the chance out of its energy.
-    e, order = jnp.sign(jax.random.normal(key, shape, k.dtype)), len(k)
+    e, order = _signs(seed, shape, k.dtype), len(k)
     gains = jnp.exp(-levinson.log_errors(k) / 2).astype(k.dtype)
 
     def step(state: tuple[Array, ...], given: tuple[Array, Array]) -> tuple[tuple, None]:
@@ -164,7 +169,7 @@ def _trend_basis(q: Callable, like: Segments, detrend: Detrend) -> list[tuple[Ar
 
 
 def mean_and_draw(
-    key: PRNGKeyArray,
+    seed: Array | int,
     k: Inexact[Array, " n"],
     y: Segments,
     missing: Bool[Array, "segments N"] | None,
@@ -199,4 +204,4 @@ def mean_and_draw(
         u = fill(r)
         return u, sum(((along(x, r) - along(qx, u)) * x for x, qx in basis), jnp.zeros_like(r))
 
-    return jax.vmap(solve)(jnp.stack([-q(y), noise(key, k, y.shape)]))
+    return jax.vmap(solve)(jnp.stack([-q(y), noise(seed, k, y.shape)]))

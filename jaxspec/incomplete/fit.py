@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 from jaxspec.burg.coefficients import Coefficients
-from jaxspec.incomplete import imputation, outliers
+from jaxspec.incomplete import imputation, outliers, transients
 from jaxspec.inputs import checks, layout
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.layout import Records
@@ -15,6 +17,8 @@ from jaxspec.model.fit import Fit
 from jaxspec.runtime.batching import map_records
 
 _ENTRIES_PER_SAMPLE = 64  # the working memory of filling gaps
+# The value of `outliers` that `average="median"` stands for. Loud events become gaps too.
+AND_TRANSIENTS = object()
 
 
 def _each(function: Any, static: Any, samples: Any) -> Any:
@@ -25,17 +29,21 @@ def _each(function: Any, static: Any, samples: Any) -> Any:
 
 def is_robust(option: Any) -> bool:
     """Whether the option `outliers` asks for them to be treated as gaps."""
-    return checks.one_of("outliers", option, ("keep", "gaps")) == "gaps"
+    return option is AND_TRANSIENTS or checks.one_of("outliers", option, ("keep", "gaps")) == "gaps"
 
 
 def without_outliers(
-    records: Records, detrend: Detrend, robust: bool
+    records: Records, detrend: Detrend, option: Any
 ) -> tuple[Records, dict[str, Any]]:
-    """The records, with gaps for their outliers if `robust`; and the fields for their model."""
+    """The records, with gaps for their outliers if `option` asks; and their model's fields."""
     fields: dict[str, Any] = {} if records.grid is None else {"_clock": records.grid.clock}
-    if not robust:
+    if not is_robust(option):
         return records, fields
-    flagged = _each(outliers.find, detrend, records.samples).flagged
+    flagged, filled = _each(outliers.find, detrend, records.samples)
+    if option is AND_TRANSIENTS:
+        flagged, filled = np.array(flagged), np.asarray(filled)
+        for i in np.ndindex(flagged.shape[:-2]):
+            flagged[i] |= transients.find(filled[i], np.asarray(records.samples[i]))
     fields["outliers"] = layout.as_given(records, flagged)
     return layout.without(records, flagged), fields
 
@@ -54,5 +62,4 @@ def fit(options: RecordOptions, samples: Any) -> Fit:
         imputation.for_completed(options, samples.shape[-2]), completed
     )
     table = None if options.gaps else lattice.prior_table(options, samples)  # gaps vary N
-    model = lattice.for_each(_from_imputed, burg, table, imputed)
-    return lattice.with_order_check(options, samples, model)
+    return lattice.for_each(_from_imputed, burg, table, imputed)

@@ -6,7 +6,7 @@ the model, and refits the model on the completed record. That is stochastic EM (
 J. Diebolt, "The SEM algorithm", Computational Statistics Quarterly 2, 1985).
 
 The draws are antithetic: the record is completed twice, with the conditional mean plus and minus
-one draw, which cancels most of the draw's own noise. The keys are fixed, so the fit is repeatable.
+one draw, which cancels most of the draw's own noise. The seeds are fixed, so the fit is repeatable.
 """
 
 import math
@@ -72,12 +72,14 @@ def _start(options: RecordOptions, record: Prepared, seen: Array) -> Coefficient
     found = coefficients.estimate(options._replace(order=head), y)
     # Detrending shifts every k alike, which is the notch. Counted as noise, it is shrunk away.
     most = (seen.shape[1] / _DETRENDING_BIAS) ** 2 + 2
-    k, windows = (jnp.pad(x, (0, options.order - head)) for x in found[:2])
+    by_lag = found.reflection, found.windows, found.efficiency
+    k, windows, efficiency = (jnp.pad(x, (0, options.order - head)) for x in by_lag)
     return found._replace(
         reflection=k,
         order=record.support.order,
         windows=jnp.minimum(windows, most),
         samples=jnp.minimum(found.samples, most),
+        efficiency=efficiency,
     )
 
 
@@ -110,7 +112,7 @@ def _rounds(
         table = model_averaging.table(len(k), found.samples)
         k = shrink(found.reflection, windows, table).reflection
         fills, trends = conditional.mean_and_draw(
-            conditional.fixed_key(index), k, mean, ~seen if options.gaps else None, options.detrend
+            index, k, mean, ~seen if options.gaps else None, options.detrend
         )
         change, draw = fills + trends if len(y) > 1 else fills
         mean, draw = mean + change, draw * (size * scale).astype(y.dtype)

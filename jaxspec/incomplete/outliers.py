@@ -7,13 +7,12 @@ rounds: fit without the flagged samples, impute them, and test every sample agai
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Bool, Inexact, Int
 
 from jaxspec.burg.fast import loaded_reflection
 from jaxspec.incomplete import conditional
@@ -34,21 +33,24 @@ _MAX_ROUNDS = 12
 
 class Outliers(NamedTuple):
     flagged: Bool[Array, "segments N"]
-    log_inflation: Float[Array, ""]  # of the prediction error with them, over that without
+    filled: Inexact[Array, "segments N"]  # the detrended record, with them and its gaps imputed
 
 
 class _Search(NamedTuple):
     flagged: Bool[Array, "segments N"]
     changed: Bool[Array, ""]
     rounds: Int[Array, ""]
-    first_error: Float[Array, ""]  # the log of the prediction error
-    last_error: Float[Array, ""]
+    filled: Inexact[Array, "segments N"]
 
 
-def interpolation_errors(b: Inexact[Any, "*batch n+1"], length: int) -> Callable[[Any], Any]:
-    """The outlier statistic |(Q y)ₜ|² / Qₜₜ as a function of segments y, in NumPy or JAX."""
-    q, diagonal = conditional.precision(b, length), conditional.diagonal(b, length)
-    return lambda y: abs2(q(y)) / diagonal
+def quantization_step(y: Inexact[Any, "segments N"], seen: Bool[Any, "segments N"]) -> Any:
+    """The least change from one sample to the next, in NumPy or JAX; or 0 if there is none.
+
+    In a record of whole units most errors can be zero, and yet a change of one unit is no outlier.
+    """
+    xp = y.__array_namespace__()
+    changes = xp.where(seen[:, 1:] & seen[:, :-1], xp.abs(y[:, 1:] - y[:, :-1]), 0)
+    return xp.where(changes > 0, changes, changes.max()).min()
 
 
 def threshold(y: Inexact[Any, "segments N"]) -> float:
@@ -74,12 +76,13 @@ def _runs_that_hold(seeds: Bool[Array, "segments N"], flags: Bool[Array, "segmen
 
 
 def _round(samples: Array, flagged: Array, detrend: Detrend) -> tuple[Array, Array]:
-    """The new flags, and the log prediction error of a model without the samples flagged so far."""
+    """The new flags, and the record as a model without the samples flagged so far completes it."""
     info, seen = jnp.finfo(samples.dtype), jnp.isfinite(samples)
     kept, order = seen & ~flagged, min(conditional.BANDWIDTH, samples.shape[1] // 4)
     peak = jnp.max(jnp.abs(samples), where=kept, initial=info.tiny)
     y = samples / peak.astype(samples.dtype)
     y = jnp.where(seen, jnp.where(jnp.abs(y) < 1 / info.eps, y, 1 / info.eps), 0)
+    step = quantization_step(y, seen)
     y = remove_trend(y, kept.astype(y.dtype), detrend)[0]
     rms = jnp.sqrt(jnp.mean(abs2(y), where=kept) + info.eps**2)
     y /= rms.astype(y.dtype)
@@ -93,38 +96,35 @@ def _round(samples: Array, flagged: Array, detrend: Detrend) -> tuple[Array, Arr
     b = levinson.unit_polynomial(k)
     q, weight = conditional.precision(b, y.shape[1]), conditional.diagonal(b, y.shape[1])
     # With a draw in the gaps, and not their mean, the errors beside them keep their variance.
-    keys = jax.random.split(conditional.fixed_key(0), _DRAWS)
-    noise = jax.vmap(lambda key: conditional.noise(key, k, y.shape))(keys)
+    noise = jax.vmap(lambda seed: conditional.noise(seed, k, y.shape))(jnp.arange(_DRAWS))
     solved = jax.vmap(conditional.banded(k, ~kept).solve)(jnp.append(-q(known)[None], noise, 0))
     change, draws = solved[0], solved[1:]
-    errors: Array = interpolation_errors(b, y.shape[1])(known + change + draws[0])
-    errors = jnp.where(kept, errors, 0)
+    filled = known + change + draws[0]
+    errors = jnp.where(kept, abs2(q(filled)) / weight, 0)
 
-    def limit(squares: Array) -> Array:
+    def limit(squares: Array, gain: Array | float = 1.0) -> Array:
         typical = jnp.nanquantile(jnp.where(kept, squares, jnp.nan), _QUANTILE) / _AT_QUANTILE
-        return typical * threshold(y)
+        return jnp.maximum(typical, gain * (step / rms) ** 2 / 4) * threshold(y)
 
     # A glitch spoils the errors of its neighbours too, but none as much as its own.
-    most = limit(errors)
+    most = limit(errors, jnp.max(weight))
     new = (errors > most) & (errors == _around(errors, _RADIUS))
     # Beside a gap it is the other way round, since the filling absorbs most of its own error.
     new |= kept & _near(~kept, 1) & _near(new, _RADIUS)
     # Inside a burst, each wrong sample is predicted by the others.
     burst = _runs_that_hold(_near(new, 1), kept & (abs2(y) > limit(abs2(y))))
     cleared = abs2(y - change) < most * jnp.maximum(jnp.mean(abs2(draws), 0), 1 / weight)
-    return (flagged & ~cleared) | new | burst, levinson.log_errors(k)[-1] + 2 * jnp.log(peak * rms)
+    return (flagged & ~cleared) | new | burst, filled * (peak * rms).astype(y.dtype)
 
 
 def find(detrend: Detrend, samples: Inexact[Array, "segments N"]) -> Outliers:
-    """The outliers of one record, and by how much they raise its prediction error."""
+    """The outliers of one record."""
     samples = lax.stop_gradient(samples)
 
     def step(state: _Search) -> _Search:
-        flagged, error = _round(samples, state.flagged, detrend)
-        first = jnp.where(state.rounds == 0, error, state.first_error)
-        return _Search(flagged, jnp.any(flagged != state.flagged), state.rounds + 1, first, error)
+        flagged, filled = _round(samples, state.flagged, detrend)
+        return _Search(flagged, jnp.any(flagged != state.flagged), state.rounds + 1, filled)
 
-    zero = jnp.zeros((), samples.real.dtype)
-    start = _Search(jnp.zeros(samples.shape, bool), jnp.bool_(True), jnp.int32(0), zero, zero)
+    start = _Search(jnp.zeros(samples.shape, bool), jnp.bool_(True), jnp.int32(0), samples)
     end = while_loop(lambda x: x.changed & (x.rounds < _MAX_ROUNDS), step, start, samples)
-    return Outliers(end.flagged, end.first_error - end.last_error)
+    return Outliers(end.flagged, end.filled)

@@ -17,6 +17,7 @@ from jaxspec.lattice.posterior import LatticePosterior
 from jaxspec.lattice.priors import RESONANT_LAGS
 from jaxspec.lattice.shrinkage import Covariance
 from jaxspec.model.ar import ARModel
+from jaxspec.model.findings import Findings
 from jaxspec.model.fit import PEM, Fit
 from jaxspec.model.posterior import SpectrumPosterior
 from jaxspec.runtime.status import Code, Status
@@ -44,8 +45,10 @@ def _lengths(arrays: dict[str, Any], order: int) -> dict[str, int]:
 def _posterior(header: dict[str, Any], arrays: dict[str, Any]) -> SpectrumPosterior:
     if header["kind"] == LatticePosterior.kind:
         covariance = Covariance(*(arrays[f"spread.{name}"] for name in Covariance._fields))
-        observed = arrays.get("seen", np.ones_like(arrays["samples"]))
-        rest = arrays["df"], arrays["samples"], observed
+        later = (
+            arrays.get(x, np.ones_like(arrays["samples"])) for x in ("seen", "level_inflation")
+        )
+        rest = arrays["df"], arrays["samples"], *later
         return LatticePosterior(arrays["reflection"], covariance, *rest)
     if header["kind"] != KernelPosterior.kind:
         raise ValueError(f"its kind is {header['kind']!r}")
@@ -71,6 +74,8 @@ def _shapes(kind: str, arrays: dict[str, Any]) -> tuple[Shape, dict[str, Shape]]
 
 def _build(header: dict[str, Any], arrays: dict[str, Any]) -> ARModel | ChannelFit:
     batch, further = _shapes(header["kind"], arrays)
+    nothing = Findings.nothing(further.get("scale", ()))
+    further |= {f"found.{name}": x.shape for name, x in nothing._asdict().items()}
     for name, array in arrays.items():
         wanted = (*batch, *further.get(name, ()))
         if name == "outliers" and array.dtype == bool and array.ndim > len(batch):
@@ -85,10 +90,12 @@ def _build(header: dict[str, Any], arrays: dict[str, Any]) -> ARModel | ChannelF
         return ARModel(*fields)
     clock = Clock(**header.get("clock", {}))
     checks.rate(clock.fs)
+    absent = Findings.nothing(batch + nothing.lag.shape)._asdict()
+    found = Findings(*(arrays.get(f"found.{name}", x) for name, x in absent.items()))
     if header["kind"] == "channels":
         own = ChannelPosterior(*(arrays[name] for name in ChannelPosterior._fields))
         fields += [arrays["linked"], arrays["lag_beyond"], own, arrays.get("outliers")]
-        return ChannelFit(*fields, _clock=clock)
+        return ChannelFit(*fields, _clock=clock, _findings=found)
     names = ["lam", *(name[6:] for name in arrays if name.startswith("hyper."))]
     fields.append({name: arrays[f"hyper.{name}"] for name in names})
     if header["kind"] == "pem":
@@ -97,7 +104,7 @@ def _build(header: dict[str, Any], arrays: dict[str, Any]) -> ARModel | ChannelF
     posterior = _posterior(header, arrays)
     fields += [arrays[name] for name in ("objective", "choice", "order_limited")]
     fields += [tuple(header["candidates"]), posterior, arrays.get("outliers")]
-    return Fit(*fields, _clock=clock)
+    return Fit(*fields, _clock=clock, _findings=found)
 
 
 def load(path: str | os.PathLike) -> ARModel | ChannelFit:

@@ -10,13 +10,14 @@ import numpy as np
 from jaxspec.io.writing import replacing
 
 FORMAT = "jaxspec-model"
-VERSION = 2
-# Each kind of model is written in the first format that held it, so that older releases open it.
-_VERSIONS = {"ar": 1, "pem": 1, "fit": 1, "lattice": 2, "channels": 2}
+VERSION = 3
+# A model is written in the first format that held all its parts, so that older releases open it.
+_SINCE = {"channels": 2, "clock": 2, "outliers": 2, "level_inflation": 3, "found": 3}
 
 
 def write(path: str | os.PathLike, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    version = 2 if "clock" in header or "outliers" in arrays else _VERSIONS[header["kind"]]
+    parts = header["kind"], *header, *(name.partition(".")[0] for name in arrays)
+    version = max(_SINCE.get(part, 1) for part in parts)
     header = {"format": FORMAT, "version": version, **header, "arrays": sorted(arrays)}
     arrays = {name: np.asarray(x) for name, x in arrays.items()}
     with replacing(path) as stream:

@@ -8,14 +8,13 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxspec.burg import coefficients, fast, orders, residuals
+from jaxspec.burg import coefficients, fast, orders
 from jaxspec.burg.coefficients import Coefficients
 from jaxspec.inputs.preparation import RecordOptions
 from jaxspec.lattice import model_averaging, rounding
@@ -40,8 +39,7 @@ def fit(options: RecordOptions, samples: Any) -> Fit:
     """The fit of whole records, shaped (..., segments, N)."""
     burg = burg_coefficients(*_padded(options, samples))  # detrend, scale, and run Burg's recursion
     table = prior_table(options, samples)  # the priors at this N, which all records share
-    model = for_each(from_coefficients, burg, table)  # shrink, step up to b, and set the status
-    return with_order_check(options, samples, model)  # look for correlation past a capped order
+    return for_each(from_coefficients, burg, table)  # shrink, step up to b, and set the status
 
 
 def from_coefficients(burg: Coefficients, table: Table, observed: Array | float = 1.0) -> Fit:
@@ -60,7 +58,12 @@ def from_coefficients(burg: Coefficients, table: Table, observed: Array | float 
         order_limited=_is_limited(shrunk, burg.order),
         candidates=(LATTICE,),
         _posterior=LatticePosterior(
-            shrunk.reflection, shrunk.covariance, shrunk.df + 1, burg.samples, share
+            shrunk.reflection,
+            shrunk.covariance,
+            shrunk.df + 1,
+            burg.samples,
+            share,
+            burg.level_inflation,
         ),
     )
 
@@ -113,7 +116,10 @@ def _cached_table(order: int, samples: int, dtype: np.dtype, on_host: bool) -> T
 
 def prior_table(options: RecordOptions, samples: Any) -> Table:
     size, dtype = samples.shape[-2] * samples.shape[-1], np.finfo(samples.dtype).dtype
-    return _cached_table(options.order, size, dtype, is_on_host(samples))
+    key = options.order, size, dtype, is_on_host(samples)
+    if any(isinstance(x, jax.Array) and x.is_deleted() for x in _cached_table(*key)):
+        _cached_table.cache_clear()  # a program may free memory through `jax.live_arrays`
+    return _cached_table(*key)
 
 
 def _apply(function: Callable[..., Fit], record: tuple, table: Table | None) -> Fit:
@@ -127,13 +133,3 @@ def for_each(
     *batch, order = burg.reflection.shape
     size = {"batch": tuple(batch), "entries": _TABLE_ENTRIES + 16 * order}
     return map_records(_apply, function, (burg, *own), (table,), **size)
-
-
-def with_order_check(options: RecordOptions, samples: Any, model: Fit) -> Fit:
-    """Where the cap sets the order, a residual correlation past it also counts as a limit."""
-    *batch, segments, length = samples.shape
-    if not orders.is_capped(options.order, length):
-        return model
-    size = {"batch": tuple(batch), "entries": segments * length}
-    beyond = map_records(residuals.is_correlated, options, (samples, model.b), **size)
-    return eqx.tree_at(lambda x: x.order_limited, model, model.order_limited | beyond)

@@ -3,7 +3,8 @@
 To first order, a change δk at lag m changes log Φ by −2 Re δk uₘ(f), where uₘ is the normalized
 backward predictor of order m − 1, delayed, over b. That is worked out for the first lags, which
 hold the broad shape of the spectrum. Each later lag is taken to turn the phase of uₘ by one step,
-and to leave its modulus at one. The level has the variance of a mean square of N samples.
+and to leave its modulus at one. The level has the variance of a mean square of N samples, which
+uneven loudness and heavy tails inflate.
 """
 
 import dataclasses
@@ -45,12 +46,14 @@ class LatticePosterior(SpectrumPosterior):
     is_tuned: ClassVar[bool] = False
     unused_hyperparameters: ClassVar[tuple[str, ...]] = ("boost", "omega", "rho")
     forecasts_from_any_history: ClassVar[bool] = True  # since its order grows with the record
+    splits_lines: ClassVar[bool] = True
 
     reflection: Inexact[Array, " n"]
     covariance: Covariance
     df: Float[Array, ""]
     samples: Float[Array, ""]
     observed: Float[Array, ""]  # the share of the record that was observed, and not filled in
+    level_inflation: Float[Array, ""]  # the variance of the mean power, over that of Gaussian noise
 
     @property
     def _real(self) -> bool:
@@ -61,12 +64,16 @@ class LatticePosterior(SpectrumPosterior):
         """The fit counted the observed samples, but a lag needs a pair of them."""
         return self.covariance.noise * lax.rsqrt(self.observed)
 
+    @property
+    def _level_variance(self) -> Float[Array, ""]:
+        return (1 + self._real) * self.level_inflation / self.samples
+
     def diagonal_loading(self) -> float:
         return DIAGONAL_LOADING
 
     def arrays(self) -> dict[str, Array]:
         own = {"reflection": self.reflection, "df": self.df, "samples": self.samples}
-        own["seen"] = self.observed
+        own |= {"seen": self.observed, "level_inflation": self.level_inflation}
         return own | {f"spread.{name}": x for name, x in self.covariance._asdict().items()}
 
     def degrees_of_freedom(self) -> Float[Array, ""]:
@@ -81,7 +88,7 @@ class LatticePosterior(SpectrumPosterior):
     def imputed_share(self) -> float:
         return 1 - float(self.observed)
 
-    def resolving_length(self) -> float:
+    def record_length(self) -> float:
         return float(self.samples)
 
     def ripple(self, model: Fit, valleys: np.ndarray, tops: np.ndarray) -> np.ndarray:
@@ -128,7 +135,7 @@ class LatticePosterior(SpectrumPosterior):
         noise, (_, lags, resonant, profile, _) = self._noise, self.covariance
         head, (u, _) = len(resonant), self._responses(freqs)
         effect = noise[:head, None] ** 2 * (4 * u.real**2 if self._real else 2 * abs2(u))
-        variance = (1 + self._real) / self.samples + 2 * jnp.sum((lags * noise**2)[head:])
+        variance = self._level_variance + 2 * jnp.sum((lags * noise**2)[head:])
         variance += matmul(lags[:head], effect)
         variance += matmul(resonant, effect) * _on_circle(profile, freqs, True)
         for octave, lines in self._lines():
@@ -166,7 +173,7 @@ class LatticePosterior(SpectrumPosterior):
         shape = matmul(changes[:, : len(u)], u)
         shape += phase[None] * jax.vmap(polynomials.transfer, (0, None))(later, freqs)
         scaling = jax.random.normal(level_key, (draws, 1), freqs.dtype)
-        scaling *= jnp.sqrt((1 + self._real) / self.samples)
+        scaling *= jnp.sqrt(self._level_variance)
         return jnp.exp(scaling - 2 * shape.real) / abs2(polynomials.transfer(b, freqs))[None]
 
 

@@ -19,8 +19,8 @@ _MAX_NOISE = 0.01  # from rounding in float32, as a fraction of what it is added
 def _is_spoiled(b: Array, k: Array, quantization: Array) -> Bool[Array, ""]:
     """Whether b, as it is stored, has lost the minimum phase or the variance that k gave it.
 
-    In float32, also whether a |k| is too near one or the prediction error too small to be held, or
-    the rounding of the samples reaches the lowest part of the spectrum.
+    In float32, also whether a |k| is too near one to be held, or the rounding of the samples
+    reaches the lowest part of the spectrum.
     """
     eps = jnp.finfo(b.dtype).eps
     if jnp.finfo(b.dtype).bits == 64:
@@ -28,7 +28,6 @@ def _is_spoiled(b: Array, k: Array, quantization: Array) -> Bool[Array, ""]:
         return when(doubtful, lambda: ~levinson.survives_rounding(b, k), jnp.bool_(False))
     spoiled = ~levinson.survives_rounding(b, k)
     spoiled |= eps * jnp.sum(abs2(k) / (1 - abs2(k))) > _MAX_ROUNDING
-    spoiled |= eps * abs2(b[0]) > _MAX_NOISE
     return spoiled | (quantization**2 * jnp.max(abs2(jnp.fft.fft(b, 2 * len(b) - 2))) > _MAX_NOISE)
 
 

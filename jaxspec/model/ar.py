@@ -155,7 +155,8 @@ class ARModel(Model):
     def peaks(self, fs: float = OWN_RATE, *, prominence: float = 3.0) -> peaks.Peaks:
         """The peaks with a prominence of at least this many dB. Not for use in `jit`.
 
-        A lattice fit asks for more where its credible band is wide at the valley beside a peak.
+        The prominence is a peak's height over the higher of its two valleys. A lattice fit asks
+        for more where its credible band is wide at those valleys.
         """
         self._single("peaks")
         return self._peaks(fs, prominence)[0]

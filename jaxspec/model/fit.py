@@ -1,5 +1,6 @@
 """Models that were fitted under a prior: the result of `fit`, and that of the PEM baseline."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxspec.inputs import checks
 from jaxspec.inputs.checks import OWN_RATE
 from jaxspec.model import methods, peaks
 from jaxspec.model.ar import ARModel
+from jaxspec.model.findings import Findings
 from jaxspec.model.posterior import SpectrumPosterior
 from jaxspec.runtime.failures import nan_if_failed, over_batch
 from jaxspec.runtime.precision import in_own_precision, precision_of
@@ -102,8 +104,9 @@ def _draws(
     fs: Array,
     draws: int,
 ) -> Array:
+    b, std = methods.near_one(b)
     spectra = posterior.sample_spectra(order, b, key, freqs.ravel() / fs, draws)
-    return spectra.reshape(draws, *freqs.shape) / fs
+    return std**2 / fs * spectra.reshape(draws, *freqs.shape)
 
 
 @in_own_precision
@@ -125,6 +128,7 @@ class Fit(Regularized):
     candidates: tuple[str, ...] = eqx.field(static=True)
     _posterior: SpectrumPosterior = eqx.field(repr=False)
     outliers: Bool[Array, "..."] | None = None
+    _findings: Findings | None = eqx.field(default=None, kw_only=True, repr=False)
 
     @property
     def hyperparameters(self) -> dict[str, Float[Array, "*batch"]]:
@@ -193,7 +197,8 @@ class Fit(Regularized):
 
     def _peak_limits(self) -> peaks.Limits:
         posterior = self._posterior
-        return peaks.Limits(lambda *x: posterior.ripple(self, *x), posterior.resolving_length())
+        ripple = functools.partial(posterior.ripple, self)
+        return peaks.Limits(ripple, posterior.record_length(), posterior.splits_lines)
 
     def _forecasts_from_any_history(self) -> bool:
         return self._posterior.forecasts_from_any_history
@@ -203,4 +208,5 @@ class Fit(Regularized):
         arrays |= self._posterior.arrays()
         arrays |= {name: getattr(self, name) for name in ("objective", "choice", "order_limited")}
         arrays |= {} if self.outliers is None else {"outliers": self.outliers}
+        arrays |= {} if self._findings is None else self._findings.arrays()
         return header | {"kind": self._posterior.kind, "candidates": self.candidates}, arrays

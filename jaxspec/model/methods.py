@@ -7,6 +7,7 @@ so that `failures.guard_gradient` covers it. Frequencies are in the user's units
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
@@ -32,6 +33,15 @@ def parameters(b: Polynomial, order: Int[Array, ""]) -> Number:
     return jnp.where(jnp.isnan(b[0]), jnp.nan, (order + 1).astype(b.real.dtype))
 
 
+def near_one(b: Polynomial) -> tuple[Polynomial, Number]:
+    """b · σ, and the constant σ = 1 / |b₀|.
+
+    The derivative of 1 / |b|² holds |b|⁴, which leaves the range of float32 in ordinary units.
+    """
+    std = lax.stop_gradient(1 / jnp.abs(b[0]))
+    return b * std.astype(b.dtype), std
+
+
 def polynomial(b: Polynomial) -> Polynomial:
     return b / b[0]
 
@@ -41,7 +51,8 @@ def predictor(b: Polynomial) -> Inexact[Array, " n"]:
 
 
 def innovation_variance(b: Polynomial) -> Number:
-    return 1 / abs2(b[0])
+    b, std = near_one(b)
+    return std**2 * (1 / abs2(b[0]))
 
 
 def reflection(b: Polynomial) -> Inexact[Array, " n"]:
@@ -49,16 +60,19 @@ def reflection(b: Polynomial) -> Inexact[Array, " n"]:
 
 
 def response(b: Polynomial, freqs: Float[Array, "*f"], fs: Number) -> Complex[Array, "*f"]:
-    return 1 / polynomials.transfer(b, freqs / fs)
+    b, std = near_one(b)
+    found = 1 / polynomials.transfer(b, freqs / fs)
+    return std.astype(found.dtype) * found
 
 
 def spectrum(b: Polynomial, freqs: Float[Array, "*f"], fs: Number) -> Float[Array, "*f"]:
-    return 1 / (abs2(polynomials.transfer(b, freqs / fs)) * fs)
+    b, std = near_one(b)
+    return std**2 / fs * (1 / abs2(polynomials.transfer(b, freqs / fs)))
 
 
 def band_power(b: Polynomial, low: Number, high: Number, fs: Number) -> Number:
-    sides = 1 if jnp.iscomplexobj(b) else 2
-    return sides * quadrature.band_power(b, jnp.stack([low, high]) / fs)
+    sides, (b, std) = 1 if jnp.iscomplexobj(b) else 2, near_one(b)
+    return sides * std**2 * quadrature.band_power(b, jnp.stack([low, high]) / fs)
 
 
 def quantile(level: Number) -> Number:

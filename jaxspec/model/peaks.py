@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Float, Inexact, Int
 
 from jaxspec.numerics import polynomials
 from jaxspec.numerics.polynomials import TaylorTable
@@ -19,7 +19,8 @@ class Peaks(NamedTuple):
     """The peaks of a spectrum, from the highest to the lowest.
 
     Attributes:
-        frequency: Where the spectrum has its local maximum.
+        frequency: Where the spectrum has its local maximum. A top that is slower than the record,
+            or that no clear valley parts from its mirror image, is put at zero or at fs / 2.
         width: The full width at half the peak's height, cut short at a valley that comes first.
         power: The variance between the valleys on either side, with its mirror image for a real
             record. A sine of amplitude A has about A² / 2.
@@ -34,7 +35,14 @@ class Limits(NamedTuple):
     """What an estimator knows of the peaks that its own noise can make."""
 
     ripple: Callable = lambda valleys, tops: np.zeros_like(valleys)  # as in `SpectrumPosterior`
-    samples: float = math.inf  # peaks that a record of this length cannot resolve are merged
+    samples: float = math.inf  # the length of the record, which no period can exceed
+    splits_lines: bool = False  # if so, peaks that the record cannot resolve are merged
+
+
+class _Tops(NamedTuple):
+    index: Int[np.ndarray, " peaks"]
+    prominence: Float[np.ndarray, " peaks"]
+    edge: Float[np.ndarray, " peaks"]  # the frequency, if it is zero or ½; or else NaN
 
 
 def _crossing(rising: Callable, low: np.ndarray, high: np.ndarray, *args: Any) -> np.ndarray:
@@ -52,85 +60,111 @@ def _outline(table: TaylorTable, real: bool) -> Float[np.ndarray, " m"]:
     return np.unique(np.concatenate([*(x.low for x in pieces), cuts[-1:]]))
 
 
+def _bases(levels: np.ndarray) -> tuple[Int[np.ndarray, " m"], Int[np.ndarray, "2 m"], np.ndarray]:
+    """The local maxima; the lowest point on each side before a higher one; if none is higher."""
+    from scipy.signal import find_peaks  # Slow to import.
+
+    walled = np.pad(levels, 1, constant_values=levels.min() - 1)
+    # The extrema alone set each prominence, and the search for it is quadratic in the points.
+    extrema = np.r_[0, np.flatnonzero(np.diff(np.sign(np.diff(walled)))) + 1, len(walled) - 1]
+    tops, facts = find_peaks(walled[extrema], prominence=1e-6)
+    tops, bases = extrema[tops] - 1, extrema[[facts["left_bases"], facts["right_bases"]],] - 1
+    is_open = (bases < 0) | (bases == len(levels))
+    bases[0, is_open[0]] = [np.argmin(levels[: x + 1]) for x in tops[is_open[0]]]
+    bases[1, is_open[1]] = [x + np.argmin(levels[x:]) for x in tops[is_open[1]]]
+    return tops, bases, is_open
+
+
+def _prominent(grid: np.ndarray, levels: np.ndarray, least: float, limits: Limits) -> _Tops:
+    """The tops that have a clear valley on each side, or on one side and an end on the other."""
+    real, slow = grid[0] == 0, np.abs(grid - np.round(grid)) < 1 / limits.samples
+    # The highest point that is slower than the record stands for all of those.
+    highest = slow & (levels == levels.max(where=slow, initial=-np.inf))
+    levels = np.where(slow, levels.max(where=slow, initial=-np.inf) - 1e-5 * ~highest, levels)
+    tops, bases, is_open = _bases(levels)
+    if not real:  # the circle has no ends, so the highest peak looks half a turn each way
+        for side, i in np.argwhere(is_open):
+            near = np.flatnonzero(np.abs(grid - grid[tops[i]] - side / 2 + 0.25) <= 0.25)
+            bases[side, i] = near[np.argmin(levels[near])]
+    depths = levels[tops] - levels[bases]
+    clear = depths >= least
+    heights = np.broadcast_to(levels[tops], bases.shape)
+    # A top must clear the ripple of noise; and by more, the further it lies below a line.
+    margin = np.minimum(least, levels.max() - heights[clear])
+    clear[clear] = depths[clear] >= limits.ripple(grid[bases[clear]], heights[clear]) + margin
+    at_end = real & is_open & ~clear & clear[::-1]
+    edge = np.select([at_end[0] | slow[tops], at_end[1]], [0, 0.5], np.nan)
+    kept = (clear | at_end).all(0)
+    return _Tops(tops[kept], np.where(at_end, np.inf, depths).min(0)[kept], edge[kept])
+
+
+def _resolved(tops: _Tops, grid: np.ndarray, levels: np.ndarray, samples: float) -> _Tops:
+    """The highest of each group of tops that the record is too short to tell apart."""
+    near = np.diff(grid[tops.index], prepend=-np.inf) < _RESOLUTION / samples
+    rank = np.lexsort((-levels[tops.index], np.cumsum(~near)))
+    return _Tops(*(x[rank[~near]] for x in tops))
+
+
+def _extremum(
+    table: TaylorTable, grid: np.ndarray, levels: np.ndarray, at: np.ndarray, sign: int
+) -> np.ndarray:
+    """The maxima (sign 1) or minima (−1) of the spectrum near these points of the grid."""
+
+    def rising(f: np.ndarray) -> np.ndarray:
+        value, slope = table.derivatives(f, 2)
+        return sign * np.real(slope * value.conj())
+
+    # Rounding can move a broad top by several knots, so bracket it where the level has fallen.
+    def end(side: int) -> np.ndarray:
+        found, last = at, (0 if side < 0 else len(grid) - 1)
+        while (flat := (sign * (levels[at] - levels[found]) < 1e-8) & (found != last)).any():
+            found = found + side * flat
+        return grid[found]
+
+    return np.where((at == 0) | (at == len(grid) - 1), grid[at], _crossing(rising, end(-1), end(1)))
+
+
 def find(
     b: Inexact[np.ndarray, " n+1"], prominence: float, limits: Limits
 ) -> tuple[Peaks, Float[np.ndarray, " peaks"]]:
     """The peaks of the spectrum of b, in cycles per sample, and the prominence of each in dB.
 
-    A peak needs this `prominence`, plus the depth that noise alone may give the valley beside it.
-    Peaks that the record is too short to resolve are merged into the highest of them.
+    That is its height over the higher of its two valleys, as in `scipy.signal.find_peaks`. A peak
+    needs this `prominence`, and valleys that are deeper than noise alone may make them.
     """
-    from scipy.signal import find_peaks  # Slow to import.
-
-    real, (ripple, samples) = not np.iscomplexobj(b), limits
-    b = b.astype(np.float64 if real else np.complex128)
-    table = polynomials.expand(b)
+    real = not np.iscomplexobj(b)
+    table = polynomials.expand(b.astype(np.float64 if real else np.complex128))
 
     def level(f: np.ndarray) -> np.ndarray:
-        # Mirror images must be equal to the last bit, or one would hide the other.
-        return 10 * np.log10(table.density(np.abs(f - np.round(f)) if real else f))
+        return 10 * np.log10(table.density(f))
 
-    def fall(f: np.ndarray) -> np.ndarray:
-        """The sign of d|b|²/df."""
-        value, slope = table.derivatives(f, 2)
-        return np.real(slope * value.conj())
-
-    points = _outline(table, real)
-    turn = (np.union1d(points, -points) if real else points)[:-1]
-    # Three turns of the circle, so that a peak at either end has both its sides.
-    grid, levels = np.concatenate([turn - 1, turn, turn + 1]), np.tile(level(turn), 3)
-    # The extrema alone set each prominence, and the search for it is quadratic in the points.
-    extrema = np.flatnonzero(np.diff(np.sign(np.diff(levels)))) + 1
-    tops, facts = find_peaks(levels[extrema], prominence=1e-6)
-    left, right = extrema[facts["left_bases"]], extrema[facts["right_bases"]]
-    tops, bases = extrema[tops], np.where(levels[left] > levels[right], left, right)
-    heights = levels[tops] - levels[bases]
-    kept = (tops >= len(turn)) & (tops < 2 * len(turn)) & (heights >= prominence)
-    kept[kept] = heights[kept] >= prominence + ripple(grid[bases[kept]], levels[tops[kept]])
-    tops, heights = tops[kept], heights[kept]
-    near = np.diff(grid[tops], prepend=-np.inf) < _RESOLUTION / samples
-    near[1:] &= (np.diff(np.sign(grid[tops])) == 0) | (not real)  # mirror images are joined below
-    rank = np.lexsort((-levels[tops], np.cumsum(~near)))  # in each group, the highest first
-    tops, heights = tops[rank[~near]], heights[rank[~near]]
-    if not len(tops):
+    grid = _outline(table, real)
+    levels, turn = level(grid), len(grid) - 1
+    if not real:  # three turns of the circle, so that a peak at either end has both its sides
+        grid, levels = np.add.outer([-1, 0, 1], grid[:-1]).ravel(), np.tile(levels[:-1], 3)
+    tops = _prominent(grid, levels, prominence, limits)
+    tops = _resolved(tops, grid, levels, limits.samples) if limits.splits_lines else tops
+    index, heights, edge = (x[real | (tops.index // turn == 1)] for x in tops)
+    if not len(index):
         return Peaks(*np.empty((3, 0))), heights
 
-    # Rounding can move a broad top by several knots, so bracket it where the level has fallen.
-    def bracket(index: np.ndarray, sign: int) -> list[np.ndarray]:
-        ends = []
-        for side in (-1, 1):
-            end = index + side
-            while (flat := sign * (levels[index] - levels[end]) < 1e-8).any():
-                end = end + side * flat
-            ends.append(grid[end])
-        return ends
-
-    around = np.concatenate([tops[-1:] - len(turn), tops, tops[:1] + len(turn)])
-    bottoms = np.array([a + np.argmin(levels[a:z]) for a, z in itertools.pairwise(around)])
-    centre = _crossing(fall, *bracket(tops, 1))
-    valleys = _crossing(lambda f: -fall(f), *bracket(bottoms, -1))
+    around = np.r_[0, index, turn] if real else np.r_[index[-1] - turn, index, index[0] + turn]
+    bottoms = np.array([a + np.argmin(levels[a : z + 1]) for a, z in itertools.pairwise(around)])
+    centre, valleys = (_extremum(table, grid, levels, *x) for x in ((index, 1), (bottoms, -1)))
     half = level(centre) - 10 * np.log10(2)
     left = _crossing(lambda f, half: level(f) - half, valleys[:-1], centre, half)
     right = _crossing(lambda f, half: half - level(f), centre, valleys[1:], half)
-
+    if real:  # a peak at an end includes its mirror image
+        left, right = np.where(edge == 0, -right, left), np.where(edge == 0.5, 1 - left, right)
+        valleys[0], valleys[-1] = (
+            valleys[0] * (edge[0] != 0),
+            0.5 if edge[-1] == 0.5 else valleys[-1],
+        )
     cuts = np.union1d(grid[(grid > valleys[0]) & (grid < valleys[-1])], valleys)
-    power = np.add.reduceat(
-        gauss(table.density, cuts[:-1], cuts[1:]), np.searchsorted(cuts, valleys[:-1])
-    )
-    width, keep = right - left, np.ones(len(centre), bool)
-    if real:
-        edge = np.round(2 * centre) / 2
-        own_mirror = np.abs(centre - edge) < 1e-6 * width
-        power, keep = np.where(own_mirror, power, 2 * power), own_mirror | (centre >= 0)
-        # A top that only a ripple parts from its mirror image is one peak with it, at the edge.
-        beside = (np.abs(valleys[:-1] - edge) < 1e-6) | (np.abs(valleys[1:] - edge) < 1e-6)
-        top = level(centre)
-        joined = beside & ~own_mirror & (np.abs(top - level(edge)) < ripple(edge, top) / 2)
-        centre = np.where(own_mirror | joined, np.abs(edge), centre)
-        width = np.where(joined, 2 * width, width)
-    else:
-        centre = centre - np.round(centre)
-    # Any error in the trend leaves a faint line that is slower than the record.
-    keep &= (np.abs(centre) > 1 / samples) | (power > np.sum(power[keep]) / samples**2)
+    pieces = gauss(table.density, cuts[:-1], cuts[1:])
+    power = (1 + real) * np.add.reduceat(pieces, np.searchsorted(cuts, valleys[:-1]))
+    centre = np.where(np.isnan(edge), centre - np.round(centre), edge)
+    # Any error in the trend leaves a faint line at zero.
+    keep = (centre != 0) | (power > np.sum(power) / limits.samples**2)
     rank = np.flatnonzero(keep)[np.argsort(-half[keep])]
-    return Peaks(centre[rank], width[rank], power[rank]), heights[rank]
+    return Peaks(centre[rank], (right - left)[rank], power[rank]), heights[rank]

@@ -1,7 +1,6 @@
 """The one interface between a `Fit` and the estimator that made it."""
 
 import abc
-import math
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
@@ -23,6 +22,7 @@ class SpectrumPosterior(eqx.Module):
     is_tuned: ClassVar[bool]  # whether the hyperparameters were tuned, or only describe the result
     unused_hyperparameters: ClassVar[tuple[str, ...]] = ()  # the fit reports these as NaN
     forecasts_from_any_history: ClassVar[bool] = False  # even from fewer samples than the order
+    splits_lines: ClassVar[bool] = False  # whether one line can come out as several close peaks
 
     @abc.abstractmethod
     def degrees_of_freedom(self) -> Float[Array, ""]:
@@ -54,13 +54,13 @@ class SpectrumPosterior(eqx.Module):
     def arrays(self) -> dict[str, Array]:
         """What is saved, by its names in the file."""
 
+    @abc.abstractmethod
+    def record_length(self) -> float:
+        """The number of samples behind the fit."""
+
     def imputed_share(self) -> float:
         """The share of the samples that were missing and were filled in."""
         return 0.0
-
-    def resolving_length(self) -> float:
-        """The record length that limits how close two peaks can be, if it does."""
-        return math.inf
 
     def ripple(self, model: "Fit", valleys: np.ndarray, tops: np.ndarray) -> np.ndarray:
         """How deep noise alone may make the valleys beside peaks of the levels `tops`, in dB."""

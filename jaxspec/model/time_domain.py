@@ -80,7 +80,7 @@ def colour(
         return (recent.at[0].set(y), *levinson.lattice_stage(forward, backward, k)), y
 
     one = levinson.impulse(len(b), b.dtype)
-    errors = noise[:count] * stds[:count].astype(b.dtype)
+    errors = noise[:count] * stds[:count].astype(b.dtype) / jnp.sign(b[0])
     head = scan(step, (0 * one, one, one), (errors, k[:count]))[1]
     return head if count == len(noise) else jnp.concatenate([head, extend(b, head, noise[count:])])
 
@@ -100,7 +100,7 @@ def innovations(
         return (jnp.where(time > m, raised, forward), backward), None
 
     errors = scan(step, (head, head), (time, k[: len(head)]))[0][0]
-    errors /= stds[: len(head)].astype(y.dtype)
+    errors *= jnp.sign(b[0]) / stds[: len(head)].astype(y.dtype)
     if len(y) > len(k):
         errors = jnp.concatenate([errors, _filtered(b, y)])
     return errors, stds[jnp.minimum(jnp.arange(len(y)), len(k))]

@@ -6,7 +6,7 @@ from typing import Any, cast
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact
 from scipy.fft import next_fast_len
 
 from jaxspec.runtime.loops import scan
@@ -52,7 +52,7 @@ def correlations(x: Inexact[Array, "k segments N"], count: int) -> Inexact[Array
     size, starts = _pieces(length, count)
 
     def products(ahead: Array, behind: Array) -> Array:
-        return jnp.sum(ahead[:, None] * behind[None].conj(), 2)
+        return (ahead[:, None] * behind[None].conj()).sum(2)
 
     if len(starts) == 1:
         return back(products(spectra := there(x, size), spectra), size)[..., :count]
@@ -65,6 +65,20 @@ def correlations(x: Inexact[Array, "k segments N"], count: int) -> Inexact[Array
     bins = size if jnp.iscomplexobj(x) else size // 2 + 1
     zero = jnp.zeros((len(x), len(x), bins), np.result_type(x.dtype, np.complex64))
     return back(scan(add, alike(zero, x), starts)[0], size)[..., :count]
+
+
+def cross_correlations(
+    x: Float[Array, "k segments N"], count: int, reduce: Callable[[Array, Array], Array]
+) -> Array:
+    """`reduce(j, correlations(x, count)[:, j])` for each j, in the memory of one column."""
+    size = cast(int, next_fast_len(x.shape[-1] + count, real=True))
+    spectra = jnp.fft.rfft(x, size)
+
+    def column(j: Array) -> Array:
+        products = jnp.sum(spectra * spectra[j].conj()[None], 1)
+        return reduce(j, jnp.fft.irfft(products, size)[:, :count])
+
+    return lax.map(column, jnp.arange(len(x), dtype=jnp.int32))
 
 
 def convolve_directly(y: Inexact[Array, " N"], b: Inexact[Array, " n+1"]) -> Inexact[Array, " N-n"]:

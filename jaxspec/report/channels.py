@@ -9,7 +9,7 @@ import numpy as np
 from jaxspec.channels.model import ChannelFit
 from jaxspec.inputs import checks
 from jaxspec.model import bins
-from jaxspec.report import plots, summary
+from jaxspec.report import findings, plots, summary
 from jaxspec.runtime.status import lacks_estimate
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ def _freqs(model: ChannelFit, fs: float) -> np.ndarray:
 
 
 def _numbers(indices: np.ndarray) -> str:
-    return summary.listing([str(x) for x in indices])
+    return findings.listing([str(x) for x in indices])
 
 
 def beyond_note(lag: int, order: int) -> str:
@@ -41,11 +41,14 @@ def _rows(model: ChannelFit) -> dict[str, str]:
     }
     if not linked.all():
         groups = [f"({_numbers(np.flatnonzero(x))})" for x in np.unique(linked, axis=0)[::-1]]
-        rows["groups"] = f"no relation was found between {summary.listing(groups)}"
+        rows["groups"] = f"no relation was found between {findings.listing(groups)}"
     if lag := int(model.lag_beyond):
         rows["limit"] = beyond_note(lag, order)
     if model.outliers is not None:
         rows["outliers"] = f"{int(np.sum(model.outliers))} fitted across"
+    if (found := model._findings) is not None:
+        searched = model.outliers is not None
+        rows |= findings.sentences(found, lambda index: f"channel {index[0]}", order, searched)
     return rows
 
 
@@ -66,7 +69,7 @@ def describe(model: ChannelFit, fs: float) -> str:
         table = [("channels", "mean coherence", "highest", "at frequency", "period")]
         for k in np.argsort(-coherence.max(0), kind="stable")[:_MAX_PAIRS]:
             curve, f = coherence[:, k], freqs[np.argmax(coherence[:, k])]
-            where = f"{f:.4g}" + " Hz" * seconds, summary.period(f, seconds) if f else ""
+            where = f"{f:.3g}" + " Hz" * seconds, summary.period(f, f / 100, seconds) if f else ""
             table.append(
                 (f"{i[k]} and {j[k]}", f"{curve.mean():.3f}", f"{curve.max():.3f}", *where)
             )

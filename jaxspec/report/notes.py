@@ -7,13 +7,10 @@ import numpy as np
 
 from jaxspec.burg import orders
 from jaxspec.channels.model import ChannelFit
-from jaxspec.inference import glitches
 from jaxspec.inputs import checks
-from jaxspec.inputs.checks import Detrend
-from jaxspec.inputs.layout import Records, as_given
 from jaxspec.model.fit import Fit
 from jaxspec.report.channels import beyond_note
-from jaxspec.report.summary import listing, places
+from jaxspec.report.findings import listing, places, sentences
 from jaxspec.runtime.status import Code, Status, lacks_estimate
 from jaxspec.runtime.warning import warn
 
@@ -70,43 +67,45 @@ def _cap_note(order: int) -> str:
     return f"{cause}; raise order (--order on the command line) towards {most}, or decimate it"
 
 
-def check_order(model: Fit | ChannelFit, length: int, asked: int | None, label: Label) -> None:
-    """Warn if the order hides a delay between channels, or detail that a cap on it leaves out."""
+def _order_note(model: Fit | ChannelFit, length: int, asked: int | None, label: Label) -> str:
+    """On a delay between channels that the order hides, or on detail that its cap leaves out."""
     if isinstance(model, ChannelFit):
         if (lags := np.asarray(model.lag_beyond)).any():
             order = int(np.asarray(model.order_used).flat[np.argmax(lags)])
-            warn(_naming(lags > 0, label) + beyond_note(int(lags.max()), order), RuntimeWarning)
+            return _naming(lags > 0, label) + beyond_note(int(lags.max()), order)
     elif asked in (None, checks.MAX_LATTICE_ORDER) and orders.is_capped(model.order, length):
         limited = np.asarray(model.order_limited & (model.order_used == model.order))
         if limited.any():
-            warn(_naming(limited, label) + _cap_note(model.order), RuntimeWarning)
+            return _naming(limited, label) + _cap_note(model.order)
+    return ""
 
 
-def check_glitches(
-    model: Fit | ChannelFit, records: Records, detrend: Detrend, names: Sequence[str], label: Label
+def _series_label(model: Fit | ChannelFit, names: Sequence[str], label: Label) -> Label:
+    """The name of one channel of one record."""
+    if not isinstance(model, ChannelFit):
+        return label
+    return lambda index: names[index[-1]] + (f" of {label(index[:-1])}" if model.shape else "")
+
+
+def check_outliers(model: Fit | ChannelFit, pool: bool, names: Sequence[str], label: Label) -> None:
+    """Name the samples that were treated as gaps."""
+    if model.outliers is None or not (flags := np.asarray(model.outliers)).any():
+        return
+    several, name = isinstance(model, ChannelFit), _series_label(model, names, label)
+    flags, depth = flags.swapaxes(-2, -3) if several and pool else flags, len(model.shape) + several
+    rows = np.argwhere(flags.reshape(*flags.shape[:depth], -1).any(-1))
+    named = [f"{name(i)} ({places(flags[tuple(i)])})" for i in rows] if depth else [places(flags)]
+    warn(f"taken as outliers, and fitted across: {listing(named)}")
+
+
+def check_findings(
+    model: Fit | ChannelFit, length: int, asked: int | None, names: Sequence[str], label: Label
 ) -> None:
-    """Name the outliers that were fitted across, or else warn of any that dominate the fit."""
-    several = isinstance(model, ChannelFit)
-
-    def series(index: np.ndarray) -> str:
-        if not several:
-            return label(index)
-        return names[int(index[-1])] + (f" of {label(index[:-1])}" if model.shape else "")
-
-    def located(flags: np.ndarray) -> str:
-        if not (depth := len(model.shape) + several):
-            return places(flags)
-        rows = np.argwhere(flags.reshape(*flags.shape[:depth], -1).any(-1))
-        return listing([f"{series(index)} ({places(flags[tuple(index)])})" for index in rows])
-
-    if model.outliers is not None:
-        if (flags := np.asarray(model.outliers)).any():
-            flags = flags.swapaxes(-2, -3) if several and records.pool else flags
-            warn(f"taken as outliers, and fitted across: {located(flags)}")
-    elif (found := glitches.dominant(model, records.samples, detrend)).flagged.any():
-        warn(
-            f"a few samples dominate the fit, and raise the spectrum by about "
-            f"{found.decibels:.0f} dB: {located(as_given(records, found.flagged))}; if they are "
-            'glitches, pass outliers="gaps" (--outliers on the command line)',
-            RuntimeWarning,
-        )
+    """One warning, with a sentence for each way in which the model and its record disagree."""
+    assert model._findings is not None
+    name, searched = _series_label(model, names, label), model.outliers is not None
+    said = sentences(model._findings, name, model.order, searched)
+    if note := _order_note(model, length, asked, label):
+        said["correlation"] = note
+    if said:
+        warn("\n".join(said.values()), RuntimeWarning)

@@ -3,39 +3,35 @@
 import math
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxspec.model.ar import ARModel
 from jaxspec.model.base import Model
 from jaxspec.model.fit import Fit, Regularized
-from jaxspec.model.peaks import Peaks
+from jaxspec.report import findings
 from jaxspec.runtime.status import lacks_estimate
 
 _MAX_PEAKS = 8
-_MAX_LISTED = 5
+_FEW_CYCLES = 10  # with fewer in the record, a period can be far off unless its wave is a sine
 _UNITS = {"years": 365.2425 * 86_400, "days": 86_400, "hours": 3600, "min": 60}
 _MANY_GAPS = 0.05  # from this share of imputed samples on, gaps hide narrow valleys
 
 
-def listing(items: list[str]) -> str:
-    more = f" and {len(items) - _MAX_LISTED} more" if len(items) > _MAX_LISTED else ""
-    return ", ".join(items[:_MAX_LISTED]) + more
+def rounded(value: float, precision: float) -> str:
+    """The value, to the decimal place of `precision`, with at least one digit."""
+    first = math.floor(math.log10(abs(value)))
+    digits = min(max(first - math.floor(math.log10(precision)) + 1, 1), 12)
+    if not -5 < first < 9:
+        return f"{value:.{digits - 1}e}"
+    return f"{round(value, digits - 1 - first):.{max(digits - 1 - first, 0)}f}"
 
 
-def places(flags: np.ndarray) -> str:
-    """The flagged samples of a record, or of its segments."""
-    found = np.argwhere(flags)
-    names = [f"{x[-1]}" + (f" of segment {x[0]}" if len(x) > 1 else "") for x in found]
-    return f"sample{'s' * (len(names) > 1)} {listing(names)}"
-
-
-def period(frequency: float, seconds: bool) -> str:
-    """With `seconds`, the frequency is in hertz, and the period gets a unit."""
-    time = 1 / abs(frequency)
-    if not seconds:
-        return f"{time:.6g}"
-    unit, size = next(((name, x) for name, x in _UNITS.items() if time >= 2 * x), ("s", 1))
-    return f"{time / size:.5g} {unit}"
+def period(frequency: float, precision: float, seconds: bool) -> str:
+    """The period of a frequency that has this precision. With `seconds` it gets a unit."""
+    time, name = 1 / abs(frequency), ""
+    if seconds:
+        unit, size = next(((name, x) for name, x in _UNITS.items() if time >= 2 * x), ("s", 1))
+        time, name = time / size, f" {unit}"
+    return rounded(time, time * precision / abs(frequency)) + name
 
 
 def of_batch(model: Model, what: str) -> str:
@@ -48,7 +44,7 @@ def aligned(rows: dict[str, str]) -> list[str]:
 
 
 def _percent(share: float) -> str:
-    return f"{100 * share:.3g}%"
+    return f"{100 * share:.0f}%" if share >= 0.1 else f"{100 * share:.2g}%"
 
 
 def _prior_row(model: Regularized) -> dict[str, str]:
@@ -72,32 +68,46 @@ def _fit_rows(model: Fit) -> dict[str, str]:
             )
     if model.outliers is not None:
         flagged = np.asarray(model.outliers)
-        rows["outliers"] = f"fitted across {places(flagged)}" if flagged.any() else "none"
-    if model.order_limited:
+        rows["outliers"] = f"fitted across {findings.places(flagged)}" if flagged.any() else "none"
+    if model._findings is not None:
+        rows |= findings.sentences(model._findings, str, model.order, model.outliers is not None)
+    if model.order_limited and "correlation" not in rows:
         rows["note"] = "the order limits this fit; a higher one may resolve more"
     if (loading := posterior.diagonal_loading()) > 0.1 * model._innovation_share():
         rows["floor"] = f"the valleys show only rounding, {-10 * math.log10(loading):.0f} dB down"
     return rows
 
 
-def _peak_lines(
-    found: Peaks, prominence: Float[np.ndarray, " peaks"], variance: float, seconds: bool
-) -> list[str]:
+def _cells(frequency: float, width: float, resolution: float, seconds: bool) -> tuple[str, ...]:
+    """A peak's frequency, period and width. Its top is known to about a tenth of its width."""
+    precision = max(width, resolution) / 10
+    across = f"{width:.2g}" if width >= resolution else f"<{resolution:.2g}"
+    return rounded(frequency, precision), period(frequency, precision, seconds), across
+
+
+def _peak_lines(model: ARModel, fs: float, variance: float) -> list[str]:
+    (found, prominence), seconds = model._peaks(fs), model._unit(fs) == "Hz"
+    resolution = fs / model._peak_limits().samples
     rows, cycles = {}, np.flatnonzero(found.frequency)
-    for power in found.power[found.frequency == 0]:
+    for power in found.power[(found.frequency == 0) & (found.power > variance / 100)]:
         share = _percent(power / variance)
         rows["slow change"] = f"a peak at zero frequency holds {share} of the variance"
     if not len(cycles):
         return aligned(rows | {"peaks": "none: no cycle stands out"})
     rows["peaks"] = f"{len(cycles)}" + ", the most prominent first" * (len(cycles) > 1)
     table = [("frequency" + " (Hz)" * seconds, "period", "prominence", "width", "power", "share")]
-    for i in cycles[np.argsort(-prominence[cycles], kind="stable")][:_MAX_PEAKS]:
+    listed = cycles[np.argsort(-prominence[cycles], kind="stable")][:_MAX_PEAKS]
+    for i in listed:
         frequency, width, power = (float(x[i]) for x in found)
-        where = f"{frequency:.6g}", period(frequency, seconds), f"{prominence[i]:.0f} dB"
-        table.append((*where, f"{width:.3g}", f"{power:.4g}", _percent(power / variance)))
+        *where, across = _cells(frequency, width, resolution, seconds)
+        size = rounded(power, power / 10), _percent(power / variance)
+        table.append((*where, f"{prominence[i]:.0f} dB", across, *size))
     lines = aligned(rows) + ["{:>14}{:>15}{:>12}{:>11}{:>11}{:>11}".format(*x) for x in table]
     if len(cycles) > _MAX_PEAKS:
         lines += aligned({"": f"and {len(cycles) - _MAX_PEAKS} that are less prominent"})
+    if np.any(np.abs(found.frequency[listed]) < _FEW_CYCLES * resolution):
+        longest = period(_FEW_CYCLES * resolution, resolution, seconds)
+        lines += aligned({"caution": f"the record is too short to place a period over {longest}"})
     return lines
 
 
@@ -112,9 +122,8 @@ def describe(model: ARModel, fs: float) -> str:
         "status": str(model.status),
         "model": f"AR of order {int(model.order_used)}, with about "
         f"{float(model.df):.1f} degrees of freedom",
-        "variance": f"{variance:.4g}, of which the innovation variance is {_percent(share)}",
+        "variance": f"{variance:.3g}, of which the innovation variance is {_percent(share)}",
     }
     if isinstance(model, Regularized):
         rows |= _fit_rows(model) if isinstance(model, Fit) else _prior_row(model)
-    peaks = _peak_lines(*model._peaks(fs), variance, model._unit(fs) == "Hz")
-    return "\n".join(aligned(rows) + peaks)
+    return "\n".join(aligned(rows) + _peak_lines(model, fs, variance))

@@ -1,24 +1,47 @@
 """Running a batch of host arrays in chunks on threads, since one XLA program uses one core."""
 
+import contextlib
 import os
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from jax.core import Tracer
 
+_PROCESS, _FORKED_WITHOUT_EXEC = Path("/proc/self"), 0x40  # PF_FORKNOEXEC, among its flags
 _first_process: list[int] = []
 _pool = ThreadPoolExecutor(os.cpu_count(), "jaxspec")  # its threads start when first needed
 _probe = jax.jit(lambda: 0)  # inside `jit` its result is traced, even where records are constants
 
 
+def _inherited_backend() -> bool:
+    """Whether JAX had started before this process was forked. Only Linux can tell.
+
+    A backend that started here has threads with names of their own, and a fork keeps none.
+    """
+    try:
+        flags = int((_PROCESS / "stat").read_bytes().rpartition(b")")[2].split()[6])
+        if not flags & _FORKED_WITHOUT_EXEC:
+            return False
+        jax.devices()
+        for _ in range(20):  # a new thread takes a moment to name itself
+            if len({x.read_bytes() for x in _PROCESS.glob("task/*/comm")}) > 1:
+                return False
+            time.sleep(0.05)
+    except OSError:
+        return False
+    return True
+
+
 def check_process() -> None:
     """Raise in a forked child. JAX's threads do not survive a fork, so it would hang."""
-    if not _first_process:
+    if not _first_process and not _inherited_backend():
         _first_process.append(os.getpid())
-    if _first_process[0] != os.getpid():
+    if os.getpid() not in _first_process:
         raise RuntimeError(
             "JAX cannot run in a process that was forked after it started; use "
             'multiprocessing.get_context("spawn"), or pass all records at once, as a batch'
@@ -62,7 +85,9 @@ def in_threads(program: Callable[[Any], Any], records: Any, most: int) -> Any:
             for start in waiting:
                 parts[start] = chunk(start)
 
-    helpers = [_pool.submit(work) for _ in starts[1:workers]]
+    helpers = []
+    with contextlib.suppress(RuntimeError):  # the pool takes no work once the main thread has ended
+        helpers += (_pool.submit(work) for _ in starts[1:workers])
     try:
         work()
     finally:

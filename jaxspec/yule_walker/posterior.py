@@ -47,6 +47,10 @@ class KernelPosterior(SpectrumPosterior):
     def posterior(self) -> Posterior:
         return Posterior(self.data, self.prior)
 
+    def record_length(self) -> float:
+        lags, count, pilot = self.data.autocovariances, self.data.count, self.data.pilot
+        return float(count) + (0 if pilot is None else len(lags) - 1)  # that evidence counts N − n
+
     def diagonal_loading(self) -> float:
         return float(self.data.autocovariances[0].real - 1)
 

@@ -1,0 +1,32 @@
+"""The sandwich variance of `burg.loudness`, for each entry of the matrix reflection coefficients.
+
+Entry [i, j] at lag m is noisier if channel i tends to be loud m samples after channel j is.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxspec.burg.loudness import by_lag, pilot_order, relative_power
+from jaxspec.channels import burg, matrices
+from jaxspec.channels.record import Record
+from jaxspec.numerics.fourier import cross_correlations
+from jaxspec.numerics.linalg import matmul
+from jaxspec.runtime.loops import scan
+
+
+def inflation(record: Record, found: burg.Burg) -> Float[Array, "c c n"]:
+    """The variance of each entry, over that at a steady loudness."""
+    size, (whitener, theta) = len(record.y), found.lattice
+
+    def step(errors: Array, theta: Array) -> tuple[Array, None]:
+        return burg.raised(errors, matrices.rotation(theta)), None
+
+    start = jnp.tile(matmul(whitener, record.y.reshape(size, -1)), (2, 1))
+    stages = min(pilot_order(size * len(theta)), len(theta))
+    errors = scan(step, start, theta[:stages])[0][:size]
+    whole = record.runs.ravel() > jnp.minimum(record.order, stages)
+    power = jax.vmap(relative_power, (0, None))(errors, whole).reshape(record.y.shape)
+    pairs = jnp.pad(found.windows, (1, 0))
+    each = jax.vmap(lambda sums: by_lag(sums, pairs))
+    return cross_correlations(power, len(pairs), lambda _, sums: each(sums)).swapaxes(0, 1)

@@ -1,0 +1,102 @@
+"""Running the check on every record of a fit, and keeping its findings in the model."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from jaxspec.channels.model import ChannelFit
+from jaxspec.inference import diagnostics
+from jaxspec.inputs.checks import Detrend
+from jaxspec.inputs.layout import Records
+from jaxspec.model.findings import Findings
+from jaxspec.model.fit import Fit
+from jaxspec.runtime.batching import map_records
+from jaxspec.runtime.sharding import alike
+from jaxspec.runtime.status import lacks_estimate
+from jaxspec.runtime.threads import is_on_host
+
+Model = TypeVar("Model", Fit, ChannelFit)
+
+# Up to these many records and samples the check runs in NumPy, which is quicker than compiling it.
+_FEW_RECORDS, _FEW_SAMPLES = 16, 3 * 2**16
+
+
+_or_correlated = jax.jit(lambda limited, lag: limited | (lag > 0))
+
+
+class _Options(NamedTuple):
+    detrend: Detrend
+    pool: bool
+
+
+def _series(options: _Options, given: Any, code: Any, *record: Any) -> Findings:
+    """The findings on one series. `given` is the user's index of each sample, if it differs."""
+    xp, found = code.__array_namespace__(), diagnostics.check(options.detrend, *record)
+    segment, sample = found.places.T
+    segment = segment if options.pool else xp.full_like(segment, -1)
+    sample = sample if given is None else xp.where(sample < 0, -1, given[sample])
+    found = found._replace(
+        places=xp.where(found.glitches > 0, xp.stack([segment, sample], axis=1), 0)
+    )
+    return jax.tree.map(lambda x: xp.where(lacks_estimate(code), 0, x), found)
+
+
+def _record(options: _Options, record: tuple, given: Int[Array, " N"] | None) -> Findings:
+    on_host = isinstance(record[0], np.ndarray)
+    xp, (samples, b, code) = (np, record) if on_host else (jnp, lax.stop_gradient(record))
+    if b.ndim == 1:
+        return _series(options, given, code, samples, 1 / xp.abs(b[0]), b)
+    # Channels are taken singly, since a glitch that they share fits as a link.
+    unit = xp.abs(b[0]).max(0)
+    stds = xp.linalg.norm(xp.linalg.inv(b[0] / unit[None]), axis=1) / unit
+    return _each(lambda series: _series(options, given, code, *series), (samples, stds), on_host)
+
+
+def _each(function: Any, rows: Any, on_host: bool) -> Findings:
+    if not on_host:
+        return lax.map(function, rows)
+    return jax.tree.map(lambda *x: np.stack(x), *map(function, zip(*rows, strict=True)))
+
+
+def _given_indices(records: Records) -> Int[np.ndarray, " N"] | None:
+    if records.grid is None:
+        return None
+    indices = np.zeros(records.grid.size, np.int32)
+    indices[records.grid.places] = np.arange(len(records.grid.places))
+    return indices
+
+
+def _findings(model: Fit | ChannelFit, records: Records, detrend: Detrend) -> Findings:
+    options, given, batch = _Options(detrend, records.pool), _given_indices(records), model.shape
+    own, count = (records.samples, model.b, model.status.code), math.prod(batch)
+    entries = math.prod(records.samples.shape[len(batch) :])
+    if not (0 < count <= _FEW_RECORDS and count * entries <= _FEW_SAMPLES and is_on_host(own)):
+        return map_records(_record, options, own, (given,), batch=batch, entries=4 * entries)
+    with np.errstate(all="ignore"), jax.transfer_guard("allow"):
+        rows = [np.asarray(x).reshape(count, *x.shape[len(batch) :]) for x in own]
+        found = _each(lambda record: _record(options, record, given), rows, True)
+        return jax.device_put(jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), found))
+
+
+def checked(model: Model, records: Records, detrend: Detrend, **fields: Any) -> Model:
+    """The model of these records, with its findings and these other fields."""
+    found = _findings(model, records, detrend)
+    if isinstance(model, Fit) and not model._posterior.is_tuned:
+        fields["order_limited"] = _or_correlated(model.order_limited, found.lag)
+    return dataclasses.replace(model, _findings=found, **fields)
+
+
+def _nothing(_: None, code: Int[Array, ""]) -> Findings:
+    return alike(jax.tree.map(jnp.asarray, Findings.nothing(())), code)
+
+
+def unchecked(model: Fit) -> Fit:
+    """A model that has no record to be checked against, with the same fields as one that has."""
+    found = map_records(_nothing, None, model.status.code, batch=model.shape, entries=1)
+    return dataclasses.replace(model, _findings=found)

@@ -1,0 +1,197 @@
+"""The check of one model against its record: glitches, uneven loudness, a trend, and correlation.
+
+A finding must be significant, so that steady Gaussian noise seldom has one. It must also matter to
+the spectrum, since in a long record everything is significant. The code runs in NumPy or in JAX.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Inexact, Int
+
+from jaxspec.incomplete import outliers
+from jaxspec.inference import pilot
+from jaxspec.inputs.checks import MAX_LATTICE_ORDER, Detrend
+from jaxspec.inputs.detrending import remove_trend
+from jaxspec.model.findings import LISTED, Findings
+from jaxspec.numerics.elementwise import abs2
+from jaxspec.numerics.fourier import convolve, correlations
+from jaxspec.numerics.whiteness import correlation_threshold
+
+_MATERIAL = 1.5  # the factor by which glitches or loud stretches must raise the prediction error
+# A typical power is the mean of those below this multiple of it, which for Gaussian errors is this
+# share of their variance.
+_TRUNCATION, _TRUNCATED_SHARE = 4.0, 0.72
+_LEVENE_Z = 4.0  # standard deviations
+_TREND_BLOCKS, _TREND_FALSE_ALARM, _TREND_SHARE = 10, 0.004, 0.01
+
+
+class Blocks(NamedTuple):
+    """The pilot's squared errors, in blocks of about √N samples."""
+
+    forward: Float[Any, "blocks size"]
+    backward: Float[Any, "blocks size"]
+    seen: Bool[Any, "blocks size"]
+    floor: Float[Any, ""]  # the power that the quantization of the samples alone can give
+    unexplained: Float[Any, ""]  # the innovation variance of the fitted model, in the same unit
+
+
+def _mean(x: Any, where: Any, axis: int | None = None) -> Any:
+    """The mean over a mask, or zero if that is empty."""
+    xp, keep = x.__array_namespace__(), axis is not None
+    count = xp.maximum(where.sum(axis, keepdims=keep), 1).astype(x.dtype)
+    return xp.where(where, x, 0).sum(axis, keepdims=keep) / count
+
+
+def _whole_number(found: Any, x: Any) -> Int[Any, ""]:
+    xp = x.__array_namespace__()
+    return xp.round(xp.where(found, x, 0)).astype(np.int32)
+
+
+def _decibels(found: Any, ratio: Any) -> Int[Any, ""]:
+    xp = ratio.__array_namespace__()
+    return _whole_number(found, 10 * xp.log10(xp.maximum(ratio, 1)))
+
+
+def _in_blocks(x: Any) -> Any:
+    xp, size = x.__array_namespace__(), max(16, math.isqrt(x.size))
+    return xp.concat([x.ravel(), xp.zeros(-x.size % size, x.dtype)]).reshape(-1, size)
+
+
+def _typical(blocks: Blocks, axis: int | None) -> Any:
+    """A truncated mean of the power, which a few large errors do not raise."""
+    power, found = blocks.forward, _mean(blocks.forward, blocks.seen, axis)
+    for _ in range(3):
+        found = _mean(power, blocks.seen & (power <= _TRUNCATION * found), axis)
+    return found / _TRUNCATED_SHARE
+
+
+def _glitches(blocks: Blocks, threshold: float) -> tuple[Bool[Any, "blocks size"], Any, Any, Any]:
+    """The errors that are large for their neighbourhood; and the glitches' count, places and dB.
+
+    A glitch spoils the predictions of the samples after it and, backwards, of those before it. Only
+    its own is wrong both ways. Pulses that the fitted model predicts are no glitches.
+    """
+    xp, (power, backward, seen, floor, unexplained) = blocks.forward.__array_namespace__(), blocks
+    local = _typical(blocks, 1)
+    local = xp.concat([local[:1], local, local[-1:]])
+    local = xp.maximum(xp.maximum(local[:-2], local[2:]), local[1:-1])
+    limit = threshold * xp.maximum(local, xp.maximum(_typical(blocks, None), floor))
+    large = seen & (power > limit)
+    total, clean = _mean(power, seen), xp.maximum(_mean(power, seen & ~large), floor)
+    raised = xp.minimum(total, unexplained)
+    found = (raised > _MATERIAL * clean) & (2 * raised > clean + total)
+
+    both = xp.where(large, xp.minimum(power, backward) / limit, 0)
+    both = xp.concat([both, xp.zeros((LISTED, both.shape[1]), both.dtype)])
+    best = xp.argsort(-both.max(1))[:LISTED]
+    places, heights = best * both.shape[1] + both.argmax(1)[best], both.max(1)[best]
+    places = xp.where((heights > 1) | (heights == heights[0]), places, -1)
+    count = xp.where(found, xp.maximum((both > 1).sum(), 1), 0).astype(np.int32)
+    return large, count, xp.sort(places).astype(np.int32), _decibels(found, raised / clean)
+
+
+def _loudness(blocks: Blocks) -> Int[Any, ""]:
+    """The mean power over that of the quieter half of the blocks, in dB, if the blocks differ.
+
+    The test is an analysis of variance of the errors' sizes (H. Levene, "Robust tests for equality
+    of variances", 1960), with Wilson and Hilferty's normal approximation to its F.
+    """
+    xp, (power, _, seen, floor, unexplained) = blocks.forward.__array_namespace__(), blocks
+    size, filled = xp.sqrt(power), seen.any(1)
+    means, count = _mean(size, seen, 1), filled.sum().astype(power.dtype)
+    between = _mean(xp.broadcast_to((means - _mean(size, seen)) ** 2, seen.shape), seen)
+    within, df = _mean((size - means) ** 2, seen) + floor, xp.maximum(count - 1, 1)
+    f, spread = between / within * (seen.sum().astype(power.dtype) - count) / df, 2 / (9 * df)
+    significant = xp.cbrt(f) > 1 - spread + _LEVENE_Z * xp.sqrt(spread)
+
+    levels = _mean(power, seen, 1)[:, 0]
+    median = xp.sort(xp.where(filled, levels, levels.max()))[(filled.sum() - 1) // 2]
+    quiet = xp.maximum(_mean(power, seen & (levels <= median)[:, None]), floor)
+    ratio = _mean(power, seen) / quiet
+    material = xp.minimum(ratio, unexplained / quiet) > _MATERIAL
+    return _decibels(significant & material, ratio)
+
+
+def _trend(y: Inexact[Any, "segments N"], seen: Bool[Any, "segments N"]) -> Int[Any, ""]:
+    """The percentage of the variance in a straight line, if the level moves steadily one way.
+
+    It is Student's test of the steps between block means. A random walk without drift has
+    independent steps, and any stationary process has steps that cancel, so neither passes for one.
+    """
+    xp, blocks = y.__array_namespace__(), min(_TREND_BLOCKS, y.shape[1])
+    parts, present = (
+        x[:, : x.shape[1] // blocks * blocks].reshape(len(x), blocks, -1) for x in (y, seen)
+    )
+    means, filled = _mean(parts, present, 2)[..., 0], present.any(2)
+    steps, known = xp.diff(means, axis=1), filled[:, 1:] & filled[:, :-1]
+    square, count = _mean(abs2(steps), known), known.sum().astype(y.real.dtype)
+    rest = 1 - abs2(_mean(steps, known)) / (square + xp.finfo(square.dtype).tiny)
+    chance = xp.maximum(rest, 0) ** (xp.maximum(count - 1, 0) / 2)
+    share = abs2(_mean(steps, known)) * blocks**2 / 12
+    return _whole_number(
+        (chance < _TREND_FALSE_ALARM) & (share > _TREND_SHARE), 100 * xp.minimum(share, 1)
+    )
+
+
+def _own_errors(
+    y: Inexact[Any, "segments N"], seen: Bool[Any, "segments N"], b: Inexact[Any, " n+1"]
+) -> tuple[Inexact[Any, "segments N-n"], Bool[Any, "segments N-n"]]:
+    """The fitted model's standardized prediction errors, and which of them have a whole window."""
+    xp, order = y.__array_namespace__(), len(b) - 1
+    missing = xp.cumsum((~seen).astype(np.int32), axis=1)
+    whole = (missing[:, order:] == missing[:, :-order]) & seen[:, :-order]
+    return xp.where(whole, convolve(y, b)[:, order:], 0), whole
+
+
+def _correlated_lag(
+    errors: Inexact[Any, "segments N"], whole: Bool[Any, "segments N"]
+) -> Int[Any, ""]:
+    """The lag at which prediction errors correlate most, if clearly.
+
+    Each sum of products is weighed by its sandwich variance, as in `burg.loudness`.
+    """
+    xp, lags = errors.__array_namespace__(), min(errors.shape[1], 2 * MAX_LATTICE_ORDER + 1)
+    sums, variances = (correlations(x[None], lags)[0, 0] for x in (errors, abs2(errors)))
+    scores = abs2(sums) / xp.maximum(variances, xp.maximum(whole.sum(), 1).astype(variances.dtype))
+    scores = xp.where(np.arange(lags) > 0, scores, 0)
+    return xp.where(scores.max() > correlation_threshold(lags), scores.argmax(), 0).astype(np.int32)
+
+
+def check(
+    detrend: Detrend,
+    samples: Inexact[Any, "segments N"],
+    innovation_std: Float[Any, ""],
+    b: Inexact[Any, " n+1"] | None = None,
+) -> Findings:
+    """The findings on one series, whose gaps are NaN. Without b, correlation is not tested."""
+    xp, seen = samples.__array_namespace__(), samples.__array_namespace__().isfinite(samples)
+    info, y = xp.finfo(samples.dtype), xp.where(seen, samples, 0)
+    peak = xp.abs(y).max() + info.tiny
+    y = y / peak.astype(y.dtype)
+    step = outliers.quantization_step(y, seen)
+    y = xp.where(seen, remove_trend(y, seen.astype(y.dtype), detrend)[0], 0)
+    rms = xp.sqrt(_mean(abs2(y), seen)) + info.eps
+    y = y / rms.astype(y.dtype)
+
+    forward, backward, variance = pilot.errors(y, seen)
+    floor = (xp.maximum(step, info.eps) / rms) ** 2 / 4 / variance
+    unexplained = (innovation_std / peak / rms) ** 2 / variance
+    blocks = Blocks(*map(_in_blocks, (forward, backward, seen)), floor, unexplained)
+    large, count, places, decibels = _glitches(blocks, outliers.threshold(y))
+    loudness = _loudness(blocks._replace(seen=blocks.seen & ~large))
+    zero = xp.zeros_like(count)
+    trend = zero if detrend == "linear" else _trend(y, seen)
+    lag = zero
+    if b is not None:
+        errors, whole = _own_errors(y, seen, b * peak.astype(b.dtype) * rms.astype(b.dtype))
+        lag, power = _correlated_lag(errors, whole), _in_blocks(abs2(errors))
+        # A fit has done what it can at the lags within an order that the record's length set.
+        lag = xp.where((lag >= len(b)) | (4 * len(b) <= y.shape[1]), lag, 0)
+        # Blows to a structure with many modes show only once all of those are whitened.
+        whole &= ~large.ravel()[: y.size].reshape(y.shape)[:, len(b) - 1 :]
+        own = Blocks(power, power, _in_blocks(whole), floor / unexplained, xp.ones_like(floor))
+        loudness = xp.where((loudness > 0) | (count > 0), loudness, _loudness(own))
+    places = xp.stack([places // y.shape[1], xp.where(places < 0, -1, places % y.shape[1])], axis=1)
+    return Findings(count, places, decibels, loudness, trend, lag)
