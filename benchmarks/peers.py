@@ -1,11 +1,14 @@
 """The estimators that the default is measured against. Each takes records with no mean."""
 
+import contextlib
+import itertools
 import warnings
 
 import jax
 import numpy as np
 from memspectrum import MESA
 from scipy import signal
+from statsmodels.tsa.arima.model import ARIMA
 
 from jaxspec.burg import orders
 from jaxspec.burg.recursion import burg_reflection
@@ -53,6 +56,18 @@ def memspectrum(y, method):
     k, padded = solver.ref_coefficients[len(a) - 1], np.r_[a, 0]
     higher = variance * (1 - k * k) * from_polynomial(padded + k * padded[::-1])
     return variance * from_polynomial(a), higher
+
+
+def arma(y, most=4):
+    """The spectrum of statsmodels' maximum-likelihood ARMA model with the least BIC."""
+    fits = []
+    for p, q in itertools.product(range(most + 1), repeat=2):
+        with warnings.catch_warnings(action="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+            model = ARIMA(y, order=(p, 0, q), trend="n", concentrate_scale=p + q > 0)
+            fits.append(model.fit(cov_type="none"))
+    best = min(fits, key=lambda x: np.nan_to_num(x.bic, nan=np.inf))
+    variance = best.scale if best.model.concentrate_scale else best.params[-1]
+    return variance * from_polynomial(best.polynomial_ar) / from_polynomial(best.polynomial_ma)
 
 
 def multitaper(y, half_bandwidth):

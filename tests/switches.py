@@ -9,7 +9,7 @@ from unittest import mock
 
 import jax.numpy as jnp
 
-from jaxspec.burg import fast, taper
+from jaxspec.burg import fast, loudness, taper
 from jaxspec.channels import links, record
 from jaxspec.channels import shrinkage as channel_shrinkage
 from jaxspec.incomplete import imputation
@@ -55,6 +55,8 @@ CORRECTIONS = {
     "band: calibration": (shrinkage, "_calibration", lambda _: 1),
     "tapered trend": (taper, "for_trend", flat_trend),
     "tapered Burg": (taper, "for_burg", flat_burg),
+    "sandwich variance": (loudness, "_excess", lambda x, _: 0 * x),
+    "band: unseen tails": (loudness, "_UNSEEN_TAILS", 1.0),
     "diagonal loading": (fast, "DIAGONAL_LOADING", 0),
     "peaks: merging the unresolved": (peaks, "_RESOLUTION", 0),
     "peaks: ripple beside a line": (posterior, "_RIPPLE", 1),

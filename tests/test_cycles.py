@@ -103,7 +103,8 @@ def test_psd_and_the_command_say_when_the_cap_hides_detail(tmp_path, monkeypatch
         with pytest.warns(RuntimeWarning, match="cap on the order, 8192.*raise order"):
             jaxspec.psd(y)
     assert jaxspec.psd(arma([1], COLOUR, N))[1].shape == (65_537,)  # a warning would be an error
-    assert jaxspec.psd(echo, order=8192)[1].shape == (65_537,)
+    with pytest.warns(RuntimeWarning, match="correlate at a lag of 12000.*raise order"):
+        jaxspec.psd(echo, order=8192)
 
     monkeypatch.setattr(cache, "enable", lambda: None)
     np.save(tmp_path / "echo.npy", echo)

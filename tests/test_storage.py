@@ -20,6 +20,7 @@ STORED = Path(__file__).parent / "data"
     "make",
     [
         lambda: jaxspec.fit(X),
+        lambda: jaxspec.fit(X + 99 * (np.arange(1000) == 7)),
         lambda: jaxspec.fit([X[:9] + 1j, 0 * X[:9]]),
         lambda: jaxspec.fit([X, 0 * X], order=4, kernel=kernels.DI(), fixed=True, **PAPER),
         lambda: jaxspec.baselines.max_entropy(X),
@@ -77,8 +78,23 @@ def test_the_file_of_several_channels_still_opens():
     assert np.argwhere(model.outliers).tolist() == expected["outliers"]
 
 
+@pytest.mark.parametrize("kind", ["lattice", "channels"])
+def test_files_of_format_3_still_open(kind):
+    """These files were written once, and must never be written again."""
+    model = jaxspec.load(STORED / f"format-3-{kind}.npz")
+    expected = json.loads((STORED / "format-3.json").read_text())[kind]
+    band = model.band if kind == "lattice" else model.coherence_band
+    assert_allclose(np.abs(model.spectrum([0.1, 0.3])), expected["spectrum"], rtol=1e-9)
+    assert_allclose(band([0.1, 0.3]), expected["band"], rtol=1e-9, atol=1e-12)
+    assert "sample 20;" in model.summary()
+
+
 def test_each_kind_is_saved_in_the_first_format_that_held_it(tmp_path):
-    for model, version in [(jaxspec.load(STORED / "format-1-fit.npz"), 1), (jaxspec.fit(X), 2)]:
+    for model, version in [
+        (jaxspec.load(STORED / "format-1-fit.npz"), 1),
+        (jaxspec.load(STORED / "format-2-channels.npz"), 2),
+        (jaxspec.fit(X), 3),
+    ]:
         model.save(tmp_path / "model.npz")
         with np.load(tmp_path / "model.npz") as archive:
             assert json.loads(str(archive["header"]))["version"] == version
@@ -102,7 +118,7 @@ def test_damage_anywhere_is_an_error_or_harmless(tmp_path):
 @pytest.mark.parametrize(
     ("header", "arrays", "message"),
     [
-        ({"version": 3}, {}, "version 3, which is newer"),
+        ({"version": 4}, {}, "version 4, which is newer"),
         ({"kind": "fit"}, {}, "lacks"),
         ({}, {"offset": np.zeros(3)}, "offset has shape"),
         ({}, {"status": np.array(99)}, "status is unknown"),

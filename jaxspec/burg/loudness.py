@@ -60,17 +60,15 @@ def relative_power(
 
 def by_lag(
     sums: Float[Array, " n+1"], pairs: Float[Array, " n+1"], steady: int = 2
-) -> Float[Array, " n"]:
-    """The inflation at the lags 1 … n, from the lagged products of `relative_power`.
+) -> Float[Array, " n+1"]:
+    """The inflation at the lags 0 … n, from the lagged products of `relative_power`.
 
     `pairs` counts the terms of each sum, and `steady` is the variance of a Gaussian's power.
     """
-    lag = np.arange(1, len(sums), dtype=np.int32)
-    half_width = np.minimum(lag - 1, _SMOOTHING)
-    totals = jnp.cumsum(jnp.stack([sums, jnp.maximum(pairs, 1)]).at[:, 0].set(0), 1)
-    sums, pairs = (
-        totals[:, np.minimum(lag + half_width, len(lag))] - totals[:, lag - half_width - 1]
-    )
+    lag = np.arange(len(sums), dtype=np.int32)
+    half_width = np.clip(lag - 1, 0, _SMOOTHING)
+    totals = jnp.pad(jnp.cumsum(jnp.stack([sums, jnp.maximum(pairs, 1)]), 1), ((0, 0), (1, 0)))
+    sums, pairs = totals[:, np.minimum(lag + half_width, lag[-1]) + 1] - totals[:, lag - half_width]
     return 1 + _excess(sums / pairs, steady**2 / pairs)
 
 
@@ -90,7 +88,7 @@ def inflation(
     sums = once * autocovariance_sums(relative_power(jnp.asarray(errors), whole), len(k))
     count = jnp.maximum(once * jnp.sum(whole).astype(sums.dtype), 1)
     steady = 1 if jnp.iscomplexobj(y) else 2
-    lags = by_lag(sums, windows * count / jnp.maximum(windows[0], 1), steady)
+    lags = by_lag(sums, windows * count / jnp.maximum(windows[0], 1), steady)[1:]
     # The first lag shows the changing loudness. The kurtosis beyond that comes from heavy tails.
     tails = (sums[0] / count + 1 - (steady + 1) * lags[0]) / steady
     return Inflation(lags, lags[0] + _UNSEEN_TAILS * _excess(tails, 6 * lags[0] ** 3 / count))

@@ -61,7 +61,7 @@ def estimate(record: Record, order: int, expected: int) -> Estimate:
     code = status.code(*lax.stop_gradient((record, own, b, lattice.whitener)), expected)
     beyond = links.lag_beyond(lax.stop_gradient(found.errors), record.order)
     beyond = jnp.where(code <= int(LAST_OK), beyond, 0)  # else the errors are rounding
-    effective = samples / jnp.mean(inflation[..., 0])
+    effective = samples / jnp.mean(inflation[..., 0], where=~jnp.eye(size, dtype=bool))
     return Estimate(lattice, b, variance, linked, effective, beyond, code)
 
 

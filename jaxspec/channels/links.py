@@ -62,7 +62,7 @@ def _log_odds(z: Float[Array, "c c n"], samples: Array) -> Float[Array, "c c"]:
 
 
 def linked(
-    record: Record, z: Float[Array, "c c n"], inflation: Float[Array, "c c n"]
+    record: Record, z: Float[Array, "c c n"], inflation: Float[Array, "c c n+1"]
 ) -> Bool[Array, "c c"]:
     """Whether a path of links joins each pair.
 
@@ -74,7 +74,7 @@ def linked(
     own = sums[np.arange(size), np.arange(size)]
     r = jax.vmap(jax.vmap(_partial, (None, 0, 0)), (0, 0, None))(own, sums, own)
     first = jnp.arctanh(r) * jnp.sqrt(jnp.maximum(count - 2 * lags.astype(z.dtype) - 3, 1))
-    first /= jnp.sqrt(jnp.concatenate([inflation[..., :most], inflation[..., :1]], -1))
+    first /= jnp.sqrt(jnp.roll(inflation[..., : most + 1], -1, -1))
     odds = _log_odds(z.at[..., :most].set(first[..., :-1]), count)
     odds += _log_odds(first[..., -1:], count) / 2
     # Rounding gives NaN only where one channel all but predicts another.

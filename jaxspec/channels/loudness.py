@@ -15,8 +15,8 @@ from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.loops import scan
 
 
-def inflation(record: Record, found: burg.Burg) -> Float[Array, "c c n"]:
-    """The variance of each entry, over that at a steady loudness."""
+def inflation(record: Record, found: burg.Burg) -> Float[Array, "c c n+1"]:
+    """The variance of each entry, over that at a steady loudness. Lag 0 is that of R₀."""
     size, (whitener, theta) = len(record.y), found.lattice
 
     def step(errors: Array, theta: Array) -> tuple[Array, None]:
@@ -27,6 +27,6 @@ def inflation(record: Record, found: burg.Burg) -> Float[Array, "c c n"]:
     errors = scan(step, start, theta[:stages])[0][:size]
     whole = record.runs.ravel() > jnp.minimum(record.order, stages)
     power = jax.vmap(relative_power, (0, None))(errors, whole).reshape(record.y.shape)
-    pairs = jnp.pad(found.windows, (1, 0))
+    pairs = jnp.append(found.windows[0], found.windows)
     each = jax.vmap(lambda sums: by_lag(sums, pairs))
     return cross_correlations(power, len(pairs), lambda _, sums: each(sums)).swapaxes(0, 1)

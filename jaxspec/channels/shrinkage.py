@@ -26,7 +26,7 @@ _AT_ONCE = 256  # entries
 
 
 def standardized(
-    found: Burg, linked: Bool[Array, "c c"], order: Array, inflation: Entries
+    found: Burg, linked: Bool[Array, "c c"], order: Array, inflation: Float[Array, "c c n+1"]
 ) -> tuple[Entries, Entries]:
     """Θ in units of its noise; and that noise, which is zero past the order.
 
@@ -35,7 +35,7 @@ def standardized(
     lag = jnp.arange(1, len(found.windows) + 1, dtype=jnp.int32)
     spent = jnp.sum(linked, 1, dtype=jnp.int32)[:, None, None] * (lag - 1)[None, None]
     left = jnp.maximum(found.windows[None, None] - spent.astype(found.windows.dtype) - 1, 1)
-    left /= inflation
+    left /= inflation[..., 1:]
     z = jnp.moveaxis(found.lattice.theta, 0, -1) * jnp.sqrt(left)
     return z, jnp.where((lag <= order)[None, None], lax.rsqrt(left), 0)
 

@@ -27,6 +27,7 @@ Model = TypeVar("Model", Fit, ChannelFit)
 _FEW_RECORDS, _FEW_SAMPLES = 16, 3 * 2**16
 
 
+_to_device = jax.jit(lambda tree: tree)  # several times quicker than `jax.device_put`
 _or_correlated = jax.jit(lambda limited, lag: limited | (lag > 0))
 
 
@@ -81,7 +82,7 @@ def _findings(model: Fit | ChannelFit, records: Records, detrend: Detrend) -> Fi
     with np.errstate(all="ignore"), jax.transfer_guard("allow"):
         rows = [np.asarray(x).reshape(count, *x.shape[len(batch) :]) for x in own]
         found = _each(lambda record: _record(options, record, given), rows, True)
-        return jax.device_put(jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), found))
+        return _to_device(jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), found))
 
 
 def checked(model: Model, records: Records, detrend: Detrend, **fields: Any) -> Model:
