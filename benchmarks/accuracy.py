@@ -19,7 +19,7 @@ from tests import uneven
 from tests.support import pair, true_spectrum
 
 AUTO_SAMPLES = 1000  # "auto" is measured up to this length, as it is slow beyond
-ARMA_SAMPLES, ARMA_RUNS = 500, 24  # its 25 fits take seconds for each record
+ARMA_SAMPLES, ARMA_RUNS = 500, 16  # its 25 fits take seconds for each record
 DRIVEN = ([1], [1]), ([1], [1, -0.9]), (pair(0.85, 0.52), pair(0.98, 0.482))
 
 

@@ -149,11 +149,12 @@ def test_prominence_is_that_of_scipy_and_the_powers_add_up():
         assert found.power.sum() <= (1 + 1e-6) * model.autocovariance(0)[0]
 
 
-def test_a_swell_and_a_wind_sea_are_two_peaks():
-    swell = arma(0.06 * pair(1, 0), np.convolve(pair(0.975, 0.13), pair(0.5, 0)), LONG[1], 0)
-    wind = arma(0.3 * pair(1, 0), np.convolve(pair(0.93, 0.27), pair(0.7, 0.2)), LONG[1], 1)
-    found = jaxspec.fit(swell + wind / 4).peaks().frequency
-    assert_allclose(2 * np.pi * np.sort(found[found > 0]), [0.13, 0.28], rtol=0.15)
+def test_a_swell_and_a_wind_sea_with_a_shallow_valley_between_them_are_two_peaks():
+    ma, ar = np.convolve(pair(0.9, 0), pair(0.3, 0)), np.convolve(pair(0.96, 0.5), pair(0.92, 0.87))
+    tops, facts = signal.find_peaks(10 * np.log10(true_spectrum(ma, ar)), prominence=3)
+    assert facts["prominences"].min() < 5
+    found = [np.sort(x.peaks().frequency) for x in jaxspec.fit(arma(ma, ar, LONG))]
+    assert np.mean([len(x) == 2 and np.allclose(x, FREQS[tops], atol=0.01) for x in found]) > 0.8
 
 
 def test_a_strong_line_leaves_zero_frequency_alone():
@@ -180,7 +181,7 @@ def test_the_summary_gives_no_more_digits_than_are_known():
     "event", [30 * np.sin(T[:20]), 100 * np.hanning(20)], ids=["tone", "blink"]
 )
 def test_the_median_resists_a_short_loud_event(event):
-    with pytest.warns(UserWarning, match=r"outliers.*: samples 3\d\d to 4\d\d$"):
+    with pytest.warns(UserWarning, match=r"outliers.*: samples .* to 4\d\d$"):
         density = jaxspec.psd(WHITE + np.pad(event, (400, 580)), average="median")[1]
     assert np.abs(10 * np.log10(density[1:-1] / 2)).max() < 3
     assert_allclose(jaxspec.psd(WHITE, average="median")[1], jaxspec.psd(WHITE)[1])

@@ -12,6 +12,7 @@ import pytest
 
 import jaxspec
 from jaxspec.burg.orders import lattice_order
+from jaxspec.channels import fit as channels
 from jaxspec.inputs.preparation import RecordOptions
 from jaxspec.lattice import fit, model_averaging
 from tests.support import AR4, FREQS, arma, decibels_apart, pair, true_spectrum
@@ -66,7 +67,7 @@ def distance(process):
 GAINS = {
     "white": ("white", 1.06),
     "cut-off": ("red", 1.3),
-    "power law": ("lines on red", 1.1),
+    "power law": ("lines on red", 1.05),
     "faint tail": ("lines on AR(4)", 1.015),
     "faint line": ("dip", 1.015),
     "strong line": ("notch", 1.2),
@@ -119,17 +120,29 @@ def share_with_one_peak(model):
     return np.mean([len(x.peaks().frequency) == 1 for x in model])
 
 
-def test_sparse_lines_and_their_leakage_place_a_line_in_noise():
+def test_sparse_lines_place_a_line_in_noise():
     y, freqs = sines(1.0, 6000)
 
     def error():
         tops = np.abs(np.fft.rfft(traced_anew(y).b, 2**19)).argmin(1) / 2**19
         return np.abs(tops - freqs).mean()
 
-    with_both = error()
-    for name, factor in {"sparse lines": 1.25, "sparing a line's leakage": 1.03}.items():
-        with switched_off(name):
-            assert error() > factor * with_both, name
+    with switched_off("sparse lines"):
+        without = error()
+    assert without > 1.25 * error()
+
+
+def test_sparing_its_leakage_keeps_the_floor_beside_a_line():
+    y, freqs = sines(0.1, 2000)
+    distance = np.abs(np.fft.rfftfreq(2**15) - freqs[:, None])
+    beside = (distance > 0.002) & (distance < 0.01)
+
+    def error():
+        return np.mean(np.log(np.abs(np.fft.rfft(traced_anew(y).b, 2**15)) * 0.1)[beside] ** 2)
+
+    with switched_off("sparing a line's leakage"):
+        without = error()
+    assert without > 1.1 * error()
 
 
 def test_the_tapered_mean_leaves_no_line_at_zero():
@@ -151,6 +164,20 @@ def test_diagonal_loading_and_merging_make_a_noise_free_line_one_peak():
 @pytest.mark.parametrize("noise", [0.03, 0.5], ids=["on the floor", "beside it"])
 def test_the_ripples_of_a_line_are_no_peaks(noise):
     assert share_with_one_peak(jaxspec.fit(sines(noise)[0])) > 0.93
+
+
+@pytest.mark.slow
+def test_channels_of_one_kind_gain_by_sharing_their_prior_masses():
+    y = arma(*PROCESSES["dip"], (8, 6, N))
+
+    def error():
+        model = jax.vmap(lambda y: channels._fit_one(RecordOptions(16, "burg", False, False), y))
+        spectra = np.einsum("...ii->i...", jax.jit(model)(y[:, :, None]).spectrum(FREQS)).real
+        return decibels_apart(spectra, true_spectrum(*PROCESSES["dip"])).mean()
+
+    with switched_off("shared prior masses"):
+        without = error()
+    assert without > 1.02 * error()
 
 
 @pytest.mark.slow

@@ -13,10 +13,11 @@ from scipy import linalg, signal, stats
 
 import jaxspec
 from jaxspec import blocks, kernels, study
-from tests.support import AR2, X, arma, complex_noise, slope, true_spectrum
+from tests.support import X, arma, complex_noise, slope, true_spectrum
 from tests.test_release import RELEASES
 
 F, FS, KEY = np.linspace(0.01, 0.49, 25), 8.0, jax.random.key(0)
+RINGING = [1, -0.94, 0.7]  # a peak at 0.155 cycles a sample
 
 
 class Watched:
@@ -78,7 +79,7 @@ def check_frequency_domain(model, y):
     assert_allclose(density := model.spectrum(FS * F, FS), abs(response) ** 2 / FS, rtol=1e-8)
     assert_allclose(model.band_power(0, FS / 2, FS), y.var(), rtol=1e-6)
     low, high = model.band(FS * F, 0.9, FS)
-    truth, draws = true_spectrum([1], AR2, F) / FS, model.sample_spectra(KEY, FS * F, 200, FS)
+    truth, draws = true_spectrum([1], RINGING, F) / FS, model.sample_spectra(KEY, FS * F, 200, FS)
     assert np.all((low < density) & (density < high))
     assert np.all((low**2 / density < truth) & (truth < high**2 / density))
     assert_allclose(np.mean((low < draws) & (draws < high)), 0.9, atol=0.05)
@@ -100,7 +101,7 @@ def check_time_domain(model, y):
     # The first release's order was about 2.5 √N, so its programs may pass no more history.
     for history in y, y[-int(2.5 * len(y) ** 0.5) :]:
         ahead, low, high = model.forecast(history, 1, level=0.9)
-        expected = mean - (y[:-3:-1] - mean) @ AR2[1:]
+        expected = mean - (y[:-3:-1] - mean) @ RINGING[1:]
         assert_allclose([ahead[0], high[0] - low[0]], [expected, 3.29], atol=8 / len(y) ** 0.5)
 
 
@@ -117,7 +118,7 @@ def check_output(model, path):
 
 @pytest.mark.parametrize("samples", [100, 500, 20_000])
 def test_every_member_of_a_default_fit(samples, tmp_path):
-    y = 3 + arma([1], AR2, samples)
+    y = 3 + arma([1], RINGING, samples)
     model = Watched(jaxspec.fit(y))
     check_fields(model, y)
     check_poles(model)
@@ -131,10 +132,10 @@ def test_every_member_of_a_default_fit(samples, tmp_path):
 
 def test_high_order_poles_are_numpys():
     b = np.convolve(np.r_[1, 1e-3 * complex_noise(597)], np.poly([0.1, 3, -0.5j]))
-    rows = np.array([b, np.pad(AR2, (0, 598)), np.eye(601)[0], np.nan * b])
+    rows = np.array([b, np.pad(RINGING, (0, 598)), np.eye(601)[0], np.nan * b])
     poles = jaxspec.ARModel.from_coefficients(rows).poles
     assert np.abs(poles[0][:, None] - np.roots(b)).min(0).max() < 1e-9
-    assert_allclose(np.sort(poles[1, :2].imag), np.sort(np.roots(AR2).imag))
+    assert_allclose(np.sort(poles[1, :2].imag), np.sort(np.roots(RINGING).imag))
     assert not poles[1, 2:].any()
     assert not poles[2].any()
     assert np.isnan(poles[3]).all()

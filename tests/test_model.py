@@ -124,7 +124,7 @@ def test_white_noise_has_no_peak():
 def test_summary_and_plot():
     model, ax = jaxspec.fit(X), Figure().subplots()
     assert "kernel" in str(model)
-    assert f"{model.peaks().frequency[0]:.6g}" in str(model)
+    assert f" {model.peaks().frequency[0]:.2f} " in str(model)
     assert "rounding" not in str(model)
     assert "rounding" in str(jaxspec.fit(np.arange(1000) % 2))
     assert model.plot(ax, fs=10, color="red") is ax

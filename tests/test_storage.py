@@ -86,7 +86,7 @@ def test_files_of_format_3_still_open(kind):
     band = model.band if kind == "lattice" else model.coherence_band
     assert_allclose(np.abs(model.spectrum([0.1, 0.3])), expected["spectrum"], rtol=1e-9)
     assert_allclose(band([0.1, 0.3]), expected["band"], rtol=1e-9, atol=1e-12)
-    assert "sample 20;" in model.summary()
+    assert "sample 20" in model.summary()
 
 
 def test_each_kind_is_saved_in_the_first_format_that_held_it(tmp_path):

@@ -39,7 +39,7 @@ class Inflation(NamedTuple):
     level: Float[Array, ""]  # of the mean power
 
 
-def pilot_order(order: int) -> int:
+def _pilot_order(order: int) -> int:
     """The order whose errors stand in for the innovations. It must whiten the strong resonances."""
     return min(max(order // 4, 8), _MAX_PILOT_ORDER)
 
@@ -79,7 +79,7 @@ def inflation(
     windows: Float[Array, " n+1"],
 ) -> Inflation:
     """For Burg's k of a record of unit variance. `windows` is zero past the order in effect."""
-    pilot = polynomial_from_reflection(k[: pilot_order(len(k))])
+    pilot = polynomial_from_reflection(k[: _pilot_order(len(k))])
     whole = runs >= jnp.sum(windows[: len(pilot)] > 0, dtype=runs.dtype)
     padded = jnp.pad(y, ((0, 0), (len(pilot) - 1, 0)))
     errors = sum(tap * padded[:, i : i + y.shape[1]] for i, tap in enumerate(pilot[::-1]))

@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxspec.burg.loudness import by_lag, pilot_order, relative_power
+from jaxspec.burg.loudness import by_lag, relative_power
 from jaxspec.channels import burg, matrices
 from jaxspec.channels.record import Record
 from jaxspec.numerics.fourier import cross_correlations
 from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.loops import scan
+
+_PILOT_ORDER = 8  # a higher one would fit the noise of a short, loud stretch, and so hide it
 
 
 def inflation(record: Record, found: burg.Burg) -> Float[Array, "c c n+1"]:
@@ -23,7 +25,7 @@ def inflation(record: Record, found: burg.Burg) -> Float[Array, "c c n+1"]:
         return burg.raised(errors, matrices.rotation(theta)), None
 
     start = jnp.tile(matmul(whitener, record.y.reshape(size, -1)), (2, 1))
-    stages = min(pilot_order(size * len(theta)), len(theta))
+    stages = min(_PILOT_ORDER, len(theta))
     errors = scan(step, start, theta[:stages])[0][:size]
     whole = record.runs.ravel() > jnp.minimum(record.order, stages)
     power = jax.vmap(relative_power, (0, None))(errors, whole).reshape(record.y.shape)

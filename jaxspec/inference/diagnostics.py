@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Inexact, Int
 
 from jaxspec.incomplete import outliers
 from jaxspec.inference import pilot
-from jaxspec.inputs.checks import MAX_LATTICE_ORDER, Detrend
+from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.detrending import remove_trend
 from jaxspec.model.findings import LISTED, Findings
 from jaxspec.numerics.elementwise import abs2
@@ -23,6 +23,7 @@ _MATERIAL = 1.5  # the factor by which glitches or loud stretches must raise the
 # A typical power is the mean of those below this multiple of it, which for Gaussian errors is this
 # share of their variance.
 _TRUNCATION, _TRUNCATED_SHARE = 4.0, 0.72
+_LAGS = 2**14, 2**17  # the least and the most that are tested; in between, 16 times the order
 _LEVENE_Z = 4.0  # standard deviations
 _TREND_BLOCKS, _TREND_FALSE_ALARM, _TREND_SHARE = 10, 0.004, 0.01
 
@@ -77,7 +78,12 @@ def _glitches(blocks: Blocks, threshold: float) -> tuple[Bool[Any, "blocks size"
     local = _typical(blocks, 1)
     local = xp.concat([local[:1], local, local[-1:]])
     local = xp.maximum(xp.maximum(local[:-2], local[2:]), local[1:-1])
-    limit = threshold * xp.maximum(local, xp.maximum(_typical(blocks, None), floor))
+    df = (
+        seen.sum().astype(power.dtype) / 3 + 0.1
+    )  # of the typical power, which makes this Student's t
+    limit = (
+        df * xp.expm1(threshold / df) * xp.maximum(local, xp.maximum(_typical(blocks, None), floor))
+    )
     large = seen & (power > limit)
     total, clean = _mean(power, seen), xp.maximum(_mean(power, seen & ~large), floor)
     raised = xp.minimum(total, unexplained)
@@ -140,19 +146,19 @@ def _own_errors(
 ) -> tuple[Inexact[Any, "segments N-n"], Bool[Any, "segments N-n"]]:
     """The fitted model's standardized prediction errors, and which of them have a whole window."""
     xp, order = y.__array_namespace__(), len(b) - 1
-    missing = xp.cumsum((~seen).astype(np.int32), axis=1)
+    missing = xp.cumsum(~seen, axis=1, dtype=np.int32)
     whole = (missing[:, order:] == missing[:, :-order]) & seen[:, :-order]
     return xp.where(whole, convolve(y, b)[:, order:], 0), whole
 
 
 def _correlated_lag(
-    errors: Inexact[Any, "segments N"], whole: Bool[Any, "segments N"]
+    errors: Inexact[Any, "segments N"], whole: Bool[Any, "segments N"], order: int
 ) -> Int[Any, ""]:
     """The lag at which prediction errors correlate most, if clearly.
 
     Each sum of products is weighed by its sandwich variance, as in `burg.loudness`.
     """
-    xp, lags = errors.__array_namespace__(), min(errors.shape[1], 2 * MAX_LATTICE_ORDER + 1)
+    xp, lags = errors.__array_namespace__(), min(errors.shape[1], int(np.clip(16 * order, *_LAGS)))
     sums, variances = (correlations(x[None], lags)[0, 0] for x in (errors, abs2(errors)))
     scores = abs2(sums) / xp.maximum(variances, xp.maximum(whole.sum(), 1).astype(variances.dtype))
     scores = xp.where(np.arange(lags) > 0, scores, 0)
@@ -166,7 +172,8 @@ def check(
     b: Inexact[Any, " n+1"] | None = None,
 ) -> Findings:
     """The findings on one series, whose gaps are NaN. Without b, correlation is not tested."""
-    xp, seen = samples.__array_namespace__(), samples.__array_namespace__().isfinite(samples)
+    xp = samples.__array_namespace__()
+    seen = xp.isfinite(samples) & xp.isfinite(innovation_std)
     info, y = xp.finfo(samples.dtype), xp.where(seen, samples, 0)
     peak = xp.abs(y).max() + info.tiny
     y = y / peak.astype(y.dtype)
@@ -176,8 +183,10 @@ def check(
     y = y / rms.astype(y.dtype)
 
     forward, backward, variance = pilot.errors(y, seen)
-    floor = (xp.maximum(step, info.eps) / rms) ** 2 / 4 / variance
-    unexplained = (innovation_std / peak / rms) ** 2 / variance
+    floor, unexplained = (
+        ((x / rms) ** 2 / variance).astype(pilot.POWER)
+        for x in (xp.maximum(step, info.eps) / 2, innovation_std / peak)
+    )
     blocks = Blocks(*map(_in_blocks, (forward, backward, seen)), floor, unexplained)
     large, count, places, decibels = _glitches(blocks, outliers.threshold(y))
     loudness = _loudness(blocks._replace(seen=blocks.seen & ~large))
@@ -186,7 +195,10 @@ def check(
     lag = zero
     if b is not None:
         errors, whole = _own_errors(y, seen, b * peak.astype(b.dtype) * rms.astype(b.dtype))
-        lag, power = _correlated_lag(errors, whole), _in_blocks(abs2(errors))
+        lag, power = (
+            _correlated_lag(errors, whole, len(b) - 1),
+            _in_blocks(abs2(errors).astype(pilot.POWER)),
+        )
         # A fit has done what it can at the lags within an order that the record's length set.
         lag = xp.where((lag >= len(b)) | (4 * len(b) <= y.shape[1]), lag, 0)
         # Blows to a structure with many modes show only once all of those are whitened.

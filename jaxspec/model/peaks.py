@@ -20,7 +20,7 @@ class Peaks(NamedTuple):
 
     Attributes:
         frequency: Where the spectrum has its local maximum. A top that is slower than the record,
-            or that no clear valley parts from its mirror image, is put at zero or at fs / 2.
+            or that only a shallow dip parts from its mirror image, is put at zero or at fs / 2.
         width: The full width at half the peak's height, cut short at a valley that comes first.
         power: The variance between the valleys on either side, with its mirror image for a real
             record. A sine of amplitude A has about A² / 2.
@@ -87,12 +87,14 @@ def _prominent(grid: np.ndarray, levels: np.ndarray, least: float, limits: Limit
             near = np.flatnonzero(np.abs(grid - grid[tops[i]] - side / 2 + 0.25) <= 0.25)
             bases[side, i] = near[np.argmin(levels[near])]
     depths = levels[tops] - levels[bases]
-    clear = depths >= least
-    heights = np.broadcast_to(levels[tops], bases.shape)
+    ripple, candidate = np.zeros_like(depths), depths.max(0) >= least
+    candidate &= (is_open | (depths >= least)).all(0)
+    valleys, heights = grid[bases[:, candidate]], np.tile(levels[tops[candidate]], 2)
+    ripple[:, candidate] = limits.ripple(valleys.ravel(), heights).reshape(2, -1)
     # A top must clear the ripple of noise; and by more, the further it lies below a line.
-    margin = np.minimum(least, levels.max() - heights[clear])
-    clear[clear] = depths[clear] >= limits.ripple(grid[bases[clear]], heights[clear]) + margin
-    at_end = real & is_open & ~clear & clear[::-1]
+    needed = np.maximum(least, ripple + np.minimum(least, levels.max() - levels[tops]))
+    clear = candidate & (depths >= needed)
+    at_end = real & is_open & (depths < needed / 2) & clear[::-1]
     edge = np.select([at_end[0] | slow[tops], at_end[1]], [0, 0.5], np.nan)
     kept = (clear | at_end).all(0)
     return _Tops(tops[kept], np.where(at_end, np.inf, depths).min(0)[kept], edge[kept])
@@ -160,6 +162,8 @@ def find(
             valleys[0] * (edge[0] != 0),
             0.5 if edge[-1] == 0.5 else valleys[-1],
         )
+        if len(edge) == 1 and not np.isnan(edge[0]):  # its two valleys meet, round the circle
+            valleys = np.array([0, 0.5])
     cuts = np.union1d(grid[(grid > valleys[0]) & (grid < valleys[-1])], valleys)
     pieces = gauss(table.density, cuts[:-1], cuts[1:])
     power = (1 + real) * np.add.reduceat(pieces, np.searchsorted(cuts, valleys[:-1]))

@@ -72,7 +72,7 @@ def sentences(found: Findings, name: Naming, order: int, searched: bool) -> dict
         said["loudness"] = (
             f"{where(loudness)}the loudness varies, so the spectrum is an average that lies "
             f"{size(loudness)} dB above the quieter half of the record; fit loud and quiet "
-            "stretches apart, or see them in a spectrogram"
+            "stretches apart, or use a spectrogram"
         )
     if (trend := found.trend_percent).any():
         said["trend"] = (

@@ -105,6 +105,8 @@ def check_findings(
     assert model._findings is not None
     name, searched = _series_label(model, names, label), model.outliers is not None
     said = sentences(model._findings, name, model.order, searched)
+    if label is window:  # a spectrogram is the remedy for that
+        said.pop("loudness", None)
     if note := _order_note(model, length, asked, label):
         said["correlation"] = note
     if said:
