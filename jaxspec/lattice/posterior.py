@@ -106,9 +106,10 @@ class LatticePosterior(SpectrumPosterior):
         first = np.arange(len(own.lags)) < len(own.resonant)
         lags = jnp.where(first, _RIPPLE**2 * own.lags, own.lags)
         everywhere = beside._replace(lags=lags, resonant=_RIPPLE**2 * own.resonant)
+        shape = dataclasses.replace(self, level_inflation=0 * self.samples)  # a level has no ripple
         one_std = math.erf(math.sqrt(0.5))
         stds = (
-            model._half_width(one_std, dataclasses.replace(self, covariance=x))(valleys)
+            model._half_width(one_std, dataclasses.replace(shape, covariance=x))(valleys)
             for x in (everywhere, beside)
         )
         return 10 / math.log(10) * np.where(on_floor, *stds)

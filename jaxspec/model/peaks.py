@@ -82,6 +82,8 @@ def _prominent(grid: np.ndarray, levels: np.ndarray, least: float, limits: Limit
     highest = slow & (levels == levels.max(where=slow, initial=-np.inf))
     levels = np.where(slow, levels.max(where=slow, initial=-np.inf) - 1e-5 * ~highest, levels)
     tops, bases, is_open = _bases(levels)
+    if not len(tops):
+        return _Tops(tops, levels[tops], levels[tops])
     if not real:  # the circle has no ends, so the highest peak looks half a turn each way
         for side, i in np.argwhere(is_open):
             near = np.flatnonzero(np.abs(grid - grid[tops[i]] - side / 2 + 0.25) <= 0.25)
@@ -91,8 +93,10 @@ def _prominent(grid: np.ndarray, levels: np.ndarray, least: float, limits: Limit
     candidate &= (is_open | (depths >= least)).all(0)
     valleys, heights = grid[bases[:, candidate]], np.tile(levels[tops[candidate]], 2)
     ripple[:, candidate] = limits.ripple(valleys.ravel(), heights).reshape(2, -1)
-    # A top must clear the ripple of noise; and by more, the further it lies below a line.
-    needed = np.maximum(least, ripple + np.minimum(least, levels.max() - levels[tops]))
+    # A top must clear the ripple of noise; and by more if it lies below the most prominent one,
+    # whose side lobe it may be.
+    below = levels[tops[np.argmax(depths.min(0))]] - levels[tops]
+    needed = np.maximum(least, ripple + np.clip(below, 0, least))
     clear = candidate & (depths >= needed)
     at_end = real & is_open & (depths < needed / 2) & clear[::-1]
     edge = np.select([at_end[0] | slow[tops], at_end[1]], [0, 0.5], np.nan)
