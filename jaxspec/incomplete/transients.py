@@ -2,7 +2,7 @@
 
 Their own samples predict each other, so the search for outliers passes them. They stand out in a
 spectrogram from the median at each frequency, which is what Welch's method with a median rests on
-(B. Allen and others, "FINDCHIRP", Physical Review D 85, 2012, section VI).
+(B. Allen and others, "FINDCHIRP", Physical Review D 85, 2012).
 """
 
 import math

@@ -26,7 +26,6 @@ Model = TypeVar("Model", Fit, ChannelFit)
 # Up to these many records and samples the check runs in NumPy, which is quicker than compiling it.
 _FEW_RECORDS, _FEW_SAMPLES = 16, 3 * 2**16
 
-
 _to_device = jax.jit(lambda tree: tree)  # several times quicker than `jax.device_put`
 _or_correlated = jax.jit(lambda limited, lag: limited | (lag > 0))
 

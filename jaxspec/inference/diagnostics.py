@@ -78,12 +78,10 @@ def _glitches(blocks: Blocks, threshold: float) -> tuple[Bool[Any, "blocks size"
     local = _typical(blocks, 1)
     local = xp.concat([local[:1], local, local[-1:]])
     local = xp.maximum(xp.maximum(local[:-2], local[2:]), local[1:-1])
-    df = (
-        seen.sum().astype(power.dtype) / 3 + 0.1
-    )  # of the typical power, which makes this Student's t
-    limit = (
-        df * xp.expm1(threshold / df) * xp.maximum(local, xp.maximum(_typical(blocks, None), floor))
-    )
+    typical = xp.maximum(local, xp.maximum(_typical(blocks, None), floor))
+    # That is an estimate, with few degrees of freedom in a short record, so the tail is Student's.
+    df = seen.sum().astype(power.dtype) / 3 + 0.1
+    limit = df * xp.expm1(threshold / df) * typical
     large = seen & (power > limit)
     total, clean = _mean(power, seen), xp.maximum(_mean(power, seen & ~large), floor)
     raised = xp.minimum(total, unexplained)
@@ -124,7 +122,7 @@ def _trend(y: Inexact[Any, "segments N"], seen: Bool[Any, "segments N"]) -> Int[
     """The percentage of the variance in a straight line, if the level moves steadily one way.
 
     It is Student's test of the steps between block means. A random walk without drift has
-    independent steps, and any stationary process has steps that cancel, so neither passes for one.
+    independent steps, and any stationary process has steps that cancel, so neither is a trend.
     """
     xp, blocks = y.__array_namespace__(), min(_TREND_BLOCKS, y.shape[1])
     parts, present = (
@@ -136,9 +134,8 @@ def _trend(y: Inexact[Any, "segments N"], seen: Bool[Any, "segments N"]) -> Int[
     rest = 1 - abs2(_mean(steps, known)) / (square + xp.finfo(square.dtype).tiny)
     chance = xp.maximum(rest, 0) ** (xp.maximum(count - 1, 0) / 2)
     share = abs2(_mean(steps, known)) * blocks**2 / 12
-    return _whole_number(
-        (chance < _TREND_FALSE_ALARM) & (share > _TREND_SHARE), 100 * xp.minimum(share, 1)
-    )
+    found = (chance < _TREND_FALSE_ALARM) & (share > _TREND_SHARE)
+    return _whole_number(found, 100 * xp.minimum(share, 1))
 
 
 def _own_errors(
@@ -195,14 +192,12 @@ def check(
     lag = zero
     if b is not None:
         errors, whole = _own_errors(y, seen, b * peak.astype(b.dtype) * rms.astype(b.dtype))
-        lag, power = (
-            _correlated_lag(errors, whole, len(b) - 1),
-            _in_blocks(abs2(errors).astype(pilot.POWER)),
-        )
+        lag = _correlated_lag(errors, whole, len(b) - 1)
         # A fit has done what it can at the lags within an order that the record's length set.
         lag = xp.where((lag >= len(b)) | (4 * len(b) <= y.shape[1]), lag, 0)
         # Blows to a structure with many modes show only once all of those are whitened.
         whole &= ~large.ravel()[: y.size].reshape(y.shape)[:, len(b) - 1 :]
+        power = _in_blocks(abs2(errors).astype(pilot.POWER))
         own = Blocks(power, power, _in_blocks(whole), floor / unexplained, xp.ones_like(floor))
         loudness = xp.where((loudness > 0) | (count > 0), loudness, _loudness(own))
     places = xp.stack([places // y.shape[1], xp.where(places < 0, -1, places % y.shape[1])], axis=1)

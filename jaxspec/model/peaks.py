@@ -68,7 +68,10 @@ def _bases(levels: np.ndarray) -> tuple[Int[np.ndarray, " m"], Int[np.ndarray, "
     # The extrema alone set each prominence, and the search for it is quadratic in the points.
     extrema = np.r_[0, np.flatnonzero(np.diff(np.sign(np.diff(walled)))) + 1, len(walled) - 1]
     tops, facts = find_peaks(walled[extrema], prominence=1e-6)
-    tops, bases = extrema[tops] - 1, extrema[[facts["left_bases"], facts["right_bases"]],] - 1
+    tops, bases = (
+        extrema[tops] - 1,
+        extrema[np.stack([facts["left_bases"], facts["right_bases"]])] - 1,
+    )
     is_open = (bases < 0) | (bases == len(levels))
     bases[0, is_open[0]] = [np.argmin(levels[: x + 1]) for x in tops[is_open[0]]]
     bases[1, is_open[1]] = [x + np.argmin(levels[x:]) for x in tops[is_open[1]]]
@@ -98,7 +101,7 @@ def _prominent(grid: np.ndarray, levels: np.ndarray, least: float, limits: Limit
     below = levels[tops[np.argmax(depths.min(0))]] - levels[tops]
     needed = np.maximum(least, ripple + np.clip(below, 0, least))
     clear = candidate & (depths >= needed)
-    at_end = real & is_open & (depths < needed / 2) & clear[::-1]
+    at_end = real & is_open & (depths <= needed / 2) & clear[::-1]
     edge = np.select([at_end[0] | slow[tops], at_end[1]], [0, 0.5], np.nan)
     kept = (clear | at_end).all(0)
     return _Tops(tops[kept], np.where(at_end, np.inf, depths).min(0)[kept], edge[kept])
@@ -162,10 +165,7 @@ def find(
     right = _crossing(lambda f, half: half - level(f), centre, valleys[1:], half)
     if real:  # a peak at an end includes its mirror image
         left, right = np.where(edge == 0, -right, left), np.where(edge == 0.5, 1 - left, right)
-        valleys[0], valleys[-1] = (
-            valleys[0] * (edge[0] != 0),
-            0.5 if edge[-1] == 0.5 else valleys[-1],
-        )
+        valleys[[0, -1]] = np.where(edge[[0, -1]] == [0, 0.5], [0, 0.5], valleys[[0, -1]])
         if len(edge) == 1 and not np.isnan(edge[0]):  # its two valleys meet, round the circle
             valleys = np.array([0, 0.5])
     cuts = np.union1d(grid[(grid > valleys[0]) & (grid < valleys[-1])], valleys)
