@@ -33,7 +33,10 @@ def find(
     power = abs2(transforms(y)[0](y[:, frames] / peak * np.hanning(size + 2)[1:-1]))
     # The power in a bin is exponential, so its median is log 2 of its mean.
     mean = np.median(power[usable], 0) / math.log(2) + size * step**2 / 4
-    segment, frame = np.nonzero(usable & (power > outliers.threshold(y) * mean).any(-1))
+    # The median of few frames is noisy, and the first and the last bin are real, with longer tails.
+    df = usable.sum()
+    limit = df * np.expm1(outliers.threshold(y.real) / df) * mean
+    segment, frame = np.nonzero(usable & (power > limit).any(-1))
     flagged[segment[:, None], frames[frame]] = True
     flagged &= seen
     return flagged & (flagged.sum() <= _MAX_SHARE * seen.sum())
