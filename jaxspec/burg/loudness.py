@@ -53,9 +53,9 @@ def relative_power(
     errors: Inexact[Array, "*shape"], whole: Bool[Array, "*shape"]
 ) -> Float[Array, "*shape"]:
     """The power of each error over their mean, less one; and zero where a window is not whole."""
-    power = abs2(errors) + DIAGONAL_LOADING
+    power = abs2(jnp.where(whole, errors, 0)) + DIAGONAL_LOADING
     mean = jnp.sum(power, where=whole) / jnp.maximum(jnp.sum(whole), 1).astype(power.dtype)
-    return jnp.where(whole, power / (mean + DIAGONAL_LOADING**2) - 1, 0)
+    return whole.astype(power.dtype) * (power / (mean + DIAGONAL_LOADING**2) - 1)
 
 
 def by_lag(

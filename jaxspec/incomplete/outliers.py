@@ -100,7 +100,8 @@ def _round(samples: Array, flagged: Array, detrend: Detrend) -> tuple[Array, Arr
     solved = jax.vmap(conditional.banded(k, ~kept).solve)(jnp.append(-q(known)[None], noise, 0))
     change, draws = solved[0], solved[1:]
     filled = known + change + draws[0]
-    errors = jnp.where(kept, abs2(q(filled)) / weight, 0)
+    errors: Array = abs2(q(filled)) / weight
+    errors = jnp.where(kept, errors, 0)
 
     def limit(squares: Array, gain: Array | float = 1.0) -> Array:
         typical = jnp.nanquantile(jnp.where(kept, squares, jnp.nan), _QUANTILE) / _AT_QUANTILE

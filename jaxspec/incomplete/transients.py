@@ -35,7 +35,7 @@ def find(
     mean = np.median(power[usable], 0) / math.log(2) + size * step**2 / 4
     # The median of few frames is noisy, and the first and the last bin are real, with longer tails.
     df = usable.sum()
-    limit = df * np.expm1(outliers.threshold(y.real) / df) * mean
+    limit = df * np.expm1(outliers.threshold(np.real(y)) / df) * mean
     segment, frame = np.nonzero(usable & (power > limit).any(-1))
     flagged[segment[:, None], frames[frame]] = True
     flagged &= seen

@@ -47,7 +47,7 @@ def _series(options: _Options, given: Any, code: Any, *record: Any) -> Findings:
     return jax.tree.map(lambda x: xp.where(lacks_estimate(code), 0, x), found)
 
 
-def _record(options: _Options, record: tuple, given: Int[Array, " N"] | None) -> Findings:
+def _record(options: _Options, record: tuple, given: Int[Any, " N"] | None) -> Findings:
     on_host = isinstance(record[0], np.ndarray)
     xp, (samples, b, code) = (np, record) if on_host else (jnp, lax.stop_gradient(record))
     if b.ndim == 1:

@@ -184,7 +184,7 @@ def check(
         ((x / rms) ** 2 / variance).astype(pilot.POWER)
         for x in (xp.maximum(step, info.eps) / 2, innovation_std / peak)
     )
-    blocks = Blocks(*map(_in_blocks, (forward, backward, seen)), floor, unexplained)
+    blocks = Blocks(_in_blocks(forward), _in_blocks(backward), _in_blocks(seen), floor, unexplained)
     large, count, places, decibels = _glitches(blocks, outliers.threshold(y))
     loudness = _loudness(blocks._replace(seen=blocks.seen & ~large))
     zero = xp.zeros_like(count)

@@ -40,7 +40,7 @@ class Limits(NamedTuple):
 
 
 class _Tops(NamedTuple):
-    index: Int[np.ndarray, " peaks"]
+    place: Int[np.ndarray, " peaks"]  # in the grid
     prominence: Float[np.ndarray, " peaks"]
     edge: Float[np.ndarray, " peaks"]  # the frequency, if it is zero or ½; or else NaN
 
@@ -109,8 +109,8 @@ def _prominent(grid: np.ndarray, levels: np.ndarray, least: float, limits: Limit
 
 def _resolved(tops: _Tops, grid: np.ndarray, levels: np.ndarray, samples: float) -> _Tops:
     """The highest of each group of tops that the record is too short to tell apart."""
-    near = np.diff(grid[tops.index], prepend=-np.inf) < _RESOLUTION / samples
-    rank = np.lexsort((-levels[tops.index], np.cumsum(~near)))
+    near = np.diff(grid[tops.place], prepend=-np.inf) < _RESOLUTION / samples
+    rank = np.lexsort((-levels[tops.place], np.cumsum(~near)))
     return _Tops(*(x[rank[~near]] for x in tops))
 
 
@@ -153,7 +153,7 @@ def find(
         grid, levels = np.add.outer([-1, 0, 1], grid[:-1]).ravel(), np.tile(levels[:-1], 3)
     tops = _prominent(grid, levels, prominence, limits)
     tops = _resolved(tops, grid, levels, limits.samples) if limits.splits_lines else tops
-    index, heights, edge = (x[real | (tops.index // turn == 1)] for x in tops)
+    index, heights, edge = (x[real | (tops.place // turn == 1)] for x in tops)
     if not len(index):
         return Peaks(*np.empty((3, 0))), heights
 

@@ -84,7 +84,7 @@ def _series_label(model: Fit | ChannelFit, names: Sequence[str], label: Label) -
     """The name of one channel of one record."""
     if not isinstance(model, ChannelFit):
         return label
-    return lambda index: names[index[-1]] + (f" of {label(index[:-1])}" if model.shape else "")
+    return lambda index: names[int(index[-1])] + (f" of {label(index[:-1])}" if model.shape else "")
 
 
 def check_outliers(model: Fit | ChannelFit, pool: bool, names: Sequence[str], label: Label) -> None:

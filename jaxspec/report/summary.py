@@ -78,7 +78,9 @@ def _fit_rows(model: Fit) -> dict[str, str]:
     return rows
 
 
-def _cells(frequency: float, width: float, resolution: float, seconds: bool) -> tuple[str, ...]:
+def _cells(
+    frequency: float, width: float, resolution: float, seconds: bool
+) -> tuple[str, str, str]:
     """A peak's frequency, period and width. Its top is known to about a tenth of its width."""
     precision = max(width, resolution) / 10
     across = f"{width:.2g}" if width >= resolution else f"<{resolution:.2g}"
@@ -99,9 +101,9 @@ def _peak_lines(model: ARModel, fs: float, variance: float) -> list[str]:
     listed = cycles[np.argsort(-prominence[cycles], kind="stable")][:_MAX_PEAKS]
     for i in listed:
         frequency, width, power = (float(x[i]) for x in found)
-        *where, across = _cells(frequency, width, resolution, seconds)
+        top, cycle, across = _cells(frequency, width, resolution, seconds)
         size = rounded(power, power / 10), _percent(power / variance)
-        table.append((*where, f"{prominence[i]:.0f} dB", across, *size))
+        table.append((top, cycle, f"{prominence[i]:.0f} dB", across, *size))
     lines = aligned(rows) + ["{:>14}{:>15}{:>12}{:>11}{:>11}{:>11}".format(*x) for x in table]
     if len(cycles) > _MAX_PEAKS:
         lines += aligned({"": f"and {len(cycles) - _MAX_PEAKS} that are less prominent"})
