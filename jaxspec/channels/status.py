@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxspec.burg import taper
 from jaxspec.burg.fast import loaded_reflection
 from jaxspec.burg.recursion import DIAGONAL_LOADING
 from jaxspec.channels import burg, time_domain
 from jaxspec.channels.burg import Polynomial
 from jaxspec.channels.matrices import Square
 from jaxspec.channels.record import Record
+from jaxspec.inputs import gaps
 from jaxspec.inputs.detrending import out_of_range
 from jaxspec.numerics import levinson
 from jaxspec.runtime.status import Code, first_of
@@ -32,7 +34,10 @@ class Marginal(NamedTuple):
 
 def marginals(record: Record, order: int) -> Marginal:
     dtype = record.y.dtype
-    k = jax.vmap(lambda y: loaded_reflection(y, order, record.runs, rough=True))(record.y)
+    ends = taper.for_burg(gaps.stretches(record.runs > 0), dtype)  # as in the joint fit
+    k = jax.vmap(lambda y: loaded_reflection(y, order, record.runs, taper=ends, rough=True))(
+        record.y
+    )
     used = jnp.arange(order, dtype=jnp.int32) < record.order
     b = jax.vmap(levinson.unit_polynomial)(jnp.where(used[None], k, 0))
     windows = jnp.maximum(jnp.sum(record.runs > record.order), 1).astype(dtype)
