@@ -12,12 +12,12 @@ import numpy as np
 from scipy.stats import gmean
 
 import jaxspec
-from benchmarks import channel_peers, prediction, systems
+from benchmarks import accuracy, channel_peers, prediction, systems
 from benchmarks.common import interleaved, machine, records, table
 from benchmarks.families import FAMILIES
 from benchmarks.messy import with_gaps
 from jaxspec.study import PROCESSES, log_spectral_distance
-from tests import hard, switches
+from tests import hard, switches, uneven
 
 FREQS = np.linspace(0, 0.5, 1025)
 RUNS = {100: 128, 500: 64, 2048: 24}  # of each process, by the length of its records
@@ -86,6 +86,12 @@ def whole_records(seed, real):
     strained = np.concatenate([hard.hard_records(kind, 64, 500, seed) for kind in hard.KINDS])
     failed = int(np.sum(~jaxspec.fit(strained).ok))
     return cases, {"lines right": np.mean(right), "not ok": failed}, held_out_errors(real)
+
+
+def uneven_records(seed, _):
+    drawn = [accuracy.draw(name, 500, 192, seed) for name in uneven.KINDS]
+    y, truth = map(np.concatenate, zip(*drawn, strict=True))
+    return scores(jaxspec.fit(y), truth[:, ::4], uneven.KINDS, 500), {}, np.array([])
 
 
 def incomplete_records(seed, _):
@@ -179,6 +185,7 @@ if __name__ == "__main__":
     real = list(prediction.cases(arguments.folder)) if arguments.folder else []
     for group, names in {
         whole_records: switches.PRIORS | switches.CORRECTIONS,
+        uneven_records: switches.LOUDNESS,
         incomplete_records: switches.IMPUTATION,
         several_channels: switches.CHANNELS,
     }.items():

@@ -55,12 +55,14 @@ CORRECTIONS = {
     "band: calibration": (shrinkage, "_calibration", lambda _: 1),
     "tapered trend": (taper, "for_trend", flat_trend),
     "tapered Burg": (taper, "for_burg", flat_burg),
-    "sandwich variance": (loudness, "_excess", lambda x, _: 0 * x),
-    "band: unseen tails": (loudness, "_UNSEEN_TAILS", 1.0),
     "diagonal loading": (fast, "DIAGONAL_LOADING", 0),
     "peaks: merging the unresolved": (peaks, "_RESOLUTION", 0),
     "peaks: ripple beside a line": (posterior, "_RIPPLE", 1),
     "peaks: ripple of the floor": (posterior, "_LINE_DOMINATED", 0),
+}
+LOUDNESS = {
+    "sandwich variance": (loudness, "_excess", lambda x, _: 0 * x),
+    "band: unseen tails": (loudness, "_UNSEEN_TAILS", 1.0),
 }
 IMPUTATION = {
     "smaller first draws": (imputation, "_DRAW_SCALES", (1.0,) * ROUNDS),
@@ -74,7 +76,7 @@ CHANNELS = {
     "limit by later lags, in channels": (channel_shrinkage, "_allowed_shrinkage", lambda _: 1),
     "surrogate trends of trials": (record, "_with_surrogate_trends", tapered_trends),
 }
-SWITCHES = PRIORS | CORRECTIONS | IMPUTATION | CHANNELS
+SWITCHES = PRIORS | CORRECTIONS | LOUDNESS | IMPUTATION | CHANNELS
 
 
 @contextlib.contextmanager
