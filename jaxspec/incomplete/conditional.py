@@ -35,9 +35,10 @@ _TOLERANCE, _MAX_STEPS = 1e-4, 24
 
 def _signs(seed: Array | int, shape: tuple[int, ...], dtype: jnp.dtype) -> Inexact[Array, "..."]:
     """Random signs of unit modulus. They depend on no setting of JAX, so a fit is repeatable."""
-    key = jnp.stack([jnp.uint32(0), jnp.asarray(seed).astype(jnp.uint32)])
-    bits = threefry_2x32(key, lax.iota(jnp.uint32, math.prod(shape))).reshape(shape)
-    real, imaginary = (jnp.where(bits & bit, 1, -1).astype(dtype) for bit in (1, 2))
+    key = jax.random.key_data(jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), seed))
+    size = math.prod(shape)
+    bits = threefry_2x32(key, jnp.pad(lax.iota(jnp.uint32, size), (size, 0))).reshape(2, *shape)
+    real, imaginary = jnp.where(bits >> 31, 1, -1).astype(dtype)
     return (real + 1j * imaginary) / math.sqrt(2) if jnp.iscomplexobj(real) else real
 
 
