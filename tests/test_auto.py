@@ -53,6 +53,7 @@ def test_burg_lags_give_the_model_of_statsmodels():
         assert_allclose(predictor, burg(y, order, demean=False)[0], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_auto_reports_a_choice_that_suits_each_process():
     processes = [([1], [1]), ([1], [1, -0.95]), ([1], AR4), (pair(0.95, 1.0), [1])]
     for (ma, ar), order, kernel, limit in zip(
@@ -86,6 +87,7 @@ def test_noise_free_lines_stay_minimum_phase_with_their_power(unit):
     assert_allclose(model.autocovariance(0)[:, 0], y.var(1), rtol=0.25)
 
 
+@pytest.mark.slow
 def test_a_range_of_120_db():
     ar = np.poly(0.76 * np.ones(7))
     truth = true_spectrum([1], ar)

@@ -52,6 +52,7 @@ def test_uneven_noise_beats_the_best_welch_and_its_band_covers(kind):
 
 
 @pytest.mark.parametrize("shared", ["loudness", "heavy tails"])
+@pytest.mark.slow
 def test_channels_that_share_only_their_loudness_are_not_linked(shared):
     rng = np.random.default_rng(0)
     blocks = np.array([uneven.blocks(rng, 1000) for _ in range(64)])
@@ -83,6 +84,7 @@ def test_a_few_huge_glitches_make_no_peaks_and_the_summary_names_them(tmp_path):
         assert not np.any(model.peaks().frequency > 0)
 
 
+@pytest.mark.slow
 def test_glitches_are_named_by_the_users_own_index():
     y = X + 300 * (T == 400)
     with pytest.warns(RuntimeWarning, match="sample 599;"):

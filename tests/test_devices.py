@@ -8,6 +8,7 @@ from tests.support import python, slow
 
 
 @pytest.mark.parametrize("which", ["not slow", slow("slow")])
+@pytest.mark.slow
 def test_on_two_devices(which):
     env = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     path = Path(__file__).with_name("devices.py")

@@ -146,6 +146,7 @@ def test_the_shortest_record_and_the_longest_order(samples, order):
     ],
     ids=["white", "AR(4)", "notch", "example", "echo"],
 )
+@pytest.mark.slow
 def test_accuracy_beside_burg_and_coverage(ma, ar, limit):
     y, truth = arma(ma, ar, (256, 500)), true_spectrum(ma, ar)
     model = jaxspec.fit(y)
@@ -168,6 +169,7 @@ def test_accuracy_beside_burg_and_coverage(ma, ar, limit):
         assert exact < np.mean(np.log(bands[0][1] / bands[0][0])) < 2.5 * exact
 
 
+@pytest.mark.slow
 def test_a_range_of_120_db():
     ar = np.poly(0.76 * np.ones(7))
     model = jaxspec.fit(arma([1], ar, BATCH), detrend=False)
@@ -192,6 +194,7 @@ def test_clean_tones_whose_power_rests_on_rounding_are_flagged():
     assert_allclose(exact_variance(np.asarray(model.b)[ok]), y[ok].var(1), rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_pole_within_rounding_of_the_circle_is_flagged_or_right():
     t = np.arange(500)
     y = np.cos(np.pi * (1 - np.geomspace(1e-7, 1e-2, 64))[:, None] * t + 1) + 0.1 * np.sin(t)

@@ -120,6 +120,7 @@ def share_with_one_peak(model):
     return np.mean([len(x.peaks().frequency) == 1 for x in model])
 
 
+@pytest.mark.slow
 def test_sparse_lines_place_a_line_in_noise():
     y, freqs = sines(1.0, 6000)
 
@@ -132,6 +133,7 @@ def test_sparse_lines_place_a_line_in_noise():
     assert without > 1.25 * error()
 
 
+@pytest.mark.slow
 def test_sparing_its_leakage_keeps_the_floor_beside_a_line():
     y, freqs = sines(0.1, 2000)
     distance = np.abs(np.fft.rfftfreq(2**15) - freqs[:, None])

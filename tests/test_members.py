@@ -40,7 +40,7 @@ def check_fields(model, y):
     assert_allclose(model.polynomial, b / b[0])
     assert_allclose(model.predictor, -b[1:] / b[0])
     assert_allclose(model.innovation_variance, b[0] ** -2)
-    assert_allclose(model.reflection[:2], [-0.5, 0.5], atol=3 / len(y) ** 0.5)
+    assert_allclose(model.reflection[:2], [-0.94 / 1.7, 0.7], atol=3 / len(y) ** 0.5)
     assert_allclose(model.reflection[-1], b[-1] / b[0], atol=1e-15)
     assert_array_equal(model.from_coefficients(b).b, b)
 

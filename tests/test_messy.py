@@ -97,6 +97,7 @@ def test_scattered_gaps_cost_little_and_the_band_knows(share, limit):
     assert 0.85 < np.mean(covered) < 0.99
 
 
+@pytest.mark.slow
 def test_each_record_of_a_batch_gets_its_own_treatment():
     y = np.tile(X, (ROWS, 1))
     y[1], y[2, 300:600], y[3], y[4, ::2] = holed(X, 0.1), np.nan, 1, np.nan

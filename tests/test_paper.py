@@ -59,6 +59,7 @@ def test_an_unbounded_prior_gives_yule_walker(lam):
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
+@pytest.mark.slow
 def test_optax_reaches_the_same_optimum(optimizer):
     newton = jaxspec.fit(RECORDS, order=50, kernel="di", **PAPER)
     model = jaxspec.fit(RECORDS, order=50, kernel="di", optimizer=optimizer, **PAPER)

@@ -22,11 +22,13 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells that a process was forked")
+@pytest.mark.slow
 def test_a_fork_is_refused_only_if_jax_had_started():
     assert 'get_context("spawn")' in python("-c", FORK.format(before="jnp.ones(2) + 1")).stderr
     assert float(python("-c", FORK.format(before="")).stdout) == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_a_fit_after_freeing_all_arrays_and_in_a_thread_that_outlives_the_main_one():
     code = """
 import threading, jax, jaxspec, numpy as np

@@ -31,6 +31,7 @@ class Learned(kernels.Kernel):
         return -jnp.cumsum(jax.nn.softplus(jax.vmap(self.network)(k / 6)))
 
 
+@pytest.mark.slow
 def test_the_tuned_kernel_goes_back_into_fit_and_the_blocks(tmp_path):
     model = fit(Y, kernel="di")
     kernel = model.tuned_kernel
@@ -117,6 +118,7 @@ def test_a_traced_value_out_of_range_gives_a_status():
     assert list(found.name) == ["OK"] + ["INVALID_KERNEL"] * 3
 
 
+@pytest.mark.slow
 def test_vmap_over_a_learning_rate():
     found = jax.vmap(lambda x: FITS["di"](Y[0], optimizer=optax.adam(x)))(np.array([0.05, 0.1]))
     assert found.ok.all()
@@ -187,6 +189,7 @@ def test_a_steep_filter_is_kept_in_float64():
     assert_allclose(derivative, -2 * np.pi / 1.25**2, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_manuals_compilation_cache_works_quietly(tmp_path):
     manual = (ROOT / "docs" / "speed.md").read_text("utf-8")
     env = dict(re.findall(r"export (JAX_\w+)=(\S+)", manual))

@@ -47,6 +47,7 @@ def test_results_do_not_depend_on_units(unit):
 @pytest.mark.parametrize(
     "options", [{}, {"kernel": "auto"}, {"order": 50, "kernel": "di", **PAPER}]
 )
+@pytest.mark.slow
 def test_float32_is_right_or_names_float64(options):
     noise = arma([1], [1], (8, 500))
     hard = [

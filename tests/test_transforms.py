@@ -60,6 +60,7 @@ def test_a_constant_record_inside_a_transformation():
     assert_allclose(jax.vmap(lambda a: a * paper_fit(Y).b[0, 0])(np.ones(2)), expected)
 
 
+@pytest.mark.slow
 def test_every_layout_gives_the_same_result(monkeypatch):
     expected = paper_fit(Y[:5]).b
     monkeypatch.setattr(batching, "_DEVICE_ENTRIES", 300)  # chunks of two, the last padded
@@ -183,6 +184,7 @@ def test_the_gradient_of_a_long_fit_needs_no_square_of_the_order():
 
 
 @pytest.mark.parametrize("shape", [(6, 120), (50_000,)])
+@pytest.mark.slow
 def test_the_lattice_and_its_gradient_lower_for_cuda(shape):
     function = jax.jit(jax.value_and_grad(lambda y: jnp.sum(jaxspec.fit(y).b ** 2)))
     y = jax.ShapeDtypeStruct(shape, jnp.float32)
@@ -191,6 +193,7 @@ def test_the_lattice_and_its_gradient_lower_for_cuda(shape):
     assert "custom_call" not in text  # neither LAPACK nor a callback
 
 
+@pytest.mark.slow
 def test_gaps_and_outliers_lower_for_cuda():
     def loss(y):
         return jnp.sum(jaxspec.fit(y, missing="gaps", outliers="gaps").b ** 2)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxspec
-from tests.support import AR2, arma, optimized, slow
+from tests.support import AR2, arma, optimized
 
 FS = 30_000.0
 FREQS = FS * np.array([0.05, 0.17, 0.4])
@@ -37,7 +37,8 @@ MEMBERS = {
 }
 
 
-@pytest.mark.parametrize("kernel", ["lattice", slow("di")])
+@pytest.mark.parametrize("kernel", ["lattice", "di"])
+@pytest.mark.slow
 def test_gradients_in_float32_do_not_depend_on_the_unit(kernel):
     def logs(gain_and_change, unit):
         y = gain_and_change[0] * (unit * Y + gain_and_change[1] * unit * CHANGE)
