@@ -62,7 +62,6 @@ def test_each_device_fits_its_own_records(name, way):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.slow
 def test_a_model_stays_where_its_records_lay(kind):
     y, plain = sharded(kind), FITS["lattice"](Y)
     model = FITS["lattice"](y)
@@ -74,7 +73,6 @@ def test_a_model_stays_where_its_records_lay(kind):
 
 
 @pytest.mark.parametrize("way", ["auto", "explicit", "shard_map"])
-@pytest.mark.slow
 def test_the_gradient_of_a_shared_value_sums_over_the_devices(way):
     def loss(lam, y, wrap):
         def score(y):
@@ -98,7 +96,6 @@ def as_it_is(function):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.slow
 def test_vmap_over_sharded_records_gathers_nothing(kind):
     fit = functools.partial(jaxspec.fit, order=4, kernel="di")
     program = jax.jit(jax.vmap(fit)).lower(y := sharded(kind)).compile()
@@ -108,7 +105,6 @@ def test_vmap_over_sharded_records_gathers_nothing(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.slow
 def test_other_layouts(kind):
     fit = functools.partial(baselines.max_entropy, max_order=4)
     inner = fit(sharded(kind, Y.reshape(2, 2, -1), jax.P(None, "d")))
@@ -118,7 +114,6 @@ def test_other_layouts(kind):
 
 
 @pytest.mark.parametrize("name", FITS)
-@pytest.mark.slow
 def test_the_sharded_fit_and_its_gradient_lower_for_cuda(name):
     function = jax.jit(jax.value_and_grad(lambda y: jnp.sum(FITS[name](y).b ** 2)))
     exported = jax.export.export(function, platforms=["cuda"])(sharded("explicit"))
@@ -129,7 +124,6 @@ def test_the_sharded_fit_and_its_gradient_lower_for_cuda(name):
     assert not re.search("lapack|callback|all_gather", text)
 
 
-@pytest.mark.slow
 def test_all_else_keeps_its_types_under_shard_map():
     key = jax.random.key(0)
 
@@ -150,7 +144,6 @@ def test_all_else_keeps_its_types_under_shard_map():
     assert {x.shape[0] for x in jax.tree.leaves(shapes)} == {4}
 
 
-@pytest.mark.slow
 def test_channels_are_fitted_where_they_lie():
     def work(y):
         model = jaxspec.fit_channels(y, order=2)
@@ -168,7 +161,6 @@ def test_channels_are_fitted_where_they_lie():
     assert {len(x) for x in jax.tree.leaves(jax.eval_shape(by_device(work), placed))} == {4}
 
 
-@pytest.mark.slow
 def test_the_manuals_monte_carlo():
     names = {}
     exec(next(x for x in examples(ROOT / "docs" / "jax.md") if "make_mesh" in x), names)
@@ -176,7 +168,6 @@ def test_the_manuals_monte_carlo():
     assert 0 < names["errors"].mean() < 3
 
 
-@pytest.mark.slow
 def test_two_devices_share_a_study(monkeypatch):
     used, score = set(), chunks._score
     monkeypatch.setattr(chunks, "_score", lambda *x: used.update(x[1].devices()) or score(*x))

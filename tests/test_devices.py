@@ -4,13 +4,12 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import python, slow
+from tests.support import python
 
 
-@pytest.mark.parametrize("which", ["not slow", slow("slow")])
 @pytest.mark.slow
-def test_on_two_devices(which):
+def test_on_two_devices():
     env = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     path = Path(__file__).with_name("devices.py")
-    done = python("-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", which, str(path), env=env)
+    done = python("-m", "pytest", "-q", "-p", "no:cacheprovider", str(path), env=env)
     assert done.returncode == 0, done.stdout + done.stderr
