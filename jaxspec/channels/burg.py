@@ -29,7 +29,7 @@ Stages = Float[Array, "n c c"]
 Errors = Float[Array, "2c ..."]  # the forward errors, and then the backward ones
 
 _LOADING_ULPS = 4.0
-_MIN_DAMPING = 1e-13  # of every pole, so that rounding cannot carry one across the unit circle
+_MIN_DAMPING = 1e-11  # of every pole, so that rounding cannot carry one across the unit circle
 
 
 class Lattice(NamedTuple):
