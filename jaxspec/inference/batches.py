@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import Tracer
 from jaxtyping import Array, Int
 
 from jaxspec.channels.model import ChannelFit
@@ -17,7 +18,7 @@ from jaxspec.inputs.layout import Records
 from jaxspec.model.findings import Findings
 from jaxspec.model.fit import Fit
 from jaxspec.runtime.batching import map_records
-from jaxspec.runtime.sharding import alike
+from jaxspec.runtime.sharding import alike, may_be_split
 from jaxspec.runtime.status import lacks_estimate
 from jaxspec.runtime.threads import is_on_host
 
@@ -33,6 +34,7 @@ _or_correlated = jax.jit(lambda limited, lag: limited | (lag > 0))
 class _Options(NamedTuple):
     detrend: Detrend
     pool: bool
+    with_fft: bool
 
 
 def _series(options: _Options, given: Any, code: Any, *record: Any) -> Findings:
@@ -51,7 +53,9 @@ def _record(options: _Options, record: tuple, given: Int[Any, " N"] | None) -> F
     on_host = isinstance(record[0], np.ndarray)
     xp, (samples, b, code) = (np, record) if on_host else (jnp, lax.stop_gradient(record))
     if b.ndim == 1:
-        return _series(options, given, code, samples, 1 / xp.abs(b[0]), b)
+        return _series(
+            options, given, code, samples, 1 / xp.abs(b[0]), b if options.with_fft else None
+        )
     # Channels are taken singly, since a glitch that they share fits as a link.
     unit = xp.abs(b[0]).max(0)
     stds = xp.linalg.norm(xp.linalg.inv(b[0] / unit[None]), axis=1) / unit
@@ -73,7 +77,11 @@ def _given_indices(records: Records) -> Int[np.ndarray, " N"] | None:
 
 
 def _findings(model: Fit | ChannelFit, records: Records, detrend: Detrend) -> Findings:
-    options, given, batch = _Options(detrend, records.pool), _given_indices(records), model.shape
+    # JAX 0.9 gathers a batch that `vmap` splits at each FFT. The paper's estimator has no other.
+    split = may_be_split() and isinstance(model.b, Tracer)
+    with_fft = not (split and isinstance(model, Fit) and model._posterior.is_tuned)
+    options, given = _Options(detrend, records.pool, with_fft), _given_indices(records)
+    batch = model.shape
     own, count = (records.samples, model.b, model.status.code), math.prod(batch)
     entries = math.prod(records.samples.shape[len(batch) :])
     if not (0 < count <= _FEW_RECORDS and count * entries <= _FEW_SAMPLES and is_on_host(own)):
