@@ -81,6 +81,7 @@ def inflation(
     """For Burg's k of a record of unit variance. `windows` is zero past the order in effect."""
     pilot = polynomial_from_reflection(k[: _pilot_order(len(k))])
     whole = runs >= jnp.sum(windows[: len(pilot)] > 0, dtype=runs.dtype)
+    # So few taps fuse into one pass, where an FFT would take several and spread its rounding.
     padded = jnp.pad(y, ((0, 0), (len(pilot) - 1, 0)))
     errors = sum(tap * padded[:, i : i + y.shape[1]] for i, tap in enumerate(pilot[::-1]))
     # The segments may hold several imputations of one record, which `windows` counts once.

@@ -20,7 +20,7 @@ from jaxspec.lattice import priors
 from jaxspec.numerics.fourier import cross_correlations
 from jaxspec.numerics.levinson import delay
 from jaxspec.numerics.linalg import cholesky, matmul, solve_lower
-from jaxspec.numerics.whiteness import correlation_threshold
+from jaxspec.numerics.whiteness import correlated_lag
 
 FIRST_LAGS = 8
 _LOADING_ULPS = 256.0
@@ -101,5 +101,4 @@ def lag_beyond(errors: Float[Array, "c N"], order: Array) -> Array:
 
     squares = jnp.max(cross_correlations(errors[:, None], max_lag, largest), 0)
     beyond = jnp.where(jnp.arange(max_lag, dtype=jnp.int32) > order, squares, 0)
-    significant = count * jnp.max(beyond) > correlation_threshold(size**2 * max_lag)
-    return jnp.where(significant, jnp.argmax(beyond), 0).astype(jnp.int32)
+    return correlated_lag(count * beyond, size**2 * max_lag)

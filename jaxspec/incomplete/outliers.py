@@ -58,6 +58,11 @@ def threshold(y: Inexact[Any, "segments N"]) -> float:
     return (1 if jnp.iscomplexobj(y) else 2) * math.log(y.size / _FALSE_ALARMS)
 
 
+def studentized(threshold: float, df: Any) -> Any:
+    """A threshold for a multiple of an estimated mean, which gives the statistic Student's tail."""
+    return df * df.__array_namespace__().expm1(threshold / df)
+
+
 def _around(x: Array, radius: int) -> Array:
     """The running maximum over this many samples on each side."""
     return lax.reduce_window(x, -jnp.inf, lax.max, (1, 2 * radius + 1), (1, 1), "SAME")

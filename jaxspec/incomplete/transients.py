@@ -34,8 +34,7 @@ def find(
     # The power in a bin is exponential, so its median is log 2 of its mean.
     mean = np.median(power[usable], 0) / math.log(2) + size * step**2 / 4
     # The median of few frames is noisy, and the first and the last bin are real, with longer tails.
-    df = usable.sum()
-    limit = df * np.expm1(outliers.threshold(np.real(y)) / df) * mean
+    limit = outliers.studentized(outliers.threshold(np.real(y)), usable.sum()) * mean
     segment, frame = np.nonzero(usable & (power > limit).any(-1))
     flagged[segment[:, None], frames[frame]] = True
     flagged &= seen

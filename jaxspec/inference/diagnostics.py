@@ -17,7 +17,7 @@ from jaxspec.inputs.detrending import remove_trend
 from jaxspec.model.findings import LISTED, Findings
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.numerics.fourier import convolve, correlations
-from jaxspec.numerics.whiteness import correlation_threshold
+from jaxspec.numerics.whiteness import correlated_lag
 
 _MATERIAL = 1.5  # the factor by which glitches or loud stretches must raise the prediction error
 # A typical power is the mean of those below this multiple of it, which for Gaussian errors is this
@@ -79,9 +79,8 @@ def _glitches(blocks: Blocks, threshold: float) -> tuple[Bool[Any, "blocks size"
     local = xp.concat([local[:1], local, local[-1:]])
     local = xp.maximum(xp.maximum(local[:-2], local[2:]), local[1:-1])
     typical = xp.maximum(local, xp.maximum(_typical(blocks, None), floor))
-    # That is an estimate, with few degrees of freedom in a short record, so the tail is Student's.
-    df = seen.sum().astype(power.dtype) / 3 + 0.1
-    limit = df * xp.expm1(threshold / df) * typical
+    df = seen.sum().astype(power.dtype) / 3 + 0.1  # of that truncated mean
+    limit = outliers.studentized(threshold, df) * typical
     large = seen & (power > limit)
     total, clean = _mean(power, seen), xp.maximum(_mean(power, seen & ~large), floor)
     raised = xp.minimum(total, unexplained)
@@ -158,8 +157,7 @@ def _correlated_lag(
     xp, lags = errors.__array_namespace__(), min(errors.shape[1], int(np.clip(16 * order, *_LAGS)))
     sums, variances = (correlations(x[None], lags)[0, 0] for x in (errors, abs2(errors)))
     scores = abs2(sums) / xp.maximum(variances, xp.maximum(whole.sum(), 1).astype(variances.dtype))
-    scores = xp.where(np.arange(lags) > 0, scores, 0)
-    return xp.where(scores.max() > correlation_threshold(lags), scores.argmax(), 0).astype(np.int32)
+    return correlated_lag(xp.where(np.arange(lags) > 0, scores, 0), lags)
 
 
 def check(

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Bool, Float, Inexact
 
 from jaxspec.numerics.elementwise import abs2
+from jaxspec.numerics.levinson import lattice_stage
 from jaxspec.runtime.sharding import alike
 
 POWER = np.float32  # the type of squared errors, which need few digits and much memory
@@ -36,7 +37,7 @@ def _stage(_: Any, state: tuple) -> tuple:
     # One more window that is uncorrelated keeps k small where gaps leave hardly any.
     extra = 2 * variance + _LOADING_ULPS * xp.finfo(f.dtype).eps * f.size
     k = -2 * (f * b.conj()).sum() / ((abs2(f) + abs2(b)).sum() + extra).astype(f.dtype)
-    f, b, variance = f + k * b, b + k.conj() * f, variance * (1 - abs2(k))
+    (f, b), variance = lattice_stage(f, b, k), variance * (1 - abs2(k))
     ahead = xp.where(whole, (abs2(f) / variance).astype(POWER), ahead)
     behind = xp.where(whole, (abs2(b) / variance).astype(POWER), behind)
     return f, b, whole, ahead, behind, variance

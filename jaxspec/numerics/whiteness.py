@@ -1,13 +1,19 @@
-"""The threshold of the test that a model's prediction errors are uncorrelated."""
+"""The test that a model's prediction errors are uncorrelated."""
 
 import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
 
 _FALSE_ALARM = 1e-4
 
 
-def correlation_threshold(count: int) -> float:
-    """What the largest of this many squared, standardized correlations of white noise stays under.
+def correlated_lag(squares: Float[Any, " lags"], searched: int) -> Int[Any, ""]:
+    """The lag of the largest squared, standardized correlation, if it is significant; or else 0.
 
-    Each is χ² (G. E. P. Box and D. A. Pierce, JASA 65, 1970), and the bound is Bonferroni's.
+    For white noise each is χ² (G. E. P. Box and D. A. Pierce, JASA 65, 1970). The bound is
+    Bonferroni's, over the `searched` correlations that these are the largest of.
     """
-    return 2 * math.log(count / _FALSE_ALARM)
+    significant = squares.max() > 2 * math.log(searched / _FALSE_ALARM)
+    return squares.__array_namespace__().where(significant, squares.argmax(), 0).astype(np.int32)
