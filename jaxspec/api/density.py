@@ -118,7 +118,10 @@ def spectrogram(
     windows = np.lib.stride_tricks.sliding_window_view(records.samples, size, -1)[..., ::step, :]
     windows = np.swapaxes(windows, -2, -3)
     records = records._replace(samples=windows, total=windows.shape[-2] * size, grid=None)
-    model = front_door.checked_fit(request._replace(records=records), notes.window, Code.CONSTANT)
+    # Silence and a changing loudness are what a spectrogram is there to show.
+    model = front_door.checked_fit(
+        request._replace(records=records), notes.window, Code.CONSTANT, expected=("loudness",)
+    )
     nfft = request.bins.nfft or size
     freqs, density = model._binned(fs, request.bins._replace(nfft=nfft), None)
     silent = np.asarray(model.status.code) == Code.CONSTANT

@@ -150,10 +150,16 @@ def parse(
     return Request([x for x, _ in signals], records, options, fs, grid, segment, frequency_axis)
 
 
-def checked_fit(request: Request, label: notes.Label = notes.row, benign: Code = Code.OK) -> Any:
+def checked_fit(
+    request: Request,
+    label: notes.Label = notes.row,
+    benign: Code = Code.OK,
+    expected: tuple[str, ...] = (),
+) -> Any:
     """The `Fit` or `ChannelFit`, in float64. It raises or warns of whatever is wrong with it.
 
-    `label` names a record of the batch in messages. The status `benign` gets no warning.
+    `label` names a record of the batch in messages. The status `benign` gets no warning, and
+    nor do findings of the `expected` kinds.
     """
     names, records, options = request.names, request.records, request.options
     with jax.enable_x64(True):
@@ -164,5 +170,6 @@ def checked_fit(request: Request, label: notes.Label = notes.row, benign: Code =
             model = single.fit_records(records, **options)
         notes.check_status(model, names, label, benign)
         notes.check_outliers(model, records.pool, names, label)
-        notes.check_findings(model, records.samples.shape[-1], options["order"], names, label)
+        length = records.samples.shape[-1]
+        notes.check_findings(model, length, options["order"], names, label, expected)
     return model

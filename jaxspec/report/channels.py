@@ -46,10 +46,7 @@ def _rows(model: ChannelFit) -> dict[str, str]:
         rows["limit"] = beyond_note(lag, order)
     if model.outliers is not None:
         rows["outliers"] = f"{int(np.sum(model.outliers))} fitted across"
-    if (found := model._findings) is not None:
-        searched = model.outliers is not None
-        rows |= findings.sentences(found, lambda index: f"channel {index[0]}", order, searched)
-    return rows
+    return rows | findings.sentences(model, lambda index: f"channel {index[0]}")
 
 
 def describe(model: ChannelFit, fs: float) -> str:

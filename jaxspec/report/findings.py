@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxspec.channels.model import ChannelFit
 from jaxspec.model.findings import Findings
+from jaxspec.model.fit import Fit
 
 _MAX_LISTED = 5
 
@@ -40,12 +42,10 @@ def _glitch_places(found: Findings) -> str:
     return f"sample{'s' * bool(found.glitches > 1)} {listing(names, int(found.glitches))}"
 
 
-def sentences(found: Findings, name: Naming, order: int, searched: bool) -> dict[str, str]:
-    """One sentence for each kind of finding, on all the series that have it.
-
-    `searched` says that outliers were already treated as gaps.
-    """
-    found = found.of(...)
+def sentences(model: Fit | ChannelFit, name: Naming) -> dict[str, str]:
+    """One sentence for each kind of finding, on all the series that have it."""
+    assert model._findings is not None  # only a fit in the making has none
+    found, searched = model._findings.of(...), model.outliers is not None
 
     def where(values: Int[np.ndarray, "*series"]) -> str:
         return f"{listing(list(map(name, np.argwhere(values))))}: " if values.ndim else ""
@@ -82,6 +82,7 @@ def sentences(found: Findings, name: Naming, order: int, searched: bool) -> dict
     if (lag := found.lag).any():
         said["correlation"] = (
             f"{where(lag)}the prediction errors still correlate at a lag of {lag.max()}, so the "
-            f"spectrum misses some detail; raise order from {order} (--order on the command line)"
+            f"spectrum misses some detail; raise order from {model.order} (--order on the command "
+            "line)"
         )
     return said

@@ -1,6 +1,6 @@
 """Errors and warnings for those who get arrays back, and so never see a fit's status."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -99,14 +99,16 @@ def check_outliers(model: Fit | ChannelFit, pool: bool, names: Sequence[str], la
 
 
 def check_findings(
-    model: Fit | ChannelFit, length: int, asked: int | None, names: Sequence[str], label: Label
+    model: Fit | ChannelFit,
+    length: int,
+    asked: int | None,
+    names: Sequence[str],
+    label: Label,
+    expected: Collection[str],
 ) -> None:
-    """One warning, with a sentence for each way in which the model and its record disagree."""
-    assert model._findings is not None
-    name, searched = _series_label(model, names, label), model.outliers is not None
-    said = sentences(model._findings, name, model.order, searched)
-    if label is window:  # a spectrogram is the remedy for that
-        said.pop("loudness", None)
+    """One warning, with a sentence for each finding on the model but those of `expected` kinds."""
+    found = sentences(model, _series_label(model, names, label))
+    said = {kind: sentence for kind, sentence in found.items() if kind not in expected}
     if note := _order_note(model, length, asked, label):
         said["correlation"] = note
     if said:

@@ -69,8 +69,7 @@ def _fit_rows(model: Fit) -> dict[str, str]:
     if model.outliers is not None:
         flagged = np.asarray(model.outliers)
         rows["outliers"] = f"fitted across {findings.places(flagged)}" if flagged.any() else "none"
-    if model._findings is not None:
-        rows |= findings.sentences(model._findings, str, model.order, model.outliers is not None)
+    rows |= findings.sentences(model, str)
     if model.order_limited and "correlation" not in rows:
         rows["note"] = "the order limits this fit; a higher one may resolve more"
     if (loading := posterior.diagonal_loading()) > 0.1 * model._innovation_share():
