@@ -20,7 +20,7 @@ from jaxspec.runtime.status import Code, first_of
 from jaxspec.yule_walker import regression
 from jaxspec.yule_walker.autocovariances import from_samples
 from jaxspec.yule_walker.fit import as_kernel
-from jaxspec.yule_walker.kernels import Kernel
+from jaxspec.yule_walker.prior import Kernel
 
 __all__ = ["kernel_pem", "max_entropy"]
 

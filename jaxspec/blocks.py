@@ -38,7 +38,7 @@ from jaxspec.runtime.sharding import with_any_sharding
 from jaxspec.yule_walker import tuning
 from jaxspec.yule_walker.autocovariances import from_lags
 from jaxspec.yule_walker.evidence import Posterior, Whittle, prior_of
-from jaxspec.yule_walker.kernels import Kernel, Scalar
+from jaxspec.yule_walker.prior import Kernel, Scalar
 
 __all__ = [
     "biased_lags",

@@ -14,7 +14,8 @@ from jaxspec import Status, blocks, kernels
 from jaxspec.runtime.partition import Partitioned
 from jaxspec.yule_walker.candidates import as_given
 from jaxspec.yule_walker.evidence import Whittle
-from jaxspec.yule_walker.kernels import BY_NAME, ranges
+from jaxspec.yule_walker.kernels import BY_NAME
+from jaxspec.yule_walker.prior import ranges
 from jaxspec.yule_walker.reparameterization import Reparameterization
 from jaxspec.yule_walker.surface import Surface
 from tests.support import AR4, arma, complex_noise, example, largest_root, pair, study_records

@@ -23,7 +23,8 @@ from jaxspec.model.fit import Fit
 from jaxspec.runtime.batching import map_records
 from jaxspec.yule_walker import fit as paper
 from jaxspec.yule_walker.autocovariances import from_lags, from_samples
-from jaxspec.yule_walker.kernels import BY_NAME, Kernel
+from jaxspec.yule_walker.kernels import BY_NAME
+from jaxspec.yule_walker.prior import Kernel
 
 if TYPE_CHECKING:
     import optax

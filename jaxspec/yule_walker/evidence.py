@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from jaxspec.numerics import linalg
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.numerics.linalg import matmul
-from jaxspec.yule_walker.kernels import Kernel, in_precision, shape_of
+from jaxspec.yule_walker.prior import Kernel, in_precision, shape_of
 
 # Limits on log w. Past them a coefficient is wholly fixed at zero, or wholly free, to rounding.
 MIN_LOG_WEIGHT = -80.0

@@ -16,8 +16,9 @@ from jaxspec.runtime.failures import nan_if_failed
 from jaxspec.runtime.partition import Partitioned
 from jaxspec.yule_walker import candidates, tuning
 from jaxspec.yule_walker.autocovariances import Autocovariances
-from jaxspec.yule_walker.kernels import BY_NAME, Kernel, all_ranges, ranges
+from jaxspec.yule_walker.kernels import BY_NAME
 from jaxspec.yule_walker.posterior import KernelPosterior, template_of
+from jaxspec.yule_walker.prior import Kernel, all_ranges, ranges
 from jaxspec.yule_walker.tuning import Plan
 
 EVIDENCE = ("exact", "linearized")

@@ -1,247 +1,19 @@
-"""Gaussian priors on the AR polynomial."""
+"""The built-in kernels."""
 
-import abc
-import dataclasses
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.core import Tracer
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
-from jaxspec.numerics.linalg import matmul, upper_toeplitz
-from jaxspec.runtime.partition import Partitioned
-
-Scalar = Float[ArrayLike, ""]
-Method = TypeVar("Method", bound=Callable)
-Kind = TypeVar("Kind", bound="Kernel")
+from jaxspec.yule_walker.prior import Kernel, Range, Scalar, declare, hyperparameter, ranged_field
 
 _SINC_TERMS = 8  # the next, 1 / 19!, is below rounding
-_SEED_STEP = 3  # each further seed of a decay reaches this many times as far
-
-
-class Range(NamedTuple):
-    """The open interval of a hyperparameter, and the values that its search starts from."""
-
-    low: float
-    high: float
-    seeds: tuple[float, ...]
-    decay: bool = False  # a rate β, whose seeds must keep up with the order
-
-    def seeds_at(self, order: int) -> list[float]:
-        """The seeds. Those of a decay go on towards one, until it is as slow as the order."""
-        seeds = list(self.seeds)
-        while self.decay and order * (1 - seeds[-1]) > _SEED_STEP:
-            seeds.append(1 - (1 - seeds[-1]) / _SEED_STEP)
-        return seeds
-
-    def holds(self, value: Any) -> Any:
-        return (value > self.low) & ((value < self.high) | (self.high == math.inf))
-
-    def odds(self, value: Any) -> Any:
-        """The exponential of the coordinate of a value."""
-        return (value - self.low) / (1 if self.high == math.inf else self.high - value)
-
-    def at(self, coordinate: Array) -> Array:
-        """The value at a coordinate. However far that is, it does not round to an end."""
-        info = jnp.finfo(coordinate.dtype)
-        if self.high == math.inf:
-            limit = -math.log(info.tiny) - 1
-            return self.low + jnp.exp(jnp.clip(coordinate, -limit, limit))
-        margin = float(info.eps) * max(abs(self.low), abs(self.high))
-        value = self.low + (self.high - self.low) * jax.nn.sigmoid(coordinate)
-        return jnp.clip(value, self.low + margin, self.high - margin)
-
-
-_SCALE = Range(0.0, math.inf, (1.0,))
-
-
-def _trainable(value: Any) -> Any:
-    """A Python number as a NumPy scalar, which Equinox differentiates and can still hash."""
-    return np.float64(value) if type(value) in (int, float) else value
-
-
-def _field(default: float, span: Range) -> Any:
-    return eqx.field(default=default, converter=_trainable, metadata={"range": span})
-
-
-def hyperparameter(default: float, *, low: float, high: float, seeds: Sequence[float] = ()) -> Any:
-    """Declare a field of a `Kernel` that `fit` tunes.
-
-    Args:
-        default: The value of the field where the caller gives none.
-        low, high: The finite ends of the open interval that the field lies in.
-        seeds: Values for the grid that seeds the search. By default, `default` alone.
-    """
-    seeds = tuple(sorted(set(seeds))) or (default,)
-    if not (math.isfinite(high - low) and all(low < x < high for x in (default, *seeds))):
-        raise ValueError(
-            f"a hyperparameter needs finite bounds with its default and seeds strictly between "
-            f"them; got low={low}, high={high}, default={default}, seeds={seeds}"
-        )
-    return _field(default, Range(low, high, seeds))
-
-
-class Shape(NamedTuple):
-    """What a kernel declares of its H, so that the search can do less."""
-
-    fields: tuple[str, ...]  # the hyperparameters that H depends on
-    diagonal: bool = False
-
-
-def _declare(*fields: str, diagonal: bool = False) -> Callable[[Method], Method]:
-    """Declare the `Shape` of a response. A subclass with another formula does not inherit it."""
-
-    def mark(response: Method) -> Method:
-        vars(response)["shape"] = Shape(fields, diagonal)
-        return response
-
-    return mark
-
-
-class Kernel(eqx.Module):
-    """A prior b ~ N(0, λK), with λK = S Sᵀ and S = H diag(√w).
-
-    H is upper-triangular Toeplitz with first row h. Every kernel with h₀ = 1 and with positive,
-    non-increasing w gives a minimum-phase estimate. A subclass declares its fields with
-    `hyperparameter`, defines `log_decay`, and defines `response` unless K is diagonal. Other
-    fields, such as a network, are not tuned, and get gradients through the fit.
-
-    >>> import jax.numpy as jnp
-    >>> from jaxspec import kernels
-    >>> class Power(kernels.Kernel):
-    ...     power: float = kernels.hyperparameter(2.0, low=0.0, high=20.0, seeds=(1, 3, 9))
-    ...     def log_decay(self, k):
-    ...         return -self.power * jnp.log1p(k)
-    >>> Power(lam=4.0).matrix(1).diagonal().round(3).tolist()
-    [4.0, 1.0]
-
-    Attributes:
-        lam: The scale λ, in the inverse square of the record's unit.
-    """
-
-    lam: Scalar = eqx.field(default=1.0, converter=_trainable)
-
-    def __check_init__(self) -> None:
-        for name, span in all_ranges(self).items():
-            value = getattr(self, name)
-            if isinstance(value, Tracer):
-                continue
-            value = np.asarray(jax.device_get(value))
-            if value.dtype.kind not in "fiu" or not np.all(span.holds(value)):
-                raise ValueError(
-                    f"{name} must lie between {span.low:g} and {span.high:g}, not {value}"
-                )
-
-    def __repr__(self) -> str:
-        def shown(x: Any) -> Any:
-            scalar = eqx.is_inexact_array(x) and not isinstance(x, Tracer) and x.ndim == 0
-            return x.item() if scalar else x
-
-        return eqx.tree_pformat(jax.tree.map(shown, self))
-
-    @abc.abstractmethod
-    def log_decay(self, k: Float[Array, " m"]) -> Float[Array, " m"]:
-        """log(wₖ / λ) at k = 0, 1, …. It must not increase with k."""
-
-    @_declare(diagonal=True)
-    def response(self, k: Int[Array, " m"]) -> Float[Array, " m"]:
-        """hₖ at k = 0, 1, …, with h₀ = 1."""
-        return jnp.where(k == 0, 1.0, 0.0)
-
-    @property
-    def name(self) -> str:
-        """The name that a fit reports."""
-        return type(self).__name__.lower()
-
-    def unconstrained(self) -> Float[Array, "*batch p"]:
-        """log λ, then the logit of each further hyperparameter's place in its range."""
-        odds = (x.odds(jnp.asarray(getattr(self, name))) for name, x in all_ranges(self).items())
-        return jnp.log(jnp.stack(jnp.broadcast_arrays(*odds), -1))
-
-    def with_unconstrained(self, x: Float[ArrayLike, "*batch p"]) -> Self:
-        """The inverse of `unconstrained`: this kernel at x. Every real x gives a valid one.
-
-        >>> from jaxspec import kernels
-        >>> kernels.DI().with_unconstrained([0.0, 0.0])
-        DI(lam=1.0, beta=0.5)
-        """
-        x, spans = jnp.asarray(x), all_ranges(self)
-        if x.shape[-1:] != (len(spans),) or jnp.iscomplexobj(x):
-            raise ValueError(
-                f"x must have a real entry for each of {', '.join(spans)}, but its shape is "
-                f"{x.shape} and its type {x.dtype}"
-            )
-        x = x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
-        return with_values(self, {y: spans[y].at(x[..., i]) for i, y in enumerate(spans)})
-
-    def factor(self, order: int) -> Float[Array, "order+1 order+1"]:
-        """The upper-triangular S with S Sᵀ = λK."""
-        return _factor(Partitioned(self), order)
-
-    def matrix(self, order: int) -> Float[Array, "order+1 order+1"]:
-        """The prior covariance λK."""
-        factor = self.factor(order)
-        return matmul(factor, factor.T)
-
-    def sample(
-        self, key: PRNGKeyArray, order: int, shape: tuple[int, ...] = ()
-    ) -> Float[Array, "*shape order+1"]:
-        """Draws of b from the prior."""
-        factor = self.factor(order)
-        return matmul(jax.random.normal(key, (*shape, order + 1), factor.dtype), factor.T)
-
-
-@jax.jit(static_argnames="order")
-def _factor(partitioned: Partitioned, order: int) -> Float[Array, "order+1 order+1"]:
-    kernel, k = partitioned.combined(), jnp.arange(order + 1)
-    log_weights = jnp.log(kernel.lam) + kernel.log_decay(k.astype(float))
-    return upper_toeplitz(kernel.response(k)) * jnp.exp(log_weights / 2)[None]
-
-
-def ranges(kernel: Kernel) -> dict[str, Range]:
-    """The range of each hyperparameter but λ."""
-    fields = dataclasses.fields(kernel)
-    return {f.name: f.metadata["range"] for f in fields if "range" in f.metadata}
-
-
-def all_ranges(kernel: Kernel) -> dict[str, Range]:
-    return {"lam": _SCALE, **ranges(kernel)}
-
-
-def shape_of(kernel: Kernel) -> Shape:
-    """A response that declares nothing may depend on every hyperparameter."""
-    return getattr(type(kernel).response, "shape", Shape(tuple(ranges(kernel))))
-
-
-def with_values(kernel: Kind, values: dict[str, Any]) -> Kind:
-    """The kernel with these fields changed, and not checked."""
-    if not values:
-        return kernel
-    fields = lambda x: [getattr(x, name) for name in values]  # noqa: E731
-    return eqx.tree_at(fields, kernel, list(values.values()), is_leaf=lambda x: x is None)
-
-
-def in_precision(kernel: Kind, dtype: np.dtype) -> Kind:
-    floats, rest = eqx.partition(kernel, eqx.is_inexact_array)
-    cast = jax.tree.map(lambda x: x if jnp.iscomplexobj(x) else jnp.asarray(x, dtype), floats)
-    return eqx.combine(cast, rest)
-
-
-def made_valid(kernel: Kind) -> tuple[Kind, Bool[Array, ""]]:
-    """The kernel with a seed for any traced value that is out of range; and whether none is."""
-    spans = all_ranges(kernel)
-    valid = {name: span.holds(getattr(kernel, name)) for name, span in spans.items()}
-    safe = {x: jnp.where(valid[x], getattr(kernel, x), float(spans[x].seeds[0])) for x in spans}
-    return with_values(kernel, safe), jnp.all(jnp.stack(list(valid.values())))
 
 
 def _beta(*seeds: float, grow: bool = True) -> Any:
-    return _field(0.85, Range(0.0, 1.0, seeds, grow))
+    return ranged_field(0.85, Range(0.0, 1.0, seeds, grow))
 
 
 _FINE_BETAS = (0.15, 0.45, 0.63, 0.77, 0.88, 0.96)
@@ -277,7 +49,7 @@ class TC(Kernel):
     def log_decay(self, k: Float[Array, " m"]) -> Float[Array, " m"]:
         return (k + 1) * jnp.log(self.beta) + jnp.log1p(-jnp.asarray(self.beta))
 
-    @_declare()
+    @declare()
     def response(self, k: Int[Array, " m"]) -> Float[Array, " m"]:
         return jnp.ones(k.shape)
 
@@ -288,7 +60,7 @@ class DC(DI):
     beta: Scalar = _beta(0.3, 0.6, 0.8, 0.93)
     rho: Scalar = hyperparameter(0.5, low=-1.0, high=1.0, seeds=(-0.8, 0.0, 0.8))
 
-    @_declare("rho")
+    @declare("rho")
     def response(self, k: Int[Array, " m"]) -> Float[Array, " m"]:
         # ρᵏ by binary powers, whose derivatives are finite at ρ = 0 and right for ρ < 0.
         power, square = jnp.ones(k.shape, jnp.result_type(self.rho, float)), jnp.asarray(self.rho)
@@ -329,7 +101,7 @@ class Resonant(DI):
         1.0, low=0.0, high=math.pi, seeds=[math.pi * (i + 0.5) / 8 for i in range(8)]
     )
 
-    @_declare("rho", "omega")
+    @declare("rho", "omega")
     def response(self, k: Int[Array, " m"]) -> Float[Array, " m"]:
         time = k.astype(jnp.result_type(self.omega, float))
         # sin (k + 1) ω / sin ω, in a form whose derivatives keep their digits near 0 and π.

@@ -23,7 +23,8 @@ from jaxspec.numerics.elementwise import abs2, as_complex, phasor
 from jaxspec.numerics.linalg import matmul, upper_toeplitz
 from jaxspec.runtime.partition import Partitioned
 from jaxspec.yule_walker.evidence import Posterior, Prior, Whittle
-from jaxspec.yule_walker.kernels import BY_NAME, DI, CutOff, Kernel, all_ranges, with_values
+from jaxspec.yule_walker.kernels import BY_NAME, DI, CutOff
+from jaxspec.yule_walker.prior import Kernel, all_ranges, with_values
 
 _ENTRIES = 2**20
 # Each tuned hyperparameter adds this fraction to the covariance.

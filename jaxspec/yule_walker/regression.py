@@ -27,7 +27,7 @@ from jaxspec.yule_walker import implicit
 from jaxspec.yule_walker.autocovariances import safe_reflection
 from jaxspec.yule_walker.candidates import Candidate
 from jaxspec.yule_walker.evidence import Likelihood, Prior
-from jaxspec.yule_walker.kernels import Kernel, made_valid
+from jaxspec.yule_walker.prior import Kernel, made_valid
 from jaxspec.yule_walker.reparameterization import Reparameterization
 from jaxspec.yule_walker.search import search
 from jaxspec.yule_walker.surface import Surface

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxspec.runtime.partition import Partitioned
 from jaxspec.yule_walker.evidence import MAX_LOG_WEIGHT, Prior, prior_of
-from jaxspec.yule_walker.kernels import Kernel, in_precision, ranges, shape_of, with_values
+from jaxspec.yule_walker.prior import Kernel, in_precision, ranges, shape_of, with_values
 
 _MAX_LOGIT = 12.0  # float32 can still tell the value from the end of its range
 _LOG_WEIGHT_RANGE = (-30.0, MAX_LOG_WEIGHT - 10)

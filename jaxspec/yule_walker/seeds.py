@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.runtime.loops import select
-from jaxspec.yule_walker.kernels import ranges
+from jaxspec.yule_walker.prior import ranges
 from jaxspec.yule_walker.reparameterization import Theta
 from jaxspec.yule_walker.surface import Index, Surface
 

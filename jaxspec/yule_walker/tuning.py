@@ -19,7 +19,7 @@ from jaxspec.yule_walker import descent, implicit
 from jaxspec.yule_walker.autocovariances import Autocovariances
 from jaxspec.yule_walker.candidates import Rule, as_given
 from jaxspec.yule_walker.evidence import Prior, Whittle
-from jaxspec.yule_walker.kernels import Kernel, made_valid
+from jaxspec.yule_walker.prior import Kernel, made_valid
 from jaxspec.yule_walker.reparameterization import Reparameterization, Theta
 from jaxspec.yule_walker.search import Found, nothing_found, search
 from jaxspec.yule_walker.surface import Surface
