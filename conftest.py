@@ -20,7 +20,7 @@ jax.config.update("jax_enable_x64", True)
 gc.set_threshold(100_000)  # tracing makes many small objects that live long
 
 # These files compute much, and so run optimized code.
-OPTIMIZED = ("test_auto", "test_burg", "test_lattice", "test_cycles", "test_paper")
+OPTIMIZED = ("test_auto", "test_burg", "test_lattice", "test_peaks", "test_paper")
 SLOWEST = (
     "transforms",
     "devices",

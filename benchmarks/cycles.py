@@ -1,103 +1,244 @@
-"""Whether the default finds the known cycles of real records, and what its tools cost there.
-
-It knows the records by their file names, and passes over any that the folder lacks.
-"""
+"""`jaxspec.cycles`: its false alarms, what it finds, how right its errors are, and its cost."""
 
 import argparse
-import tempfile
+import functools
+import warnings
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
-from scipy import signal
+from scipy import stats
 
 import jaxspec
-from benchmarks.common import interleaved, machine, table
+from benchmarks.common import in_new_process, interleaved, machine, table
+from benchmarks.cycle_peers import NW, PEERS
+from tests.backgrounds import KINDS, STEADY, line, noise, oscillator
 
-# The rate, the row, the known frequencies, and how near to each a peak must lie.
-RECORDS = {
-    "soi_rec": (12, 1, [1.0], 0.02),
-    "tide": (24, 0, [0.9295, 1.0027, 1.8960, 1.9323, 2.0, 3.8645, 3.9323], 0.005),
-    "star": (1, 0, [1 / 29.07, 1 / 23.98], 0.0002),
-    "temperature": (24, 0, [1.0, 2.0, 3.0], 0.005),
-    "ecg": (360, 0, [1.24, 2.48, 60.0], 0.03),
-    "eeg": (500, 4, [10.5], 0.2),
-    "eeg64": (160, 0, [60.0], 0.2),
-    "virgo": (4096, 0, [50.0], 0.05),
-    "bearing": (48828, 0, [], 0),
-}
+LEVELS = (0.05, 0.01)
+NULL_RUNS = {200: 400, 2000: 200, 20_000: 100}
+SAMPLES, STRENGTH = 500, 20
+NINETY = stats.norm.ppf(0.95)
 
 
-def comb(y, model, fs):
-    """Of the lines that have a prominence of 10 dB in Welch's spectrum, those with a peak."""
-    f, density = signal.welch(y, fs, nperseg=16384)
-    lines = f[signal.find_peaks(10 * np.log10(density), prominence=10)[0]]
-    miss = np.abs(lines[:, None] - model.peaks(fs).frequency).min(1)
-    return f"{np.sum(miss <= f[1])} of Welch's {len(lines)} lines have a peak within a bin"
+def generators(runs, *seed):
+    return (np.random.default_rng([*seed, run]) for run in range(runs))
 
 
-def whiteness(y, model, fs):
-    f, density = signal.welch(np.asarray(model.whiten(y)), fs, nperseg=8192)
-    level = 10 * np.log10(density[(f > 20) & (f < 1800)] * fs / 2)
-    return f"whitened, {np.sum(np.abs(level) > 3)} of {len(level):,} bins are off by over 3 dB"
+def ours(y):
+    found = jaxspec.cycles(y, false_alarm=max(LEVELS), missing="gaps")
+    return found.frequency, found.false_alarm
 
 
-def known(model, fs, freqs, tolerance):
-    miss = np.abs(np.array(freqs)[:, None] - model.peaks(fs).frequency).min(1, initial=np.inf)
-    return f"{np.sum(miss <= tolerance)} of {len(miss)} within {tolerance}; worst {miss.max():.2g}"
+METHODS = {"jaxspec": ours, **PEERS}
 
 
-def costs(y, fs, folder):
-    model = jaxspec.fit(y)
-    freqs = np.linspace(0, fs / 2, 8 * model.order + 1)  # the default grid of psd
-    calls = {
-        "fit": lambda: jaxspec.fit(y),
-        "summary": lambda: model.summary(fs),
-        "band": lambda: model.band(freqs, 0.9, fs),
-        "band_power": lambda: model.band_power(0, fs / 2, fs),
-        "whiten": lambda: model.whiten(y),
-        "save": lambda: model.save(folder / "model"),
+def least_chances(kind, samples, runs, seed):
+    """Each method's least false-alarm probability, in each record of noise."""
+    records = (
+        noise(kind, samples, rng) for rng in generators(runs, seed, KINDS.index(kind), samples)
+    )
+    return np.array([[x(y)[1].min(initial=1) for x in METHODS.values()] for y in records])
+
+
+def false_alarms(options):
+    for samples in options.samples:
+        runs = round(options.scale * NULL_RUNS.get(samples, 200))
+        print(
+            f"\nN = {samples}: % of {runs} records that list a cycle, at {LEVELS[0]} / {LEVELS[1]}"
+        )
+
+        def cells(chances):
+            return [" / ".join(f"{100 * np.mean(x <= y):.1f}" for y in LEVELS) for x in chances.T]
+
+        found = {kind: least_chances(kind, samples, runs, options.seed) for kind in KINDS}
+        found["all"] = np.concatenate(list(found.values()))
+        table(["noise", *METHODS], ([kind, *cells(x)] for kind, x in found.items()))
+
+
+def chance_near(found, freq, bins):
+    freqs, chances = found
+    return chances[np.abs(freqs - freq) < bins / SAMPLES].min(initial=1)
+
+
+def with_line(kind, rng, freq):
+    return noise(kind, SAMPLES, rng) + line(freq, STRENGTH, STEADY[kind](freq), SAMPLES, rng)
+
+
+def detection_row(kind, runs, seed):
+    """A peer's threshold is set so that it has false alarms on 5% of records of this noise."""
+    null = [noise(kind, SAMPLES, rng) for rng in generators(2 * runs, seed, 1)]
+    limits = [np.quantile([x(y)[1].min() for y in null], LEVELS[0]) for x in PEERS.values()]
+    found = []
+    for rng in generators(runs, seed, 2, KINDS.index(kind)):
+        freq, slow = rng.uniform(10 / SAMPLES, 0.49), 10 / SAMPLES
+        y = with_line(kind, rng, freq)
+        own = chance_near(ours(y), freq, 1), chance_near(ours(with_line(kind, rng, slow)), slow, 1)
+        theirs = [chance_near(x(y), freq, NW) for x in PEERS.values()]
+        found.append(np.less([*own, *theirs], [LEVELS[0]] * 2 + limits))
+    return np.mean(found, 0)
+
+
+def several_lines(kind, cycles, strength, runs, seed):
+    """The share of the lines that are found, and of the records in which all are."""
+    found = []
+    for rng in generators(runs, seed, 3):
+        freqs = (np.array(cycles) + rng.random()) / SAMPLES
+        waves = sum(line(f, strength, STEADY[kind](f), SAMPLES, rng) for f in freqs)
+        listed = ours(noise(kind, SAMPLES, rng) + waves)
+        found.append([chance_near(listed, f, 0.5) < 1 for f in freqs])
+    return f"{np.mean(found):.0%}", f"{np.all(found, 1).mean():.0%}"
+
+
+def detection(options):
+    runs = round(100 * options.scale)
+    print(
+        f"\nN = {SAMPLES}: % of {runs} lines of strength {STRENGTH} that are found, at {LEVELS[0]}"
+    )
+    found = {kind: detection_row(kind, runs, options.seed) for kind in STEADY}
+    found["mean"] = np.mean(list(found.values()), 0)
+    rows = ([kind, *(f"{100 * x:.0f}" for x in shares)] for kind, shares in found.items())
+    table(["noise", "jaxspec", "at just ten cycles", *PEERS], rows)
+    cases = {
+        "three slow lines in red noise": ("AR(1), 0.9", (10, 15, 22)),
+        "two lines 1.5 / N apart": ("white", (100, 101.5)),
     }
-    times = interleaved(calls, 5)
-    rows = ([name, f"{x:.3f}", f"{x / times['fit']:.2f}"] for name, x in times.items())
-    table(["on virgo, warm", "seconds", "fits"], rows)
+    rows = (
+        [name, strength, *several_lines(*case, strength, runs, options.seed)]
+        for name, case in cases.items()
+        for strength in (STRENGTH, 100)
+    )
+    table(["several lines", "strength", "found", "all found"], rows)
 
 
-def draw(axes, name, y, model, fs):
-    filled = np.nan_to_num(y - np.nanmean(y))
-    f, density = signal.welch(filled, fs, "blackmanharris", min(len(y) // 3, 16384))
-    for ax in axes:
-        ax.plot(f, 10 * np.log10(density), color="0.65", linewidth=0.6)
-        model.plot(ax, fs=fs, log=ax is axes[1], linewidth=0.7)
-        ax.set(title=name, xlabel="", ylabel="dB")
-    axes[1].set(xlim=(f[1], fs / 2))
+def nearest(y, freq, names):
+    """Whether the cycle nearest to a frequency is a line; and its values and their errors."""
+    found = jaxspec.cycles(y, missing="gaps").columns
+    if not len(found["frequency"]):
+        return np.full(1 + 2 * len(names), np.nan)
+    row = np.abs(found["frequency"] - freq).argmin()
+    return [found[x][row] for x in ("is_line", *names, *(f"{name}_error" for name in names))]
 
 
-def report(folder, picture):
-    paths = [path for name in RECORDS if (path := folder / f"{name}.npy").exists()]
-    if not paths:
-        raise SystemExit(f"{folder} has none of {', '.join(f'{name}.npy' for name in RECORDS)}")
-    figure, rows = Figure(figsize=(16, 2.3 * len(paths)), layout="constrained"), []
-    for path, axes in zip(paths, figure.subplots(len(paths), 2, squeeze=False), strict=True):
-        name, (fs, row, freqs, tolerance) = path.stem, RECORDS[path.stem]
-        y = np.atleast_2d(np.load(path))[row].astype(float)
-        model = jaxspec.fit(y, missing="gaps" if np.isnan(y).any() else "raise")
-        found = [known(model, fs, freqs, tolerance)] if freqs else [comb(y, model, fs)]
-        found += [whiteness(y, model, fs)] if name == "virgo" else []
-        rows.append([name, f"{len(y):,}", model.order_used, model.status.name, "; ".join(found)])
-        draw(axes, name, y, model, fs)
-    table(["record", "N", "order", "status", "cycles"], rows)
-    if picture:
-        figure.savefig(picture, dpi=90)
-    if (folder / "virgo.npy").exists():
-        with tempfile.TemporaryDirectory() as scratch:
-            costs(np.load(folder / "virgo.npy").astype(float).ravel(), 4096, Path(scratch))
+def coverage(rows, truths, is_line):
+    """The share of the right kind; the errors of those; and how often their intervals cover."""
+    right = np.array(rows)[:, 0] == is_line
+    values, errors = np.split(np.array(rows)[right, 1:], 2, 1)
+    misses = values - np.array(truths)[right]
+    covered = np.mean(np.abs(misses) < NINETY * errors, 0)
+    return f"{right.mean():.0%}", misses, [f"{x:.0%}" for x in covered]
 
+
+def line_errors(kind, samples, strength, runs, seed):
+    rows, truths = [], []
+    for rng in generators(runs, seed, 4, samples, strength):
+        freq = rng.uniform(10 / samples, 0.49)
+        density = STEADY[kind](freq)
+        y = noise(kind, samples, rng) + line(freq, strength, density, samples, rng)
+        rows.append(nearest(y, freq, ("frequency", "power")))
+        truths.append([freq, 2 * strength * density / samples])
+    right, misses, covered = coverage(rows, truths, True)
+    bound = np.sqrt(1.5 / strength) / (np.pi * samples)  # Rife and Boorstyn (1974)
+    return [
+        kind,
+        samples,
+        strength,
+        right,
+        f"{np.sqrt(np.mean(misses[:, 0] ** 2)) / bound:.2f}",
+        *covered,
+    ]
+
+
+def resonance_errors(kind, samples, bins, runs, seed):
+    """The top of the resonance is 30 times the noise, if there is any."""
+    rows, truths = [], []
+    for rng in generators(runs, seed, 5, samples, bins):
+        freq, width = rng.uniform(0.12, 0.38), bins / samples
+        y = oscillator(freq, width, samples, rng)
+        if kind in STEADY:
+            y += noise(kind, samples, rng) / np.sqrt(30 * np.pi * width * STEADY[kind](freq))
+        rows.append(nearest(y, freq, ("frequency", "power", "width")))
+        truths.append([freq, 1, width])
+    right, _, covered = coverage(rows, truths, False)
+    return [kind, samples, bins, right, *covered]
+
+
+def errors(options):
+    runs = round(200 * options.scale)
+    print(f"\nThe error of a line's frequency, and the coverage of 90% intervals; {runs} runs")
+    cases = [
+        ("white", 200, 40),
+        ("1/f", 500, 40),
+        ("AR(1), 0.9", 500, 10_000),
+        ("bent", 2000, 100),
+        ("white", 20_000, 100),
+    ]
+    rows = (line_errors(*case, runs, options.seed) for case in cases)
+    table(
+        ["noise", "N", "strength", "listed as a line", "over Cramér–Rao", "frequency", "power"],
+        rows,
+    )
+    cases = [
+        ("none", 200, 4),
+        ("white", 500, 8),
+        ("none", 2000, 10),
+        ("AR(1), 0.9", 2000, 30),
+        ("white", 20_000, 100),
+    ]
+    rows = (resonance_errors(*case, runs, options.seed) for case in cases)
+    table(
+        ["noise", "N", "width, bins", "listed as a resonance", "frequency", "power", "width"], rows
+    )
+
+
+def five_lines(samples):
+    rng = np.random.default_rng(0)
+    freqs = (0.05, 0.11, 0.23, 0.31, 0.44)
+    return noise("white", samples, rng) + sum(line(f, 100, 1, samples, rng) for f in freqs)
+
+
+LONG = """
+import jaxspec, numpy as np
+from benchmarks.common import peak_memory, seconds
+y = np.random.default_rng(0).standard_normal({0})
+for w in (0.3, 0.7, 1.3, 2.2, 2.9):
+    y += 0.1 * np.sin(w * np.arange({0}))
+jaxspec.psd(y)
+print(seconds(lambda: jaxspec.psd(y)), peak_memory(), seconds(lambda: jaxspec.cycles(y)), peak_memory())
+"""
+
+
+def costs(options):
+    cases = {
+        "noise, N = 500": noise("white", 500, np.random.default_rng(0)),
+        "five lines": five_lines(500),
+    }
+    if options.folder:
+        cases["bearing"] = np.load(options.folder / "bearing.npy")
+    rows = []
+    for name, y in cases.items():
+        calls = {x: functools.partial(getattr(jaxspec, x), y) for x in ("cycles", "psd")}
+        times = interleaved(calls, 25 if len(y) < 10_000 else 3)
+        rows.append([name, f"{times['cycles']:.3f}", f"{times['cycles'] / times['psd']:.1f}"])
+    table(["warm", "seconds", "psd calls"], rows)
+    rows = []
+    for samples in (10**5, 10**6, 10**7):
+        psd, before, own, after = in_new_process(LONG.format(samples))
+        rows.append(
+            [f"{samples:,}", f"{own:.1f}", f"{own / psd:.1f}", f"{after:.0f}", f"{before:.0f}"]
+        )
+    table(["five lines, N", "seconds", "psd calls", "peak MB", "of psd"], rows)
+
+
+PARTS = {x.__name__: x for x in (false_alarms, detection, errors, costs)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="of .npy records, as docs/accuracy.md lists")
-    parser.add_argument("--plot", metavar="PNG", help="draw each spectrum beside Welch's")
+    parser.add_argument("folder", nargs="?", type=Path, help="of real records, to time bearing.npy")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--samples", type=int, nargs="+", default=list(NULL_RUNS))
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the number of runs")
+    parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     print(machine())
-    report(arguments.folder, arguments.plot)
+    warnings.simplefilter("ignore", RuntimeWarning)  # of the trends and the loudness that it adds
+    for part in arguments.only:
+        PARTS[part](arguments)

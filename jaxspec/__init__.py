@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jaxspec import baselines, blocks, kernels, study
     from jaxspec.api.cross import coherence, csd
+    from jaxspec.api.cycles import cycles
     from jaxspec.api.density import psd, spectrogram
     from jaxspec.api.multichannel import fit_channels
     from jaxspec.api.single import fit, fit_lags
@@ -30,6 +31,7 @@ __all__ = [
     "blocks",
     "coherence",
     "csd",
+    "cycles",
     "fit",
     "fit_channels",
     "fit_lags",
@@ -48,6 +50,7 @@ _HOMES = {
     "Status": "runtime.status",
     "coherence": "api.cross",
     "csd": "api.cross",
+    "cycles": "api.cycles",
     "fit": "api.single",
     "fit_channels": "api.multichannel",
     "fit_lags": "api.single",

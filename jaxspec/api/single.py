@@ -11,13 +11,11 @@ from jaxtyping import ArrayLike
 
 from jaxspec.burg import orders
 from jaxspec.incomplete import fit as incomplete
-from jaxspec.incomplete import imputation
 from jaxspec.inference.batches import checked, unchecked
 from jaxspec.inputs import checks, layout
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.layout import Records
 from jaxspec.inputs.preparation import RecordOptions
-from jaxspec.lattice import fit as lattice
 from jaxspec.lattice.fit import LATTICE
 from jaxspec.model.fit import Fit
 from jaxspec.runtime.batching import map_records
@@ -92,10 +90,8 @@ def fit_records(
     options = RecordOptions(order, lags, detrend, layout.has_gaps(records), expected)
     if plan is not None:
         model = paper.fit(plan[0], each(from_samples, options, records.samples), plan[1])
-    elif imputation.is_needed(options, segments):
-        model = incomplete.fit(options, records.samples)
     else:
-        model = lattice.fit(options, records.samples)
+        model = incomplete.fit(options, records.samples)
     return checked(model, records, detrend, **fields)
 
 

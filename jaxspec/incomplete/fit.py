@@ -56,7 +56,9 @@ def _from_imputed(burg: Coefficients, table: Table | None, imputed: imputation.I
 
 
 def fit(options: RecordOptions, samples: Any) -> Fit:
-    """`lattice.fit`, after stochastic imputation."""
+    """`lattice.fit`, after stochastic imputation if there are gaps or pooled trends."""
+    if not imputation.is_needed(options, samples.shape[-2]):
+        return lattice.fit(options, samples)
     completed, imputed = _each(imputation.impute, options, samples)
     burg = lattice.burg_coefficients(
         imputation.for_completed(options, samples.shape[-2]), completed

@@ -128,6 +128,15 @@ def without(records: Records, flagged: Any) -> Records:
     )
 
 
+def without_flagged(records: Records, given: Any) -> np.ndarray:
+    """The samples of one record, with NaN for any that are flagged in the layout of `as_given`."""
+    samples = np.array(records.samples)
+    if given is not None:
+        segment, sample = np.nonzero(np.atleast_2d(given))
+        samples[segment, sample if records.grid is None else records.grid.places[sample]] = np.nan
+    return samples
+
+
 def has_gaps(records: Records) -> bool:
     """Whether there may be a gap. Traced records cannot be inspected, so they may have one."""
     return records.gaps and (not _on_host(records.samples) or bool(np.isnan(records.samples).any()))

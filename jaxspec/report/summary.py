@@ -25,12 +25,17 @@ def rounded(value: float, precision: float) -> str:
     return f"{round(value, digits - 1 - first):.{max(digits - 1 - first, 0)}f}"
 
 
+def in_natural_unit(time: float, seconds: bool) -> tuple[float, str]:
+    """A time, and what to write after it. With `seconds` it gets the unit that suits its size."""
+    if not seconds:
+        return time, ""
+    unit, size = next(((name, x) for name, x in _UNITS.items() if time >= 2 * x), ("s", 1))
+    return time / size, f" {unit}"
+
+
 def period(frequency: float, precision: float, seconds: bool) -> str:
     """The period of a frequency that has this precision. With `seconds` it gets a unit."""
-    time, name = 1 / abs(frequency), ""
-    if seconds:
-        unit, size = next(((name, x) for name, x in _UNITS.items() if time >= 2 * x), ("s", 1))
-        time, name = time / size, f" {unit}"
+    time, name = in_natural_unit(1 / abs(frequency), seconds)
     return rounded(time, time * precision / abs(frequency)) + name
 
 

@@ -1,0 +1,1 @@
+"""Tests for cycles in one record, in NumPy. Frequencies are in cycles per sample."""

@@ -1,0 +1,81 @@
+"""The density beneath a line, and how well it is known.
+
+The default's model follows bends and resonances, but rounds off a power law at the lowest
+frequencies. So two local models are fitted to the ordinates around the line, by Whittle's
+likelihood: a power law, and the default's curve times a power law. They are averaged with Akaike
+weights, and their disagreement counts as variance (S. T. Buckland, K. P. Burnham and
+N. H. Augustin, "Model selection: an integral part of inference", Biometrics 53, 1997).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from jaxspec.inference.cycles import periodogram
+from jaxspec.inference.cycles.periodogram import Periodogram
+from jaxspec.inference.cycles.waves import Freqs, analyse
+from jaxspec.model.fit import Fit
+
+NEIGHBOURS = 48  # the ordinates of a local fit
+_CURVE_PARAMETERS = 2.0  # about what the default's curve spends on so many
+_SCORING_STEPS = 8
+
+
+class Continuum(NamedTuple):
+    density: Float[np.ndarray, " k"]  # in the units of the periodogram
+    count: Float[np.ndarray, " k"]  # the number of ordinates whose mean would be as precise
+
+
+def warped(freqs: np.ndarray, length: int) -> np.ndarray:
+    """A logarithmic frequency axis, on which the Nyquist frequency lies as far out as zero."""
+    return np.log(np.tan(np.pi * np.clip(np.abs(freqs), 0.5 / length, 0.5 - 0.5 / length)))
+
+
+def _power_law(
+    ratios: Float[np.ndarray, "... k n"], axis: Float[np.ndarray, "k n"]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Gamma regression on a line: its log at zero, its misfit, and the leverage at zero."""
+    design = np.stack([np.ones_like(axis), axis], -1)
+    solver = np.linalg.pinv(design)
+    line = solver @ (np.log(ratios) + np.euler_gamma)[..., None]
+    for _ in range(_SCORING_STEPS):
+        step = solver @ (ratios[..., None] * np.exp(-design @ line) - 1)
+        line += step / (1 + np.abs(design @ step).max(-2, keepdims=True))
+    fitted = (design @ line)[..., 0]
+    misfit = np.sum(fitted + ratios * np.exp(-fitted), -1)
+    return line[..., 0, 0], misfit, np.sum(solver[:, 0] ** 2, -1)
+
+
+def _neighbours(freqs: Freqs, holes: Freqs, length: int) -> np.ndarray:
+    """The nearest bins, but for those that a fitted line has emptied."""
+    bins = np.arange(1, (length + 1) // 2)
+    emptied = np.abs(holes) * length + np.array([[-0.75], [0], [0.75]])
+    emptied = np.round(emptied)[np.abs(np.round(emptied) - emptied[1]) < 0.75]
+    free = bins[~np.isin(bins, emptied)]
+    count = min(NEIGHBOURS, len(free))
+    first = np.clip(
+        np.searchsorted(free, np.abs(freqs) * length) - count // 2, 0, len(free) - count
+    )
+    return free[first[:, None] + np.arange(count)]
+
+
+def beneath(freqs: Freqs, rest: Periodogram, model: Fit, holes: Freqs) -> Continuum:
+    """`rest` and `model` are of the record without its lines, whose frequencies are `holes`."""
+    b, length, sides = np.asarray(model.b), rest.length, (freqs < 0).astype(int)[:, None]
+    bins = _neighbours(freqs, holes, length)
+    curve = np.abs(periodogram.transform(b, length)[sides, bins]) ** -2
+    shapes = np.stack([np.ones_like(curve), curve])
+    axis = warped(bins / length, length) - warped(freqs, length)[:, None]
+    level, misfit, leverage = _power_law(rest.power[sides, bins] / shapes, axis)
+    level[1] -= 2 * np.log(np.abs(analyse(b, freqs)))
+    misfit += np.log(shapes).sum(-1)
+
+    worth = rest.worth(bins.shape[1])
+    weight = special.expit(worth * (misfit[1] - misfit[0]) + _CURVE_PARAMETERS)
+    own = model._half_width(math.erf(math.sqrt(0.5)))(freqs) ** 2
+    variance = weight * leverage / worth + (1 - weight) * np.maximum(leverage / worth, own)
+    variance += weight * (1 - weight) * (level[0] - level[1]) ** 2
+    return Continuum(np.exp(weight * level[0] + (1 - weight) * level[1]), 1 / variance)

@@ -1,0 +1,147 @@
+"""The table of tested cycles, as text and as HTML, and their labels in a plot."""
+
+import math
+from html import escape
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxspec.model.fit import Fit
+from jaxspec.report import summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+COLUMNS = (
+    *("frequency", "frequency_error", "period", "power", "power_error", "width", "width_error"),
+    *("is_line", "false_alarm", "fundamental"),
+)
+_HEADER = "frequency", "period", "kind", "power", "width", "false alarm"
+_MAX_ROWS, _MAX_LABELS = 30, 10
+_LEAST_CHANCE = 1e-9  # the tests' approximations say nothing of smaller ones
+
+Columns = dict[str, np.ndarray]
+
+
+class Context(NamedTuple):
+    """What a table of cycles is shown with."""
+
+    model: Fit
+    fs: float
+    false_alarm: float
+    least_amplitudes: dict[float, float]  # by frequency, if no cycle was found
+
+    @property
+    def seconds(self) -> bool:
+        return self.model._unit(self.fs) == "Hz"
+
+
+def with_error(value: float, error: float) -> str:
+    """Both to one decimal place: that of the error's first digit, or of its second after a 1 or 2."""
+    place = math.floor(math.log10(error / 3))
+    first = math.floor(math.log10(max(abs(value), error)))
+    shift = 0 if -5 < first < 6 else first
+    pair = (f"{round(x, -place) / 10.0**shift:.{max(shift - place, 0)}f}" for x in (value, error))
+    return ("({} ± {})e" + f"{shift:+03d}" if shift else "{} ± {}").format(*pair)
+
+
+def _cells(row: dict[str, float], seconds: bool) -> list[str]:
+    frequency, error, chance = row["frequency"], row["frequency_error"], row["false_alarm"]
+    time, unit = summary.in_natural_unit(row["period"], seconds)
+    number = round(frequency / row["fundamental"])
+    kind = "line" if row["is_line"] else "resonance"
+    return [
+        with_error(frequency, error),
+        with_error(time, time * error / abs(frequency)) + unit,
+        f"  harmonic {number}" if number > 1 else kind,
+        with_error(row["power"], row["power_error"]),
+        "" if row["is_line"] else with_error(row["width"], row["width_error"]),
+        f"{chance:.1g}" if chance >= _LEAST_CHANCE else f"<{_LEAST_CHANCE:g}",
+    ]
+
+
+def _unlisted(columns: Columns, members: np.ndarray, seconds: bool) -> list[str]:
+    """The row of a fundamental that only its harmonics show."""
+    base = columns["fundamental"][members[0]]
+    error = abs(base) / np.linalg.norm((columns["frequency"] / columns["frequency_error"])[members])
+    time, unit = summary.in_natural_unit(1 / abs(base), seconds)
+    period = with_error(time, time * error / abs(base)) + unit
+    return [with_error(base, error), period, "fundamental", "not seen", "", ""]
+
+
+def _table(columns: Columns, context: Context, most: int) -> list[list[str]]:
+    """The header and the `most` significant cycles, with each harmonic under its fundamental."""
+    seconds, (freqs, bases) = context.seconds, (columns[x] for x in ("frequency", "fundamental"))
+    rows = [[_HEADER[0] + " (Hz)" * seconds, *_HEADER[1:]]]
+    for base in dict.fromkeys(bases[:most]):
+        members = np.flatnonzero(bases == base)
+        if base not in freqs:
+            rows.append(_unlisted(columns, members, seconds))
+        shown = members[(members < most) | (freqs[members] == base)]
+        for i in shown[np.argsort(np.abs(freqs[shown]))]:
+            rows.append(_cells({name: x[i] for name, x in columns.items()}, seconds))
+    return rows
+
+
+def _caption(columns: Columns, context: Context, most: int) -> str:
+    count, level = (
+        len(columns["frequency"]),
+        f"at a false-alarm probability of {context.false_alarm:g}",
+    )
+    if count:
+        cut = f"; the {most} most significant are shown" * (count > most)
+        return f"{count} cycle{'s' * (count > 1)} {level}, with standard errors{cut}"
+    limits = [
+        f"{summary.rounded(x, x / 10)} at a period of {summary.period(f, f / 10, context.seconds)}"
+        for f, x in context.least_amplitudes.items()
+    ]
+    return (
+        f"No cycle {level}. A sinusoid would be found half the time if its amplitude were "
+        f"{', '.join(limits[:-1])}, or {limits[-1]}."
+    )
+
+
+def text(columns: Columns, context: Context, most: int = _MAX_ROWS) -> str:
+    rows = _table(columns, context, most) if len(columns["frequency"]) else []
+    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
+    lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return "\n".join([_caption(columns, context, most), *lines])
+
+
+def html(columns: Columns, context: Context) -> str:
+    caption = f"<p>{escape(_caption(columns, context, _MAX_ROWS))}</p>"
+    if not len(columns["frequency"]):
+        return caption
+    header, *body = _table(columns, context, _MAX_ROWS)
+
+    def row(tag: str, cells: list[str]) -> str:
+        style = 'style="text-align: left; white-space: pre"'
+        return f"<tr>{''.join(f'<{tag} {style}>{escape(x)}</{tag}>' for x in cells)}</tr>"
+
+    rows = "".join(row("td", x) for x in body)
+    return f"{caption}<table><thead>{row('th', header)}</thead><tbody>{rows}</tbody></table>"
+
+
+def label(ax: "Axes", columns: Columns, context: Context) -> "Axes":
+    """Mark each cycle above the curve, and name those of the most significant that have room."""
+    curve, freqs, errors = ax.lines[-1], columns["frequency"], columns["frequency_error"]
+    grid, decibels = (np.asarray(x) for x in curve.get_data())
+    after = np.clip(np.searchsorted(grid, freqs), 1, len(grid) - 1)
+    low, high = ax.get_ylim()
+    heights = np.maximum(decibels[after - 1], decibels[after]) + (high - low) / 30
+    for line, marker in ((True, "v"), (False, "o")):
+        if (kind := columns["is_line"] == line).any():
+            style = {"color": "C3", "markersize": 4, "label": "line" if line else "resonance"}
+            ax.plot(freqs[kind], heights[kind], marker, **style)
+    ax.set_ylim(low, max(high, heights.max(initial=low) + (high - low) / 5))
+    scale = np.log if ax.get_xscale() == "log" else np.asarray
+    places, named = scale(freqs) / np.ptp(scale(grid)), []
+    for i, (freq, error) in enumerate(zip(freqs, errors, strict=True)):
+        if len(named) < _MAX_LABELS and all(abs(places[i] - places[j]) > 0.025 for j in named):
+            period = summary.period(freq, max(error, abs(freq) / 1000), context.seconds)
+            style = {"textcoords": "offset points", "rotation": 90, "ha": "center", "size": "small"}
+            ax.annotate(period, (freq, heights[i]), (0, 6), **style)
+            named.append(i)
+    if len(freqs):
+        ax.legend(title="cycles, by period", fontsize="small", title_fontsize="small")
+    return ax
