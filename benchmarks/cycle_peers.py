@@ -45,7 +45,7 @@ def thomson(y):
 
 
 def red_noise(y):
-    """A multitaper against the record's own AR(1) (after Mann and Lees, Climatic Change 33, 1996)."""
+    """A multitaper against a fitted AR(1) (after Mann and Lees, Climatic Change 33, 1996)."""
     freqs, spectra = tapered(y := prepared(y))
     pole = y[1:] @ y[:-1] / (y @ y)
     background = y.var() * (1 - pole**2) / np.abs(1 - pole * np.exp(-2j * np.pi * freqs)) ** 2

@@ -202,7 +202,8 @@ y = np.random.default_rng(0).standard_normal({0})
 for w in (0.3, 0.7, 1.3, 2.2, 2.9):
     y += 0.1 * np.sin(w * np.arange({0}))
 jaxspec.psd(y)
-print(seconds(lambda: jaxspec.psd(y)), peak_memory(), seconds(lambda: jaxspec.cycles(y)), peak_memory())
+for call in jaxspec.psd, jaxspec.cycles:
+    print(seconds(lambda: call(y)), peak_memory(), end=" ")
 """
 
 

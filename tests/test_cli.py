@@ -51,7 +51,21 @@ def test_psd_prints_the_spectrum_and_its_band(capsys):
     assert out.startswith("frequency,psd (x),low,high\n")
     assert_allclose([f, density, *band], jaxspec.psd(X, 10, nfft=64, level=0.8))
     assert "1000 samples" in err
-    assert "peaks" in err
+    assert "resonance" in err
+
+
+def test_cycles_prints_a_table_and_saves_its_columns(capsys):
+    y = X + np.sin(2.5 * np.arange(len(X)))
+    np.savetxt("y.csv", y)
+    flags = ["--fs", "10", "--false-alarm", "0.05", "--output", "out.csv", "--plot", "out.png"]
+    assert main(["cycles", "y.csv", *flags]) == 0
+    found, saved = jaxspec.cycles(y, 10, 0.05), Path("out.csv").read_text()
+    assert capsys.readouterr().out == f"{found}\n"
+    assert saved.startswith(",".join(found.columns))
+    assert_allclose(numbers(saved), list(found.columns.values()))
+    assert Path("out.png").read_bytes().startswith(PNG)
+    assert main(["cycles", "y.csv", "--fmax", "2"]) == 1
+    assert "--fmax must lie" in capsys.readouterr().err
 
 
 def test_psd_estimates_across_empty_cells(capsys):
@@ -192,7 +206,7 @@ def test_a_failure_midway_keeps_both_old_files(monkeypatch):
 
     for name in ("old.csv", "old.png"):
         Path(name).write_text("old")
-    monkeypatch.setattr(common, "_lines", fill_the_disk)
+    monkeypatch.setattr(common, "csv_lines", fill_the_disk)
     assert main(["psd", "x.csv", "--output", "old.csv", "--plot", "old.png"]) == 1
     assert {path.read_text() for path in Path().iterdir() if path.name != "x.csv"} == {"old"}
 

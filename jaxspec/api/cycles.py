@@ -13,12 +13,14 @@ from jaxspec.inference.cycles import detection, lines
 from jaxspec.inference.cycles.sinusoids import LEAST_CYCLES
 from jaxspec.inputs import checks, layout
 from jaxspec.inputs.checks import OWN_RATE
+from jaxspec.model.fit import Fit
 from jaxspec.report import cycles as report
 from jaxspec.runtime.warning import warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+FALSE_ALARM = 0.01
 MIN_SAMPLES = 32  # fewer leave too few ordinates for a background
 Column = Float[np.ndarray, " cycles"]
 
@@ -65,48 +67,48 @@ class Cycles:
         return len(self.frequency)
 
     def __repr__(self) -> str:
-        return report.text(self.columns, self._context)
+        return self._text(report.MAX_ROWS)
+
+    def _text(self, most: int) -> str:
+        return report.text(self.columns, self._context, most)
 
     def _repr_html_(self) -> str:
         return report.html(self.columns, self._context)
 
-    def plot(
-        self, ax: "Axes | None" = None, *, level: float | None = 0.9, log: bool = False
-    ) -> "Axes":
-        """Draw the spectrum and its band, as `Fit.plot` does, and label the cycles by period."""
-        ax = self._context.model.plot(ax, fs=self._context.fs, level=level, log=log)
+    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
+        """Draw the spectrum and its band, and label the cycles. The options are `Fit.plot`'s."""
+        ax = self._context.model.plot(ax, fs=self._context.fs, **options)
         return report.label(ax, self.columns, self._context)
 
 
-def _highest(fmax: Any, fs: float, length: int) -> float:
-    """`fmax`, in cycles per sample."""
+def highest_frequency(request: front_door.Request, fmax: Any, name: str) -> float:
+    """`fmax` in cycles per sample, once it and the record are known to allow a search."""
+    (*batch, _, length), fs = request.records.samples.shape, request.fs
+    if batch:
+        raise ValueError(
+            f"cycles takes one record, but x holds {np.prod(batch)}; loop over them, or pass "
+            "pool=True if they are trials of one process"
+        )
+    if np.isfinite(np.asarray(request.records.samples)).sum(-1).max(initial=0) < MIN_SAMPLES:
+        raise ValueError(
+            f"a test for cycles needs at least {MIN_SAMPLES} samples in a record or trial"
+        )
     if fmax is None:
         return 0.5
-    checks.between("fmax", fmax, 0, np.inf)
+    checks.between(name, fmax, 0, np.inf)
     if not LEAST_CYCLES / length < fmax / fs <= 0.5 + 1e-9:
         raise ValueError(
-            f"fmax must lie above {LEAST_CYCLES * fs / length:g}, which is two cycles in the record, "
-            f"and at most at the Nyquist frequency, {fs / 2:g}; got {fmax:g}"
+            f"{name} must lie above {LEAST_CYCLES * fs / length:g}, which is two cycles in the "
+            f"record, and at most at the Nyquist frequency, {fs / 2:g}; got {fmax:g}"
         )
     return fmax / fs
 
 
-def is_testable(request: front_door.Request) -> bool:
-    return np.isfinite(np.asarray(request.records.samples)).sum(-1).max(initial=0) >= MIN_SAMPLES
-
-
-def tested(request: front_door.Request, model: Any, false_alarm: float, fmax: Any) -> Cycles:
-    """The cycles of a record that has been fitted. With no model, it is fitted here."""
+def tested(
+    request: front_door.Request, model: Fit, false_alarm: float = FALSE_ALARM, highest: float = 0.5
+) -> Cycles:
+    """The cycles of a record that has been fitted."""
     records, fs = request.records, request.fs
-    if records.samples.ndim > 2:
-        raise ValueError(
-            f"cycles takes one record, but x holds {np.prod(records.samples.shape[:-2])}; loop over "
-            "them, or pass pool=True if they are trials of one process"
-        )
-    if not is_testable(request):
-        raise ValueError(f"a test for cycles needs a record or a segment of {MIN_SAMPLES} samples")
-    highest = _highest(fmax, fs, records.samples.shape[-1])
-    model = front_door.checked_fit(request) if model is None else model
     with jax.enable_x64(True):
         samples = layout.without_flagged(records, model.outliers)
         table, least, is_cut_short = detection.detect(samples, model, false_alarm, highest)
@@ -121,7 +123,7 @@ def tested(request: front_door.Request, model: Any, false_alarm: float, fmax: An
 def cycles(
     x: ArrayLike,
     fs: float = OWN_RATE,
-    false_alarm: float = 0.01,
+    false_alarm: float = FALSE_ALARM,
     fmax: float | None = None,
     **fit_options: Any,
 ) -> Cycles:
@@ -152,4 +154,6 @@ def cycles(
         for name in ("detrend", "axis", "average")
         if name in fit_options
     }
-    return tested(front_door.parse([("x", x)], fit_options, fs, **scipys), None, false_alarm, fmax)
+    request = front_door.parse([("x", x)], fit_options, fs, **scipys)
+    highest = highest_frequency(request, fmax, "fmax")
+    return tested(request, front_door.checked_fit(request), false_alarm, highest)

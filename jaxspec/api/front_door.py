@@ -1,7 +1,7 @@
 """The one path from NumPy input to a checked model, for SciPy's names and for the commands.
 
 `parse` checks the arguments, and `checked_fit` fits in float64 and gives every warning. A check or
-a warning that is added here reaches `psd`, `spectrogram`, `csd`, `coherence` and both commands.
+a warning that is added here reaches `psd`, its kin, `cycles` and the commands.
 """
 
 from collections.abc import Sequence

@@ -38,4 +38,5 @@ def run(args: argparse.Namespace) -> None:
         header = ["frequency", "coherence", "low", "high", "phase"]
         header += [f"influence ({x} on {y})", f"influence ({y} on {x})"]
         style = {"fs": found.fs, "level": args.level, "log": args.log}
-        common.write(args, header, curves, lambda: figures.matrix(model, names, found.unit, style))
+        table = common.by_frequency(header, curves)
+        common.save(args, table, lambda: figures.matrix(model, names, found.unit, style))

@@ -6,7 +6,7 @@ import csv
 import io
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -42,12 +42,21 @@ class Input(NamedTuple):
     def length(self) -> int:
         return self.samples.shape[1] if self.grid is None else self.grid.size
 
-    def report(self, summary: str) -> None:
+    @property
+    def title(self) -> str:
+        return self.names[0] or Path(self.source).name
+
+    def report(self, *summaries: str) -> None:
         names = " and ".join(map(repr, self.names))
         named = f", column{'s' * (len(self.names) > 1)} {names}" * all(self.names)
         gaps = self.length - np.sum(~np.isnan(self.samples).any(0))
         first = f"{self.source}{named}: {self.length} samples, {gaps} missing, fs = {self.fs:g}"
-        print(first + self.hint, summary, sep="\n", file=sys.stderr)
+        print(first + self.hint, *summaries, sep="\n", file=sys.stderr)
+
+
+def add_column(parser: argparse.ArgumentParser) -> None:
+    text = "a column's name, in any case, or its index from 0"
+    parser.add_argument("--column", metavar="NAME", help=text)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -142,6 +151,13 @@ def read(args: argparse.Namespace, wanted: Sequence[str] | int) -> Input:
     return Input(source, found.names, np.stack(rows), grid, fs, unit, hint)
 
 
+def read_column(args: argparse.Namespace) -> Input:
+    found = read(args, 1 if args.column is None else [args.column])
+    if args.log and args.plot and np.iscomplexobj(found.samples):
+        raise ValueError("--log would hide the negative frequencies of a complex record")
+    return found
+
+
 def request(
     args: argparse.Namespace, found: Input, names: Sequence[str], **options: Any
 ) -> front_door.Request:
@@ -154,21 +170,24 @@ def request(
     return front_door.parse(signals, options, nfft=args.nfft, detrend=detrend)._replace(fs=found.fs)
 
 
-def _lines(header: Sequence[str], table: np.ndarray) -> Iterator[bytes]:
+def csv_lines(header: Sequence[str], table: np.ndarray) -> Iterator[bytes]:
     # A name never starts a cell, even if a spreadsheet splits on semicolons, so it is no formula.
-    first, rising = io.StringIO(), np.argsort(table[:, 0])
+    first = io.StringIO()
     csv.writer(first, lineterminator="\n").writerow(x.replace(";", " ") for x in header)
     yield first.getvalue().encode()
     line = ",".join(["{:.12g}"] * len(header)) + "\n"
     for start in range(0, len(table), _ROWS):
-        rows = table[rising[start : start + _ROWS]].tolist()
+        rows = table[start : start + _ROWS].tolist()
         yield "".join(line.format(*row) for row in rows).encode()
 
 
-def write(
-    args: argparse.Namespace, header: Sequence[str], curves: Sequence, draw: Callable[[], "Figure"]
-) -> None:
-    """Write the table, whose first column is the frequency, and the plot if one is asked for."""
+def by_frequency(header: Sequence[str], curves: Sequence) -> Iterator[bytes]:
+    """The CSV of curves whose first is the frequency, which rises."""
+    return csv_lines(header, np.column_stack(curves)[np.argsort(curves[0])])
+
+
+def save(args: argparse.Namespace, table: Iterable[bytes], draw: Callable[[], "Figure"]) -> None:
+    """Write the table, and the plot if one is asked for."""
     with contextlib.ExitStack() as stack:  # neither replaces an old file until both are whole
         if args.plot:
             picture = stack.enter_context(replacing(args.plot))
@@ -176,5 +195,5 @@ def write(
             picture.flush()
         stack.enter_context(naming("standard output"))
         out = stack.enter_context(replacing(args.output)) if args.output else sys.stdout.buffer
-        out.writelines(_lines(header, np.column_stack(curves)))
+        out.writelines(table)
         out.flush()

@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jaxspec.api.cycles import cycles
 from jaxspec.api.single import fit
 from jaxspec.cli import figures
 from jaxspec.io.writing import check_writable, replacing
@@ -25,19 +26,17 @@ def run(args: argparse.Namespace) -> None:
     table = resources.files("jaxspec").joinpath("data/sunspots.csv").read_text("utf-8")
     years, counts = np.loadtxt(table.splitlines(), delimiter=",", skiprows=3, unpack=True)
     with jax.enable_x64(True):
-        model = fit(counts)
-        period = 1 / model.peaks().frequency[0]
+        model, found = fit(counts), cycles(counts)
         print(f"Yearly sunspots, {years[0]:.0f} to {years[-1]:.0f}")
-        print(f"main period  {period:.2f} years")
+        print(f"main period  {found.period[0]:.1f} years")
         print(f"kernel       {model.kernel}, order {model.order_used}")
         print(f"lambda       {float(model.lam):.4g}")
         print(f"beta         {float(model.beta):.4g}")
         print(f"df           {float(model.df):.2f}")
+        print(found)
         path = args.plot or Path("sunspots.png")
         try:
-            picture = figures.render(
-                figures.record_and_spectrum(years, counts, model, period), path
-            )
+            picture = figures.render(figures.record_and_spectrum(years, counts, found), path)
             with replacing(path) as stream:
                 stream.write(picture)
         except (ImportError, OSError) as error:

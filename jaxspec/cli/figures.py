@@ -1,18 +1,20 @@
 """The figures that the commands save. They use no window, and leave pyplot's state alone."""
 
 import io
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxspec.api.cycles import Cycles
 from jaxspec.channels.model import ChannelFit
-from jaxspec.model.ar import ARModel
 from jaxspec.report.plots import require_matplotlib
 from jaxspec.study import paper
 from jaxspec.study.results import Results
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -41,9 +43,9 @@ def _short(text: str, most: int) -> str:
     return text if len(text) <= most else text[: most - 1] + "…"
 
 
-def spectrum(model: ARModel, title: str, unit: str, style: dict) -> "Figure":
+def spectrum(plot: Callable[..., "Axes"], title: str, unit: str, level: float) -> "Figure":
     figure = _figure(8, 4)
-    ax, level = model.plot(figure.subplots(), **style), style["level"]
+    ax = plot(figure.subplots(), level=level)
     ax.set_xlabel(f"frequency ({unit})", parse_math=False, usetex=False)
     title = _short(title, 60)
     ax.set_title(f"{title}, with a {100 * level:g}% band", parse_math=False, usetex=False)
@@ -59,16 +61,14 @@ def matrix(model: ChannelFit, names: list[str], unit: str, style: dict) -> "Figu
     return figure
 
 
-def record_and_spectrum(time: np.ndarray, y: np.ndarray, model: ARModel, period: float) -> "Figure":
+def record_and_spectrum(time: np.ndarray, y: np.ndarray, cycles: Cycles) -> "Figure":
     """The demo's picture."""
     figure = _figure(10, 3.4)
     left, right = figure.subplots(1, 2)
     left.plot(time, y, linewidth=1)
     left.set(xlabel="year", ylabel="sunspot number", title="Yearly sunspots")
     right.set(xlabel="frequency (cycles per year)", title="Spectrum, with a 90% band")
-    model.plot(right)
-    right.axvline(1 / period, color="gray", linestyle=":", label=f"{period:.1f} years")
-    right.legend()
+    cycles.plot(right)
     return figure
 
 

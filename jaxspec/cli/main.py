@@ -16,6 +16,7 @@ from jaxspec.cli import interrupt
 _COMMANDS = {
     "demo": "estimate the spectrum of the bundled sunspot record",
     "psd": "estimate the spectrum of a record in a file",
+    "cycles": "list the significant cycles of a record in a file",
     "coherence": "estimate the coherence of two columns of a file",
     "study": "reproduce the paper's experiments",
 }

@@ -17,7 +17,7 @@ COLUMNS = (
     *("is_line", "false_alarm", "fundamental"),
 )
 _HEADER = "frequency", "period", "kind", "power", "width", "false alarm"
-_MAX_ROWS, _MAX_LABELS = 30, 10
+MAX_ROWS, _MAX_LABELS = 30, 10
 _LEAST_CHANCE = 1e-9  # the tests' approximations say nothing of smaller ones
 
 Columns = dict[str, np.ndarray]
@@ -37,7 +37,7 @@ class Context(NamedTuple):
 
 
 def with_error(value: float, error: float) -> str:
-    """Both to one decimal place: that of the error's first digit, or of its second after a 1 or 2."""
+    """Both to the place of the error's first digit, or of its second after a 1 or a 2."""
     place = math.floor(math.log10(error / 3))
     first = math.floor(math.log10(max(abs(value), error)))
     shift = 0 if -5 < first < 6 else first
@@ -101,7 +101,7 @@ def _caption(columns: Columns, context: Context, most: int) -> str:
     )
 
 
-def text(columns: Columns, context: Context, most: int = _MAX_ROWS) -> str:
+def text(columns: Columns, context: Context, most: int) -> str:
     rows = _table(columns, context, most) if len(columns["frequency"]) else []
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
     lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
@@ -109,10 +109,10 @@ def text(columns: Columns, context: Context, most: int = _MAX_ROWS) -> str:
 
 
 def html(columns: Columns, context: Context) -> str:
-    caption = f"<p>{escape(_caption(columns, context, _MAX_ROWS))}</p>"
+    caption = f"<p>{escape(_caption(columns, context, MAX_ROWS))}</p>"
     if not len(columns["frequency"]):
         return caption
-    header, *body = _table(columns, context, _MAX_ROWS)
+    header, *body = _table(columns, context, MAX_ROWS)
 
     def row(tag: str, cells: list[str]) -> str:
         style = 'style="text-align: left; white-space: pre"'

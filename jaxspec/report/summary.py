@@ -117,7 +117,8 @@ def _peak_lines(model: ARModel, fs: float, variance: float) -> list[str]:
     return lines
 
 
-def describe(model: ARModel, fs: float) -> str:
+def describe(model: ARModel, fs: float, peaks: bool = True) -> str:
+    """A caller that has tested the record for cycles leaves out the `peaks` of the curve."""
     if model.shape:
         return of_batch(model, f"AR models of order {model.order}")
     if lacks_estimate(int(model.status)):
@@ -132,4 +133,4 @@ def describe(model: ARModel, fs: float) -> str:
     }
     if isinstance(model, Regularized):
         rows |= _fit_rows(model) if isinstance(model, Fit) else _prior_row(model)
-    return "\n".join(aligned(rows) + _peak_lines(model, fs, variance))
+    return "\n".join(aligned(rows) + (_peak_lines(model, fs, variance) if peaks else []))

@@ -29,7 +29,7 @@ class Band(NamedTuple):
 
 
 def _means(x: np.ndarray, size: int) -> np.ndarray:
-    """The running mean over a power of two, by doubling: a cumulative sum would lose the valleys."""
+    """The running mean over a power of two, by doubling. A cumulative sum loses the valleys."""
     return (
         x if size == 1 else (half := _means(x, size // 2))[size // 2 :] / 2 + half[: -size // 2] / 2
     )

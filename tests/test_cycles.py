@@ -1,0 +1,261 @@
+"""`jaxspec.cycles`: what it finds, what it does not, and how well it knows it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from astropy.timeseries import LombScargle
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+from scipy import linalg, signal
+from statsmodels.datasets import sunspots
+
+import jaxspec
+from jaxspec.inference.cycles import harmonics, lines, sinusoids
+from jaxspec.inference.cycles.whitening import Whitener
+from jaxspec.report.cycles import with_error
+from tests import backgrounds
+from tests.backgrounds import STEADY, line, noise, oscillator
+from tests.support import complex_noise
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # of trends and loudness
+
+N = 500
+T = np.arange(N)
+RED = noise("AR(1), 0.9", N, np.random.default_rng(0))
+WHITE = noise("white", N, np.random.default_rng(0))
+
+
+def wave(freq, amplitude=1.0):
+    return amplitude * np.cos(2 * np.pi * freq * T + 1)
+
+
+def generators(runs):
+    return map(np.random.default_rng, range(runs))
+
+
+def assert_lines(found, freqs, powers):
+    """Just these lines, each within four of its standard errors."""
+    assert found.is_line.tolist() == [True] * len(freqs)
+    rising = np.argsort(found.frequency)
+    assert np.all(np.abs(found.frequency[rising] - freqs) < 4 * found.frequency_error[rising])
+    assert np.all(np.abs(found.power[rising] - powers) < 4 * found.power_error[rising])
+
+
+@pytest.mark.parametrize("kind", [float, complex])
+def test_the_fit_across_gaps_is_dense_generalized_least_squares(kind):
+    size, freqs, time = 90, np.array([0.11, 0.13, 0.4]), np.arange(90)
+    seen = np.random.default_rng(0).random((2, size)) > [[0.3], [0]]
+    seen[0, [0, 2, -1]] = False
+    k, y = np.array([-0.8, 0.4 + 0.3j, -0.2j]), complex_noise((2, size))
+    whitener, y = (
+        Whitener(k if kind is complex else k.real, 2.0, seen),
+        y if kind is complex else y.real,
+    )
+    spectrum = np.abs(np.fft.fft(whitener.b, 2**14)) ** -2
+    covariance = linalg.toeplitz(np.fft.ifft(spectrum)[:size])
+    found = sinusoids.fit(y, whitener, freqs)
+    nodes = np.r_[found.freqs, -found.freqs] if kind is float else found.freqs
+    design = np.c_[np.exp(2j * np.pi * np.outer(time, nodes)), time**0, time]
+    for row, kept, left in zip(y, seen, found.removed_from(y), strict=True):
+        root = np.linalg.cholesky(covariance[kept][:, kept])
+        best = np.linalg.lstsq(*(np.linalg.solve(root, x[kept]) for x in (design, row)))[0]
+        assert_allclose(left, row - design @ best, atol=1e-7)
+
+
+def test_in_white_noise_the_statistic_and_its_false_alarm_are_astropys():
+    y, seen = WHITE + wave(0.2, 0.3), np.ones((1, N), bool)
+    found = sinusoids.fit(y[None], Whitener(np.zeros(1), 1.0, seen), np.array([0.2]))
+    peer = LombScargle(T, y, dy=1.0, normalization="psd")
+    assert_allclose(found.statistic, peer.power(found.freqs), rtol=0.01)
+    looks = lines.Search(y[None], seen, 0.5, 0.01).looks()
+    theirs = peer.false_alarm_probability([8, 12, 20], maximum_frequency=0.5)
+    assert_allclose(lines.false_alarm(np.array([8, 12, 20]), 1e6, 1, looks), theirs, rtol=0.02)
+
+
+def test_noise_of_any_kind_seldom_has_a_cycle():
+    kinds = [x for x in backgrounds.KINDS if x != "20% gaps"]
+    listed = [
+        [len(jaxspec.cycles(noise(x, N, rng), 1, 0.05)) > 0 for x in kinds] for rng in generators(8)
+    ]
+    assert np.mean(listed) < 0.1
+
+
+def test_a_faint_line_is_found_on_any_background_and_placed_as_well_as_it_can_be():
+    misses, covered = [], []
+    for kind, rng in zip(6 * list(STEADY), generators(66), strict=True):
+        freq = rng.uniform(0.02, 0.49)
+        y = noise(kind, N, rng) + line(freq, 20, STEADY[kind](freq), N, rng)
+        found = jaxspec.cycles(y, false_alarm=0.05)
+        for i in np.flatnonzero(found.is_line & (np.abs(found.frequency - freq) < 1 / N)):
+            misses.append(found.frequency[i] - freq)
+            covered.append(abs(misses[-1]) < 1.645 * found.frequency_error[i])
+    assert len(misses) > 0.85 * 66
+    assert np.std(misses) < 1.3 * np.sqrt(1.5 / 20) / (np.pi * N)
+    assert 0.8 < np.mean(covered) < 0.99
+
+
+def test_a_resonance_is_one_row_whose_intervals_cover():
+    truth, covered = [0.2, 0.02, 1.0], []
+    for rng in generators(40):
+        found = jaxspec.cycles(oscillator(0.2, 0.02, N, rng) + 0.5 * rng.standard_normal(N))
+        if found.is_line.tolist() == [False]:
+            values = np.r_[found.frequency, found.width, found.power]
+            errors = np.r_[found.frequency_error, found.width_error, found.power_error]
+            covered.append(np.abs(values - truth) < 1.645 * errors)
+    assert len(covered) >= 35
+    assert 0.8 < np.mean(covered) < 0.97
+
+
+@pytest.mark.parametrize(
+    ("background", "freqs", "amplitude"),
+    [(RED, [0.02, 0.031, 0.044], 5), (WHITE, [0.2, 0.203], 1), (1e-4 * WHITE, [0.034, 0.041], 1)],
+    ids=["three slow", "two close", "two clean"],
+)
+def test_lines_do_not_hide_each_other(background, freqs, amplitude):
+    found = jaxspec.cycles(background + sum(wave(f, amplitude) for f in freqs))
+    assert_lines(found, freqs, amplitude**2 / 2)
+
+
+def test_a_faint_line_beside_one_that_is_100_db_stronger():
+    assert_lines(jaxspec.cycles(WHITE + wave(0.2, 1e5) + wave(0.21)), [0.2, 0.21], [5e9, 0.5])
+
+
+def test_noise_free_lines_and_one_at_the_nyquist_frequency():
+    assert_lines(jaxspec.cycles(wave(0.1234) + 1e6), [0.1234], 0.5)
+    assert_lines(jaxspec.cycles(WHITE + (-1) ** T), [0.5], 1.0)
+
+
+def test_a_train_of_few_pulses_is_a_series_of_harmonics():
+    found = jaxspec.cycles(0.1 * WHITE - (T % 96.5 < 8))
+    assert len(found) > 6
+    assert_allclose(found.fundamental[:7], 1 / 96.5, rtol=0.01)
+
+
+def test_harmonics_stand_under_their_fundamental_even_if_that_is_missing():
+    found = jaxspec.cycles(WHITE + wave(0.11, 2) + wave(0.22, 3) + wave(0.37, 2.5))
+    assert_allclose(found.frequency, [0.22, 0.37, 0.11], atol=1e-3)
+    assert found.fundamental.tolist() == found.frequency[[2, 1, 2]].tolist()
+    assert ["harmonic 2" in x for x in str(found).splitlines()[2:]] == [False, True, False]
+    found = jaxspec.cycles(WHITE + sum(wave(0.07 * k, 2) for k in (3, 4, 5, 6)))
+    assert_allclose(found.fundamental, 0.07, atol=1e-4)
+    assert "not seen" in str(found)
+
+
+@pytest.mark.parametrize("count", [2, 5, 30])
+def test_unrelated_frequencies_seldom_make_a_series(count):
+    drawn = [rng.uniform(0.01, 0.5, count) for rng in generators(100)]
+    assert np.mean([harmonics.fundamentals(x, np.full(count, 1e-4)) != x for x in drawn]) < 0.05
+
+
+def test_the_sunspots_have_a_resonance_near_eleven_years():
+    found = jaxspec.cycles(sunspots.load_pandas().data["SUNACTIVITY"])
+    assert not found.is_line[0]
+    assert abs(found.period[0] - 11) < 0.7
+
+
+def test_a_struck_structure_has_its_modes_and_no_others():
+    rng, modes = np.random.default_rng(0), [0.05, 0.13, 0.14, 0.3]
+    blows = np.zeros(8000)
+    blows[rng.integers(7000, size=10)] = rng.standard_normal(10)
+    ringing = (
+        signal.lfilter([1], [1, -1.994 * np.cos(2 * np.pi * f), 0.994], blows) for f in modes
+    )
+    found = jaxspec.cycles(sum(ringing) + 0.003 * rng.standard_normal(len(blows)))
+    assert_allclose(np.sort(found.frequency), modes, atol=5e-4)
+
+
+def test_an_empty_list_says_what_would_have_been_found():
+    found = jaxspec.cycles(RED)
+    assert not len(found) and pd.DataFrame(found.columns).empty
+    assert "half the time if its amplitude" in str(found)
+    assert "No cycle" in found._repr_html_()
+    freq, amplitude = list(found._context.least_amplitudes.items())[1]
+    records = (noise("AR(1), 0.9", N, rng) + wave(freq, amplitude) for rng in generators(40))
+    assert 0.2 < np.mean([len(jaxspec.cycles(y)) for y in records]) < 0.8
+
+
+def test_units_trends_and_a_second_call_change_nothing():
+    y = RED + wave(0.2)
+    found, scaled = jaxspec.cycles(y), jaxspec.cycles(1e-20 * y, 50)
+    assert str(found) == str(jaxspec.cycles(y))
+    assert_allclose(scaled.frequency_error, 50 * found.frequency_error, rtol=1e-3)
+    assert_allclose(scaled.power, 1e-40 * found.power, rtol=1e-3)
+    assert_allclose(jaxspec.cycles(y + T).power, found.power, rtol=0.02)
+
+
+def test_fmax_lists_less_and_pays_for_a_shorter_search():
+    y = WHITE + wave(0.04, 0.5) + wave(0.3)
+    whole, narrow = jaxspec.cycles(y), jaxspec.cycles(y, fmax=0.054)
+    assert_lines(narrow, [0.04], 0.125)
+    assert_allclose(narrow.false_alarm, whole.false_alarm[1] / 10, rtol=0.05)
+
+
+def test_a_complex_record_has_signed_frequencies():
+    turning = np.exp(2j * np.pi * T[:, None] * [-0.2, 0.31]).sum(1)
+    assert_lines(jaxspec.cycles(complex_noise(N) + turning), [-0.2, 0.31], 1.0)
+    pole = 0.95 * np.exp(-1j)
+    found = jaxspec.cycles(signal.lfilter([1], [1, -pole], complex_noise(N)))
+    assert abs(found.frequency + 0.5 / np.pi) < 3 * found.frequency_error
+    assert abs(found.width + np.log(0.95) / np.pi) < 3 * found.width_error
+    assert abs(found.power - 1 / (1 - 0.95**2)) < 3 * found.power_error
+
+
+@pytest.mark.slow
+def test_gaps_glitches_and_dates():
+    y, kept = RED + wave(1 / 24, 4), (T % 7 < 5) & ((T < 100) | (T > 160))
+    y[203] = 1e3
+    hours = np.datetime64("2020-01-01T00") + T
+    found = jaxspec.cycles(y[kept][::-1], times=hours[kept][::-1], outliers="gaps")
+    assert_lines(found, [1 / 86_400], 8.0)
+    assert "hours" in str(found)
+
+
+@pytest.mark.slow
+def test_trials_share_a_line_that_none_shows_alone():
+    rng = np.random.default_rng(0)
+    trials = np.array([noise("AR(1), 0.7", 128, rng) for _ in range(40)])
+    assert not len(jaxspec.cycles(trials, pool=True))
+    trials += [line(0.31, 3, STEADY["AR(1), 0.7"](0.31), 128, rng) for _ in trials]
+    assert_lines(jaxspec.cycles(trials, pool=True), [0.31], 6 * STEADY["AR(1), 0.7"](0.31) / 128)
+
+
+def test_the_table_and_the_plot():
+    found = jaxspec.cycles(oscillator(0.3, 0.02, N, np.random.default_rng(0)) + wave(0.08), fs=100)
+    frame = pd.DataFrame(found.columns)
+    assert frame["is_line"].dtype == bool and frame["false_alarm"].is_monotonic_increasing
+    assert found._repr_html_().count("<tr>") == 3
+    ax = found.plot(Figure().subplots())
+    assert_allclose([float(x.get_text()) for x in ax.texts], found.period, rtol=0.01)
+    assert len(ax.collections) == 1  # the band
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (0.123456, 0.0047, "0.123 ± 0.005"),
+        (1234.5, 17, "1234 ± 17"),
+        (1234.5, 420, "1200 ± 400"),
+        (3.21e-40, 5e-41, "(3.2 ± 0.5)e-40"),
+    ],
+)
+def test_a_value_is_rounded_to_its_error(value, error, text):
+    assert with_error(value, error) == text
+
+
+@pytest.mark.parametrize(
+    ("x", "options", "message"),
+    [
+        (RED, {"false_alarm": 5}, "false_alarm must be between 0 and 1"),
+        (RED, {"fmax": 0.6}, "Nyquist frequency, 0.5"),
+        (RED, {"fmax": 0.001}, "two cycles in the record"),
+        (RED, {"fs": 0}, "fs must be positive"),
+        (RED, {"nperseg": 64}, "unexpected argument 'nperseg'"),
+        (RED[:31], {}, "at least 32 samples"),
+        (RED.reshape(2, -1), {}, "pool=True"),
+        (np.r_[RED, np.nan], {}, 'missing="gaps"'),
+        (np.ones(N), {}, "CONSTANT|constant"),
+    ],
+)
+def test_bad_input_names_its_cause(x, options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        jaxspec.cycles(x, **options)
