@@ -126,9 +126,9 @@ def test_noise_free_lines_and_one_at_the_nyquist_frequency():
 
 
 def test_a_train_of_few_pulses_is_a_series_of_harmonics():
-    found = jaxspec.cycles(0.1 * WHITE - (T % 96.5 < 8))
+    found = jaxspec.cycles(0.1 * WHITE - (T % 96 < 8))
     assert len(found) > 6
-    assert_allclose(found.fundamental[:7], 1 / 96.5, rtol=0.01)
+    assert_allclose(found.fundamental[:7], 1 / 96, rtol=0.01)
 
 
 def test_harmonics_stand_under_their_fundamental_even_if_that_is_missing():
@@ -205,7 +205,8 @@ def test_gaps_glitches_and_dates():
     y, kept = RED + wave(1 / 24, 4), (T % 7 < 5) & ((T < 100) | (T > 160))
     y[203] = 1e3
     hours = np.datetime64("2020-01-01T00") + T
-    found = jaxspec.cycles(y[kept][::-1], times=hours[kept][::-1], outliers="gaps")
+    with pytest.warns(UserWarning, match="taken as outliers"):
+        found = jaxspec.cycles(y[kept][::-1], times=hours[kept][::-1], outliers="gaps")
     assert_lines(found, [1 / 86_400], 8.0)
     assert "hours" in str(found)
 

@@ -22,6 +22,8 @@ from jaxspec.model.fit import Fit
 NEIGHBOURS = 48  # the ordinates of a local fit
 _CURVE_PARAMETERS = 2.0  # about what the default's curve spends on so many
 _SCORING_STEPS = 8
+# With fewer, the test's tail is so heavy that a line 50 dB above its neighbours would fail it.
+_LEAST_COUNT = 3.0
 
 
 class Continuum(NamedTuple):
@@ -29,9 +31,9 @@ class Continuum(NamedTuple):
     count: Float[np.ndarray, " k"]  # the number of ordinates whose mean would be as precise
 
 
-def warped(freqs: np.ndarray, length: int) -> np.ndarray:
-    """A logarithmic frequency axis, on which the Nyquist frequency lies as far out as zero."""
-    return np.log(np.tan(np.pi * np.clip(np.abs(freqs), 0.5 / length, 0.5 - 0.5 / length)))
+def warped(freqs: np.ndarray) -> np.ndarray:
+    """A logarithmic frequency axis that levels off at the Nyquist frequency, as spectra do."""
+    return np.log(np.abs(np.sin(np.pi * freqs)))
 
 
 def _power_law(
@@ -62,13 +64,20 @@ def _neighbours(freqs: Freqs, holes: Freqs, length: int) -> np.ndarray:
     return free[first[:, None] + np.arange(count)]
 
 
+def roughly(freqs: Freqs, rest: Periodogram) -> Float[np.ndarray, " k"]:
+    """The density beneath these lines by the power law alone, for when there is no model yet."""
+    bins, sides = _neighbours(freqs, freqs, rest.length), (freqs < 0).astype(int)[:, None]
+    axis = warped(bins / rest.length) - warped(freqs)[:, None]
+    return np.exp(_power_law(rest.power[sides, bins], axis)[0])
+
+
 def beneath(freqs: Freqs, rest: Periodogram, model: Fit, holes: Freqs) -> Continuum:
     """`rest` and `model` are of the record without its lines, whose frequencies are `holes`."""
     b, length, sides = np.asarray(model.b), rest.length, (freqs < 0).astype(int)[:, None]
     bins = _neighbours(freqs, holes, length)
     curve = np.abs(periodogram.transform(b, length)[sides, bins]) ** -2
     shapes = np.stack([np.ones_like(curve), curve])
-    axis = warped(bins / length, length) - warped(freqs, length)[:, None]
+    axis = warped(bins / length) - warped(freqs)[:, None]
     level, misfit, leverage = _power_law(rest.power[sides, bins] / shapes, axis)
     level[1] -= 2 * np.log(np.abs(analyse(b, freqs)))
     misfit += np.log(shapes).sum(-1)
@@ -78,4 +87,6 @@ def beneath(freqs: Freqs, rest: Periodogram, model: Fit, holes: Freqs) -> Contin
     own = model._half_width(math.erf(math.sqrt(0.5)))(freqs) ** 2
     variance = weight * leverage / worth + (1 - weight) * np.maximum(leverage / worth, own)
     variance += weight * (1 - weight) * (level[0] - level[1]) ** 2
-    return Continuum(np.exp(weight * level[0] + (1 - weight) * level[1]), 1 / variance)
+    return Continuum(
+        np.exp(weight * level[0] + (1 - weight) * level[1]), np.maximum(1 / variance, _LEAST_COUNT)
+    )

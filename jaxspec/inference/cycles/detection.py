@@ -42,7 +42,7 @@ class Detection(NamedTuple):
 
 
 def _bins(low: float, high: float, length: int) -> np.ndarray:
-    return np.arange(max(1, np.ceil(low)), min((length - 1) // 2, high) + 0.5, dtype=int)
+    return np.arange(max(1, np.ceil(low)), min(length // 2, high) + 0.5, dtype=int)
 
 
 def _clusters(places: np.ndarray) -> list[np.ndarray]:

@@ -112,10 +112,21 @@ def _candidates(white: Segments, whitener: Whitener, tried: Freqs) -> Freqs:
     return freqs[~leaked.any(1) & np.all(np.abs(freqs[:, None] - tried) * length > 0.5, 1)]
 
 
+def _without_excess(y: Segments, fitted: Sinusoids, whitener: Whitener) -> Segments:
+    """The record with its lines cut down to the noise around them. A model would learn a hole."""
+    left = fitted.removed_from(y)
+    if not len(fitted.freqs):
+        return left
+    density = continuum.roughly(fitted.freqs, periodogram.of(whitener.whiten(left), whitener))
+    noise = fitted.amplitudes.shape[1] * density / (y.shape[1] * fitted.observed**2)
+    excess = 1 - np.sqrt(noise / np.maximum(fitted.power(), noise))
+    return fitted._replace(amplitudes=excess * fitted.amplitudes).removed_from(y)
+
+
 def tested(search: Search, whitener: Whitener, freqs: Freqs) -> Lines:
     """The sinusoids near these frequencies, each against the continuum that they all leave."""
     fitted = sinusoids.fit(search.y, whitener, freqs)
-    left = fitted.removed_from(search.y)
+    left = _without_excess(search.y, fitted, whitener)
     model = _refit(left, search.seen)
     whitener = _whitener(model, left, search.seen)
     fitted = sinusoids.fit(search.y, whitener, fitted.freqs)

@@ -51,7 +51,7 @@ def fit(
     worth: float,
 ) -> Oscillator:
     """Fisher scoring from this centre and width. Each ordinate is `worth` so many exponentials."""
-    axis = warped(bins / length, length)
+    axis = warped(bins / length)
     axis = (axis - axis.mean()) / np.ptp(axis)
     top = np.abs(bins - centre) <= max(width, 2) / 2
     height = (

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact
 from scipy import fft
 
+from jaxspec.inference.cycles import waves
 from jaxspec.inference.cycles.whitening import Segments, Whitener
 
 
@@ -57,10 +58,23 @@ def coefficients(white: Segments, whitener: Whitener, size: int) -> np.ndarray:
     return transform(white, size) / (transform(whitener.b, size) * np.sqrt(whitener.length))
 
 
+def _left_by_trend(whitener: Whitener) -> Float[np.ndarray, "sides bins"]:
+    """The share of each ordinate's noise that the fit of a straight line leaves."""
+    shape, basis = whitener.seen.shape, []
+    for term in 1, waves.ramp(np.arange(whitener.length), whitener.length):
+        white = whitener.whiten(np.broadcast_to(term, shape).astype(whitener.b.dtype))
+        for unit in basis:
+            white -= unit * np.vecdot(unit, white)[:, None]
+        basis.append(white / (np.linalg.norm(white, axis=1, keepdims=True) + np.finfo(float).tiny))
+    taken = sum(np.mean(np.abs(transform(x, shape[1])) ** 2, 0) for x in basis) / shape[1]
+    return np.maximum(1 - taken, np.finfo(float).eps)
+
+
 def of(white: Segments, whitener: Whitener) -> Periodogram:
     """Ordinates correlate as the transform of the loudness, which gaps too make uneven."""
     (segments, length), loudness = white.shape, np.abs(white) ** 2
     power = np.mean(np.abs(coefficients(white, whitener, length)) ** 2, 0)
+    power /= _left_by_trend(whitener)
     steady = 1 if np.iscomplexobj(white) else 2  # the variance of a Gaussian's power
     overlap = np.abs(transform(loudness, length)[:, 0]) ** 2
     overlap = segments * overlap.sum(0) / loudness.sum() ** 2 - steady / length

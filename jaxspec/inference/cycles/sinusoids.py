@@ -19,7 +19,7 @@ LEAST_CYCLES = 2.0  # in the record; a slower wave cannot be told from a curved 
 _RESOLUTION = 0.5  # bins; two closer waves describe one whose amplitude changes
 _MAX_STEP = 0.25  # bins
 _MAX_STEPS, _TOLERANCE = 8, 0.2  # standard errors
-_RIDGE = 1e-12  # makes one wave of the pair at the Nyquist frequency
+_RIDGE = 1e-9  # makes one wave of the pair at the Nyquist frequency
 
 
 class Sinusoids(NamedTuple):
