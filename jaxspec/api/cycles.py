@@ -35,6 +35,7 @@ class Cycles:
             amplitude A has A² / 2.
         width, width_error: The full width at half height; 0 for a line.
         false_alarm: The probability that a record with no cycle would list one as significant.
+            It is 0 if it is under 1e-9, and such cycles are ordered by their power.
         fundamental: The frequency that the cycle is a harmonic of, or else its own.
     """
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxspec.inference.cycles.detection import LEAST_FALSE_ALARM
 from jaxspec.model.fit import Fit
 from jaxspec.report import summary
 
@@ -18,7 +19,6 @@ COLUMNS = (
 )
 _HEADER = "frequency", "period", "kind", "power", "width", "false alarm"
 MAX_ROWS, _MAX_LABELS = 30, 10
-_LEAST_CHANCE = 1e-9  # the tests' approximations say nothing of smaller ones
 
 Columns = dict[str, np.ndarray]
 
@@ -56,7 +56,7 @@ def _cells(row: dict[str, float], seconds: bool) -> list[str]:
         f"  harmonic {number}" if number > 1 else kind,
         with_error(row["power"], row["power_error"]),
         "" if row["is_line"] else with_error(row["width"], row["width_error"]),
-        f"{chance:.1g}" if chance >= _LEAST_CHANCE else f"<{_LEAST_CHANCE:g}",
+        f"{chance:.1g}" if chance else f"<{LEAST_FALSE_ALARM:g}",
     ]
 
 
@@ -126,18 +126,19 @@ def label(ax: "Axes", columns: Columns, context: Context) -> "Axes":
     """Mark each cycle above the curve, and name those of the most significant that have room."""
     curve, freqs, errors = ax.lines[-1], columns["frequency"], columns["frequency_error"]
     grid, decibels = (np.asarray(x) for x in curve.get_data())
-    after = np.clip(np.searchsorted(grid, freqs), 1, len(grid) - 1)
     low, high = ax.get_ylim()
-    heights = np.maximum(decibels[after - 1], decibels[after]) + (high - low) / 30
+    reach = 2 * (grid[1] - grid[0]) + columns["width"]
+    tops = [decibels[np.abs(grid - f) <= x].max() for f, x in zip(freqs, reach, strict=True)]
+    heights = np.array(tops) + (high - low) / 30
     for line, marker in ((True, "v"), (False, "o")):
         if (kind := columns["is_line"] == line).any():
             style = {"color": "C3", "markersize": 4, "label": "line" if line else "resonance"}
             ax.plot(freqs[kind], heights[kind], marker, **style)
-    ax.set_ylim(low, max(high, heights.max(initial=low) + (high - low) / 5))
+    ax.set_ylim(low, max(high, heights.max(initial=low) + (high - low) / 4))
     scale = np.log if ax.get_xscale() == "log" else np.asarray
     places, named = scale(freqs) / np.ptp(scale(grid)), []
     for i, (freq, error) in enumerate(zip(freqs, errors, strict=True)):
-        if len(named) < _MAX_LABELS and all(abs(places[i] - places[j]) > 0.025 for j in named):
+        if len(named) < _MAX_LABELS and all(abs(places[i] - places[j]) > 0.02 for j in named):
             period = summary.period(freq, max(error, abs(freq) / 1000), context.seconds)
             style = {"textcoords": "offset points", "rotation": 90, "ha": "center", "size": "small"}
             ax.annotate(period, (freq, heights[i]), (0, 6), **style)

@@ -14,11 +14,12 @@ from jaxspec.inference.cycles.sinusoids import LEAST_CYCLES
 from jaxspec.inference.cycles.whitening import Segments, Whitener
 from jaxspec.model.fit import Fit
 
+LEAST_FALSE_ALARM = 1e-9  # the tests cannot rank smaller ones, so those are 0 and go by power
 _LINES_SHARE = 0.75  # of the false alarms; the resonances have the rest
 _DITHER = 1e-7  # white noise of this relative size gives a noise-free record a continuum
 _CLUSTER = 8.0  # bins; lines that are closer may be the tops of one resonance
 _OSCILLATOR_PRICE = 4.0  # in log-likelihood, for having one at all
-_WIDTHS = 5.0  # a resonance is fitted over this many of its widths on each side
+_WIDTHS = 8.0  # a resonance is fitted over this many of its widths on each side
 _WANDER = 0.03  # bins; real cycles are not so steady that their harmonics agree to less
 
 
@@ -132,16 +133,17 @@ def _line_rows(found: Lines) -> np.ndarray:
     )
 
 
-def _with_unresolved(search: Search, found: Lines, rows: np.ndarray) -> Lines:
-    """The lines, and with them these resonances, which are too narrow to be anything else."""
-    freqs = np.append(found.fitted.freqs, rows[:, 0])
-    chances = np.append(found.false_alarm, _LINES_SHARE * rows[:, -1])
-    found = lines.tested(search, found.whitener, freqs)
-    nearest = np.abs(found.fitted.freqs[:, None] - freqs).argmin(1)
-    return found._replace(false_alarm=chances[nearest])
+def _as_lines(search: Search, likely: Lines, rows: np.ndarray) -> np.ndarray:
+    """New rows for these resonances, which are too narrow to be anything but lines."""
+    apart = np.abs(likely.fitted.freqs[:, None] - rows[:, 0]).min(1) * search.y.shape[1] > 1
+    found = lines.tested(search, likely.whitener, np.append(rows[:, 0], likely.fitted.freqs[apart]))
+    distance = np.abs(found.fitted.freqs[:, None] - rows[:, 0]) * search.y.shape[1]
+    line, row = np.nonzero((distance < 1) & (distance == distance.min(0, initial=np.inf)))
+    return _line_rows(found.only(line)._replace(false_alarm=_LINES_SHARE * rows[row, -1]))
 
 
-def _rows(search: Search, found: Lines, false_alarm: float) -> np.ndarray:
+def _rows(search: Search, likely: Lines, false_alarm: float) -> np.ndarray:
+    found = likely.only(likely.false_alarm <= search.false_alarm)
     whitener, length = found.whitener, search.y.shape[1]
     rest = periodogram.coefficients(found.residual(search.y), whitener, length)
     bands, kept = [], np.ones(len(found.false_alarm), bool)
@@ -157,9 +159,8 @@ def _rows(search: Search, found: Lines, false_alarm: float) -> np.ndarray:
     bands = resonances.distinct(bands)
     rows = np.reshape([_measured(x, bands, left, whitener) for x in bands], (-1, 7))
     unresolved = rows[:, 2] * length < 1.01 * oscillator.LEAST_WIDTH
-    if unresolved.any():
-        found = _with_unresolved(search, found, rows[unresolved])
-    return np.vstack([_line_rows(found), rows[~unresolved]])
+    narrow = [_as_lines(search, likely, rows[unresolved])] if unresolved.any() else []
+    return np.vstack([_line_rows(found), *narrow, rows[~unresolved]])
 
 
 def _normalized(samples: Segments) -> tuple[Segments, np.ndarray, float]:
@@ -168,6 +169,10 @@ def _normalized(samples: Segments) -> tuple[Segments, np.ndarray, float]:
     seen = np.isfinite(samples)
     y = np.where(seen, samples - np.mean(samples, 1, where=seen, keepdims=True), 0)
     size = float(np.abs(y).max())
+    if not 1e-140 < size < 1e140:
+        raise ValueError(
+            f"float64 cannot hold the powers of a record of size {size:.0e}; rescale it"
+        )
     noise = np.random.default_rng(0).standard_normal(y.shape)
     return seen * (y / size + _DITHER * noise), seen, size
 
@@ -181,7 +186,8 @@ def detect(samples: Segments, model: Fit, false_alarm: float, fmax: float) -> De
     found = lines.find(search, model)
     rows = _rows(search, found, false_alarm)
     rows = rows[(np.abs(rows[:, 0]) <= fmax) & (np.abs(rows[:, 0]) >= slowest)]
-    rows = rows[np.lexsort((rows[:, 5] / rows[:, 4], rows[:, 6]))]
+    rows[rows[:, 6] < LEAST_FALSE_ALARM, 6] = 0
+    rows = rows[np.lexsort((-rows[:, 4], rows[:, 6]))]
     rows[:, 4:6] *= size**2
     fundamental = harmonics.fundamentals(
         rows[:, 0], rows[:, 1] + rows[:, 2] / 10 + _WANDER / length

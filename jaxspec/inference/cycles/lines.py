@@ -2,7 +2,7 @@
 
 The statistic is the generalized least-squares periodogram (J.-B. Delisle, N. Hara and
 D. Ségransan, A&A 635, 2020). Lines hide each other, and the continuum swallows any that is left in.
-So all that may be lines are taken out together, and those that then fail their test are put back.
+So all that may be lines are taken out together, and those that then look like noise are put back.
 """
 
 import math
@@ -28,6 +28,9 @@ _WHITENING_ORDER = 32
 _OVERSAMPLING = 2
 _PROPOSING_ROUNDS, _ROUNDS = 3, 5
 _LEAKAGE_MARGIN = 4.0
+_LIKELY = (
+    0.5  # a line with a lower false-alarm probability stays out of the continuum, listed or not
+)
 
 
 class Search(NamedTuple):
@@ -109,6 +112,8 @@ def _candidates(white: Segments, whitener: Whitener, tried: Freqs) -> Freqs:
     leaked = (heights[:, None] < heights) & (
         heights[:, None] * distance**2 < _LEAKAGE_MARGIN * heights
     )
+    # A wave that starts at the Nyquist frequency could not leave it.
+    freqs = np.clip(freqs, 1 / size - 0.5, 0.5 - 1 / size)
     return freqs[~leaked.any(1) & np.all(np.abs(freqs[:, None] - tried) * length > 0.5, 1)]
 
 
@@ -141,18 +146,19 @@ def tested(search: Search, whitener: Whitener, freqs: Freqs) -> Lines:
 
 
 def find(search: Search, first: Fit) -> Lines:
-    """The significant lines. `first` is a model of the whole record."""
+    """The likely lines, of which only some may be significant. `first` is a model of the whole record."""
     whitener, tried = _whitener(first, search.y, search.seen), np.empty(0)
     found = Lines(sinusoids.fit(search.y, whitener, tried), tried, whitener, first)
     for turn in range(_ROUNDS):
-        kept, new = found.fitted.freqs[found.false_alarm <= search.false_alarm], np.empty(0)
-        if turn == 0 or (len(kept) and turn < _PROPOSING_ROUNDS):
+        kept = found.fitted.freqs[found.false_alarm <= max(search.false_alarm, _LIKELY)]
+        any_found, new = np.any(found.false_alarm <= search.false_alarm), np.empty(0)
+        if turn == 0 or (any_found and turn < _PROPOSING_ROUNDS):
             white = found.residual(search.y)
             new = _candidates(white, found.whitener, found.fitted.freqs)[: MAX_LINES - len(kept)]
         if turn and not len(new) and len(kept) == len(found.false_alarm):
             break
         found = tested(search, found.whitener, np.append(kept, new))
-    return found.only(found.false_alarm <= search.false_alarm)
+    return found
 
 
 def least_amplitudes(search: Search, found: Lines, freqs: Freqs) -> Float[np.ndarray, " k"]:
