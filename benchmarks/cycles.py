@@ -110,21 +110,26 @@ def detection(options):
 
 
 def nearest(y, freq, names):
-    """Whether the cycle nearest to a frequency is a line; and its values and their errors."""
-    found = jaxspec.cycles(y, missing="gaps").columns
+    """Whether the nearest cycle is a line, and the only cycle; and its values and their errors."""
+    found = jaxspec.cycles(y).columns
     if not len(found["frequency"]):
-        return np.full(1 + 2 * len(names), np.nan)
+        return np.full(2 + 2 * len(names), np.nan)
+    found["alone"] = np.full(len(found["frequency"]), len(found["frequency"]) == 1)
     row = np.abs(found["frequency"] - freq).argmin()
-    return [found[x][row] for x in ("is_line", *names, *(f"{name}_error" for name in names))]
+    return [found[x][row] for x in ("is_line", "alone", *names, *(f"{x}_error" for x in names))]
 
 
 def coverage(rows, truths, is_line):
-    """The share of the right kind; the errors of those; and how often their intervals cover."""
+    """The share with one row, of the right kind; and the errors and the coverage of that kind."""
     right = np.array(rows)[:, 0] == is_line
-    values, errors = np.split(np.array(rows)[right, 1:], 2, 1)
+    values, errors = np.split(np.array(rows)[right, 2:], 2, 1)
     misses = values - np.array(truths)[right]
     covered = np.mean(np.abs(misses) < NINETY * errors, 0)
-    return f"{right.mean():.0%}", misses, [f"{x:.0%}" for x in covered]
+    return (
+        f"{np.mean(right & (np.array(rows)[:, 1] == 1)):.0%}",
+        misses,
+        [f"{x:.0%}" for x in covered],
+    )
 
 
 def line_errors(kind, samples, strength, runs, seed):
@@ -173,7 +178,7 @@ def errors(options):
     ]
     rows = (line_errors(*case, runs, options.seed) for case in cases)
     table(
-        ["noise", "N", "strength", "listed as a line", "over Cramér–Rao", "frequency", "power"],
+        ["noise", "N", "strength", "just one line", "over Cramér–Rao", "frequency", "power"],
         rows,
     )
     cases = [
@@ -184,9 +189,7 @@ def errors(options):
         ("white", 20_000, 100),
     ]
     rows = (resonance_errors(*case, runs, options.seed) for case in cases)
-    table(
-        ["noise", "N", "width, bins", "listed as a resonance", "frequency", "power", "width"], rows
-    )
+    table(["noise", "N", "width, bins", "just one resonance", "frequency", "power", "width"], rows)
 
 
 def five_lines(samples):

@@ -36,7 +36,7 @@ def warped(freqs: np.ndarray) -> np.ndarray:
     return np.log(np.abs(np.sin(np.pi * freqs)))
 
 
-def _power_law(
+def power_law(
     ratios: Float[np.ndarray, "... k n"], axis: Float[np.ndarray, "k n"]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Gamma regression on a line: its log at zero, its misfit, and the leverage at zero."""
@@ -68,7 +68,7 @@ def roughly(freqs: Freqs, rest: Periodogram) -> Float[np.ndarray, " k"]:
     """The density beneath these lines by the power law alone, for when there is no model yet."""
     bins, sides = _neighbours(freqs, freqs, rest.length), (freqs < 0).astype(int)[:, None]
     axis = warped(bins / rest.length) - warped(freqs)[:, None]
-    return np.exp(_power_law(rest.power[sides, bins], axis)[0])
+    return np.exp(power_law(rest.power[sides, bins], axis)[0])
 
 
 def beneath(freqs: Freqs, rest: Periodogram, model: Fit, holes: Freqs) -> Continuum:
@@ -78,7 +78,7 @@ def beneath(freqs: Freqs, rest: Periodogram, model: Fit, holes: Freqs) -> Contin
     curve = np.abs(periodogram.transform(b, length)[sides, bins]) ** -2
     shapes = np.stack([np.ones_like(curve), curve])
     axis = warped(bins / length) - warped(freqs)[:, None]
-    level, misfit, leverage = _power_law(rest.power[sides, bins] / shapes, axis)
+    level, misfit, leverage = power_law(rest.power[sides, bins] / shapes, axis)
     level[1] -= 2 * np.log(np.abs(analyse(b, freqs)))
     misfit += np.log(shapes).sum(-1)
 

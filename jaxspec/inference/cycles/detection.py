@@ -5,7 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxspec.inference.cycles import harmonics, lines, oscillator, periodogram, resonances, waves
+from jaxspec.inference.cycles import (
+    continuum,
+    harmonics,
+    lines,
+    oscillator,
+    periodogram,
+    resonances,
+    waves,
+)
 from jaxspec.inference.cycles.continuum import NEIGHBOURS
 from jaxspec.inference.cycles.lines import Lines, Search
 from jaxspec.inference.cycles.periodogram import Periodogram
@@ -18,7 +26,7 @@ LEAST_FALSE_ALARM = 1e-9  # the tests cannot rank smaller ones, so those are 0 a
 _LINES_SHARE = 0.75  # of the false alarms; the resonances have the rest
 _DITHER = 1e-7  # white noise of this relative size gives a noise-free record a continuum
 _CLUSTER = 8.0  # bins; lines that are closer may be the tops of one resonance
-_OSCILLATOR_PRICE = 4.0  # in log-likelihood, for having one at all
+_PRICE = 4.0  # the prior log odds against an oscillator, and against each line on top of one
 _WIDTHS = 8.0  # a resonance is fitted over this many of its widths on each side
 _WANDER = 0.03  # bins; real cycles are not so steady that their harmonics agree to less
 
@@ -55,8 +63,8 @@ def _clusters(places: np.ndarray) -> list[np.ndarray]:
 def _as_resonance(found: Lines, members: np.ndarray, rest: np.ndarray) -> Band | None:
     """The resonance that explains a cluster of lines better than they do, if there is one.
 
-    An oscillator is fitted with the lines put back, and again without them. Each line pays the
-    Occam factor of its amplitudes and its frequency.
+    The rivals are an oscillator alone, the lines alone, and the lines on top of an oscillator. Each
+    line pays the Occam factor of its amplitudes and its frequency.
     """
     whitener, fitted, (segments, sides, _) = found.whitener, found.fitted.only(members), rest.shape
     length, side = whitener.length, periodogram.side_of(fitted.freqs[0])
@@ -66,21 +74,14 @@ def _as_resonance(found: Lines, members: np.ndarray, rest: np.ndarray) -> Band |
     leakage = waves.inner_products(freqs, fitted.freqs, 0, length)[0] / np.sqrt(length)
     leakage *= fitted.observed * whitener.response(fitted.freqs) / whitener.response(freqs)[:, None]
     centre = min(np.average(places, weights=fitted.power()), bins[-1])
-    whole, apart = (
-        oscillator.fit(
-            bins,
-            np.mean(np.abs(x) ** 2, 0),
-            centre,
-            2.0,
-            length=length,
-            real=sides == 1,
-            worth=segments,
-        )
-        for x in (without + fitted.amplitudes[:, 0] @ leakage.T, without)
-    )
+    both = without + fitted.amplitudes[:, 0] @ leakage.T, without
+    powers, options = np.mean(np.abs(both) ** 2, 1), {"length": length, "real": sides == 1}
+    whole, apart = (oscillator.fit(bins, x, centre, 2.0, **options, worth=segments) for x in powers)
+    plain = segments * continuum.power_law(powers[1:], continuum.warped(freqs)[None])[1][0]
     z = fitted.statistic
     price = np.sum(segments * (np.log1p(z / segments) + 1) + np.log(z) / 2 + 1)
-    if whole.misfit + _OSCILLATOR_PRICE > apart.misfit + price:
+    as_lines = price + min(plain, apart.misfit + _PRICE * (1 + len(z)))
+    if as_lines < whole.misfit + _PRICE:
         return None
     centre, width, _ = whole.values
     return Band(side, centre, max(width, 2), found.false_alarm[members].min() / _LINES_SHARE)

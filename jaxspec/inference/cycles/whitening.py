@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Inexact
-from scipy import signal, sparse
+from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from jaxspec.inference.cycles import waves
@@ -35,6 +35,10 @@ def _filters(reflection: np.ndarray, length: int) -> Inexact[np.ndarray, "n+1 n+
         a = (a - k * a[::-1].conj())[:-1] / np.sqrt(1 - abs(k) ** 2)
     filters[0, 0] = a[0]
     return filters
+
+
+def _filtered(y: Segments, b: np.ndarray) -> Segments:
+    return np.stack([np.convolve(segment, b)[: len(segment)] for segment in y])
 
 
 class _Gaps:
@@ -95,7 +99,7 @@ class Whitener:
         y = np.where(self.seen, y, 0)
         for i, gaps in self._gaps.items():
             gaps.fill(y[i])
-        white = signal.lfilter(self.b, [1, 0], y)
+        white = _filtered(y, self.b)
         white[:, : self.order] = y[:, : self.order] @ self._head.T
         return white
 
@@ -104,7 +108,7 @@ class Whitener:
         white = self.whiten(y)
         head = white[:, : self.order] @ self._head.conj()
         white[:, : self.order] = 0
-        back = signal.lfilter(self.b.conj(), [1, 0], white[:, ::-1])[:, ::-1]
+        back = _filtered(white[:, ::-1], self.b.conj())[:, ::-1]
         back[:, : self.order] += head
         return back
 
