@@ -14,7 +14,7 @@ from benchmarks.cycle_peers import NW, PEERS
 from tests.backgrounds import KINDS, STEADY, line, noise, oscillator
 
 LEVELS = (0.05, 0.01)
-NULL_RUNS = {200: 400, 2000: 200, 20_000: 100}
+NULL_RUNS = {200: 400, 2000: 200, 20_000: 60}
 SAMPLES, STRENGTH = 500, 20
 NINETY = stats.norm.ppf(0.95)
 

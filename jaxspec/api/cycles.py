@@ -112,13 +112,13 @@ def tested(
     records, fs = request.records, request.fs
     with jax.enable_x64(True):
         samples = layout.without_flagged(records, model.outliers)
-        table, least, is_cut_short = detection.detect(samples, model, false_alarm, highest)
+        columns, least, is_cut_short = detection.detect(samples, model, false_alarm, highest)
     if is_cut_short:
         warn(f"at most {lines.MAX_LINES} lines are fitted, so the faintest may be missing")
     rates = ("frequency", "frequency_error", "width", "width_error", "fundamental")
-    table = table._replace(**{name: getattr(table, name) * fs for name in rates})
+    columns |= {name: columns[name] * fs for name in rates}
     least = {freq * fs: amplitude for freq, amplitude in least.items()}
-    return Cycles(*table, report.Context(model, fs, false_alarm, least))
+    return Cycles(**columns, _context=report.Context(model, fs, false_alarm, least))
 
 
 def cycles(

@@ -62,8 +62,11 @@ def _cells(row: dict[str, float], seconds: bool) -> list[str]:
 
 def _unlisted(columns: Columns, members: np.ndarray, seconds: bool) -> list[str]:
     """The row of a fundamental that only its harmonics show."""
-    base = columns["fundamental"][members[0]]
-    error = abs(base) / np.linalg.norm((columns["frequency"] / columns["frequency_error"])[members])
+    base, precisions = (
+        float(columns["fundamental"][members[0]]),
+        columns["frequency"] / columns["frequency_error"],
+    )
+    error = abs(base) / math.hypot(*precisions[members])
     time, unit = summary.in_natural_unit(1 / abs(base), seconds)
     period = with_error(time, time * error / abs(base)) + unit
     return [with_error(base, error), period, "fundamental", "not seen", "", ""]
@@ -79,7 +82,7 @@ def _table(columns: Columns, context: Context, most: int) -> list[list[str]]:
             rows.append(_unlisted(columns, members, seconds))
         shown = members[(members < most) | (freqs[members] == base)]
         for i in shown[np.argsort(np.abs(freqs[shown]))]:
-            rows.append(_cells({name: x[i] for name, x in columns.items()}, seconds))
+            rows.append(_cells({name: float(x[i]) for name, x in columns.items()}, seconds))
     return rows
 
 

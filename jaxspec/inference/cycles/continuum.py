@@ -28,7 +28,7 @@ _LEAST_COUNT = 3.0
 
 class Continuum(NamedTuple):
     density: Float[np.ndarray, " k"]  # in the units of the periodogram
-    count: Float[np.ndarray, " k"]  # the number of ordinates whose mean would be as precise
+    ordinates: Float[np.ndarray, " k"]  # the number whose mean would be as precise
 
 
 def warped(freqs: np.ndarray) -> np.ndarray:

@@ -28,9 +28,7 @@ _WHITENING_ORDER = 32
 _OVERSAMPLING = 2
 _PROPOSING_ROUNDS, _ROUNDS = 3, 5
 _LEAKAGE_MARGIN = 4.0
-_LIKELY = (
-    0.5  # a line with a lower false-alarm probability stays out of the continuum, listed or not
-)
+_LIKELY = 0.5  # a line of a lower false-alarm probability stays out of the continuum
 
 
 class Search(NamedTuple):
@@ -106,12 +104,8 @@ def _candidates(white: Segments, whitener: Whitener, tried: Freqs) -> Freqs:
     best = np.argsort(-ratio[sides, bins], kind="stable")[: 8 * MAX_LINES]
     freqs, heights = ((1 - 2 * sides) * bins / size)[best], power[sides, bins][best]
     # A sidelobe is no line. What lies under one is found once its line is out.
-    distance = np.pi * length * np.abs(freqs[:, None] - freqs) + np.diag(
-        np.full(len(freqs), np.inf)
-    )
-    leaked = (heights[:, None] < heights) & (
-        heights[:, None] * distance**2 < _LEAKAGE_MARGIN * heights
-    )
+    squares = (np.pi * length * (freqs[:, None] - freqs)) ** 2
+    leaked = heights[:, None] * np.maximum(squares / _LEAKAGE_MARGIN, 1) < heights
     # A wave that starts at the Nyquist frequency could not leave it.
     freqs = np.clip(freqs, 1 / size - 0.5, 0.5 - 1 / size)
     return freqs[~leaked.any(1) & np.all(np.abs(freqs[:, None] - tried) * length > 0.5, 1)]
@@ -146,7 +140,7 @@ def tested(search: Search, whitener: Whitener, freqs: Freqs) -> Lines:
 
 
 def find(search: Search, first: Fit) -> Lines:
-    """The likely lines, of which only some may be significant. `first` is a model of the whole record."""
+    """The likely lines, significant or not. `first` is a model of the whole record."""
     whitener, tried = _whitener(first, search.y, search.seen), np.empty(0)
     found = Lines(sinusoids.fit(search.y, whitener, tried), tried, whitener, first)
     for turn in range(_ROUNDS):

@@ -97,4 +97,4 @@ def fit(
     # The width and the power are about log-normal, and the centre's variance grows with the width.
     variances = np.linalg.inv(information).diagonal()[:3]
     errors = np.sqrt(variances * np.exp(np.minimum(variances[[1, 1, 2]], 1))) * [width, *found[1:]]
-    return Oscillator(found, errors, last - x @ x / (2 * _VAGUE**2))
+    return Oscillator(found, errors, last - float(x @ x) / (2 * _VAGUE**2))

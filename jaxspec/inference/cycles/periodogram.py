@@ -24,8 +24,8 @@ def transform(
     return np.asarray(fft.fft(x, size))[..., np.stack([bins, -bins])]
 
 
-def side_of(freq: float) -> int:
-    return int(freq < 0)
+def bins_between(low: float, high: float, length: int) -> np.ndarray:
+    return np.arange(max(1, np.ceil(low)), min(length // 2, high) + 0.5, dtype=int)
 
 
 class Periodogram(NamedTuple):

@@ -140,5 +140,5 @@ class Whitener:
         grams = np.repeat(whole[None], len(self.seen) if self._gaps else 1, 0)
         for i, gaps in self._gaps.items():
             grams[i] -= gaps.lost(freqs, self.length)
-        share = grams.diagonal(0, 1, 2).real.mean(0) / whole.diagonal().real
+        share = np.real(grams.diagonal(0, 1, 2).mean(0) / whole.diagonal())
         return grams, share[: len(freqs)]
