@@ -11,6 +11,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import jaxspec
+from jaxspec.api.cycles import Cycles
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -29,7 +30,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     pyplot.close("all")
     models = [x for x in names.values() if isinstance(x, jaxspec.ARModel | jaxspec.ChannelFit)]
     results = [x for x in names.values() if isinstance(x, jaxspec.study.Results)]
-    assert models or results
+    assert models or results or len(names["found"])
     assert all(model.ok.all() for model in models)
     assert not any(scores.failed.any() for found in results for scores in found.values())
 
@@ -94,6 +95,7 @@ def test_every_public_name_is_in_the_manual():
         "conventions.md": options(jaxspec.psd, jaxspec.spectrogram) - {"bins", "level"},
         "channels.md": members(jaxspec.ChannelFit)
         | options(jaxspec.fit_channels, jaxspec.ChannelFit.plot),
+        "cycles.md": members(Cycles) | options(jaxspec.cycles),
         "statuses.md": members(jaxspec.Status) | {"Status"},
         "studies.md": with_options(study).union(
             {"study"},

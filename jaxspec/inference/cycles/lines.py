@@ -28,7 +28,9 @@ _WHITENING_ORDER = 32
 _OVERSAMPLING = 2
 _PROPOSING_ROUNDS, _ROUNDS = 3, 5
 _LEAKAGE_MARGIN = 4.0
-_LIKELY = 0.5  # a line of a lower false-alarm probability stays out of the continuum
+# A line of a lower false-alarm probability stays out of the continuum, even if it is not listed.
+# With less, a comb of lines unravels; with more, the tops of noise lower a short continuum.
+_LIKELY = 0.15
 
 
 class Search(NamedTuple):
