@@ -66,6 +66,7 @@ def test_auto_reports_a_choice_that_suits_each_process():
         assert largest_root(model.b) < 1
 
 
+@pytest.mark.slow
 def test_auto_beats_burg_on_the_example():
     y, truth = example((64, 500)), true_spectrum(np.sqrt(2) * pair(0.85, 0.52), pair(0.98, 0.482))
     peer = jaxspec.baselines.max_entropy(y, criterion="cic", lags="burg")

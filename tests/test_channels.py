@@ -125,6 +125,7 @@ def test_units_and_the_order_of_the_channels_change_nothing():
     assert_allclose(scaled / np.outer(units[turn], units[turn]), plain[:, turn][:, :, turn])
 
 
+@pytest.mark.slow
 def test_it_is_within_a_tenth_of_var_at_the_true_order_and_its_band_covers():
     model, truth = as_batch(), systems.squared(systems.spectrum(CHAIN, NOISE, F))
     peers = [VAR(y.T).fit(2) for y in Y]

@@ -30,6 +30,7 @@ def speaks(model):
     return np.any([x > 0 for x in model._findings if x.shape == model.shape], 0)
 
 
+@pytest.mark.slow
 def test_a_loud_stretch_makes_no_peaks_and_is_named():
     y = uneven.uneven("blocks", [1], RED, LONG)
     model, truth = jaxspec.fit(y), true_spectrum([1], RED)

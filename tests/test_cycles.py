@@ -11,7 +11,7 @@ from statsmodels.datasets import sunspots
 
 import jaxspec
 from jaxspec.inference.cycles import harmonics, lines, sinusoids
-from jaxspec.inference.cycles.whitening import Whitener
+from jaxspec.inference.cycles.even import Even
 from jaxspec.report.cycles import with_error
 from tests import backgrounds
 from tests.backgrounds import STEADY, line, noise, oscillator
@@ -46,17 +46,15 @@ def test_the_fit_across_gaps_is_dense_generalized_least_squares(kind):
     size, freqs, time = 90, np.array([0.11, 0.13, 0.4]), np.arange(90)
     seen = np.random.default_rng(0).random((2, size)) > [[0.3], [0]]
     seen[0, [0, 2, -1]] = False
-    k, y = np.array([-0.8, 0.4 + 0.3j, -0.2j]), complex_noise((2, size))
-    whitener, y = (
-        Whitener(k if kind is complex else k.real, 2.0, seen),
-        y if kind is complex else y.real,
-    )
+    y, b = complex_noise((2, size)), np.array([1, -0.8, 0.4 + 0.3j, -0.2j])
+    y, b = (y, b) if kind is complex else (y.real, b.real)
+    whitener = Even(jaxspec.ARModel.from_coefficients(b), y, seen)
     spectrum = np.abs(np.fft.fft(whitener.b, 2**14)) ** -2
     covariance = linalg.toeplitz(np.fft.ifft(spectrum)[:size])
     found = sinusoids.fit(y, whitener, freqs)
     nodes = np.r_[found.freqs, -found.freqs] if kind is float else found.freqs
     design = np.c_[np.exp(2j * np.pi * np.outer(time, nodes)), time**0, time]
-    for row, kept, left in zip(y, seen, found.removed_from(y), strict=True):
+    for row, kept, left in zip(y, seen, found.removed_from(y, whitener), strict=True):
         root = np.linalg.cholesky(covariance[kept][:, kept])
         best = np.linalg.lstsq(*(np.linalg.solve(root, x[kept]) for x in (design, row)))[0]
         assert_allclose(left, row - design @ best, atol=1e-7)
@@ -64,10 +62,11 @@ def test_the_fit_across_gaps_is_dense_generalized_least_squares(kind):
 
 def test_in_white_noise_the_statistic_and_its_false_alarm_are_astropys():
     y, seen = WHITE + wave(0.2, 0.3), np.ones((1, N), bool)
-    found = sinusoids.fit(y[None], Whitener(np.zeros(1), 1.0, seen), np.array([0.2]))
+    whitener = Even(jaxspec.ARModel.from_coefficients([1.0, 0.0]), 1.0 * seen, seen)
+    found = sinusoids.fit(y[None], whitener, np.array([0.2]))
     peer = LombScargle(T, y, dy=1.0, normalization="psd")
     assert_allclose(found.statistic, peer.power(found.freqs), rtol=0.01)
-    looks = lines.Search(y[None], seen, 0.5, 0.01).looks()
+    looks = lines.Search(y[None], 0.5, 0.01).looks(whitener)
     theirs = peer.false_alarm_probability([8, 12, 20], maximum_frequency=0.5)
     assert_allclose(lines.false_alarm(np.array([8, 12, 20]), 1e6, 1, looks), theirs, rtol=0.02)
 
@@ -162,6 +161,14 @@ def test_a_struck_structure_has_its_modes_and_no_others():
     )
     found = jaxspec.cycles(sum(ringing) + 0.003 * rng.standard_normal(len(blows)))
     assert_allclose(np.sort(found.frequency), modes, atol=5e-4)
+
+
+@pytest.mark.parametrize("start", [0, 100])
+def test_a_ring_down_has_its_variance_wherever_it_starts(start):
+    ringing = (start <= T) * np.exp((start - T) / 40) * wave(0.11)
+    found = jaxspec.cycles(ringing + 0.02 * WHITE)
+    assert found.is_line.tolist() == [False]
+    assert_allclose(found.power, ringing.var(), rtol=0.25)
 
 
 def test_an_empty_list_says_what_would_have_been_found():

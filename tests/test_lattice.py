@@ -178,6 +178,7 @@ def test_a_range_of_120_db():
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.slow
 def test_hard_records_are_ok_and_right(dtype):
     y = np.concatenate([hard_records(kind, 40, 500, dtype=dtype) for kind in KINDS])
     model = jaxspec.fit(y)

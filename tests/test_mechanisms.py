@@ -82,6 +82,7 @@ GAINS = {
 
 
 @pytest.mark.parametrize("name", GAINS)
+@pytest.mark.slow
 def test_it_lowers_the_distance(name):
     process, factor = GAINS[name]
     with switched_off(name):

@@ -13,7 +13,7 @@ from scipy import linalg, signal, stats
 
 import jaxspec
 from jaxspec import blocks, kernels, study
-from tests.support import X, arma, complex_noise, slope, true_spectrum
+from tests.support import X, arma, complex_noise, slope, slow, true_spectrum
 from tests.test_release import RELEASES
 
 F, FS, KEY = np.linspace(0.01, 0.49, 25), 8.0, jax.random.key(0)
@@ -116,7 +116,7 @@ def check_output(model, path):
     assert set(loaded.hyperparameters) == set(model.hyperparameters)
 
 
-@pytest.mark.parametrize("samples", [100, 500, 20_000])
+@pytest.mark.parametrize("samples", [100, 500, slow(20_000)])
 def test_every_member_of_a_default_fit(samples, tmp_path):
     y = 3 + arma([1], RINGING, samples)
     model = Watched(jaxspec.fit(y))

@@ -145,6 +145,7 @@ def test_no_warning_for_pulses_that_the_model_predicts_or_for_heavy_tails():
     assert np.isfinite(jaxspec.psd([(T % 100 == 7) + 0.02 * NOISE, tails])[1]).all()
 
 
+@pytest.mark.slow
 def test_outliers_of_many_kinds_are_found_and_clean_records_are_left():
     y, rng = (
         np.concatenate([arma([1], AR4, (4, 1000)), example((ROWS - 4, 1000))]),

@@ -88,6 +88,7 @@ def test_one_hyperparameter_is_held_and_the_other_tuned(held):
     assert_allclose(model.objective, value, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_collapse_is_a_status_and_the_exact_evidence_has_none():
     short = study_records(32, samples=56)
     model = jaxspec.fit(short, order=50, kernel="di", **PAPER)

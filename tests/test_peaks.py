@@ -29,6 +29,7 @@ def test_an_annual_cycle_under_red_noise():
     assert misses(jaxspec.fit(y), [1.0], 12) < 0.02
 
 
+@pytest.mark.slow
 def test_a_line_on_the_flank_of_a_hump_is_one_peak_with_its_power():
     model, f = jaxspec.fit(LINE), np.linspace(0.098, 0.102, 101)
     found = model.peaks().frequency

@@ -87,6 +87,7 @@ def test_sunspots():
     assert 10 < 1 / model.peaks().frequency[0] < 11.5
 
 
+@pytest.mark.slow
 def test_mauna_loa_carbon_dioxide():
     weekly = datasets.co2.load_pandas().data.co2
     model = jaxspec.fit(weekly, missing="gaps", detrend="linear")
@@ -107,6 +108,7 @@ def test_marples_complex_lines():
         assert np.abs(found - line).min() < 0.005
 
 
+@pytest.mark.slow
 def test_close_tidal_lines():
     freqs = np.array([0.9295, 1.0027, 1.8960, 1.9323, 2.0, 3.8645, 3.9323])
     heights = np.array([0.09, 0.07, 0.07, 0.38, 0.25, 0.06, 0.03])

@@ -273,6 +273,7 @@ def random_table(rng):
     return text.encode(pick("utf-8", "utf-8-sig", "utf-16")), values
 
 
+@pytest.mark.slow
 def test_random_tables_come_back(read):
     rng = np.random.default_rng(0)
     for content, values in (random_table(rng) for _ in range(300)):

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jaxspec.api.cycles import cycles
-from jaxspec.api.single import fit
 from jaxspec.cli import figures
 from jaxspec.io.writing import check_writable, replacing
 
@@ -26,7 +25,8 @@ def run(args: argparse.Namespace) -> None:
     table = resources.files("jaxspec").joinpath("data/sunspots.csv").read_text("utf-8")
     years, counts = np.loadtxt(table.splitlines(), delimiter=",", skiprows=3, unpack=True)
     with jax.enable_x64(True):
-        model, found = fit(counts), cycles(counts)
+        found = cycles(counts)
+        model = found._context.model
         print(f"Yearly sunspots, {years[0]:.0f} to {years[-1]:.0f}")
         print(f"main period  {found.period[0]:.1f} years")
         print(f"kernel       {model.kernel}, order {model.order_used}")

@@ -45,14 +45,18 @@ def with_error(value: float, error: float) -> str:
     return ("({} ± {})e" + f"{shift:+03d}" if shift else "{} ± {}").format(*pair)
 
 
+def _place(frequency: float, error: float, seconds: bool) -> list[str]:
+    """A frequency and its period."""
+    time, unit = summary.in_natural_unit(1 / abs(frequency), seconds)
+    return [with_error(frequency, error), with_error(time, time * error / abs(frequency)) + unit]
+
+
 def _cells(row: dict[str, float], seconds: bool) -> list[str]:
     frequency, error, chance = row["frequency"], row["frequency_error"], row["false_alarm"]
-    time, unit = summary.in_natural_unit(row["period"], seconds)
     number = round(frequency / row["fundamental"])
     kind = "line" if row["is_line"] else "resonance"
     return [
-        with_error(frequency, error),
-        with_error(time, time * error / abs(frequency)) + unit,
+        *_place(frequency, error, seconds),
         f"  harmonic {number}" if number > 1 else kind,
         with_error(row["power"], row["power_error"]),
         "" if row["is_line"] else with_error(row["width"], row["width_error"]),
@@ -62,14 +66,9 @@ def _cells(row: dict[str, float], seconds: bool) -> list[str]:
 
 def _unlisted(columns: Columns, members: np.ndarray, seconds: bool) -> list[str]:
     """The row of a fundamental that only its harmonics show."""
-    base, precisions = (
-        float(columns["fundamental"][members[0]]),
-        columns["frequency"] / columns["frequency_error"],
-    )
-    error = abs(base) / math.hypot(*precisions[members])
-    time, unit = summary.in_natural_unit(1 / abs(base), seconds)
-    period = with_error(time, time * error / abs(base)) + unit
-    return [with_error(base, error), period, "fundamental", "not seen", "", ""]
+    base = float(columns["fundamental"][members[0]])
+    precision = math.hypot(*(columns["frequency"] / columns["frequency_error"])[members])
+    return [*_place(base, abs(base) / precision, seconds), "fundamental", "not seen", "", ""]
 
 
 def _table(columns: Columns, context: Context, most: int) -> list[list[str]]:

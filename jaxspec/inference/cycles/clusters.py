@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxspec.inference.cycles import continuum, oscillator, periodogram, waves
+from jaxspec.inference.cycles import continuum, oscillator, periodogram
 from jaxspec.inference.cycles.continuum import NEIGHBOURS
 from jaxspec.inference.cycles.lines import Lines
 from jaxspec.inference.cycles.resonances import Band
@@ -15,7 +15,7 @@ _PRICE = 4.0  # the prior log odds against an oscillator, and against each line 
 def _clusters(places: np.ndarray) -> list[np.ndarray]:
     order = np.argsort(places)
     breaks = (np.diff(places[order]) > _CLUSTER) | (np.diff(np.sign(places[order])) != 0)
-    return np.split(order, np.flatnonzero(breaks) + 1) if len(order) else []
+    return np.split(order, np.flatnonzero(breaks) + 1)
 
 
 def _as_resonance(found: Lines, members: np.ndarray, rest: np.ndarray) -> Band | None:
@@ -31,8 +31,7 @@ def _as_resonance(found: Lines, members: np.ndarray, rest: np.ndarray) -> Band |
         places.min() - NEIGHBOURS / 2, places.max() + NEIGHBOURS / 2, length
     )
     freqs, without = (1 - 2 * side) * bins / length, rest[:, side, bins]
-    leakage = waves.inner_products(freqs, fitted.freqs, 0, length)[0] / np.sqrt(length)
-    leakage *= fitted.observed * whitener.response(fitted.freqs) / whitener.response(freqs)[:, None]
+    leakage = fitted.observed * whitener.leakage(freqs, fitted.freqs)
     centre = min(np.average(places, weights=fitted.power()), bins[-1])
     both = without + fitted.amplitudes[:, 0] @ leakage.T, without
     powers, options = np.mean(np.abs(both) ** 2, 1), {"length": length, "real": sides == 1}
@@ -49,8 +48,10 @@ def _as_resonance(found: Lines, members: np.ndarray, rest: np.ndarray) -> Band |
 
 def resolved(found: Lines, y: Segments) -> tuple[Lines, list[Band]]:
     """The lines that are lines, and the resonances that the others make up."""
-    length, kept, bands = y.shape[1], np.ones(len(found.false_alarm), bool), []
-    rest = periodogram.coefficients(found.residual(y), found.whitener, length)
+    length, kept, bands = found.whitener.length, np.ones(len(found.false_alarm), bool), []
+    if not len(kept):
+        return found, bands
+    rest = found.whitener.coefficients(found.residual(y), length)
     for members in _clusters(found.fitted.freqs * length):
         if band := _as_resonance(found, members, rest):
             bands.append(band)

@@ -7,17 +7,15 @@ weights, and their disagreement counts as variance (S. T. Buckland, K. P. Burnha
 N. H. Augustin, "Model selection: an integral part of inference", Biometrics 53, 1997).
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jaxspec.inference.cycles import periodogram
 from jaxspec.inference.cycles.periodogram import Periodogram
-from jaxspec.inference.cycles.waves import Freqs, analyse
-from jaxspec.model.fit import Fit
+from jaxspec.inference.cycles.waves import Freqs
+from jaxspec.inference.cycles.whitening import Whitener
 
 NEIGHBOURS = 48  # the ordinates of a local fit
 _CURVE_PARAMETERS = 2.0  # about what the default's curve spends on so many
@@ -51,8 +49,9 @@ def power_law(
     return line[..., 0, 0], misfit, np.sum(solver[:, 0] ** 2, -1)
 
 
-def _neighbours(freqs: Freqs, holes: Freqs, length: int) -> np.ndarray:
-    """The nearest bins, but for those that a fitted line has emptied."""
+def _neighbours(freqs: Freqs, holes: Freqs, rest: Periodogram) -> tuple[np.ndarray, ...]:
+    """The nearest bins, but for those that a line has emptied; their ordinates; and their axis."""
+    length = rest.length
     bins = np.arange(1, (length + 1) // 2)
     emptied = np.abs(holes) * length + np.array([[-0.75], [0], [0.75]])
     emptied = np.round(emptied)[np.abs(np.round(emptied) - emptied[1]) < 0.75]
@@ -61,30 +60,26 @@ def _neighbours(freqs: Freqs, holes: Freqs, length: int) -> np.ndarray:
     first = np.clip(
         np.searchsorted(free, np.abs(freqs) * length) - count // 2, 0, len(free) - count
     )
-    return free[first[:, None] + np.arange(count)]
+    bins, sides = free[first[:, None] + np.arange(count)], (freqs < 0).astype(int)[:, None]
+    axis = warped(bins / length) - warped(freqs)[:, None]
+    return (1 - 2 * sides) * bins, rest.power[sides, bins], axis
 
 
 def roughly(freqs: Freqs, rest: Periodogram) -> Float[np.ndarray, " k"]:
     """The density beneath these lines by the power law alone, for when there is no model yet."""
-    bins, sides = _neighbours(freqs, freqs, rest.length), (freqs < 0).astype(int)[:, None]
-    axis = warped(bins / rest.length) - warped(freqs)[:, None]
-    return np.exp(power_law(rest.power[sides, bins], axis)[0])
+    return np.exp(power_law(*_neighbours(freqs, freqs, rest)[1:])[0])
 
 
-def beneath(freqs: Freqs, rest: Periodogram, model: Fit, holes: Freqs) -> Continuum:
-    """`rest` and `model` are of the record without its lines, whose frequencies are `holes`."""
-    b, length, sides = np.asarray(model.b), rest.length, (freqs < 0).astype(int)[:, None]
-    bins = _neighbours(freqs, holes, length)
-    curve = np.abs(periodogram.transform(b, length)[sides, bins]) ** -2
-    shapes = np.stack([np.ones_like(curve), curve])
-    axis = warped(bins / length) - warped(freqs)[:, None]
-    level, misfit, leverage = power_law(rest.power[sides, bins] / shapes, axis)
-    level[1] -= 2 * np.log(np.abs(analyse(b, freqs)))
+def beneath(freqs: Freqs, rest: Periodogram, whitener: Whitener, holes: Freqs) -> Continuum:
+    """`rest` and `whitener` are of the record without its lines, whose frequencies are `holes`."""
+    bins, power, axis = _neighbours(freqs, holes, rest)
+    shapes, (curve, own) = np.stack([bins**0, whitener.curve(bins)]), whitener.curve_at(freqs)
+    level, misfit, leverage = power_law(power / shapes, axis)
+    level[1] += np.log(curve)
     misfit += np.log(shapes).sum(-1)
 
     worth = rest.worth(bins.shape[1])
     weight = special.expit(worth * (misfit[1] - misfit[0]) + _CURVE_PARAMETERS)
-    own = model._half_width(math.erf(math.sqrt(0.5)))(freqs) ** 2
     variance = weight * leverage / worth + (1 - weight) * np.maximum(leverage / worth, own)
     variance += weight * (1 - weight) * (level[0] - level[1]) ** 2
     return Continuum(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxspec.inference.cycles import clusters, harmonics, lines, periodogram, resonances, rows
+from jaxspec.inference.cycles.even import Even
 from jaxspec.inference.cycles.lines import Lines, Search
 from jaxspec.inference.cycles.rows import Row
 from jaxspec.inference.cycles.sinusoids import LEAST_CYCLES
@@ -38,17 +39,19 @@ def _normalized(samples: Segments) -> tuple[Segments, np.ndarray, float]:
 
 
 def _significant(search: Search, likely: Lines, false_alarm: float) -> list[Row]:
-    found = likely.only(likely.false_alarm <= search.false_alarm)
-    found = found._replace(false_alarm=found.false_alarm / _LINES_SHARE)
-    found, bands = clusters.resolved(found, search.y)
+    """Each test's probability is divided by its share, which is a weighted Bonferroni bound."""
+    found = likely._replace(false_alarm=likely.false_alarm / _LINES_SHARE)
+    found, bands = clusters.resolved(found.only(found.false_alarm <= false_alarm), search.y)
+    listed, whitener = rows.of_lines(found), found.whitener
 
-    left, share = periodogram.of(found.residual(search.y), found.whitener), 1 - _LINES_SHARE
-    tested = resonances.find(left, search.bandwidth, share * false_alarm)
-    bands += [x._replace(false_alarm=x.false_alarm / share) for x in tested]
-    bands = resonances.distinct(bands)
-    broad = [rows.of_resonance(x, bands, left, found.whitener) for x in bands]
-    steady = [rows.of_line(found, i) for i in range(len(found.false_alarm))]
-    return steady + rows.unresolved_as_lines(broad, search, likely)
+    left = found.fitted.removed_from(search.y, whitener)
+    rest = periodogram.of(whitener.whiten(left), whitener)
+    tested = resonances.find(rest, search.bandwidth, 1 - _LINES_SHARE, false_alarm)
+    if bands := resonances.distinct(bands + tested):
+        extended = whitener.extended(left, 2 * whitener.length)
+        broad = [rows.of_resonance(x, bands, rest, extended, whitener) for x in bands]
+        listed += rows.unresolved_as_lines(broad, search, likely)
+    return listed
 
 
 def _columns(listed: list[Row], size: float, length: int) -> dict[str, np.ndarray]:
@@ -66,12 +69,11 @@ def detect(samples: Segments, model: Fit, false_alarm: float, fmax: float) -> De
     (y, seen, size), length = _normalized(samples), samples.shape[1]
     slowest = LEAST_CYCLES / length
     bandwidth = (fmax - slowest) * (2 if np.iscomplexobj(y) else 1)
-    search = Search(y, seen, bandwidth, _LINES_SHARE * false_alarm)
-    likely, least = lines.find(search, model), {}
+    search = Search(y, bandwidth, _LINES_SHARE * false_alarm)
+    likely, least = lines.find(search, Even(model, y, seen)), {}
     found = _significant(search, likely, false_alarm)
     listed = [x for x in found if slowest <= abs(x.frequency) <= fmax]
     if not listed:
         freqs = np.geomspace(min(5 * slowest, fmax / 4), 0.8 * fmax, 3)
         least = dict(zip(freqs, size * lines.least_amplitudes(search, likely, freqs), strict=True))
-    is_cut_short = len(likely.false_alarm) > 0.9 * lines.MAX_LINES
-    return Detection(_columns(listed, size, length), least, is_cut_short)
+    return Detection(_columns(listed, size, length), least, likely.is_cut_short)

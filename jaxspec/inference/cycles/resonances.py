@@ -52,13 +52,13 @@ def _chances(
     return starts, chances.max(0)
 
 
-def find(rest: Periodogram, bandwidth: float, false_alarm: float) -> list[Band]:
-    """Every significant band. A resonance gives several, which overlap."""
+def find(rest: Periodogram, bandwidth: float, share: float, false_alarm: float) -> list[Band]:
+    """Every band that is significant at this `share` of the level. A resonance gives several."""
     bins, found = (rest.length - 1) // 2, []
     widths = [2**i for i in range(1, bins.bit_length()) if 6 * 2**i < bins]
     for side, power in enumerate(rest.power[:, 1 : bins + 1]):
         for width in widths:
-            tests = len(widths) * max(bandwidth * rest.length / width, 1)
+            tests = len(widths) * max(bandwidth * rest.length / width, 1) / share
             starts, chances = _chances(rest, power, width, false_alarm / tests)
             for i in np.flatnonzero(chances * tests < false_alarm):
                 found.append(Band(side, starts[i] + (width + 1) / 2, width, chances[i] * tests))

@@ -1,16 +1,16 @@
 """The measurements of a cycle that was found, with their standard errors."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Complex
 
 from jaxspec.inference.cycles import lines, oscillator, periodogram
 from jaxspec.inference.cycles.continuum import NEIGHBOURS
 from jaxspec.inference.cycles.lines import Lines, Search
 from jaxspec.inference.cycles.periodogram import Periodogram
 from jaxspec.inference.cycles.resonances import Band
-from jaxspec.inference.cycles.whitening import Whitener
+from jaxspec.inference.cycles.whitening import Ordinates, Whitener
 
 _WIDTHS = 8.0  # a resonance is fitted over this many of its widths on each side
 
@@ -25,39 +25,54 @@ class Row(NamedTuple):
     false_alarm: float
 
 
-def of_line(found: Lines, index: int) -> Row:
-    """Its statistic is a noncentral χ², which gives the bias and the variance of its power."""
-    fitted, segments = found.fitted, len(found.fitted.trend)
-    z = fitted.statistic[index]
-    noise = fitted.power()[index] / z
-    power = noise * max(z - segments, 0), noise * math.sqrt(max(2 * z - segments, segments))
-    return Row(fitted.freqs[index], fitted.errors[index], 0, 0, *power, found.false_alarm[index])
+def of_lines(found: Lines) -> list[Row]:
+    """A line's statistic is a noncentral χ², which gives the bias and the variance of its power."""
+    fitted, segments, z = found.fitted, len(found.fitted.trend), found.fitted.statistic
+    power = np.stack([np.maximum(z - segments, 0), np.sqrt(np.maximum(2 * z - segments, segments))])
+    power *= fitted.power() / z
+    return list(map(Row, fitted.freqs, fitted.errors, 0 * z, 0 * z, *power, found.false_alarm))
 
 
-def of_resonance(band: Band, others: list[Band], rest: Periodogram, whitener: Whitener) -> Row:
-    """Its fit reaches at most halfway to the next one."""
+def _power_in_record(
+    extended: Complex[np.ndarray, "segments half_bins"], bins: np.ndarray, gain: np.ndarray
+) -> float:
+    """The sum of the periodogram, over these bins, of a record that was filtered by this gain."""
+    halves = np.arange(2 * bins[0], 2 * bins[-1] + 1)
+    size = 8 * len(bins)
+    envelope = np.fft.ifft(extended[:, halves] * np.interp(halves / 2, bins, gain), size)
+    return size / 2 * np.trapezoid(np.mean(np.abs(envelope[:, : size // 2 + 1]) ** 2, 0))
+
+
+def of_resonance(
+    band: Band, others: list[Band], rest: Periodogram, extended: Ordinates, whitener: Whitener
+) -> Row:
+    """Its fit reaches at most halfway to the next one. `extended` is at every half bin."""
     halves = np.array([(x.centre + band.centre) / 2 for x in others if x.side == band.side])
     low = halves[halves < band.centre].max(initial=0)
     high = halves[halves > band.centre].min(initial=rest.length)
 
-    def fit(centre: float, width: float, *_: float) -> oscillator.Oscillator:
-        reach = max(_WIDTHS * width, NEIGHBOURS / 2)
+    (centre, width), fits = (band.centre, band.width), []
+    options = {"length": rest.length, "real": whitener.real}
+    for _ in range(3):  # the bins that are fitted follow the width
+        reach, worth = max(_WIDTHS * width, NEIGHBOURS / 2), rest.worth(int(max(2 * width, 2)))
         bins = periodogram.bins_between(
             max(low, centre - reach), min(high, centre + reach), rest.length
         )
-        options = {"length": rest.length, "real": len(rest.power) == 1}
-        worth = rest.worth(int(max(2 * width, 2)))
-        return oscillator.fit(
-            bins, rest.power[band.side, bins], centre, width, **options, worth=worth
+        power = rest.power[band.side, bins]
+        fits.append(
+            (bins, power, oscillator.fit(bins, power, centre, width, **options, worth=worth))
         )
-
-    fitted = fit(band.centre, band.width)
-    for _ in range(2):  # the bins that are fitted follow the width
-        fitted = fit(*fitted.values)
-    centre = fitted.values[0]
+        centre, width, _ = fits[-1][2].values
+    bins, power, fitted = fits[-1]
+    # Whitening hides the ringing that a record starts with, though that is part of its variance.
+    whole = _power_in_record(
+        extended[:, 1].conj() if band.side else extended[:, 0], bins, fitted.share
+    )
+    hidden = whole / (fitted.share**2 @ power)
     sign = 1 - 2 * band.side
     observed = whitener.gram(np.array([sign * centre / rest.length]))[1][0]
-    values, errors = np.stack([fitted.values, fitted.errors]) / [rest.length, rest.length, observed]
+    units = [rest.length, rest.length, observed / hidden]
+    values, errors = np.stack([fitted.values, fitted.errors]) / units
     return Row(
         sign * values[0], errors[0], values[1], errors[1], values[2], errors[2], band.false_alarm
     )
@@ -65,7 +80,7 @@ def of_resonance(band: Band, others: list[Band], rest: Periodogram, whitener: Wh
 
 def unresolved_as_lines(rows: list[Row], search: Search, likely: Lines) -> list[Row]:
     """A resonance that is too narrow for the record to resolve is measured again, as a line."""
-    length, known = search.y.shape[1], likely.fitted.freqs
+    length, known = likely.whitener.length, likely.fitted.freqs
     narrow = [x for x in rows if x.width * length < 1.01 * oscillator.LEAST_WIDTH]
     if not narrow:
         return rows
@@ -77,6 +92,6 @@ def unresolved_as_lines(rows: list[Row], search: Search, likely: Lines) -> list[
         distance = np.abs(found.fitted.freqs - row.frequency) * length
         if row not in narrow or distance.min(initial=1) >= 1:
             return row
-        return of_line(found, int(distance.argmin()))._replace(false_alarm=row.false_alarm)
+        return of_lines(found)[distance.argmin()]._replace(false_alarm=row.false_alarm)
 
     return list(map(measured, rows))

@@ -43,12 +43,10 @@ class Sinusoids(NamedTuple):
         power = np.mean(np.sum(np.abs(self.amplitudes) ** 2, 1), 0)
         return power * np.where(self.freqs == 0.5, self.amplitudes.shape[1], 1)
 
-    def removed_from(self, y: Segments) -> Segments:
-        length = y.shape[1]
-        fitted = self.amplitudes.shape[1] * waves.synthesize(
-            self.amplitudes[:, 0], self.freqs, length
-        )
-        fitted += self.trend[:, :1] + self.trend[:, 1:] * waves.ramp(np.arange(length), length)
+    def removed_from(self, y: Segments, whitener: Whitener) -> Segments:
+        fitted = self.amplitudes.shape[1] * whitener.synthesize(self.amplitudes[:, 0], self.freqs)
+        ramp = waves.ramp(whitener.times, whitener.length)
+        fitted += self.trend[:, :1] + self.trend[:, 1:] * ramp
         return y - (fitted if np.iscomplexobj(y) else fitted.real)
 
 
@@ -65,7 +63,7 @@ def _solved(whitener: Whitener, weighted: np.ndarray, freqs: Freqs) -> tuple[Sin
     count, size, segments = len(freqs), len(signs) * len(freqs), weighted.shape[1]
     nodes = np.append(np.outer(signs, freqs), 0)
     gram, observed = whitener.gram(nodes)
-    sums = waves.analyse(weighted, np.append(freqs, 0))
+    sums = whitener.analyse(weighted, np.append(freqs, 0))
     mirrored = [sums[..., :-1].conj()] * (len(signs) - 1)
     sums = np.hstack(list(np.concatenate([sums[..., :-1], *mirrored, sums[..., -1:]], -1)))
 
@@ -108,8 +106,8 @@ def _admissible(freqs: Freqs, strength: np.ndarray, length: int, real: bool) -> 
 
 def fit(y: Segments, whitener: Whitener, freqs: Freqs) -> Sinusoids:
     """The sinusoids that lie nearest to these frequencies. Some may be lost on the way."""
-    weighted, length, real = whitener.precision(y), y.shape[1], not np.iscomplexobj(y)
-    weighted = np.stack([weighted, weighted * waves.ramp(np.arange(length), length)])
+    weighted, length, real = whitener.precision(y), whitener.length, whitener.real
+    weighted = np.stack([weighted, weighted * waves.ramp(whitener.times, length)])
     found, step = _solved(
         whitener, weighted, _admissible(freqs, -np.arange(len(freqs)), length, real)
     )

@@ -1,0 +1,173 @@
+"""Whitening a record on a grid exactly, under an AR model of low order, across its gaps.
+
+The matrix B has the model's prediction-error filter in its rows, and those of lower orders in the
+first few, so the precision matrix is Q = Bᴴ B. With the missing samples m at their conditional
+mean, |B y|² is the exact Gaussian misfit of the others, whose precision is Q − Qₘᴴ Qₘₘ⁻¹ Qₘ.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Bool, Complex, Inexact
+from scipy import fft, sparse
+from scipy.sparse.linalg import splu
+
+from jaxspec.burg import orders
+from jaxspec.incomplete import fit as incomplete
+from jaxspec.inference.cycles import waves
+from jaxspec.inference.cycles.waves import Freqs
+from jaxspec.inference.cycles.whitening import Ordinates, Segments, Whitener, broadened
+from jaxspec.inputs.preparation import RecordOptions
+from jaxspec.model.fit import Fit
+
+
+def _filters(a: Inexact[np.ndarray, " n+1"]) -> Inexact[np.ndarray, "n+1 n+1"]:
+    """Row m is the prediction-error filter of order m, by the step-down recursion."""
+    filters = np.zeros((len(a),) * 2, a.dtype)
+    for m in range(len(a) - 1, 0, -1):
+        filters[m, : m + 1], k = a, a[-1] / a[0]
+        a = (a - k * a[::-1].conj())[:-1] / np.sqrt(1 - abs(k) ** 2)
+    filters[0, 0] = a[0]
+    return filters
+
+
+def _filtered(y: Segments, b: np.ndarray) -> Segments:
+    return np.stack([np.convolve(segment, b)[: len(segment)] for segment in y])
+
+
+class _Gaps:
+    """The rows Qₘ of one segment, at the samples that they reach, and the factors of Qₘₘ."""
+
+    def __init__(self, filters: np.ndarray, seen: Bool[np.ndarray, " N"]) -> None:
+        order, length = len(filters) - 1, len(seen)
+        self.missing, lags = np.flatnonzero(~seen), np.arange(order + 1)
+        before = np.cumsum(~seen)
+        rows = np.flatnonzero(before > np.pad(before, (order + 1, 0))[:length])
+        columns = np.maximum(rows[:, None] - lags, 0).ravel()
+        starts = np.arange(len(rows) + 1) * (order + 1)
+        taps = filters[np.minimum(rows, order)].ravel()
+        b = sparse.csr_array((taps, columns, starts), (len(rows), length))
+        q = (b[:, self.missing].conj().T @ b).tocsr()
+        self.reached = np.flatnonzero(np.bincount(columns))
+        self.rows = q[:, self.reached]
+        self._factors = splu(q[:, self.missing].tocsc(), "NATURAL", diag_pivot_thresh=0)
+        self._real = not np.iscomplexobj(filters)
+
+    def _by_parts(self, function: Callable, x: np.ndarray) -> np.ndarray:
+        """A real matrix acts on the real and the imaginary parts of x as on further columns."""
+        if self._real and np.iscomplexobj(x):
+            return np.ascontiguousarray(function(x.view(float))).view(complex)
+        return function(x)
+
+    def fill(self, y: Inexact[np.ndarray, " N"]) -> None:
+        """Put the conditional mean in the gaps of y."""
+        y[self.missing] -= self._factors.solve(self.rows @ y[self.reached])
+
+    def lost(self, freqs: Freqs, length: int) -> Complex[np.ndarray, "2*k 2*k"]:
+        """What the gaps take from `Whitener.gram`."""
+        ramp = waves.ramp(self.reached, length)
+        pulls = np.empty((len(self.missing), 2, len(freqs)), complex)
+        for k, freq in enumerate(freqs):  # singly, to bound the memory
+            wave = np.exp(2j * np.pi * freq * self.reached)
+            pulls[..., k] = self._by_parts(self.rows.dot, np.stack([wave, ramp * wave], 1))
+        pulls = pulls.reshape(len(pulls), -1)
+        return pulls.conj().T @ self._by_parts(self._factors.solve, pulls)
+
+
+class Even(Whitener):
+    def __init__(self, model: Fit, y: Segments, seen: Bool[np.ndarray, "segments N"]) -> None:
+        self.model, self.seen, self.length, self.real = model, seen, y.shape[1], np.isrealobj(y)
+        self.b = broadened(model, self.length) / np.sqrt(np.mean(np.abs(y) ** 2, where=seen))
+        self.order, filters = len(self.b) - 1, _filters(self.b)
+        self._head = np.zeros((self.order, self.order), filters.dtype)  # the first rows of B
+        for m in range(self.order):
+            self._head[m, : m + 1] = filters[m, m::-1]
+        self._gaps = {i: _Gaps(filters, x) for i, x in enumerate(seen) if not x.all()}
+
+    def refitted(self, y: Segments) -> "Even":
+        order, least = (
+            x(y.size, self.length) for x in (orders.lattice_order, orders.default_order)
+        )
+        options = RecordOptions(order, "burg", "constant", bool(self._gaps), least)
+        return Even(incomplete.fit(options, np.where(self.seen, y, np.nan)), y, self.seen)
+
+    @property
+    def times(self) -> np.ndarray:
+        return np.arange(self.length)
+
+    def analyse(self, x: np.ndarray, freqs: Freqs) -> np.ndarray:
+        return waves.analyse(x, freqs)
+
+    def synthesize(self, amplitudes: np.ndarray, freqs: Freqs) -> Segments:
+        return waves.synthesize(amplitudes, freqs, self.length)
+
+    def transform(self, x: np.ndarray, size: int) -> Ordinates:
+        if np.isrealobj(x):
+            return np.asarray(fft.rfft(x, size))[..., None, :]
+        bins = np.arange(size // 2 + 1)
+        return np.asarray(fft.fft(x, size))[..., np.stack([bins, -bins])]
+
+    def whiten(self, y: Segments) -> Segments:
+        y = np.where(self.seen, y, 0)
+        for i, gaps in self._gaps.items():
+            gaps.fill(y[i])
+        white = _filtered(y, self.b)
+        white[:, : self.order] = y[:, : self.order] @ self._head.T
+        return white
+
+    def precision(self, y: Segments) -> Segments:
+        white = self.whiten(y)
+        head = white[:, : self.order] @ self._head.conj()
+        white[:, : self.order] = 0
+        back = _filtered(white[:, ::-1], self.b.conj())[:, ::-1]
+        back[:, : self.order] += head
+        return back
+
+    def _response(self, freqs: Freqs) -> Complex[np.ndarray, " k"]:
+        """b(f), by which B multiplies a wave."""
+        return self.b @ waves.at(np.arange(self.order + 1), -freqs)
+
+    def _whole_gram(self, freqs: Freqs) -> Complex[np.ndarray, "2*k 2*k"]:
+        # Past the first rows, B e = b e and B τ e = (b τ − c) e.
+        lags, b = np.arange(self.order + 1), self._response(freqs)
+        c = (self.b * lags / self.length) @ waves.at(lags, -freqs)
+        plain, linear, square = waves.inner_products(freqs, freqs, self.order, self.length)
+        both, last = b * linear - c * plain, b * square - c * linear
+        left = b.conj()[:, None]
+        cross = left * both
+        blocks = [left * b * plain, cross], [cross.conj().T, left * last - c.conj()[:, None] * both]
+        first = waves.at(lags[:-1], freqs)
+        head = self._head @ np.hstack([first, waves.ramp(lags[:-1, None], self.length) * first])
+        return np.block(list(blocks)) + head.conj().T @ head
+
+    def gram(self, freqs: Freqs) -> tuple[np.ndarray, np.ndarray]:
+        whole = self._whole_gram(freqs)
+        grams = np.repeat(whole[None], len(self.seen) if self._gaps else 1, 0)
+        for i, gaps in self._gaps.items():
+            grams[i] -= gaps.lost(freqs, self.length)
+        share = np.real(grams.diagonal(0, 1, 2).mean(0) / whole.diagonal())
+        return grams, share[: len(freqs)]
+
+    def density(self, freqs: Freqs) -> Freqs:
+        return np.abs(self._response(freqs)) ** -2
+
+    def standardized(self, white: Segments, size: int) -> Ordinates:
+        return self.transform(white, size) / np.sqrt(self.length)
+
+    def coefficients(self, white: Segments, size: int) -> Ordinates:
+        return self.standardized(white, size) / self.transform(self.b, size)
+
+    def extended(self, y: Segments, size: int) -> Ordinates:
+        gain = np.abs(self.transform(self.b, size)) ** -2
+        return self.standardized(self.precision(y), size) * gain
+
+    def leakage(self, freqs: Freqs, lines: Freqs) -> np.ndarray:
+        leakage = waves.inner_products(freqs, lines, 0, self.length)[0] / np.sqrt(self.length)
+        return leakage * self._response(lines) / self._response(freqs)[:, None]
+
+    def sidelobes(self, freqs: Freqs) -> np.ndarray:
+        return 1 / np.maximum((np.pi * self.length * (freqs[:, None] - freqs)) ** 2, 1)
+
+    def curve(self, bins: np.ndarray) -> np.ndarray:
+        b = self.transform(np.asarray(self.model.b), self.length)
+        return np.abs(b[(bins < 0).astype(int), np.abs(bins)]) ** -2
