@@ -66,7 +66,7 @@ def test_in_white_noise_the_statistic_and_its_false_alarm_are_astropys():
     found = sinusoids.fit(y[None], whitener, np.array([0.2]))
     peer = LombScargle(T, y, dy=1.0, normalization="psd")
     assert_allclose(found.statistic, peer.power(found.freqs), rtol=0.01)
-    looks = lines.Search(y[None], 0.5, 0.01).looks(whitener)
+    looks = lines.Search(y[None], 0.5, 0.01).looks(whitener, np.full(3, 0.2))
     theirs = peer.false_alarm_probability([8, 12, 20], maximum_frequency=0.5)
     assert_allclose(lines.false_alarm(np.array([8, 12, 20]), 1e6, 1, looks), theirs, rtol=0.02)
 

@@ -106,7 +106,7 @@ def test_arrays_with_a_row_for_each_channel_or_with_objects(read):
         assert_array_equal(read(saved(np.save, np.tile(WAVE, (32, 1))), "0").samples[0], WAVE)
     assert_array_equal(read(saved(np.savez, x=WAVE, y=np.array([{}, 1]))).samples[0], WAVE)
     days = np.arange(1000).astype("M8[D]")
-    assert read(saved(np.savez, x=WAVE, day=days), time="day").timing.grid.clock.seconds
+    assert read(saved(np.savez, x=WAVE, day=days), time="day").timing.sampling.clock.seconds
     with pytest.raises(ValueError, match="-v7"):
         read(b"MATLAB 7.3 MAT-file" + bytes(500))
 
@@ -146,7 +146,7 @@ def test_a_workbook(read):
     with pytest.warns(UserWarning, match="'Data' is used"):
         found = read(workbook(), time="when")
     assert_allclose(found.samples[0], np.where(np.arange(1000) == 5, np.nan, WAVE.round(3) + 4))
-    assert_allclose(found.timing.grid.clock.fs, 1 / 3600)
+    assert_allclose(found.timing.sampling.clock.fs, 1 / 3600)
 
 
 def test_without_the_extra_the_error_gives_the_command(read, monkeypatch):

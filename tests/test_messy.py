@@ -1,8 +1,5 @@
 """Records as they come: scattered gaps, glitches, dates with holes, and short segments."""
 
-import datetime
-import types
-
 import jax
 import numpy as np
 import pandas as pd
@@ -17,7 +14,6 @@ from jaxspec.burg.fast import loaded_reflection
 from jaxspec.burg.recursion import burg_reflection
 from jaxspec.incomplete import conditional
 from jaxspec.inputs import gaps
-from jaxspec.inputs.times import regular
 from tests.support import (
     AR2,
     AR4,
@@ -208,61 +204,6 @@ def test_a_spectrogram_takes_times():
     ours = jaxspec.spectrogram(X[::-1], times=T[::-1] / 8, nperseg=500)
     for found, expected in zip(ours, jaxspec.spectrogram(X, 8.0, nperseg=500), strict=True):
         assert_allclose(found, expected)
-
-
-KEPT = np.flatnonzero(
-    (np.random.default_rng(0).random(1000) > 0.4) & (abs(T - 500) > 150) | (T == 0)
-)
-YEAR = 365.2425 * DAY
-HOURS = pd.date_range("2021-03-01", periods=1000, freq="h", tz="Europe/Rome")
-
-
-@pytest.mark.parametrize(
-    ("times", "step"),
-    [
-        (T.astype(np.uint16) * 3, 3),
-        (1.7e9 + T / 360, 1 / 360),
-        (np.round(T / 360, 3), 1 / 360),
-        (T + np.random.default_rng(1).uniform(-0.2, 0.2, 1000), 1),
-        (HOURS, 3600),
-        (HOURS.to_pydatetime(), 3600),
-        (HOURS - HOURS[0], 3600),
-        (
-            np.array([datetime.date(2020, 1, 1) + datetime.timedelta(7 * i) for i in range(1000)]),
-            7 * DAY,
-        ),
-        (pd.date_range("1900", periods=1000, freq="28D"), 28 * DAY),
-        (pd.date_range("1900", periods=1000, freq="MS"), YEAR / 12),
-        (pd.date_range("1900", periods=1000, freq="QE"), YEAR / 4),
-        (pd.period_range("1900-01", periods=1000, freq="M"), YEAR / 12),
-        (np.datetime64("1000") + T, YEAR),
-    ],
-)
-@pytest.mark.parametrize("order", [1, -1], ids=["oldest first", "newest first"])
-def test_times_give_the_rate_and_the_holes(times, step, order):
-    grid = regular(times[KEPT][::order], len(KEPT))
-    assert_array_equal(grid.places, KEPT[::order])
-    assert_allclose(grid.clock.fs, 1 / step, rtol=1e-4)
-
-
-@pytest.mark.parametrize(
-    ("times", "message"),
-    [
-        (np.where(T == 7, 6, T), r"times\[7\], 6, repeats.*average or drop"),
-        (np.where(T == 7, 3, T), r"times\[7\].*sort"),
-        (np.where(T == 7, 7.45, T), r"times\[7\], 7.45, is off.*lombscargle"),
-        (np.random.default_rng(0).uniform(0.7, 1.3, 1000).cumsum(), "off the regular grid"),
-        (np.random.default_rng(0).exponential(1, 1000).cumsum(), "off the regular grid"),
-        (np.where(T == 999, 10**9, T), r"times\[999\].*pool=True"),
-        (np.where(T == 5, np.nan, T), r"times\[5\] is nan"),
-        (T[1:], "999 entries"),
-        (T.astype(str), "to_datetime"),
-        ([types.SimpleNamespace()] * 1000, "numbers, datetimes"),
-    ],
-)
-def test_wrong_times_name_the_first_and_the_remedy(times, message):
-    with pytest.raises((ValueError, TypeError), match=message):
-        jaxspec.psd(X, times=times)
 
 
 @pytest.mark.parametrize("offsets", [0, 50])

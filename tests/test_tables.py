@@ -195,7 +195,7 @@ def test_a_clock_gives_no_false_alarm_and_shows_its_holes(read, name):
     broken = f"{header},x\n" + rows("{},{}", times[KEPT], Y[KEPT])
     with pytest.warns(UserWarning, match="jumps at line 22 and 1 more; --time"):
         assert len(read(broken).samples[0]) == 57
-    grid = read(broken, time=first).timing.grid
+    grid = read(broken, time=first).timing.sampling
     assert_array_equal(grid.places, KEPT)
     assert_allclose(grid.clock.fs, 1 / step, rtol=1e-4)
 
@@ -206,7 +206,7 @@ def test_dates_that_are_regular_in_both_orders(read):
     with pytest.raises(ValueError, match=r"day or the month first.*2020-03-12.*2020-12-03.*--fs"):
         read(content, time="date")
     one_day = "date,x\n" + rows("01/03/2020 10:{:02},{}", T, Y)
-    assert_allclose(read(one_day, time="date").timing.grid.clock.fs, 1 / 60)
+    assert_allclose(read(one_day, time="date").timing.sampling.clock.fs, 1 / 60)
 
 
 def test_repeats_and_direction(read):
@@ -225,7 +225,7 @@ def test_repeats_and_direction(read):
     backwards = "time,x\n" + rows("{},{}", HOURS[::-1], Y)
     with pytest.warns(UserWarning, match="newest row is first"):
         read(backwards)
-    assert_array_equal(read(backwards, time="0").timing.grid.places, T[::-1])
+    assert_array_equal(read(backwards, time="0").timing.sampling.places, T[::-1])
     restarted = "time,x\n" + rows("{},{}", T % 37 / 10, Y)
     with pytest.warns(UserWarning, match="turns back at line 39"):
         read(restarted)

@@ -9,10 +9,12 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxspec.api import front_door
+from jaxspec.api.front_door import Request
 from jaxspec.inference.cycles import detection, lines
 from jaxspec.inference.cycles.sinusoids import LEAST_CYCLES
-from jaxspec.inputs import checks, layout
+from jaxspec.inputs import checks
 from jaxspec.inputs.checks import OWN_RATE
+from jaxspec.inputs.clock import JITTERED, UNEVEN, Unit
 from jaxspec.model.fit import Fit
 from jaxspec.report import cycles as report
 from jaxspec.runtime.warning import warn
@@ -82,8 +84,8 @@ class Cycles:
         return report.label(ax, self.columns, self._context)
 
 
-def highest_frequency(request: front_door.Request, fmax: Any, name: str) -> float:
-    """`fmax` in cycles per sample, once it and the record are known to allow a search."""
+def searched(request: Request, fmax: Any, name: str) -> tuple[Request, float]:
+    """The request, once it is known to allow a search; and `fmax` in cycles per step."""
     (*batch, _, length), fs = request.records.samples.shape, request.fs
     if batch:
         raise ValueError(
@@ -95,30 +97,33 @@ def highest_frequency(request: front_door.Request, fmax: Any, name: str) -> floa
             f"a test for cycles needs at least {MIN_SAMPLES} samples in a record or trial"
         )
     if fmax is None:
-        return 0.5
+        return request, 0.5
     checks.between(name, fmax, 0, np.inf)
-    if not LEAST_CYCLES / length < fmax / fs <= 0.5 + 1e-9:
+    records = request.records
+    uneven = records.clock.kind in (JITTERED, UNEVEN)
+    length = length if records.sampling is None else np.ptp(records.sampling.instants) + 1
+    if not LEAST_CYCLES / length < fmax / fs <= (np.inf if uneven else 0.5 + 1e-9):
+        most = f", and on a grid at most at the Nyquist frequency, {fs / 2:g}" * (not uneven)
         raise ValueError(
             f"{name} must lie above {LEAST_CYCLES * fs / length:g}, which is two cycles in the "
-            f"record, and at most at the Nyquist frequency, {fs / 2:g}; got {fmax:g}"
+            f"record{most}; got {fmax:g}"
         )
-    return fmax / fs
+    if uneven and fmax / fs > 0.5 and records.errors is None:  # jitter tells aliases apart too
+        records = records._replace(errors=np.zeros(records.samples.shape))
+    return request._replace(records=records), fmax / fs
 
 
 def tested(
-    request: front_door.Request, model: Fit, false_alarm: float = FALSE_ALARM, highest: float = 0.5
+    request: Request, model: Fit, false_alarm: float = FALSE_ALARM, highest: float = 0.5
 ) -> Cycles:
     """The cycles of a record that has been fitted."""
-    records, fs = request.records, request.fs
     with jax.enable_x64(True):
-        samples = layout.without_flagged(records, model.outliers)
-        columns, least, is_cut_short = detection.detect(samples, model, false_alarm, highest)
-    if is_cut_short:
+        found = detection.detect(request.records, model, false_alarm, highest)
+    if found.is_cut_short:
         warn(f"at most {lines.MAX_LINES} lines are fitted, so the faintest may be missing")
-    rates = ("frequency", "frequency_error", "width", "width_error", "fundamental")
-    columns |= {name: columns[name] * fs for name in rates}
-    least = {freq * fs: amplitude for freq, amplitude in least.items()}
-    return Cycles(**columns, _context=report.Context(model, fs, false_alarm, least))
+    columns = found.columns | {name: found.columns[name] * request.fs for name in detection.RATES}
+    told = found.least_amplitudes, found.aliases, found.beyond
+    return Cycles(**columns, _context=report.Context(model, request.fs, false_alarm, *told))
 
 
 def cycles(
@@ -126,6 +131,7 @@ def cycles(
     fs: float = OWN_RATE,
     false_alarm: float = FALSE_ALARM,
     fmax: float | None = None,
+    unit: Unit | None = None,
     **fit_options: Any,
 ) -> Cycles:
     """List the cycles that a record really has, with their errors.
@@ -139,9 +145,11 @@ def cycles(
             which a cycle may have its own phase and amplitude.
         fs: The sampling rate. With `times`, leave it out.
         false_alarm: The share of records with no cycle that may list one, at any frequency.
-        fmax: The highest frequency to list. A narrower search finds fainter cycles.
-        **fit_options: As in `psd`. `missing`, `outliers`, `times` and `pool` describe the record.
-            The others shape the spectrum of the plot; the tests always fit their own continuum.
+        fmax: The highest frequency to list. A narrower search finds fainter cycles. By default it
+            is half the rate; uneven times allow far more.
+        unit: With dates or durations as `times`, frequencies are in cycles per this, as in `fit`.
+        **fit_options: As in `psd`. `missing`, `outliers`, `times`, `errors` and `pool` describe
+            the record. The others shape the plot; the tests fit their own continuum.
 
     >>> import jaxspec, numpy as np
     >>> noise = np.random.default_rng(0).standard_normal(500).cumsum()
@@ -155,6 +163,9 @@ def cycles(
         for name in ("detrend", "axis", "average")
         if name in fit_options
     }
-    request = front_door.parse([("x", x)], fit_options, fs, **scipys)
-    highest = highest_frequency(request, fmax, "fmax")
-    return tested(request, front_door.checked_fit(request), false_alarm, highest)
+    request = front_door.parse([("x", x)], fit_options | {"unit": unit}, fs, **scipys)
+    request, highest = searched(request, fmax, "fmax")
+    found = tested(request, front_door.checked_fit(request), false_alarm, highest)
+    if notes := found._context.notes():
+        warn("\n".join(notes))
+    return found

@@ -47,11 +47,11 @@ def psd(
         bins: "average" gives the mean density over each bin, so that a sum over bins, times their
             width, is the power in them. "sample" gives the density at their centres.
         level: A probability, such as 0.9, for a credible band to be returned too.
-        **fit_options: Any option of `jaxspec.fit`, such as `missing`, `outliers` or `times`.
+        **fit_options: Any option of `jaxspec.fit`, such as `missing`, `times` or `errors`.
 
     Returns:
         The frequencies, and the density in (units of x)² per unit of frequency. With `level`, the
-        low and the high edge of its band follow. With datetimes as `times`, the unit is hertz.
+        low and the high edge of its band follow. Dates give hertz, or cycles per `unit`.
 
     Raises:
         ValueError: If x has a NaN or an infinity, or no record has an estimate. Where only some
@@ -109,6 +109,7 @@ def spectrogram(
         [("x", x)], fit_options, *scipys, bins=bins, min_segment=checks.MIN_SAMPLES
     )
     records, fs = request.records, request.fs
+    records.check_on_grid("spectrogram", "call psd on each stretch of the record")
     size = request.segment or min(256, records.samples.shape[-1])
     shared = size // 8 if noverlap is None else scipy_arguments.count(noverlap)
     step = size - checks.integer("noverlap", shared, 0, size - 1, ", one less than nperseg")
@@ -117,7 +118,7 @@ def spectrogram(
 
     windows = np.lib.stride_tricks.sliding_window_view(records.samples, size, -1)[..., ::step, :]
     windows = np.swapaxes(windows, -2, -3)
-    records = records._replace(samples=windows, total=windows.shape[-2] * size, grid=None)
+    records = records._replace(samples=windows, total=windows.shape[-2] * size, sampling=None)
     # Silence and a changing loudness are what a spectrogram is there to show.
     model = front_door.checked_fit(
         request._replace(records=records), notes.window, Code.CONSTANT, expected=("loudness",)

@@ -103,9 +103,9 @@ def _samples(signals: Signals, axis: int, pool: bool, gaps: bool, timed: bool) -
 
 def _rate(fs: Any, records: Records) -> float:
     checks.rate(fs)
-    if records.grid is None:
+    if records.sampling is None:
         return float(fs)
-    own = records.grid.clock.fs
+    own = records.clock.fs
     if fs is not OWN_RATE and abs(fs / own - 1) > 0.01:
         raise ValueError(f"times gives the rate {own:g}, but fs is {fs}; leave fs out")
     return own if fs is OWN_RATE else float(fs)
@@ -135,10 +135,13 @@ def parse(
     options = _options(several, fit_options, detrend, average)
     if level is not None:
         checks.between("level", level, 0, 1)
-    pool, missing, times = map(options.pop, ("pool", "missing", "times"))
+    pool, missing, times, unit = map(options.pop, ("pool", "missing", "times", "unit"))
     samples = _samples(signals, axis, pool, missing != "raise", times is not None)
+    if (errors := options.pop("errors", None)) is not None and not isinstance(samples, list):
+        errors = checks.numeric(errors, "errors")
+        errors = np.moveaxis(errors, axis, -1) if errors.ndim == samples.ndim else errors
     with jax.enable_x64(True):
-        records = layout.segments(samples, pool, missing, times)
+        records = layout.segments(samples, pool, missing, times, unit, errors)
     fs, length = _rate(fs, records), records.samples.shape[-1]
     segment = scipy_arguments.segment(window, nperseg, length, min_segment)
     nfft = segment if nfft is None else scipy_arguments.count(nfft)

@@ -13,6 +13,7 @@ from jaxspec.incomplete.fit import without_outliers
 from jaxspec.inference.batches import checked
 from jaxspec.inputs import checks, layout
 from jaxspec.inputs.checks import Detrend
+from jaxspec.inputs.clock import Unit
 from jaxspec.inputs.layout import Records
 from jaxspec.inputs.preparation import RecordOptions
 
@@ -28,7 +29,7 @@ def _check_channels(shape: tuple[int, ...], pool: Any) -> None:
         )
 
 
-def _records(y: Any, pool: Any, missing: Any, times: Any) -> Records:
+def _records(y: Any, pool: Any, missing: Any, times: Any, unit: Any) -> Records:
     """Samples shaped (..., channels, segments, N)."""
     if pool and isinstance(y, list | tuple):
         y = [checks.real(checks.inexact(x, "a trial"), "a trial") for x in y]
@@ -37,11 +38,12 @@ def _records(y: Any, pool: Any, missing: Any, times: Any) -> Records:
             return layout.ragged(y, missing, times, y[0].shape[-2:-1])
     samples = checks.real(checks.inexact(y, "y"), "y")
     _check_channels(samples.shape, pool)
-    return layout.segments(samples.swapaxes(-2, -3) if pool else y, pool, missing, times)
+    return layout.segments(samples.swapaxes(-2, -3) if pool else y, pool, missing, times, unit)
 
 
 def fit_records(records: Records, *, order: Any, detrend: Any, outliers: Any) -> ChannelFit:
     """`fit_channels`, on records that are already laid out."""
+    records.check_on_grid("a fit of several channels", "psd takes each channel alone")
     channels, segments, length = records.samples.shape[-3:]
     if order is None:
         order = record.default_order(channels, records.total, segments, length)
@@ -67,6 +69,7 @@ def fit_channels(
     pool: bool = False,
     outliers: Literal["keep", "gaps"] = "keep",
     times: Any = None,
+    unit: Unit | None = None,
 ) -> ChannelFit:
     """Fit a stable vector AR model of high order to several channels, with nothing to tune.
 
@@ -80,7 +83,7 @@ def fit_channels(
             at most 8,192 / channels.
         missing: With "gaps", a time at which any channel is NaN or masked is a gap.
         pool: Fit one model to all trials: y is (..., trials, channels, N), or a list of them.
-        detrend, outliers, times: As in `fit`, for each channel.
+        detrend, outliers, times, unit: As in `fit`, for each channel. Times must lie on a grid.
 
     >>> import jaxspec, numpy as np
     >>> x, noise = np.random.default_rng(0).standard_normal((2, 500))
@@ -88,5 +91,5 @@ def fit_channels(
     >>> (model.granger(0.1) > 0.1).tolist()  # the first drives the second
     [[False, False], [True, False]]
     """
-    records = _records(y, pool, missing, times)
+    records = _records(y, pool, missing, times, unit)
     return fit_records(records, order=order, detrend=detrend, outliers=outliers)

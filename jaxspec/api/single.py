@@ -11,9 +11,11 @@ from jaxtyping import ArrayLike
 
 from jaxspec.burg import orders
 from jaxspec.incomplete import fit as incomplete
-from jaxspec.inference.batches import checked, unchecked
+from jaxspec.incomplete.uneven import fit as uneven
+from jaxspec.inference.batches import checked, checked_exact, unchecked
 from jaxspec.inputs import checks, layout
 from jaxspec.inputs.checks import Detrend
+from jaxspec.inputs.clock import JITTERED, UNEVEN, Unit
 from jaxspec.inputs.layout import Records
 from jaxspec.inputs.preparation import RecordOptions
 from jaxspec.lattice.fit import LATTICE
@@ -41,6 +43,14 @@ def _is_lattice(kernel: Any, papers: dict[str, bool]) -> bool:
             f'{given[0]} belongs to the paper\'s estimator; leave it out, or pass kernel="auto"'
         )
     return kernel == LATTICE
+
+
+def _exact(records: Records, order: int, detrend: Detrend, outliers: Any) -> Fit:
+    if outliers is incomplete.AND_TRANSIENTS:
+        records.check_on_grid('average="median"', 'outliers="gaps" leaves out glitches')
+    found = uneven.fit(records, order, detrend, robust := incomplete.is_robust(outliers))
+    flags = layout.as_given(records, found.flagged) if robust else None
+    return checked_exact(found, records, detrend, _clock=records.clock, outliers=flags)
 
 
 def fit_records(
@@ -86,12 +96,20 @@ def fit_records(
         else paper.planned(order, tuple(batch), kernel, evidence, pilot_order, optimizer, fixed)
     )
 
+    if plan is not None:
+        records.check_on_grid(
+            "the paper's estimator", "use the default kernel, with no option of it"
+        )
+    if records.errors is not None or records.clock.kind == UNEVEN:
+        return _exact(records, order, detrend, outliers)
     records, fields = incomplete.without_outliers(records, detrend, outliers)
     options = RecordOptions(order, lags, detrend, layout.has_gaps(records), expected)
     if plan is not None:
         model = paper.fit(plan[0], each(from_samples, options, records.samples), plan[1])
     else:
         model = incomplete.fit(options, records.samples)
+        if records.clock.kind == JITTERED:
+            model = uneven.where_jitter_shows(model, records, detrend)
     return checked(model, records, detrend, **fields)
 
 
@@ -110,6 +128,8 @@ def fit(
     pool: bool = False,
     outliers: Literal["keep", "gaps"] = "keep",
     times: Any = None,
+    unit: Unit | None = None,
+    errors: ArrayLike | None = None,
 ) -> Fit:
     """Fit a minimum-phase AR model of high order, with a prior in place of a choice of order.
 
@@ -140,9 +160,13 @@ def fit(
         pool: Fit one model to all segments: y is (..., segments, N), or a list of any lengths.
         outliers: With "gaps", samples that their neighbours cannot predict become gaps. The
             result's `outliers` flags them.
-        times: The time of each sample, as numbers or datetimes on a regular grid, oldest or newest
-            first. Holes become gaps. They give the model's `fs`, which for datetimes is in hertz.
-            All records share them, and they cannot be traced.
+        times: The time of each sample, as numbers or datetimes, oldest or newest first. On a grid,
+            holes become gaps. Other times get the exact likelihood, which needs the lattice. They
+            give the model's `fs`. All records share them, and they cannot be traced.
+        unit: With dates or durations, frequencies are in cycles per "second", which is the default,
+            or per "minute", "hour", "day", "week", "month" or "year".
+        errors: The known standard error of each sample, or of all. That noise is left out of the
+            spectrum. It takes the exact likelihood, on a grid too.
 
     >>> import jaxspec, numpy as np
     >>> noise = np.random.default_rng(0).standard_normal(500)
@@ -151,7 +175,7 @@ def fit(
     (True, 0.2)
     """
     return fit_records(
-        layout.segments(y, pool, missing, times),
+        layout.segments(y, pool, missing, times, unit, errors),
         order=order,
         kernel=kernel,
         lags=lags,

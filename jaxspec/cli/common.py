@@ -15,8 +15,10 @@ import numpy as np
 from jaxspec.api import front_door
 from jaxspec.cli import figures, progress
 from jaxspec.inputs import checks
-from jaxspec.inputs.times import Grid
+from jaxspec.inputs.clock import SECONDS
+from jaxspec.inputs.times import Sampling
 from jaxspec.io.readers import files, layout
+from jaxspec.io.readers.clocks import Timing
 from jaxspec.io.readers.table import Options, printable
 from jaxspec.io.writing import check_writable, naming, replacing
 from jaxspec.model import bins
@@ -33,14 +35,15 @@ class Input(NamedTuple):
     source: str
     names: list[str]  # of the columns; empty where the file gives none
     samples: np.ndarray  # a row for each column
-    grid: Grid | None  # with --time
+    sampling: Sampling | None  # with --time
+    errors: np.ndarray | None
     fs: float
     unit: str  # of frequency
     hint: str
 
     @property
     def length(self) -> int:
-        return self.samples.shape[1] if self.grid is None else self.grid.size
+        return self.samples.shape[1] if self.sampling is None else self.sampling.size
 
     @property
     def title(self) -> str:
@@ -57,13 +60,17 @@ class Input(NamedTuple):
 def add_column(parser: argparse.ArgumentParser) -> None:
     text = "a column's name, in any case, or its index from 0"
     parser.add_argument("--column", metavar="NAME", help=text)
+    text = "the standard error of each sample, which is left out of the spectrum"
+    parser.add_argument("--errors", metavar="COLUMN", help=text)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", metavar="FILE", nargs="?", default="-", help="a table, array or sound; - is stdin")
     add("--fs", type=float, metavar="HZ", help="the sampling rate (default: the format's, or 1)")
-    add("--time", metavar="COLUMN", help="take the rate from this column, and holes in it as gaps")
+    add("--time", metavar="COLUMN", help="the times of the samples, which need not be even")
+    text = "with dates, give cycles per this unit and not hertz: second to year"
+    add("--unit", choices=list(SECONDS), metavar="UNIT", help=text)
     add("--output", type=Path, metavar="CSV", help="write the table here, not to stdout")
     add("--plot", type=Path, metavar="IMAGE", help="save a picture (.png, .svg or .pdf)")
     add("--log", action="store_true", help="give the picture a logarithmic frequency axis")
@@ -116,22 +123,33 @@ def _check_options(args: argparse.Namespace, wanted: Sequence[str] | int) -> Opt
         "".encode(args.encoding or "utf-8")
     except LookupError:
         raise ValueError(f"--encoding {args.encoding!r} is not a known text encoding") from None
-    return Options(wanted, args.time, args.encoding, delimiter, args.decimal, args.skip, args.fill)
+    text = args.encoding, delimiter, args.decimal, args.skip, args.fill
+    return Options(wanted, args.time, *text, getattr(args, "errors", None))
 
 
-def _rate(given: float | None, found: files.Records) -> tuple[float, str]:
-    """The rate, and the unit of frequency."""
-    _, grid, name = found.timing
-    if grid is None:
+def _sampling(unit: str | None, timing: Timing) -> Sampling | None:
+    if (found := timing.sampling) is not None and found.clock.seconds:
+        return found._replace(clock=found.clock.in_unit(unit))
+    if unit:
+        raise ValueError("--unit needs --time, with a column of dates, times of day or seconds")
+    return found
+
+
+def _rate(
+    given: float | None, found: files.Records, sampling: Sampling | None
+) -> tuple[float, str]:
+    """The rate, and the unit of frequency in a picture."""
+    if sampling is None:
         unit = "Hz" if found.rate else "per unit time" if given else "cycles per sample"
         return given or (1.0 if found.rate is None else found.rate), unit
-    if given and abs(given / grid.clock.fs - 1) > 0.01:
-        note = (
-            f"--time gives the rate {grid.clock.fs:g}; --fs {given:g} is taken to change its unit"
-        )
-        warn(note)
+    clock, name = sampling.clock, found.timing.name
+    if given and abs(given / clock.fs - 1) > 0.01:
+        warn(f"--time gives the rate {clock.fs:g}; --fs {given:g} is taken to change its unit")
         return given, "per unit time"
-    return given or grid.clock.fs, "Hz" if grid.clock.seconds else f"cycles per unit of {name}"
+    if clock.seconds:
+        return given or clock.fs, clock.shown(given or clock.fs).name or "Hz"
+    unit = name.lower().removesuffix("s")
+    return given or clock.fs, f"cycles per {unit if unit in SECONDS else f'unit of {name}'}"
 
 
 def read(args: argparse.Namespace, wanted: Sequence[str] | int) -> Input:
@@ -144,11 +162,12 @@ def read(args: argparse.Namespace, wanted: Sequence[str] | int) -> Input:
         checks.length(rows[0].shape, "the record")
     except (ValueError, TypeError) as error:
         raise ValueError(f"{source}: {error}") from None
-    (fs, unit), (_, grid, clock) = _rate(args.fs, found), found.timing
+    sampling, clock = _sampling(args.unit, found.timing), found.timing.name
+    fs, unit = _rate(args.fs, found, sampling)
     checks.rate(fs)
     hint = f"; --time {clock} would take the rate from that column"
-    hint *= bool(clock) and not (grid or args.fs or found.rate)
-    return Input(source, found.names, np.stack(rows), grid, fs, unit, hint)
+    hint *= bool(clock) and not (sampling or args.fs or found.rate)
+    return Input(source, found.names, np.stack(rows), sampling, found.errors, fs, unit, hint)
 
 
 def read_column(args: argparse.Namespace) -> Input:
@@ -162,7 +181,8 @@ def request(
     args: argparse.Namespace, found: Input, names: Sequence[str], **options: Any
 ) -> front_door.Request:
     """The call that the flags stand for. `names` are those of the columns, for messages."""
-    options |= {"order": args.order, "missing": "gaps", "times": found.grid}
+    options |= {"order": args.order, "missing": "gaps", "times": found.sampling}
+    options |= {} if found.errors is None else {"errors": found.errors}
     options["outliers"] = "gaps" if args.outliers else "keep"
     signals = list(zip(map(repr, names), found.samples, strict=True))
     detrend = False if args.detrend == "none" else args.detrend

@@ -30,7 +30,7 @@ def run(args: argparse.Namespace) -> None:
     with jax.enable_x64(True):
         with progress.shown(f"testing {found.length:,} samples"):
             request = common.request(args, found, found.names)
-            highest = cycles.highest_frequency(request, args.fmax, "--fmax")
+            request, highest = cycles.searched(request, args.fmax, "--fmax")
             listed = cycles.tested(
                 request, front_door.checked_fit(request), args.false_alarm, highest
             )

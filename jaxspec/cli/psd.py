@@ -25,8 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _cycles(request: front_door.Request, model: Fit) -> str:
     """A record that cannot be tested still has a spectrum."""
     try:
-        highest = cycles.highest_frequency(request, None, "")
-        return cycles.tested(request, model, highest=highest)._text(_MAX_CYCLES)
+        return cycles.tested(cycles.searched(request, None, "")[0], model)._text(_MAX_CYCLES)
     except ValueError as error:
         return f"Cycles were not tested: {error}."
 

@@ -36,7 +36,7 @@ def without_outliers(
     records: Records, detrend: Detrend, option: Any
 ) -> tuple[Records, dict[str, Any]]:
     """The records, with gaps for their outliers if `option` asks; and their model's fields."""
-    fields: dict[str, Any] = {} if records.grid is None else {"_clock": records.grid.clock}
+    fields: dict[str, Any] = {"_clock": records.clock}
     if not is_robust(option):
         return records, fields
     flagged, filled = _each(outliers.find, detrend, records.samples)

@@ -58,6 +58,11 @@ def threshold(y: Inexact[Any, "segments N"]) -> float:
     return (1 if jnp.iscomplexobj(y) else 2) * math.log(y.size / _FALSE_ALARMS)
 
 
+def typical(squares: Array, kept: Array) -> Array:
+    """The mean of these squares of Gaussians, by a quantile that outliers do not move."""
+    return jnp.nanquantile(jnp.where(kept, squares, jnp.nan), _QUANTILE) / _AT_QUANTILE
+
+
 def studentized(threshold: float, df: Any) -> Any:
     """A threshold for a multiple of an estimated mean, which gives the statistic Student's tail."""
     return df * df.__array_namespace__().expm1(threshold / df)
@@ -109,8 +114,7 @@ def _round(samples: Array, flagged: Array, detrend: Detrend) -> tuple[Array, Arr
     errors = jnp.where(kept, errors, 0)
 
     def limit(squares: Array, gain: Array | float = 1.0) -> Array:
-        typical = jnp.nanquantile(jnp.where(kept, squares, jnp.nan), _QUANTILE) / _AT_QUANTILE
-        return jnp.maximum(typical, gain * (step / rms) ** 2 / 4) * threshold(y)
+        return jnp.maximum(typical(squares, kept), gain * (step / rms) ** 2 / 4) * threshold(y)
 
     # A glitch spoils the errors of its neighbours too, but none as much as its own.
     most = limit(errors, jnp.max(weight))

@@ -12,6 +12,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Int
 
 from jaxspec.channels.model import ChannelFit
+from jaxspec.incomplete.uneven.fit import Exact
 from jaxspec.inference import diagnostics
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.layout import Records
@@ -69,17 +70,15 @@ def _each(function: Any, rows: Any, on_host: bool) -> Findings:
 
 
 def _given_indices(records: Records) -> Int[np.ndarray, " N"] | None:
-    if records.grid is None:
-        return None
-    indices = np.zeros(records.grid.size, np.int32)
-    indices[records.grid.places] = np.arange(len(records.grid.places))
-    return indices
+    return None if records.sampling is None else records.sampling.sources().clip(0).astype(np.int32)
 
 
-def _findings(model: Fit | ChannelFit, records: Records, detrend: Detrend) -> Findings:
+def _findings(
+    model: Fit | ChannelFit, records: Records, detrend: Detrend, lags: bool = True
+) -> Findings:
     # JAX 0.9 gathers a batch that `vmap` splits at each FFT. The paper's estimator has no other.
     split = may_be_split() and isinstance(model.b, Tracer)
-    with_fft = not (split and isinstance(model, Fit) and model._posterior.is_tuned)
+    with_fft = lags and not (split and isinstance(model, Fit) and model._posterior.is_tuned)
     options, given = _Options(detrend, records.pool, with_fft), _given_indices(records)
     batch = model.shape
     own, count = (records.samples, model.b, model.status.code), math.prod(batch)
@@ -98,6 +97,18 @@ def checked(model: Model, records: Records, detrend: Detrend, **fields: Any) -> 
     if isinstance(model, Fit) and not model._posterior.is_tuned:
         fields["order_limited"] = _or_correlated(model.order_limited, found.lag)
     return dataclasses.replace(model, _findings=found, **fields)
+
+
+def checked_exact(found: Exact, records: Records, detrend: Detrend, **fields: Any) -> Fit:
+    """Only the trend is looked for in the samples, whose neighbours may lie at any distance."""
+    white = map_records(_white, None, found.model, batch=found.model.shape, entries=1)
+    own = _findings(white, records._replace(samples=found.innovations), "linear", False)
+    trend = _findings(found.model, records, detrend, False).trend_percent
+    return dataclasses.replace(found.model, _findings=own._replace(trend_percent=trend), **fields)
+
+
+def _white(_: None, model: Fit) -> Fit:
+    return dataclasses.replace(model, b=jnp.ones_like(model.b[:1]))
 
 
 def _nothing(_: None, code: Int[Array, ""]) -> Findings:

@@ -43,7 +43,9 @@ class Trend(NamedTuple):
     slope: Inexact[Array, "segments 1"]
 
 
-def remove_trend(y: Samples, weight: Any, detrend: Detrend) -> tuple[Samples, Trend]:
+def remove_trend(
+    y: Samples, weight: Any, detrend: Detrend, times: Any = None
+) -> tuple[Samples, Trend]:
     """Subtract each segment's weighted least-squares trend, in NumPy or JAX."""
     xp: Any = y.__array_namespace__()
     zero = xp.zeros((*y.shape[:-1], 1), y.dtype)
@@ -58,7 +60,8 @@ def remove_trend(y: Samples, weight: Any, detrend: Detrend) -> tuple[Samples, Tr
     offset += ratio(y - offset, weight)  # a second pass recovers the digits of a large mean
     if detrend == "constant":
         return y - offset, Trend(offset, zero)
-    time = xp.broadcast_to(xp.arange(y.shape[-1]).astype(y.dtype), y.shape)
+    time = xp.arange(y.shape[-1]) if times is None else times
+    time = xp.broadcast_to(time.astype(y.dtype), y.shape)
     centre = ratio(time, weight)
     y, time = y - offset, time - centre
     slope = ratio(time * y, weight * time * time)
@@ -73,7 +76,7 @@ def mean_trend(trend: Trend, seen: Bool[Array, "segments N"]) -> tuple[Array, Ar
 
 
 def normalize(
-    y: Inexact[Array, "segments N"], detrend: Detrend, gaps: bool
+    y: Inexact[Array, "segments N"], detrend: Detrend, gaps: bool, times: Any = None
 ) -> tuple[Array, Scaling]:
     """Detrend and scale to unit mean square.
 
@@ -91,7 +94,7 @@ def normalize(
     y /= unit.astype(y.dtype)
     some = y.ravel()[jnp.argmax(seen)]
     same = jnp.all((y == some) | ~seen)
-    y, trend = remove_trend(y, seen.astype(y.dtype), detrend)
+    y, trend = remove_trend(y, seen.astype(y.dtype), detrend, times)
     y, (offset, slope) = jnp.where(seen, y, 0), mean_trend(trend, seen)
 
     count = jnp.sum(seen).astype(peak.dtype)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec.inputs import checks
-from jaxspec.inputs.times import Grid, check_index, regular
+from jaxspec.inputs.clock import UNEVEN, Clock
+from jaxspec.inputs.times import Sampling, check_index, place
 from jaxspec.runtime.batching import on_device
 from jaxspec.runtime.threads import is_on_host
 
@@ -18,8 +19,20 @@ class Records(NamedTuple):
     total: int  # the samples in each record, gaps included
     gaps: bool  # whether NaN marks gaps
     pool: bool
-    grid: Grid | None = None
+    sampling: Sampling | None = None
     ragged: bool = False  # whether the only gaps are the padding of short segments
+    errors: Any = None  # the standard error of each sample, if known
+
+    @property
+    def clock(self) -> Clock:
+        return Clock() if self.sampling is None else self.sampling.clock
+
+    def check_on_grid(self, who: str, remedy: str) -> None:
+        """Refuse what only the exact likelihood can take."""
+        if self.errors is not None:
+            raise ValueError(f"{who} takes no errors; {remedy}")
+        if self.clock.kind == UNEVEN:
+            raise ValueError(f"{who} needs times on a regular grid, but these are uneven; {remedy}")
 
 
 def _namespace(*arrays: Any) -> Any:
@@ -64,10 +77,14 @@ def _without_false_gaps(y: Any, gaps: bool) -> Any:
     return y if gaps else _nan_to_inf(y)
 
 
-def _on_grid(y: Any, grid: Grid) -> Any:
+@_numpy_or_jit
+def _flags_at(flags: Any, places: Any) -> Any:
+    return flags[..., places] & (places >= 0).reshape((1,) * (flags.ndim - 1) + (-1,))
+
+
+def _placed(y: Any, sampling: Sampling) -> Any:
     """The samples at their places, oldest first, with NaN in the holes."""
-    source = np.full(grid.size, -1)
-    source[grid.places] = np.arange(len(grid.places))
+    source = sampling.sources()
     return _with_nan(_taken_at(y, source), source < 0)
 
 
@@ -93,14 +110,42 @@ def ragged(y: Any, missing: Any, times: Any, leading: tuple[int, ...] = ()) -> R
     return Records(xp.stack(padded, -2), sum(lengths), True, True, ragged=not gaps)
 
 
-def segments(y: Any, pool: Any, missing: Any, times: Any) -> Records:
-    """The records of `fit`, from its arguments y, `pool`, `missing` and `times`."""
+def _errors(errors: Any, samples: Any) -> Any:
+    """Shaped and typed as the samples. Traced ones that are bad give the status NON_FINITE."""
+    errors = checks.numeric(errors, "errors")
+    if jnp.iscomplexobj(errors):
+        raise TypeError("errors must be real: each is the root mean square of a sample's error")
+    xp = np if _on_host(errors) else jnp
+    try:
+        errors = xp.broadcast_to(xp.asarray(errors, np.finfo(samples.dtype).dtype), samples.shape)
+    except ValueError:
+        shapes = f"{np.shape(errors)}, which does not match the samples', {samples.shape}"
+        raise ValueError(f"errors has the shape {shapes}") from None
+    if _on_host(errors, samples):
+        bad = ~((errors >= 0) & (errors < np.inf)) & np.isfinite(np.asarray(samples))
+        if bad.any():
+            where = ", ".join(map(str, np.argwhere(bad)[0]))
+            raise ValueError(
+                f"errors[{where}] is {errors[bad][0]}; it must be finite and not negative"
+            )
+    return errors
+
+
+def segments(
+    y: Any, pool: Any, missing: Any, times: Any, unit: Any = None, errors: Any = None
+) -> Records:
+    """The records of `fit`, from those of its arguments."""
     gaps = _marks_gaps(missing)
     if not isinstance(pool, bool | np.bool_):
         raise TypeError(f"pool must be True or False, not {pool!r}")
+    if times is None:
+        Clock().in_unit(unit)
     if pool and checks.is_ragged(y):
+        if errors is not None:
+            raise ValueError('errors needs segments of one length; pad them, with missing="gaps"')
         return ragged(y, missing, times)
-    samples, grid = checks.records(y), None
+    samples, sampling = checks.records(y), None
+    errors = None if errors is None else _errors(errors, samples)
     if pool and (samples.ndim < 2 or samples.shape[-2] == 0):
         raise ValueError(f"pool=True needs y shaped (..., segments, N), not {samples.shape}")
     if times is None:
@@ -108,17 +153,21 @@ def segments(y: Any, pool: Any, missing: Any, times: Any) -> Records:
         if hasattr(y, "columns") and not pool:
             checks.warn_if_transposed(samples.shape, True)
     else:
-        grid = times if isinstance(times, Grid) else regular(times, samples.shape[-1])
-        samples = _on_grid(_without_false_gaps(samples, gaps or not grid.has_holes), grid)
-        gaps = gaps or grid.has_holes
-    samples = samples if pool else samples[..., None, :]
-    return Records(samples, samples.shape[-2] * samples.shape[-1], gaps, bool(pool), grid)
+        sampling = times if isinstance(times, Sampling) else place(times, samples.shape[-1], gaps)
+        sampling = sampling._replace(clock=sampling.clock.in_unit(unit))
+        samples = _placed(_without_false_gaps(samples, gaps or not sampling.has_holes), sampling)
+        errors = None if errors is None else _placed(errors, sampling)
+        gaps = gaps or sampling.has_holes
+    if not pool:
+        samples, errors = jax.tree.map(lambda x: x[..., None, :], (samples, errors))
+    total = samples.shape[-2] * samples.shape[-1]
+    return Records(samples, total, gaps, bool(pool), sampling, errors=errors)
 
 
 def as_given(records: Records, flags: Any) -> Any:
     """Flags on the samples, back in the shape and order in which the user gave those."""
     flags = flags if records.pool else flags.squeeze(-2)
-    return flags if records.grid is None else _taken_at(flags, records.grid.places)
+    return flags if records.sampling is None else _flags_at(flags, records.sampling.places)
 
 
 def without(records: Records, flagged: Any) -> Records:
@@ -133,7 +182,8 @@ def without_flagged(records: Records, given: Any) -> np.ndarray:
     samples = np.array(records.samples)
     if given is not None:
         segment, sample = np.nonzero(np.atleast_2d(given))
-        samples[segment, sample if records.grid is None else records.grid.places[sample]] = np.nan
+        places = sample if records.sampling is None else records.sampling.places[sample]
+        samples[segment, places] = np.nan
     return samples
 
 

@@ -1,138 +1,148 @@
-"""From the times of the samples to a regular grid with holes. This sets shapes, so it is NumPy."""
+"""From the times of the samples to their places, on a grid or off one. This sets shapes."""
 
-import datetime
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Float, Int
 
+from jaxspec.inputs import checks, grids, stamps
+from jaxspec.inputs.clock import EXACT, ROUNDED, UNEVEN, Clock
+from jaxspec.inputs.grids import Grid, Times
 from jaxspec.runtime.warning import warn
 
-_JITTER = 0.3  # the farthest that a time may lie from the grid, in steps
-_MAX_PLACES = 100  # of the grid, for each sample
-_DAY = 86_400.0
-_MONTH = 365.2425 / 12 * _DAY
+MAX_UNEVEN = 2**17  # samples under the exact likelihood, whose time is linear but long
+_MAX_PLACES, _MAX_HOLES = 100, 2**25  # of a grid: for each sample, and in all
+_LONG_GAP = 8  # mean intervals; Poisson times have one in 3,000 so long
+_IN_PACKET = 0.05  # of the mean interval; stamps that are closer came together
+
+Label = Callable[[int], str]
 
 
-class Clock(NamedTuple):
-    """The sampling rate, and whether it is in hertz, as it is for dates and durations."""
+class Sampling(NamedTuple):
+    """Where the samples go in a record that runs forward. Off a grid that has no holes."""
 
-    fs: float = 1.0
-    seconds: bool = False
-
-
-class Grid(NamedTuple):
-    places: Int[np.ndarray, " samples"]  # of each sample, with zero for the earliest
+    places: Int[np.ndarray, " samples"]  # −1 for a sample that has no time
     size: int
     clock: Clock
+    instants: Float[np.ndarray, " timed"]  # the rising times, in steps of 1 / fs
 
     @property
     def has_holes(self) -> bool:
-        return self.size > len(self.places)
+        return self.size > len(self.instants)
+
+    @property
+    def columns(self) -> Int[np.ndarray, " timed"]:
+        """The place of each of the `instants`."""
+        return np.sort(self.places[self.places >= 0])
+
+    def sources(self) -> Int[np.ndarray, " size"]:
+        """The sample at each place, or −1 in a hole."""
+        sources, timed = np.full(self.size, -1), np.flatnonzero(self.places >= 0)
+        sources[self.places[timed]] = timed
+        return sources
 
 
-def _plain(item: Any) -> Any:
-    """A time object of Python or pandas, converted to NumPy's."""
-    item = item.to_timestamp() if hasattr(item, "to_timestamp") else item
-    if item is None or item != item:
-        return np.datetime64("NaT", "us")
-    if isinstance(item, datetime.datetime) and item.tzinfo:
-        item = item.astimezone(datetime.UTC).replace(tzinfo=None)
-    if isinstance(item, datetime.date):
-        return np.datetime64(item, "us")
-    return np.timedelta64(item, "us") if isinstance(item, datetime.timedelta) else item
+def unbroken(length: int) -> Sampling:
+    return Sampling(np.arange(length), length, Clock(), np.arange(length, dtype=float))
 
 
-def _as_array(times: Any) -> np.ndarray:
-    if isinstance(times, Tracer):
-        raise TypeError("times sets a shape, so it cannot be traced; close over a NumPy array")
-    values = np.asarray(times.tz_convert(None) if getattr(times, "tz", None) else times)
-    if values.ndim != 1:
-        raise ValueError(f"times must be one-dimensional, not {values.shape}: all rows share it")
-    if values.dtype.kind == "O":
-        values = np.array([_plain(item) for item in values])
-    if values.dtype.kind not in "iufmM":
-        raise TypeError(
-            f"times must be numbers, datetimes or timedeltas, not {values.dtype}; "
-            "parse text first, as with pandas.to_datetime"
-        )
-    if (unknown := ~np.isfinite(values)).any():
-        raise ValueError(f"times[{unknown.argmax()}] is {values[unknown][0]}; drop that sample")
-    return values
+def _is_too_empty(grid: Grid) -> bool:
+    count = len(grid.places)
+    return grid.places[-1] > min(_MAX_PLACES * count, _MAX_HOLES + count)
 
 
-def _elapsed(values: np.ndarray) -> Float[np.ndarray, " samples"]:
-    """The time since the earliest sample. Calendar months all get the mean month's length."""
-    if values.dtype.kind not in "mM":
-        return (values - values.min()).astype(float)
-    if np.datetime_data(values.dtype)[0] in "YM":
-        values = values.astype(f"{values.dtype.kind}8[s]")
-    second = np.timedelta64(1, "s")
-    elapsed = (values - values.min()) / second
-    if values.dtype.kind == "M" and np.abs(np.diff(elapsed)).min() > 27 * _DAY:
-        months = values.astype("M8[M]")
-        edges = months, months + np.timedelta64(1, "M")
-        if any(np.ptp((values - edge) / second) < _DAY for edge in edges):
-            return (months - months.min()).astype(float) * _MONTH
-    return elapsed
+def _in_packets(times: Times) -> Grid | None:
+    """The unbroken grid of samples that were stamped a packet at a time, if these were."""
+    spans, places = np.diff(times), np.arange(len(times), dtype=float)
+    starts = np.flatnonzero(np.append(True, spans > _IN_PACKET * spans.mean()))
+    if not checks.MIN_SAMPLES < len(starts) < 0.75 * len(times):
+        return None
+    step, origin = np.polyfit(starts[1:], times[starts[1:]], 1)
+    strays = (times[starts[1:]] - origin) / step - starts[1:]
+    return Grid(places, step, ROUNDED) if np.ptp(strays) < len(times) / len(starts) else None
 
 
-def _step(spans: Float[np.ndarray, " samples-1"]) -> float:
-    """The sampling interval: the mean of the shortest common spans, refined by longer ones."""
-    step = np.quantile(spans, 0.1, method="lower")
-    for most in (1, 1, 1, 4, 32, 256):
-        counts = np.round(spans / step)
-        used = (counts >= 1) & (counts <= most)
-        step = spans[used].sum() / counts[used].sum()
-    return float(step)
+def _mean_step(spans: np.ndarray) -> float:
+    """Long gaps are left out, as holes are on a grid."""
+    return float(spans[spans <= _LONG_GAP * spans.mean()].mean() or spans.mean())
 
 
-def regular(times: Any, length: int, label: Callable[[int], str] = "times[{}]".format) -> Grid:
-    """The grid that the times of `length` samples lie on, oldest or newest first.
-
-    An error names a time by its `label`.
-    """
-    values = _as_array(times)
-    if len(values) != length:
-        raise ValueError(f"times has {len(values)} entries, but the record has {length} samples")
-
-    def named(index: Any) -> str:
-        return f"{label(index)}, {values[index]},"
-
-    elapsed = _elapsed(values)
-    direction = 1 if np.median(np.sign(np.diff(elapsed))) >= 0 else -1
-    spans = direction * np.diff(elapsed)
-    if (spans <= 0).any():
-        first = np.argmax(spans <= 0)
-        if spans[first] == 0:
+def _check_order(values: np.ndarray, spans: np.ndarray, named: Label, repeats: bool) -> None:
+    """Refuse a step back, and also a step of zero unless `repeats` are allowed."""
+    if (wrong := (spans < 0) if repeats else (spans <= 0)).any():
+        i = int(wrong.argmax())
+        if cause := stamps.clock_change(values[i], values[i + 1], float(np.median(spans))):
+            raise ValueError(f"{named(i + 1)} does not follow the time before, as after {cause}")
+        if spans[i] == 0:
             remedy = "average or drop the samples that share a time"
-            raise ValueError(f"{named(first + 1)} repeats the time before it; {remedy}")
-        raise ValueError(f"{named(first + 1)} is out of order; sort the record by time")
+            raise ValueError(f"{named(i + 1)} repeats the time before it; {remedy}")
+        raise ValueError(f"{named(i + 1)} is out of order; sort the record by time")
 
-    step = _step(spans)
-    counts = np.round(spans / step)
-    if counts.sum() > _MAX_PLACES * length:
+
+def _warn_of_summer_time(values: np.ndarray, grid: Grid, named: Label) -> None:
+    holes = (np.diff(grid.places) - 1) * grid.step
+    suspects = np.flatnonzero(np.abs(holes - 3600) < grid.step / 2)
+    if len(suspects) <= 2 * (1 + grid.places[-1] * grid.step // (365 * 86_400)):  # else just holes
+        for i in suspects:
+            if cause := stamps.clock_change(values[i], values[i + 1], grid.step):
+                return warn(f"{named(i + 1)} follows a hole of an hour, as after {cause}")
+
+
+def _grid(
+    values: np.ndarray, times: Times, resolution: float, rows: np.ndarray, named: Label
+) -> Grid | None:
+    spans = np.diff(times)
+    _check_order(values, spans, named, repeats=times[-1] > 0)
+    grid = grids.find(times, resolution, np.abs(rows - rows[0]).astype(float))
+    if not grid or _is_too_empty(grid) or not spans.all():
+        if packets := _in_packets(times):
+            warn(
+                "the stamps come in packets, so the samples are taken to be evenly spaced between "
+                "them; if those of a packet were taken at one time, average them"
+            )
+            return packets
+        _check_order(values, spans, named, repeats=not grid)
+    if grid and not _is_too_empty(grid):
+        return grid
+    if len(times) > MAX_UNEVEN:
+        cause = f"{named(int(spans.argmax()) + 1)} follows a hole that leaves the grid almost empty"
         raise ValueError(
-            f"{named(counts.argmax() + 1)} follows a hole of {counts.max():.0f} steps, which "
-            "leaves the grid almost empty; correct that time, or pass the stretches with pool=True"
+            f"{cause if grid else 'the times lie on no grid'}, and off a grid a record may have "
+            f"at most {MAX_UNEVEN:,} samples, not {len(times):,}; correct the times, or split the "
+            "record; if only the stamps are at fault, give the sampling rate in their place"
         )
-    places = np.append(0, np.cumsum(counts))
-    x, y = places - places.mean(), direction * (elapsed - elapsed.mean())
-    fitted = x @ y / (x @ x)
-    stray = (np.abs(y / fitted - x) > _JITTER) | np.append(False, counts == 0)
-    if stray.any():
-        # One odd span says more than the drift from the grid that it causes.
-        odd = np.append(False, (np.abs(spans / step - counts) > _JITTER) | (counts == 0))
-        raise ValueError(
-            f"{named((odd if odd.any() else stray).argmax())} is off the regular grid, whose step "
-            f"is {step:.6g}{' s' * (values.dtype.kind in 'mM')}; resample the record, or use "
-            "scipy.signal.lombscargle, which takes uneven times"
-        )
-    places = places.astype(np.int64)
-    clock = Clock(float(f"{1 / fitted:.13g}"), values.dtype.kind in "mM")
-    return Grid(places if direction > 0 else places[-1] - places, int(places[-1]) + 1, clock)
+    return None
+
+
+def place(times: Any, length: int, gaps: bool, label: Label = "times[{}]".format) -> Sampling:
+    """For the times of `length` samples, oldest or newest first. `label` names one in errors."""
+    given = stamps.as_array(times)
+    if len(given) != length:
+        raise ValueError(f"times has {len(given)} entries, but the record has {length} samples")
+    rows = np.flatnonzero(known := np.isfinite(given))
+    if len(rows) < length and not gaps:
+        first = int(known.argmin())
+        raise ValueError(f'{label(first)} is {given[first]}; pass missing="gaps" to leave it out')
+    if len(rows) < 3:
+        raise ValueError(f"only {len(rows)} of the times are known, which give no rate")
+    elapsed, resolution = stamps.elapsed(given[rows])
+    if np.sign(np.diff(elapsed)).sum() < 0:
+        rows, elapsed = rows[::-1], elapsed[::-1]
+
+    def named(index: int) -> str:
+        return f"{label(rows[index])}, {given[rows[index]]},"
+
+    if not (grid := _grid(given[rows], elapsed, resolution, rows, named)):
+        grid = Grid(np.arange(len(rows), dtype=float), _mean_step(np.diff(elapsed)), UNEVEN)
+    elif getattr(getattr(times, "dt", times), "tz", None) is None:
+        _warn_of_summer_time(given[rows], grid, named)
+    places = np.full(length, -1)
+    places[rows] = grid.places
+    clock = Clock(float(f"{1 / grid.step:.13g}"), given.dtype.kind in "mM", kind=grid.kind)
+    instants = grid.places if grid.kind in (EXACT, ROUNDED) else elapsed / grid.step
+    return Sampling(places, int(grid.places[-1]) + 1, clock, instants)
 
 
 def check_index(x: Any, axis: int) -> None:
@@ -145,14 +155,16 @@ def check_index(x: Any, axis: int) -> None:
         return
     if index is None or len(index) < 3 or hasattr(index, "step"):
         return
-    if index.dtype.kind not in "iufmM" and not hasattr(index, "to_timestamp"):
-        return
     try:
-        grid = regular(index, len(index))
+        with warnings.catch_warnings(action="ignore"):
+            found = place(index, len(index), gaps=False)
+    except TypeError:  # then it holds labels
+        return
     except ValueError as error:
         cause = f"as times, it would be refused: {error}"
     else:
-        if not grid.has_holes:
+        if found.clock.kind != UNEVEN and not found.has_holes:
             return
-        cause = f"pass it as times= to turn its {grid.size - len(index)} missing steps into gaps"
+        holes = f"turn its {found.size - len(index)} missing steps into gaps"
+        cause = f"pass it as times= to {holes if found.has_holes else 'fit them where they lie'}"
     warn(f"the index is not evenly spaced, but the samples are taken to be; {cause}")

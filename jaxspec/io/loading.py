@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxspec.channels.methods import ChannelPosterior
 from jaxspec.channels.model import ChannelFit
-from jaxspec.inputs import checks
-from jaxspec.inputs.times import Clock
+from jaxspec.incomplete.uneven.posterior import PROFILE, UnevenPosterior
+from jaxspec.inputs.clock import Clock
 from jaxspec.io import storage
 from jaxspec.lattice.model_averaging import PROFILE_SIZE
 from jaxspec.lattice.octaves import octaves
@@ -38,18 +38,22 @@ def _lengths(arrays: dict[str, Any], order: int) -> dict[str, int]:
         lengths |= {
             "spread.resonant": min(order, RESONANT_LAGS),
             "spread.profile": PROFILE_SIZE // 2 + 1,
+            "fast": 2,
+            "efficiency": PROFILE,
         }
     return lengths
 
 
 def _posterior(header: dict[str, Any], arrays: dict[str, Any]) -> SpectrumPosterior:
-    if header["kind"] == LatticePosterior.kind:
+    if header["kind"] in (LatticePosterior.kind, UnevenPosterior.kind):
         covariance = Covariance(*(arrays[f"spread.{name}"] for name in Covariance._fields))
         later = (
             arrays.get(x, np.ones_like(arrays["samples"])) for x in ("seen", "level_inflation")
         )
-        rest = arrays["df"], arrays["samples"], *later
-        return LatticePosterior(arrays["reflection"], covariance, *rest)
+        own = [arrays["reflection"], covariance, arrays["df"], arrays["samples"], *later]
+        if header["kind"] == LatticePosterior.kind:
+            return LatticePosterior(*own)
+        return UnevenPosterior(*own, fast=arrays["fast"], efficiency=arrays["efficiency"])
     if header["kind"] != KernelPosterior.kind:
         raise ValueError(f"its kind is {header['kind']!r}")
     data = Whittle(arrays["lags"], arrays["count"], arrays.get("pilot"))
@@ -88,8 +92,7 @@ def _build(header: dict[str, Any], arrays: dict[str, Any]) -> ARModel | ChannelF
     fields: list[Any] = [arrays["b"], Status(arrays["status"]), *rest]
     if header["kind"] == "ar":
         return ARModel(*fields)
-    clock = Clock(**header.get("clock", {}))
-    checks.rate(clock.fs)
+    clock = Clock.from_stored(header)
     absent = Findings.nothing(batch + nothing.lag.shape)._asdict()
     found = Findings(*(arrays.get(f"found.{name}", x) for name, x in absent.items()))
     if header["kind"] == "channels":

@@ -176,10 +176,12 @@ class ARModel(Model):
 
         `start` is the index of y's first sample in the fitted record's time, for the trend.
         """
+        self._check_on_grid("whiten")
         return self._on_series(methods.whiten, y, start)
 
     def log_likelihood(self, y: ArrayLike, *, start: ArrayLike = 0) -> Float[Array, "..."]:
         """The exact Gaussian log-density of y. `start` is as in `whiten`."""
+        self._check_on_grid("log_likelihood")
         return self._on_series(methods.log_likelihood, y, start)
 
     def simulate(self, key: PRNGKeyArray, length: int) -> Inexact[Array, "*batch length"]:
@@ -196,6 +198,7 @@ class ARModel(Model):
         The interval takes the model as known. For a complex series it holds for the real and the
         imaginary part, each on its own. `start` is as in `whiten`.
         """
+        self._check_on_grid("forecast")
         steps = checks.integer("steps", steps, 1)
         y, cut = checks.inexact(y, "y"), self._forecasts_from_any_history()
         if not cut:
@@ -237,7 +240,8 @@ class ARModel(Model):
     ) -> "Axes":
         """Draw what `psd` returns, in dB and with its band. No line falls between its bins.
 
-        `log` makes the frequency axis logarithmic. `style` goes to `ax.plot`.
+        Dates get a unit that suits their rate, unless the fit was given one. `log` makes the
+        frequency axis logarithmic. `style` goes to `ax.plot`.
         """
         from jaxspec.report import plots
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Inexact, Int
 
 from jaxspec.inputs import checks
 from jaxspec.inputs.checks import OWN_RATE
-from jaxspec.inputs.times import Clock
+from jaxspec.inputs.clock import UNEVEN, Clock
 from jaxspec.runtime import batching, sharding
 from jaxspec.runtime.failures import is_ok, over_batch
 from jaxspec.runtime.precision import in_own_precision
@@ -97,9 +97,12 @@ class Model(eqx.Module):
         if 0 < y.shape[-1] < self.order:
             raise ValueError(f"y needs at least {self.order} samples, the order, not {y.shape[-1]}")
 
-    def _unit(self, fs: float) -> str:
-        """That of the frequencies at this rate, if it is known."""
-        return "Hz" if self._clock.seconds and fs == self.fs else "cycles per sample" * (fs == 1)
+    def _check_on_grid(self, what: str) -> None:
+        if self._clock.kind == UNEVEN:
+            raise ValueError(
+                f"{what} has no meaning off a grid, and this model is of uneven times; for a "
+                "record that is even at its rate fs, use ARModel.from_coefficients(model.b)"
+            )
 
     def _with_series(
         self, function: Callable, own: Any, y: Any, axes: int, *shared: Any, static: tuple = ()
@@ -141,7 +144,7 @@ class Model(eqx.Module):
 
     @property
     def fs(self) -> float:
-        """The rate that `times` gave, in hertz if they were datetimes; or else 1."""
+        """The rate that `times` gave, for dates in hertz or per `unit`; or else 1."""
         return self._clock.fs
 
     @property
@@ -161,5 +164,4 @@ class Model(eqx.Module):
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         arrays = {name: getattr(self, name) for name in ("b", "order_used", "offset", "slope")}
-        clock = {} if self._clock == Clock() else {"clock": self._clock._asdict()}
-        return {"kind": "ar", **clock}, {**arrays, "status": self.status.code}
+        return {"kind": "ar", **self._clock.stored()}, {**arrays, "status": self.status.code}

@@ -58,6 +58,11 @@ class SpectrumPosterior(eqx.Module):
     def record_length(self) -> float:
         """The number of samples behind the fit."""
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the fit is by the exact likelihood, at the samples' own times."""
+        return False
+
     def imputed_share(self) -> float:
         """The share of the samples that were missing and were filled in."""
         return 0.0

@@ -9,7 +9,7 @@ import numpy as np
 from jaxspec.channels.model import ChannelFit
 from jaxspec.inputs import checks
 from jaxspec.model import bins
-from jaxspec.report import findings, plots, summary
+from jaxspec.report import findings, plots, summary, times
 from jaxspec.runtime.status import lacks_estimate
 
 if TYPE_CHECKING:
@@ -56,17 +56,18 @@ def describe(model: ChannelFit, fs: float) -> str:
         guilty = np.flatnonzero(np.asarray(model._posterior.codes) == code)
         named = f" from channel {_numbers(guilty)}" * (0 < len(guilty) < model.channels)
         return f"No estimate{named}. {model.status}"
-    lines = summary.aligned(_rows(model))
+    fs, unit, tick = shown = model._clock.shown(fs)
+    lines = summary.aligned(_rows(model) | times.rows(model, shown))
     freqs, (i, j) = _freqs(model, fs), np.nonzero(np.triu(model.linked, 1))
     if len(i):
-        coherence, seconds = (
-            np.asarray(model.coherence(freqs, fs))[:, i, j],
-            model._unit(fs) == "Hz",
-        )
+        coherence = np.asarray(model.coherence(freqs, fs))[:, i, j]
         table = [("channels", "mean coherence", "highest", "at frequency", "period")]
         for k in np.argsort(-coherence.max(0), kind="stable")[:_MAX_PAIRS]:
             curve, f = coherence[:, k], freqs[np.argmax(coherence[:, k])]
-            where = f"{f:.3g}" + " Hz" * seconds, summary.period(f, f / 100, seconds) if f else ""
+            where = (
+                f"{f:.3g}" + " Hz" * (unit == "Hz"),
+                summary.period(f, f / 100, tick) if f else "",
+            )
             table.append(
                 (f"{i[k]} and {j[k]}", f"{curve.mean():.3f}", f"{curve.max():.3f}", *where)
             )
@@ -96,6 +97,7 @@ def draw(
     channels: Sequence[int] | None,
     names: Sequence[str] | None,
 ) -> np.ndarray:
+    fs, unit, _ = model._clock.shown(fs)
     shown, freqs = _chosen(model.channels, channels, names), _freqs(model, fs)[int(log) :]
     density = 10 * np.log10(2 * np.diagonal(np.real(model.spectrum(freqs, fs)), 0, 1, 2))
     coherence, influence = (np.asarray(x(freqs, fs)) for x in (model.coherence, model.granger))
@@ -127,5 +129,5 @@ def draw(
         ax.set_xscale("log" if log else "linear")
         ax.margins(x=0)
     for ax in axes[-1]:
-        ax.set_xlabel(plots.frequency_label(model._unit(fs)))
+        ax.set_xlabel(plots.frequency_label(unit))
     return axes

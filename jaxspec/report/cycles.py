@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxspec.inference.cycles.detection import LEAST_FALSE_ALARM
+from jaxspec.inference.cycles.aliases import Alias
+from jaxspec.inference.cycles.detection import LEAST_FALSE_ALARM, RATES
+from jaxspec.inputs.clock import Shown
 from jaxspec.model.fit import Fit
 from jaxspec.report import summary
 
@@ -17,23 +19,45 @@ COLUMNS = (
     *("frequency", "frequency_error", "period", "power", "power_error", "width", "width_error"),
     *("is_line", "false_alarm", "fundamental"),
 )
-_HEADER = "frequency", "period", "kind", "power", "width", "false alarm"
+_HEADER = "period", "kind", "power", "width", "false alarm"
 MAX_ROWS, _MAX_LABELS = 30, 10
 
 Columns = dict[str, np.ndarray]
 
 
 class Context(NamedTuple):
-    """What a table of cycles is shown with."""
+    """What a table of cycles is shown with. Its frequencies are in cycles per step."""
 
     model: Fit
     fs: float
     false_alarm: float
     least_amplitudes: dict[float, float]  # by frequency, if no cycle was found
+    aliases: list[Alias]
+    beyond: list[float]  # lines above the search
 
     @property
-    def seconds(self) -> bool:
-        return self.model._unit(self.fs) == "Hz"
+    def shown(self) -> Shown:
+        return self.model._clock.shown(self.fs)
+
+    def converted(self, columns: Columns) -> Columns:
+        """In the unit that is shown."""
+        return columns | {name: columns[name] * (self.shown.fs / self.fs) for name in RATES}
+
+    def period(self, frequency: float, precision: float) -> str:
+        """Of a frequency in cycles per step, which has this relative precision."""
+        fs, _, tick = self.shown
+        return summary.period(frequency * fs, abs(frequency) * fs * precision, tick)
+
+    def notes(self) -> list[str]:
+        """On aliases."""
+        notes = [
+            f"the period {self.period(x.line, 1e-4)} has an alias, {self.period(x.rival, 1e-4)}, "
+            f"that fits nearly as well (the odds are {max(math.exp(x.log_odds), 1):.0f} to 1)"
+            for x in self.aliases
+        ]
+        if periods := ", ".join(self.period(x, 1e-4) for x in self.beyond):
+            notes.append(f"a cycle lies above the search, at a period of {periods}; raise fmax")
+        return notes
 
 
 def with_error(value: float, error: float) -> str:
@@ -45,18 +69,18 @@ def with_error(value: float, error: float) -> str:
     return ("({} ± {})e" + f"{shift:+03d}" if shift else "{} ± {}").format(*pair)
 
 
-def _place(frequency: float, error: float, seconds: bool) -> list[str]:
+def _place(frequency: float, error: float, tick: float) -> list[str]:
     """A frequency and its period."""
-    time, unit = summary.in_natural_unit(1 / abs(frequency), seconds)
+    time, unit = summary.in_natural_unit(1 / abs(frequency), tick)
     return [with_error(frequency, error), with_error(time, time * error / abs(frequency)) + unit]
 
 
-def _cells(row: dict[str, float], seconds: bool) -> list[str]:
+def _cells(row: dict[str, float], tick: float) -> list[str]:
     frequency, error, chance = row["frequency"], row["frequency_error"], row["false_alarm"]
     number = round(frequency / row["fundamental"])
     kind = "line" if row["is_line"] else "resonance"
     return [
-        *_place(frequency, error, seconds),
+        *_place(frequency, error, tick),
         f"  harmonic {number}" if number > 1 else kind,
         with_error(row["power"], row["power_error"]),
         "" if row["is_line"] else with_error(row["width"], row["width_error"]),
@@ -64,24 +88,25 @@ def _cells(row: dict[str, float], seconds: bool) -> list[str]:
     ]
 
 
-def _unlisted(columns: Columns, members: np.ndarray, seconds: bool) -> list[str]:
+def _unlisted(columns: Columns, members: np.ndarray, tick: float) -> list[str]:
     """The row of a fundamental that only its harmonics show."""
     base = float(columns["fundamental"][members[0]])
     precision = math.hypot(*(columns["frequency"] / columns["frequency_error"])[members])
-    return [*_place(base, abs(base) / precision, seconds), "fundamental", "not seen", "", ""]
+    return [*_place(base, abs(base) / precision, tick), "fundamental", "not seen", "", ""]
 
 
 def _table(columns: Columns, context: Context, most: int) -> list[list[str]]:
     """The header and the `most` significant cycles, with each harmonic under its fundamental."""
-    seconds, (freqs, bases) = context.seconds, (columns[x] for x in ("frequency", "fundamental"))
-    rows = [[_HEADER[0] + " (Hz)" * seconds, *_HEADER[1:]]]
+    columns, tick = context.converted(columns), context.shown.tick
+    freqs, bases = columns["frequency"], columns["fundamental"]
+    rows = [[summary.frequency_header(context.shown), *_HEADER]]
     for base in dict.fromkeys(bases[:most]):
         members = np.flatnonzero(bases == base)
         if base not in freqs:
-            rows.append(_unlisted(columns, members, seconds))
+            rows.append(_unlisted(columns, members, tick))
         shown = members[(members < most) | (freqs[members] == base)]
         for i in shown[np.argsort(np.abs(freqs[shown]))]:
-            rows.append(_cells({name: float(x[i]) for name, x in columns.items()}, seconds))
+            rows.append(_cells({name: float(x[i]) for name, x in columns.items()}, tick))
     return rows
 
 
@@ -94,7 +119,7 @@ def _caption(columns: Columns, context: Context, most: int) -> str:
         cut = f"; the {most} most significant are shown" * (count > most)
         return f"{count} cycle{'s' * (count > 1)} {level}, with standard errors{cut}"
     limits = [
-        f"{summary.rounded(x, x / 10)} at a period of {summary.period(f, f / 10, context.seconds)}"
+        f"{summary.rounded(x, x / 10)} at a period of {context.period(f, 0.1)}"
         for f, x in context.least_amplitudes.items()
     ]
     return (
@@ -107,13 +132,16 @@ def text(columns: Columns, context: Context, most: int) -> str:
     rows = _table(columns, context, most) if len(columns["frequency"]) else []
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
     lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-    return "\n".join([_caption(columns, context, most), *lines])
+    return "\n".join(
+        [_caption(columns, context, most), *lines, *(f"Note: {x}." for x in context.notes())]
+    )
 
 
 def html(columns: Columns, context: Context) -> str:
     caption = f"<p>{escape(_caption(columns, context, MAX_ROWS))}</p>"
+    notes = "".join(f"<p>Note: {escape(x)}.</p>" for x in context.notes())
     if not len(columns["frequency"]):
-        return caption
+        return caption + notes
     header, *body = _table(columns, context, MAX_ROWS)
 
     def row(tag: str, cells: list[str]) -> str:
@@ -121,16 +149,17 @@ def html(columns: Columns, context: Context) -> str:
         return f"<tr>{''.join(f'<{tag} {style}>{escape(x)}</{tag}>' for x in cells)}</tr>"
 
     rows = "".join(row("td", x) for x in body)
-    return f"{caption}<table><thead>{row('th', header)}</thead><tbody>{rows}</tbody></table>"
+    return f"{caption}<table><thead>{row('th', header)}</thead><tbody>{rows}</tbody></table>{notes}"
 
 
 def label(ax: "Axes", columns: Columns, context: Context) -> "Axes":
     """Mark each cycle above the curve, and name those of the most significant that have room."""
+    columns = context.converted(columns)
     curve, freqs, errors = ax.lines[-1], columns["frequency"], columns["frequency_error"]
     grid, decibels = (np.asarray(x) for x in curve.get_data())
     low, high = ax.get_ylim()
-    reach = 2 * (grid[1] - grid[0]) + columns["width"]
-    tops = [decibels[np.abs(grid - f) <= x].max() for f, x in zip(freqs, reach, strict=True)]
+    reach, on_curve = 2 * (grid[1] - grid[0]) + columns["width"], freqs.clip(grid[0], grid[-1])
+    tops = [decibels[np.abs(grid - f) <= x].max() for f, x in zip(on_curve, reach, strict=True)]
     heights = np.array(tops) + (high - low) / 30
     for line, marker in ((True, "v"), (False, "o")):
         if (kind := columns["is_line"] == line).any():
@@ -138,10 +167,10 @@ def label(ax: "Axes", columns: Columns, context: Context) -> "Axes":
             ax.plot(freqs[kind], heights[kind], marker, **style)
     ax.set_ylim(low, max(high, heights.max(initial=low) + (high - low) / 4))
     scale = np.log if ax.get_xscale() == "log" else np.asarray
-    places, named = scale(freqs) / np.ptp(scale(grid)), []
+    places, named = scale(freqs) / np.ptp(scale(np.append(grid, freqs))), []
     for i, (freq, error) in enumerate(zip(freqs, errors, strict=True)):
         if len(named) < _MAX_LABELS and all(abs(places[i] - places[j]) > 0.02 for j in named):
-            period = summary.period(freq, max(error, abs(freq) / 1000), context.seconds)
+            period = summary.period(freq, max(error, abs(freq) / 1000), context.shown.tick)
             style = {"textcoords": "offset points", "rotation": 90, "ha": "center", "size": "small"}
             ax.annotate(period, (freq, heights[i]), (0, 6), **style)
             named.append(i)

@@ -45,6 +45,7 @@ def spectrum(
     real = not np.iscomplexobj(model.b)
     if log and not real:
         raise ValueError("log=True would hide the negative frequencies of a complex record")
+    fs, unit, _ = model._clock.shown(fs)
     columns = np.fft.fftshift(model._binned(fs, bins.checked(nfft, False, "average"), level), -1)
     freqs, curves = columns[0], columns[1:]
     if real:  # the lower half holds both zero and the Nyquist frequency
@@ -61,7 +62,7 @@ def spectrum(
         low, high = np.clip(band, curve.min() - 10, curve.max() + 10)
         ax.fill_between(freqs, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
     if not ax.get_xlabel():
-        ax.set_xlabel(frequency_label(model._unit(fs)))
+        ax.set_xlabel(frequency_label(unit))
     if not ax.get_ylabel():
         ax.set_ylabel("power spectral density (dB)")
     return ax

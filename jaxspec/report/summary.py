@@ -4,15 +4,16 @@ import math
 
 import numpy as np
 
+from jaxspec.inputs.clock import DAY, YEAR, Shown
 from jaxspec.model.ar import ARModel
 from jaxspec.model.base import Model
 from jaxspec.model.fit import Fit, Regularized
-from jaxspec.report import findings
+from jaxspec.report import findings, times
 from jaxspec.runtime.status import lacks_estimate
 
 _MAX_PEAKS = 8
 _FEW_CYCLES = 10  # with fewer in the record, a period can be far off unless its wave is a sine
-_UNITS = {"years": 365.2425 * 86_400, "days": 86_400, "hours": 3600, "min": 60}
+_UNITS = {"years": YEAR, "days": DAY, "hours": 3600, "min": 60}
 _MANY_GAPS = 0.05  # from this share of imputed samples on, gaps hide narrow valleys
 
 
@@ -25,17 +26,18 @@ def rounded(value: float, precision: float) -> str:
     return f"{round(value, digits - 1 - first):.{max(digits - 1 - first, 0)}f}"
 
 
-def in_natural_unit(time: float, seconds: bool) -> tuple[float, str]:
-    """A time, and what to write after it. With `seconds` it gets the unit that suits its size."""
-    if not seconds:
+def in_natural_unit(time: float, tick: float) -> tuple[float, str]:
+    """A time of so many ticks, and what to write after it. A tick of zero seconds is unknown."""
+    if not tick:
         return time, ""
+    time *= tick
     unit, size = next(((name, x) for name, x in _UNITS.items() if time >= 2 * x), ("s", 1))
     return time / size, f" {unit}"
 
 
-def period(frequency: float, precision: float, seconds: bool) -> str:
-    """The period of a frequency that has this precision. With `seconds` it gets a unit."""
-    time, name = in_natural_unit(1 / abs(frequency), seconds)
+def period(frequency: float, precision: float, tick: float) -> str:
+    """The period of a frequency that has this precision. With a known `tick` it gets a unit."""
+    time, name = in_natural_unit(1 / abs(frequency), tick)
     return rounded(time, time * precision / abs(frequency)) + name
 
 
@@ -82,18 +84,20 @@ def _fit_rows(model: Fit) -> dict[str, str]:
     return rows
 
 
-def _cells(
-    frequency: float, width: float, resolution: float, seconds: bool
-) -> tuple[str, str, str]:
+def _cells(frequency: float, width: float, resolution: float, tick: float) -> tuple[str, str, str]:
     """A peak's frequency, period and width. Its top is known to about a tenth of its width."""
     precision = max(width, resolution) / 10
     across = f"{width:.2g}" if width >= resolution else f"<{resolution:.2g}"
-    return rounded(frequency, precision), period(frequency, precision, seconds), across
+    return rounded(frequency, precision), period(frequency, precision, tick), across
 
 
-def _peak_lines(model: ARModel, fs: float, variance: float) -> list[str]:
-    (found, prominence), seconds = model._peaks(fs), model._unit(fs) == "Hz"
-    resolution = fs / model._peak_limits().samples
+def frequency_header(shown: Shown) -> str:
+    return "frequency" + f" ({shown.name.removeprefix('cycles ')})" * bool(shown.tick)
+
+
+def _peak_lines(model: ARModel, shown: Shown, variance: float) -> list[str]:
+    (found, prominence), tick = model._peaks(shown.fs), shown.tick
+    resolution = shown.fs / model._peak_limits().samples
     rows, cycles = {}, np.flatnonzero(found.frequency)
     for power in found.power[(found.frequency == 0) & (found.power > variance / 100)]:
         share = _percent(power / variance)
@@ -101,18 +105,19 @@ def _peak_lines(model: ARModel, fs: float, variance: float) -> list[str]:
     if not len(cycles):
         return aligned(rows | {"peaks": "none: no cycle stands out"})
     rows["peaks"] = f"{len(cycles)}" + ", the most prominent first" * (len(cycles) > 1)
-    table = [("frequency" + " (Hz)" * seconds, "period", "prominence", "width", "power", "share")]
+    table = [(frequency_header(shown), "period", "prominence", "width", "power", "share")]
     listed = cycles[np.argsort(-prominence[cycles], kind="stable")][:_MAX_PEAKS]
     for i in listed:
         frequency, width, power = (float(x[i]) for x in found)
-        top, cycle, across = _cells(frequency, width, resolution, seconds)
+        top, cycle, across = _cells(frequency, width, resolution, tick)
         size = rounded(power, power / 10), _percent(power / variance)
         table.append((top, cycle, f"{prominence[i]:.0f} dB", across, *size))
-    lines = aligned(rows) + ["{:>14}{:>15}{:>12}{:>11}{:>11}{:>11}".format(*x) for x in table]
+    layout = f"{{:>{max(14, len(table[0][0]))}}}" + "{:>15}{:>12}{:>11}{:>11}{:>11}"
+    lines = aligned(rows) + [layout.format(*x) for x in table]
     if len(cycles) > _MAX_PEAKS:
         lines += aligned({"": f"and {len(cycles) - _MAX_PEAKS} that are less prominent"})
     if np.any(np.abs(found.frequency[listed]) < _FEW_CYCLES * resolution):
-        longest = period(_FEW_CYCLES * resolution, resolution, seconds)
+        longest = period(_FEW_CYCLES * resolution, resolution, tick)
         lines += aligned({"caution": f"the record is too short to place a period over {longest}"})
     return lines
 
@@ -133,4 +138,5 @@ def describe(model: ARModel, fs: float, peaks: bool = True) -> str:
     }
     if isinstance(model, Regularized):
         rows |= _fit_rows(model) if isinstance(model, Fit) else _prior_row(model)
-    return "\n".join(aligned(rows) + (_peak_lines(model, fs, variance) if peaks else []))
+    rows |= times.rows(model, shown := model._clock.shown(fs))
+    return "\n".join(aligned(rows) + (_peak_lines(model, shown, variance) if peaks else []))

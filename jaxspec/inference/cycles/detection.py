@@ -4,17 +4,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxspec.inference.cycles import clusters, harmonics, lines, periodogram, resonances, rows
+from jaxspec.inference.cycles import (
+    aliases,
+    clusters,
+    harmonics,
+    lines,
+    periodogram,
+    resonances,
+    rows,
+    uneven,
+)
+from jaxspec.inference.cycles.continuum import NEIGHBOURS
 from jaxspec.inference.cycles.even import Even
 from jaxspec.inference.cycles.lines import Lines, Search
 from jaxspec.inference.cycles.rows import Row
 from jaxspec.inference.cycles.sinusoids import LEAST_CYCLES
-from jaxspec.inference.cycles.whitening import Segments
+from jaxspec.inference.cycles.whitening import Segments, Whitener
+from jaxspec.inputs import times
+from jaxspec.inputs.clock import EXACT, ROUNDED
+from jaxspec.inputs.layout import Records, without_flagged
 from jaxspec.model.fit import Fit
 
 LEAST_FALSE_ALARM = 1e-9  # the tests cannot rank smaller ones, so those are 0 and go by power
+RATES = "frequency", "frequency_error", "width", "width_error", "fundamental"  # of the columns
 _LINES_SHARE = 0.75  # of the false alarms; the resonances have the rest
 _DITHER = 1e-7  # white noise of this relative size gives a noise-free record a continuum
+_LEAST_SPEED = 4.0  # off a grid, aliases are looked for up to twice the mean rate
 _WANDER = 0.03  # bins; real cycles are not so steady that their harmonics agree to less
 
 
@@ -22,11 +37,12 @@ class Detection(NamedTuple):
     columns: dict[str, np.ndarray]  # the fields of `Row`, and "fundamental"
     least_amplitudes: dict[float, float]  # by frequency, if there is no cycle
     is_cut_short: bool  # whether the record may have more lines than are fitted at once
+    aliases: list[aliases.Alias]  # that fit nearly as well as a listed line
+    beyond: list[float]  # lines above the search, whose aliases lie within it
 
 
 def _normalized(samples: Segments) -> tuple[Segments, np.ndarray, float]:
     """Without its mean, at unit size, and with zeros in its gaps; what was seen; and that size."""
-    samples = samples[np.isfinite(samples).any(1)]
     seen = np.isfinite(samples)
     y = np.where(seen, samples - np.mean(samples, 1, where=seen, keepdims=True), 0)
     size = float(np.abs(y).max())
@@ -46,7 +62,8 @@ def _significant(search: Search, likely: Lines, false_alarm: float) -> list[Row]
 
     left = found.fitted.removed_from(search.y, whitener)
     rest = periodogram.of(whitener.whiten(left), whitener)
-    tested = resonances.find(rest, search.bandwidth, 1 - _LINES_SHARE, false_alarm)
+    modelled = rest._replace(power=rest.power[:, : int(rest.length / whitener.speed) // 2 + 1])
+    tested = resonances.find(modelled, search.bandwidth, 1 - _LINES_SHARE, false_alarm)
     if bands := resonances.distinct(bands + tested):
         extended = whitener.extended(left, 2 * whitener.length)
         broad = [rows.of_resonance(x, bands, rest, extended, whitener) for x in bands]
@@ -54,7 +71,7 @@ def _significant(search: Search, likely: Lines, false_alarm: float) -> list[Row]
     return listed
 
 
-def _columns(listed: list[Row], size: float, length: int) -> dict[str, np.ndarray]:
+def _columns(listed: list[Row], size: float, length: float) -> dict[str, np.ndarray]:
     """In the record's unit, the most significant first."""
     found = dict(zip(Row._fields, np.reshape(listed, (-1, len(Row._fields))).T, strict=True))
     found["false_alarm"] *= found["false_alarm"] >= LEAST_FALSE_ALARM
@@ -64,16 +81,50 @@ def _columns(listed: list[Row], size: float, length: int) -> dict[str, np.ndarra
     return found | {"fundamental": harmonics.fundamentals(found["frequency"], doubt)}
 
 
-def detect(samples: Segments, model: Fit, false_alarm: float, fmax: float) -> Detection:
-    """The cycles up to `fmax`. `model` is the record's own fit."""
-    (y, seen, size), length = _normalized(samples), samples.shape[1]
-    slowest = LEAST_CYCLES / length
-    bandwidth = (fmax - slowest) * (2 if np.iscomplexobj(y) else 1)
-    search = Search(y, bandwidth, _LINES_SHARE * false_alarm)
-    likely, least = lines.find(search, Even(model, y, seen)), {}
+def _prepared(records: Records, model: Fit, fmax: float) -> tuple[Segments, float, Whitener]:
+    """The record as `_normalized` gives it, and its first whitener."""
+    samples = without_flagged(records, model.outliers)
+    present = np.isfinite(samples).any(1)
+    if not model._posterior.is_exact:
+        y, seen, size = _normalized(samples[present])
+        return y, size, Even(model, y, seen)
+    sampling = records.sampling or times.unbroken(samples.shape[1])
+    instants, kept = sampling.instants - sampling.instants[0], np.ix_(present, sampling.columns)
+    y, seen, size = _normalized(samples[kept])
+    errors = 0.0 if records.errors is None else np.asarray(records.errors)[kept] / size
+    on_grid = sampling.clock.kind in ("", EXACT, ROUNDED)
+    speed = 1.0 if on_grid else max(2 * (fmax + NEIGHBOURS / instants[-1]), _LEAST_SPEED)
+    if speed * instants[-1] > uneven.MAX_LENGTH:
+        raise ValueError(
+            f"the search would cover {speed * instants[-1] / 2:.2g} frequencies, and the limit is "
+            f"{uneven.MAX_LENGTH // 2:,}; lower fmax, or split the record at its long gaps"
+        )
+    design = uneven.Design(instants, np.where(seen, errors, 0), speed)
+    return y, size, uneven.Uneven(model, design, seen, size)
+
+
+def detect(records: Records, model: Fit, false_alarm: float, fmax: float) -> Detection:
+    """The cycles up to `fmax`, in cycles per step of the `model`, which is the record's own fit."""
+    y, size, whitener = _prepared(records, model, fmax)
+    speed, slowest, top = whitener.speed, LEAST_CYCLES / whitener.length, fmax / whitener.speed
+    bandwidth = (top - slowest) * (1 if whitener.real else 2)
+    search = Search(y, bandwidth, _LINES_SHARE * false_alarm, max(top, 0.5 / speed))
+    likely, least, rivals = lines.find(search, whitener), {}, []
+    if speed > 1:
+        likely, rivals = aliases.resolved(search, likely)
     found = _significant(search, likely, false_alarm)
-    listed = [x for x in found if slowest <= abs(x.frequency) <= fmax]
+    listed = [x for x in found if slowest <= abs(x.frequency) <= top]
     if not listed:
-        freqs = np.geomspace(min(5 * slowest, fmax / 4), 0.8 * fmax, 3)
-        least = dict(zip(freqs, size * lines.least_amplitudes(search, likely, freqs), strict=True))
-    return Detection(_columns(listed, size, length), least, likely.is_cut_short)
+        freqs = np.geomspace(min(5 * slowest, top / 4), 0.8 * top, 3)
+        amplitudes = size * lines.least_amplitudes(search, likely, freqs)
+        least = dict(zip(speed * freqs, amplitudes, strict=True))
+    columns = _columns(listed, size, whitener.length)
+    columns |= {name: speed * columns[name] for name in RATES}
+    lines_listed = [x.frequency for x in listed]
+    rivals = [
+        x._replace(line=speed * x.line, rival=speed * x.rival)
+        for x in rivals
+        if x.line in lines_listed
+    ]
+    beyond = [speed * x.frequency for x in found if abs(x.frequency) > search.highest]
+    return Detection(columns, least, likely.is_cut_short, rivals, beyond)

@@ -16,7 +16,7 @@ from jaxspec.burg import orders
 from jaxspec.incomplete import fit as incomplete
 from jaxspec.inference.cycles import waves
 from jaxspec.inference.cycles.waves import Freqs
-from jaxspec.inference.cycles.whitening import Ordinates, Segments, Whitener, broadened
+from jaxspec.inference.cycles.whitening import Ordinates, Proposing, Segments, Whitener, broadened
 from jaxspec.inputs.preparation import RecordOptions
 from jaxspec.model.fit import Fit
 
@@ -75,10 +75,12 @@ class _Gaps:
 
 
 class Even(Whitener):
+    proposing = Proposing(noise=1.0, most=2048, rounds=3)
+
     def __init__(self, model: Fit, y: Segments, seen: Bool[np.ndarray, "segments N"]) -> None:
         self.model, self.seen, self.length, self.real = model, seen, y.shape[1], np.isrealobj(y)
         self.b = broadened(model, self.length) / np.sqrt(np.mean(np.abs(y) ** 2, where=seen))
-        self.order, filters = len(self.b) - 1, _filters(self.b)
+        self.exposure, self.order, filters = self.length, len(self.b) - 1, _filters(self.b)
         self._head = np.zeros((self.order, self.order), filters.dtype)  # the first rows of B
         for m in range(self.order):
             self._head[m, : m + 1] = filters[m, m::-1]
@@ -147,6 +149,9 @@ class Even(Whitener):
             grams[i] -= gaps.lost(freqs, self.length)
         share = np.real(grams.diagonal(0, 1, 2).mean(0) / whole.diagonal())
         return grams, share[: len(freqs)]
+
+    def spread(self, highest: float) -> float:
+        return float(np.sqrt(np.cov(self.times, aweights=self.seen.sum(0), ddof=0)))
 
     def density(self, freqs: Freqs) -> Freqs:
         return np.abs(self._response(freqs)) ** -2

@@ -20,7 +20,8 @@ from jaxspec.inference.cycles.whitening import Segments, Whitener
 
 MAX_LINES = 256  # the cost of a step grows as their cube
 _OVERSAMPLING = 2
-_PROPOSING_ROUNDS, _ROUNDS = 3, 5
+_SETTLING_ROUNDS = 2  # after the last that proposes lines
+_LOG_SHARE = 0.25
 _LEAKAGE_MARGIN = 4.0
 # A line of a lower false-alarm probability stays out of the continuum, even if it is not listed.
 # With less, a comb of lines unravels; with more, the tops of noise lower a short continuum.
@@ -33,13 +34,20 @@ class Search(NamedTuple):
     y: Segments  # with zeros in its gaps
     bandwidth: float  # the frequencies that count, in cycles per sample
     false_alarm: float
-    highest: float = 0.5  # no line is fitted above this
+    highest: float = 0.5  # no line is proposed above this
 
-    def looks(self, whitener: Whitener) -> float:
-        """The bandwidth, times the effective length of the record, √(4π var t)."""
-        counts, times = whitener.seen.sum(0), whitener.times
-        variance = np.average((times - np.average(times, weights=counts)) ** 2, weights=counts)
-        return self.bandwidth * math.sqrt(4 * math.pi * variance)
+    def looks(self, whitener: Whitener, freqs: Freqs) -> Freqs:
+        """The bandwidth times the effective length, √(4π var t), over the weight of a frequency.
+
+        Off a grid the top of the search is arbitrary, and one dense stretch can set it. So there
+        some of the false alarms are spent evenly in log frequency (a weighted Bonferroni bound).
+        """
+        looks = self.bandwidth * math.sqrt(4 * math.pi) * whitener.spread(self.highest)
+        if whitener.speed == 1:
+            return np.full(len(freqs), looks)
+        slowest, width = LEAST_CYCLES / whitener.length, self.bandwidth / (2 - whitener.real)
+        tilted = width / (np.abs(freqs) * math.log1p(width / slowest))
+        return looks / (1 - _LOG_SHARE + _LOG_SHARE * tilted)
 
 
 class Lines(NamedTuple):
@@ -57,7 +65,7 @@ class Lines(NamedTuple):
 
 
 def false_alarm(
-    statistic: np.ndarray, count: np.ndarray, segments: int, looks: float
+    statistic: np.ndarray, count: np.ndarray, segments: int, looks: np.ndarray
 ) -> np.ndarray:
     """The chance that noise reaches this statistic at any frequency.
 
@@ -73,7 +81,7 @@ def false_alarm(
 
 
 def _candidates(search: Search, found: Lines) -> Freqs:
-    """Maxima that stand out from the running median, the highest first. Noise has about three."""
+    """Maxima that stand out from the running median, the highest first."""
     whitener, tried = found.whitener, found.fitted.freqs
     segments, length, size = len(search.y), whitener.length, _OVERSAMPLING * whitener.length
     power = np.mean(np.abs(whitener.coefficients(found.residual(search.y), size)) ** 2, 0)
@@ -81,12 +89,11 @@ def _candidates(search: Search, found: Lines) -> Freqs:
     window = min(_OVERSAMPLING * NEIGHBOURS, power.shape[1] // 2 * 2 - 2) + 1
     ratio = power / np.stack([ndimage.median_filter(x, window, mode="mirror") for x in power])
     ratio *= special.gammaincinv(segments, 0.5) / segments
-    least = special.fdtri(
-        2 * segments, NEIGHBOURS * segments, 1 - _OVERSAMPLING / (power.size - len(power))
-    )
+    chance = whitener.proposing.noise / (power.size - len(power))
+    least = special.fdtri(2 * segments, NEIGHBOURS * segments, 1 - _OVERSAMPLING * chance)
     tops = (power == ndimage.maximum_filter1d(power, 3, mode="mirror")) & (ratio > least)
     sides, bins = np.nonzero(tops & (np.arange(tops.shape[1]) >= _OVERSAMPLING * LEAST_CYCLES))
-    best = np.argsort(-ratio[sides, bins], kind="stable")[: 8 * MAX_LINES]
+    best = np.argsort(-ratio[sides, bins], kind="stable")[: whitener.proposing.most]
     freqs, heights = ((1 - 2 * sides) * bins / size)[best], power[sides, bins][best]
     # A sidelobe is no line. What lies under one is found once its line is out.
     leaked = heights[:, None] < heights * np.minimum(_LEAKAGE_MARGIN * whitener.sidelobes(freqs), 1)
@@ -101,7 +108,7 @@ def _without_excess(y: Segments, fitted: Sinusoids, whitener: Whitener) -> Segme
     if not len(fitted.freqs):
         return left
     density = continuum.roughly(fitted.freqs, periodogram.of(whitener.whiten(left), whitener))
-    noise = fitted.amplitudes.shape[1] * density / (whitener.length * fitted.observed**2)
+    noise = fitted.amplitudes.shape[1] * density / (whitener.exposure * fitted.observed**2)
     excess = 1 - np.sqrt(noise / np.maximum(fitted.power(), noise))
     return fitted._replace(amplitudes=excess * fitted.amplitudes).removed_from(y, whitener)
 
@@ -117,18 +124,18 @@ def tested(search: Search, whitener: Whitener, freqs: Freqs) -> Lines:
     density, count = continuum.beneath(freqs, rest, whitener, freqs)
     level = density / (whitener.density(freqs) * fitted.observed)
     fitted = fitted._replace(statistic=fitted.statistic / level, errors=fitted.errors * level**0.5)
-    chance = false_alarm(fitted.statistic, count, len(search.y), search.looks(whitener))
+    chance = false_alarm(fitted.statistic, count, len(search.y), search.looks(whitener, freqs))
     return Lines(fitted, chance, whitener)
 
 
 def find(search: Search, whitener: Whitener) -> Lines:
     """The likely lines, significant or not. The `whitener` is that of the whole record."""
     found = Lines(sinusoids.fit(search.y, whitener, np.empty(0)), np.empty(0), whitener)
-    is_cut_short = False
-    for turn in range(_ROUNDS):
+    is_cut_short, counts, rounds = False, [0, 0], whitener.proposing.rounds
+    for turn in range(rounds + _SETTLING_ROUNDS):
         kept = found.fitted.freqs[found.false_alarm <= max(search.false_alarm, _LIKELY)]
-        any_found, new = np.any(found.false_alarm <= search.false_alarm), np.empty(0)
-        if turn == 0 or (any_found and turn < _PROPOSING_ROUNDS):
+        counts, new = [*counts, np.sum(found.false_alarm <= search.false_alarm)], np.empty(0)
+        if turn == 0 or (turn < rounds and counts[-1] > counts[-3]):  # the last two found more
             new = _candidates(search, found)
             is_cut_short = len(kept) + len(new) > MAX_LINES
         if turn and not len(new) and len(kept) == len(found.false_alarm):
@@ -143,7 +150,7 @@ def least_amplitudes(search: Search, found: Lines, freqs: Freqs) -> Float[np.nda
     rest = periodogram.of(found.residual(search.y), whitener)
     density, count = continuum.beneath(freqs, rest, whitener, found.fitted.freqs)
     excess = np.geomspace(1, 1e6, 1024)[:, None]
-    chance = false_alarm(segments + excess, count, segments, search.looks(whitener))
+    chance = false_alarm(segments + excess, count, segments, search.looks(whitener, freqs))
     needed = excess[np.sum(chance[:-1] > search.false_alarm, 0), 0] + 0.5
     grams, observed = whitener.gram(freqs)
     information = segments * grams.diagonal(0, 1, 2).real.mean(0)[: len(freqs)]

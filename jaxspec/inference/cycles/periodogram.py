@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxspec.inference.cycles.waves import Freqs
 from jaxspec.inference.cycles.whitening import Segments, Whitener
 
 
@@ -21,7 +22,7 @@ class Periodogram(NamedTuple):
 
     power: Float[np.ndarray, "sides bins"]  # the two-sided density, averaged over the segments
     length: int
-    segments: int
+    loudness: Float[np.ndarray, "segments N"]  # the power of the whitened record
     overlap: Float[np.ndarray, " bins"]  # the correlation of two ordinates, by their distance
 
     def _sum_variance(self, count: int) -> float:
@@ -31,21 +32,41 @@ class Periodogram(NamedTuple):
 
     def worth(self, count: int) -> float:
         """The independent exponentials that each ordinate is worth, in a mean of `count`."""
-        return self.segments / float(np.clip(self._sum_variance(count) / count, 1, count))
+        return len(self.loudness) / float(np.clip(self._sum_variance(count) / count, 1, count))
 
     def worth_in_contrast(self, first: int, gap: int, second: int) -> float:
         """The same in the difference of two means, where what the two have in common cancels."""
         total = self._sum_variance
         shared = total(first + gap + second) - total(first + gap) - total(gap + second) + total(gap)
         variance = total(first) / first**2 + total(second) / second**2 - shared / (first * second)
-        return self.segments / max(variance / (1 / first + 1 / second), 1)
+        return len(self.loudness) / max(variance / (1 / first + 1 / second), 1)
+
+
+def _overlap(sums: np.ndarray, weights: np.ndarray, whitener: Whitener) -> np.ndarray:
+    """From the transform of the loudness, with each sample at this weight, less its own noise."""
+    steady = 2 if whitener.real else 1  # the variance of a Gaussian's power
+    overlap = len(sums) * np.sum(np.abs(sums) ** 2, 0) / np.abs(sums[:, 0]).sum() ** 2
+    return overlap - steady * np.mean(weights**2) / np.mean(weights) ** 2 / len(whitener.times)
 
 
 def of(white: Segments, whitener: Whitener) -> Periodogram:
     """Ordinates correlate as the transform of the loudness, which gaps too make uneven."""
-    segments, length, loudness = len(white), whitener.length, np.abs(white) ** 2
+    length, loudness = whitener.length, np.abs(white) ** 2
     power = np.mean(np.abs(whitener.coefficients(white, length)) ** 2, 0) / whitener.left_by_trend
-    steady = 2 if whitener.real else 1  # the variance of a Gaussian's power
-    overlap = np.abs(whitener.transform(loudness, length)[:, 0]) ** 2
-    overlap = segments * overlap.sum(0) / loudness.sum() ** 2 - steady / white.shape[1]
-    return Periodogram(power, length, segments, overlap)
+    overlap = _overlap(whitener.transform(loudness, length)[:, 0], np.ones(1), whitener)
+    return Periodogram(power, length, loudness, overlap)
+
+
+def worths(rest: Periodogram, whitener: Whitener, freqs: Freqs, count: int) -> np.ndarray | float:
+    """`rest.worth` at these frequencies. Off a grid, slow and fast waves rest on other samples."""
+    if (leverages := whitener.leverages(freqs)) is None:
+        return rest.worth(count)
+    offsets, found = np.arange(count) / rest.length, []
+    for freq, weights in zip(freqs, leverages, strict=True):
+        loudness = rest.loudness * weights
+        overlap = _overlap(whitener.analyse(loudness, offsets), weights, whitener)
+        if whitener.real:  # off a grid, an ordinate also correlates with the others' mirror images
+            sums = whitener.analyse(loudness, np.append(0, max(2 * freq, offsets[-1]) + offsets))
+            overlap += max(_overlap(sums, weights, whitener)[1:].mean(), 0)
+        found.append(rest._replace(overlap=overlap).worth(count))
+    return np.array(found)

@@ -54,7 +54,7 @@ def _chances(
 
 def find(rest: Periodogram, bandwidth: float, share: float, false_alarm: float) -> list[Band]:
     """Every band that is significant at this `share` of the level. A resonance gives several."""
-    bins, found = (rest.length - 1) // 2, []
+    bins, found = min((rest.length - 1) // 2, rest.power.shape[1] - 1), []
     widths = [2**i for i in range(1, bins.bit_length()) if 6 * 2**i < bins]
     for side, power in enumerate(rest.power[:, 1 : bins + 1]):
         for width in widths:

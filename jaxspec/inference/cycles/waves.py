@@ -5,11 +5,14 @@ one matrix product and about 2 K √N exponentials.
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
+from scipy import fft
 
 Freqs = Float[np.ndarray, " k"]
+_TERMS = 12  # of the series for a phase of up to π / 4, which leave an error of 1e-10
 
 
 def at(times: np.ndarray, freqs: Freqs) -> Complex[np.ndarray, "t k"]:
@@ -64,3 +67,29 @@ def inner_products(
     plain[same], linear[same] = count, count * mean
     square[same] = count * (mean**2 + (count**2 - 1) * step**2 / 12)
     return plain, linear, square
+
+
+def on_bins(
+    parts: Iterable[tuple[np.ndarray, np.ndarray]], size: int
+) -> Complex[np.ndarray, "sides bins"]:
+    """Σ x[t] e[t]* over (times, x) of all parts, at j / size up to ½; for a complex x at −j too.
+
+    It is a nonuniform FFT. Each time is moved to the nearest half step, and the phase that this
+    leaves out is expanded in a Taylor series (C. Anderson and M. D. Dahleh, SIAM J. Scientific
+    Computing 17, 1996).
+    """
+    moments, real = np.zeros((2, _TERMS, 0)), True
+    for times, x in parts:
+        nearest, real = np.round(2 * times).astype(int), np.isrealobj(x)
+        rest, count = times - nearest / 2, nearest.max() + 1
+        moments = np.pad(moments, [(0, 0), (0, 0), (0, max(count - moments.shape[2], 0))])
+        for moment, term in zip(moments, (x,) if real else (x.real, x.imag), strict=False):
+            for row in moment:
+                row[:count] += np.bincount(nearest, term)
+                term = term * rest
+    turn, sums = -2j * np.pi * np.arange(size // 2 + 1) / size, np.zeros(1)
+    for n in reversed(range(_TERMS)):
+        sums = fft.rfft(moments[: 2 - real, n], 2 * size)[:, : len(turn)] + turn / (n + 1) * sums  # pyright: ignore
+    return (
+        sums if real else np.stack([sums[0] + 1j * sums[1], sums[0].conj() + 1j * sums[1].conj()])
+    )

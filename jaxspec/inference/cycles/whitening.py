@@ -6,7 +6,8 @@
 import abc
 import functools
 import math
-from typing import Self
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Inexact
@@ -38,6 +39,14 @@ def broadened(model: Fit, length: float) -> Inexact[np.ndarray, " n+1"]:
     return gain * a * np.exp(-np.pi * _BROADENING / length * np.arange(len(a)))
 
 
+class Proposing(NamedTuple):
+    """How the tops of the periodogram are proposed as lines."""
+
+    noise: float  # the bins of pure noise that are high enough, on average
+    most: int  # in a round
+    rounds: int
+
+
 class Whitener(abc.ABC):
     """A smooth model of the noise, with the precision matrix Q = Bᴴ B, for one record's segments.
 
@@ -45,13 +54,18 @@ class Whitener(abc.ABC):
         model: The fit that it was taken from.
         seen: Which samples were observed.
         length: The duration of a segment. Its inverse is a bin.
+        exposure: The time that its samples cover, but for gaps that `gram` accounts for.
+        speed: The steps of time in one of the model's.
         real: Whether the record is real.
     """
 
     model: Fit
     seen: Bool[np.ndarray, "segments N"]
     length: int
+    exposure: float
+    speed: float = 1.0
     real: bool
+    proposing: ClassVar[Proposing]
 
     @property
     @abc.abstractmethod
@@ -88,6 +102,10 @@ class Whitener(abc.ABC):
         """
 
     @abc.abstractmethod
+    def spread(self, highest: float) -> float:
+        """The standard deviation of the times that inform on a wave, averaged up to `highest`."""
+
+    @abc.abstractmethod
     def density(self, freqs: Freqs) -> Float[np.ndarray, " k"]:
         """The two-sided density of the noise."""
 
@@ -114,6 +132,10 @@ class Whitener(abc.ABC):
     @abc.abstractmethod
     def curve(self, bins: np.ndarray) -> np.ndarray:
         """The shape of the model's own spectrum, at these signed and whole numbers of bins."""
+
+    def leverages(self, freqs: Freqs) -> Iterator[Float[np.ndarray, "segments N"]] | None:
+        """|B e|² for each wave; or None if all samples weigh the same."""
+        return None
 
     def curve_at(self, freqs: Freqs) -> tuple[Freqs, Freqs]:
         """The same at any frequencies, and the variance of its logarithm."""

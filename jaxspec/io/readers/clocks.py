@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxspec.inputs.times import Grid, regular
+from jaxspec.inputs.times import Sampling
+from jaxspec.inputs.times import place as placed
 from jaxspec.io.readers import stamps
 from jaxspec.io.readers.table import Column, Loaded
 from jaxspec.runtime.warning import warn
@@ -31,10 +32,10 @@ _LISTED = 3
 
 
 class Timing(NamedTuple):
-    """With --time, the rows to keep and their grid. Without it, a column that would give a rate."""
+    """With --time, the rows to keep and their places. Without it, a column that has a rate."""
 
     rows: Any = slice(None)
-    grid: Grid | None = None
+    sampling: Sampling | None = None
     name: str = ""
 
 
@@ -155,15 +156,14 @@ def _clock(columns: Sequence[Column], group: list[int], loaded: Loaded, count: i
 
 
 def _without_copies(clock: _Clock, samples: list[np.ndarray]) -> _Clock:
-    """Drop the rows that copy the one before. Any other repeated time is an error."""
+    """Drop the rows that repeat a time, if all of them copy the row before."""
     rows, repeats = clock.rows, np.flatnonzero(clock.times[1:] == clock.times[:-1]) + 1
     if len(repeats) == len(rows) - 1:
         raise ValueError(f"--time {clock.name} has the same time in every row")
-    if len(repeats):
-        note = clock.repeats(repeats)
-        if not all(np.array_equal(x[rows[repeats]], x[rows[repeats - 1]], True) for x in samples):
-            raise ValueError(f"{note}, with other samples; average those, or give finer times")
-        warn(f"{note}; those rows are copies, and were dropped")
+    same = all(np.array_equal(x[rows[repeats]], x[rows[repeats - 1]], True) for x in samples)
+    if not (len(repeats) and same):
+        return clock
+    warn(f"{clock.repeats(repeats)}; those rows are copies, and were dropped")
     return clock._replace(times=np.delete(clock.times, repeats), rows=np.delete(rows, repeats))
 
 
@@ -171,7 +171,7 @@ def _without_copies(clock: _Clock, samples: list[np.ndarray]) -> _Clock:
 def place(
     columns: Sequence[Column], group: list[int], loaded: Loaded, samples: list[np.ndarray]
 ) -> Timing:
-    """Put the samples on the grid that `times=` would give for this clock."""
+    """Place the samples as `times=` would."""
     clock = _clock(columns, group, loaded, len(samples[0]))
     lost = ~np.all(np.isnan(samples), 0)
     lost[clock.rows] = False
@@ -184,9 +184,10 @@ def place(
             "write the dates with the year first, or pass --fs in place of --time"
         )
     clock = _without_copies(clock, samples)
-    grid = regular(clock.times, len(clock.rows), lambda i: f"the time in {clock.at(i)}")
-    seconds = grid.clock.seconds or bool(_SECONDS.fullmatch(columns[group[0]].name))
-    return Timing(clock.rows, grid._replace(clock=grid.clock._replace(seconds=seconds)), clock.name)
+    found = placed(clock.times, len(clock.rows), False, lambda i: f"the time in {clock.at(i)}")
+    seconds = found.clock.seconds or bool(_SECONDS.fullmatch(columns[group[0]].name))
+    found = found._replace(clock=found.clock._replace(seconds=seconds))
+    return Timing(clock.rows, found, clock.name)
 
 
 @np.errstate(all="ignore")

@@ -37,11 +37,11 @@ def named(columns: Sequence[Column], wanted: str) -> int:
     raise ValueError(f"there is no column {wanted!r}. {_listing(columns)}")
 
 
-def choose(columns: Sequence[Column], wanted: Sequence[str] | int, time: int | None) -> list[int]:
-    """The columns with these names or indices; or else the numeric ones that are not the time."""
+def choose(columns: Sequence[Column], wanted: Sequence[str] | int, *taken: int | None) -> list[int]:
+    """The columns with these names or indices; or else the numeric ones with no other job."""
     if not isinstance(wanted, int):
         return [named(columns, name) for name in wanted]
-    found = [i for i, column in enumerate(columns) if column.head is not None and i != time]
+    found = [i for i, column in enumerate(columns) if column.head is not None and i not in taken]
     if len(columns) > 1:
         times = {i for group in clocks.find(columns, [], None) for i in group}
         found = [i for i in found if i not in times]

@@ -35,6 +35,7 @@ class Records(NamedTuple):
     samples: list[np.ndarray]
     rate: float | None  # in hertz, if the format states one
     timing: clocks.Timing
+    errors: np.ndarray | None = None
 
 
 def _copy(source: IO[bytes], stack: contextlib.ExitStack, packed: bool) -> IO[bytes]:
@@ -94,8 +95,14 @@ def read(path: str, options: Options, tell: Callable[[float], None] = lambda _: 
     """
     with contextlib.ExitStack() as stack:
         table = _table(_opened(path, stack), options, stack, tell)
-        time = None if options.time is None else columns.named(table.columns, options.time)
-        chosen = columns.choose(table.columns, options.columns, time)
+        time, errors = (
+            None if x is None else columns.named(table.columns, x)
+            for x in (options.time, options.errors)
+        )
+        chosen = columns.choose(table.columns, options.columns, time, errors)
+        if errors in (*chosen, time) and errors is not None:
+            raise ValueError("--errors names the column of the samples, or of their times")
+        count, chosen = len(chosen), chosen + ([] if errors is None else [errors])
         groups = clocks.find(table.columns, chosen, time)
         loaded = table.load(chosen, [i for group in groups for i in group])
     samples, kept = [loaded.samples[i] for i in chosen], [table.columns[i] for i in chosen]
@@ -107,4 +114,5 @@ def read(path: str, options: Options, tell: Callable[[float], None] = lambda _: 
         timing = clocks.check(table.columns, groups, loaded, len(samples[0]))
     else:
         timing = clocks.place(table.columns, groups[0], loaded, samples)
-    return Records([x.name for x in kept], [x[timing.rows] for x in samples], kept[0].rate, timing)
+    names, samples = [x.name for x in kept[:count]], [x[timing.rows] for x in samples]
+    return Records(names, samples[:count], kept[0].rate, timing, *samples[count:])

@@ -52,6 +52,7 @@ class Options(NamedTuple):
     decimal: str | None = None
     skip: int = 0
     fill: Sequence[str] = ()
+    errors: str | None = None  # the column of standard errors
 
 
 def printable(name: str) -> str:

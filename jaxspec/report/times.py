@@ -1,0 +1,46 @@
+"""What a summary says of the times of a record."""
+
+import numpy as np
+
+from jaxspec.incomplete.uneven.likelihood import centres
+from jaxspec.incomplete.uneven.posterior import PROFILE, UnevenPosterior
+from jaxspec.inputs.clock import EXACT, JITTERED, ROUNDED, UNEVEN, Shown
+from jaxspec.model.base import Model
+
+_KINDS = {
+    EXACT: "on a grid",
+    ROUNDED: "on a grid, but for the rounding of their stamps",
+    JITTERED: "jittered about a grid",
+    UNEVEN: "uneven",
+}
+_HIDDEN = 0.2  # at a lower efficiency the spectrum is mostly the prior's
+
+
+def rows(model: Model, shown: Shown) -> dict[str, str]:
+    posterior, kind = getattr(model, "_posterior", None), model._clock.kind
+    exact = isinstance(posterior, UnevenPosterior) and posterior.is_exact
+    if not (kind or exact):
+        return {}
+    unit = f" {shown.name}" * bool(shown.tick)
+    how = (
+        ", and fitted by the exact likelihood"
+        if exact
+        else ", and taken on it" * (kind == JITTERED)
+    )
+    reach = f"they give the spectrum up to {shown.fs / 2:.4g}{unit}"
+    found = {"times": f"{_KINDS[kind or EXACT]}{how}; {reach}"}
+    if not (exact and isinstance(posterior, UnevenPosterior)):
+        return found
+    if kind in (JITTERED, UNEVEN):
+        found["faster"] = (
+            f"about {min(float(posterior.fast.sum()), 1):.0%} of the variance lies above that, and "
+            "is spread over the spectrum; cycles can search there, up to fmax"
+        )
+    if (hidden := np.asarray(posterior.efficiency) < _HIDDEN).any():
+        freqs = shown.fs * np.abs(centres(PROFILE)[hidden])
+        found["hidden"] = (
+            f"errors or leakage hide {hidden.mean():.0%} of the spectrum, between "
+            f"{freqs.min():.2g} and {freqs.max():.2g}{unit}; there it is mostly extrapolated, and "
+            "may be far too high"
+        )
+    return found
