@@ -111,6 +111,24 @@ def test_the_time_column_gives_the_rate_and_the_gaps(capsys):
     assert "fs = 1; --time t would take the rate" in capsys.readouterr().err
 
 
+def test_uneven_dates_with_errors_and_a_unit(capsys):
+    rng = np.random.default_rng(0)
+    days, errors = rng.exponential(1, 200).cumsum(), rng.uniform(0.2, 0.4, 200)
+    dates = np.datetime64("2020-01-01T00:00:00") + (86_400 * days).astype(int)
+    y = np.sin(2 * np.pi * 3.3 * days) + errors * X[:200]
+    rows = (f"{a},{b},{c}\n" for a, b, c in zip(dates, y, errors, strict=True))
+    Path("t.csv").write_text("date,mag,err\n" + "".join(rows))
+    flags = ["t.csv", "--time", "date", "--errors", "err", "--unit", "day"]
+    assert main(["psd", *flags, "--plot", "t.svg"]) == 0
+    out, err = capsys.readouterr()
+    assert_allclose(numbers(out)[:2], jaxspec.psd(y, times=dates, errors=errors, unit="day"))
+    assert "exact likelihood" in err and "(cycles per day)" in Path("t.svg").read_text()
+    assert main(["cycles", *flags, "--fmax", "5"]) == 0
+    assert re.search(r"\(per day\).*\n3\.(30|29)", capsys.readouterr().out)
+    assert main(["psd", "x.csv", "--unit", "day"]) == 1
+    assert "--unit needs --time" in capsys.readouterr().err
+
+
 def test_every_flag_has_help():
     commands = _parser()._subparsers._group_actions[0].choices.values()
     assert [x.dest for command in commands for x in command._actions if not x.help] == []

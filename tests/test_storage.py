@@ -89,6 +89,14 @@ def test_files_of_format_3_still_open(kind):
     assert "sample 20" in model.summary()
 
 
+def test_the_file_of_uneven_times_still_opens():
+    """This file was written once, and must never be written again."""
+    model = jaxspec.load(STORED / "format-3-uneven.npz")
+    expected = json.loads((STORED / "format-3-uneven.json").read_text())
+    assert_allclose(model.band([0.1, 0.3]), expected["band"], rtol=1e-9)
+    assert all(text in model.summary() for text in ("exact likelihood", "cycles per day"))
+
+
 def test_each_kind_is_saved_in_the_first_format_that_held_it(tmp_path):
     for model, version in [
         (jaxspec.load(STORED / "format-1-fit.npz"), 1),

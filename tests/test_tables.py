@@ -218,7 +218,7 @@ def test_repeats_and_direction(read):
         read(copies)
     with pytest.warns(UserWarning, match="were dropped"):
         assert_array_equal(read(copies, time="time").samples[0], Y)
-    with pytest.raises(ValueError, match=r"repeated .* other samples"):
+    with pytest.raises(ValueError, match=r"line 3.* repeats .*average or drop"):
         read("time,x\n" + rows("{},{}", T // 2, Y), time="time")
     with pytest.raises(ValueError, match="same time in every row"):
         read("time,x\n" + "7,1.5\n" * 9, time="time")

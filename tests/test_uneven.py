@@ -96,7 +96,7 @@ def test_in_white_noise_the_periodogram_is_astropys():
     assert_allclose(found.statistic, peer.power(8 * found.freqs), rtol=0.01)
 
 
-@pytest.mark.parametrize("name", ["steep", slow("two peaks"), slow("fast peak")])
+@pytest.mark.parametrize("name", ["steep", slow("two peaks"), slow("1/f")])
 def test_it_beats_interpolation_and_its_band_covers(name):
     ours, theirs, covered = [], [], []
     for rng in generators(6):
@@ -202,6 +202,13 @@ def test_float32_agrees_or_says_that_it_cannot():
     assert narrow.b.dtype == np.float32 and narrow.ok.tolist() == [True, False]
     wide = jaxspec.fit(RED, times=TIMES)
     assert decibels_apart(narrow[0].spectrum(FREQS), wide.spectrum(FREQS)) < 0.1
+
+
+def test_noise_free_records_have_an_estimate():
+    rising = TIMES / TIMES[-1]
+    assert all(
+        jaxspec.fit(y, times=TIMES).ok for y in (wave(0.1, 1), rising**2, np.exp(20 * rising))
+    )
 
 
 def test_a_clean_line_does_not_leak():

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import fft
 
 from jaxspec.inputs.clock import EXACT, JITTERED, ROUNDED
 
@@ -104,7 +103,7 @@ def _by_rounding(times: Times, resolution: float) -> list[Grid | None]:
     if count < 3:
         return []
     pulses = np.bincount(np.round(4 * times[:count] / resolution).astype(int))
-    size = 4 * fft.next_fast_len(2 * len(pulses))
+    size = 4 << (2 * len(pulses)).bit_length()
     height = np.abs(np.fft.rfft(pulses - pulses.mean(), size))[: size // 4]
     tops = np.flatnonzero((height[1:-1] > height[:-2]) & (height[1:-1] >= height[2:])) + 1
     rates = 4 * tops[np.argsort(-height[tops])] / (size * resolution)

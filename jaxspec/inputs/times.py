@@ -15,6 +15,7 @@ from jaxspec.runtime.warning import warn
 MAX_UNEVEN = 2**17  # samples under the exact likelihood, whose time is linear but long
 _MAX_PLACES, _MAX_HOLES = 100, 2**25  # of a grid: for each sample, and in all
 _LONG_GAP = 8  # mean intervals; Poisson times have one in 3,000 so long
+_LEAST_PACKET = 2.5  # samples, on average; mere pairs are likelier to be replicates
 _IN_PACKET = 0.05  # of the mean interval; stamps that are closer came together
 
 Label = Callable[[int], str]
@@ -57,7 +58,7 @@ def _in_packets(times: Times) -> Grid | None:
     """The unbroken grid of samples that were stamped a packet at a time, if these were."""
     spans, places = np.diff(times), np.arange(len(times), dtype=float)
     starts = np.flatnonzero(np.append(True, spans > _IN_PACKET * spans.mean()))
-    if not checks.MIN_SAMPLES < len(starts) < 0.75 * len(times):
+    if not checks.MIN_SAMPLES < len(starts) < len(times) / _LEAST_PACKET:
         return None
     step, origin = np.polyfit(starts[1:], times[starts[1:]], 1)
     strays = (times[starts[1:]] - origin) / step - starts[1:]
@@ -85,7 +86,7 @@ def _warn_of_summer_time(values: np.ndarray, grid: Grid, named: Label) -> None:
     holes = (np.diff(grid.places) - 1) * grid.step
     suspects = np.flatnonzero(np.abs(holes - 3600) < grid.step / 2)
     if len(suspects) <= 2 * (1 + grid.places[-1] * grid.step // (365 * 86_400)):  # else just holes
-        for i in suspects:
+        for i in suspects.tolist():
             if cause := stamps.clock_change(values[i], values[i + 1], grid.step):
                 return warn(f"{named(i + 1)} follows a hole of an hour, as after {cause}")
 

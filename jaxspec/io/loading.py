@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxspec.channels.methods import ChannelPosterior
 from jaxspec.channels.model import ChannelFit
-from jaxspec.incomplete.uneven.posterior import PROFILE, UnevenPosterior
+from jaxspec.incomplete.uneven.posterior import OWN, PROFILE, UnevenPosterior
 from jaxspec.inputs.clock import Clock
 from jaxspec.io import storage
 from jaxspec.lattice.model_averaging import PROFILE_SIZE
@@ -40,6 +40,7 @@ def _lengths(arrays: dict[str, Any], order: int) -> dict[str, int]:
             "spread.profile": PROFILE_SIZE // 2 + 1,
             "fast": 2,
             "efficiency": PROFILE,
+            "aliased": PROFILE,
         }
     return lengths
 
@@ -53,7 +54,7 @@ def _posterior(header: dict[str, Any], arrays: dict[str, Any]) -> SpectrumPoster
         own = [arrays["reflection"], covariance, arrays["df"], arrays["samples"], *later]
         if header["kind"] == LatticePosterior.kind:
             return LatticePosterior(*own)
-        return UnevenPosterior(*own, fast=arrays["fast"], efficiency=arrays["efficiency"])
+        return UnevenPosterior(*own, **{name: arrays[name] for name in OWN})
     if header["kind"] != KernelPosterior.kind:
         raise ValueError(f"its kind is {header['kind']!r}")
     data = Whittle(arrays["lags"], arrays["count"], arrays.get("pilot"))

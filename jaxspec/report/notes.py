@@ -9,6 +9,7 @@ from jaxspec.burg import orders
 from jaxspec.channels.model import ChannelFit
 from jaxspec.inputs import checks
 from jaxspec.model.fit import Fit
+from jaxspec.report import times
 from jaxspec.report.channels import beyond_note
 from jaxspec.report.findings import listing, places, sentences
 from jaxspec.runtime.status import Code, Status, lacks_estimate
@@ -111,5 +112,6 @@ def check_findings(
     said = {kind: sentence for kind, sentence in found.items() if kind not in expected}
     if note := _order_note(model, length, asked, label):
         said["correlation"] = note
+    said |= times.hidden(model, model._clock.shown(model.fs))
     if said:
         warn("\n".join(said.values()), RuntimeWarning)

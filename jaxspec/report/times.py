@@ -36,11 +36,19 @@ def rows(model: Model, shown: Shown) -> dict[str, str]:
             f"about {min(float(posterior.fast.sum()), 1):.0%} of the variance lies above that, and "
             "is spread over the spectrum; cycles can search there, up to fmax"
         )
-    if (hidden := np.asarray(posterior.efficiency) < _HIDDEN).any():
-        freqs = shown.fs * np.abs(centres(PROFILE)[hidden])
-        found["hidden"] = (
-            f"errors or leakage hide {hidden.mean():.0%} of the spectrum, between "
-            f"{freqs.min():.2g} and {freqs.max():.2g}{unit}; there it is mostly extrapolated, and "
-            "may be far too high"
-        )
-    return found
+    return found | hidden(model, shown)
+
+
+def hidden(model: Model, shown: Shown) -> dict[str, str]:
+    """On the frequencies at which the record, or any of a batch, says little of the spectrum."""
+    posterior = getattr(model, "_posterior", None)
+    if not isinstance(posterior, UnevenPosterior):
+        return {}
+    low = np.any(np.asarray(posterior.efficiency).reshape(-1, PROFILE) < _HIDDEN, 0)
+    if not low.any():
+        return {}
+    freqs, unit = shown.fs * np.abs(centres(PROFILE)[low]), f" {shown.name}" * bool(shown.tick)
+    return {
+        "hidden": f"errors or leakage hide {low.mean():.0%} of the spectrum, between "
+        f"{freqs.min():.2g} and {freqs.max():.2g}{unit}; there it is mostly extrapolated"
+    }

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxspec.incomplete.uneven import blocks, jitter, scoring
-from jaxspec.incomplete.uneven.posterior import PROFILE, UnevenPosterior
+from jaxspec.incomplete.uneven.posterior import OWN, PROFILE, UnevenPosterior
 from jaxspec.inputs import times
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.layout import Records
@@ -30,11 +30,11 @@ class Exact(NamedTuple):
     flagged: Any
 
 
-def _widened(model: Fit, fast: Array, efficiency: Array) -> Fit:
+def _widened(model: Fit, *own: Array) -> Fit:
     fields = {
         x.name: getattr(model._posterior, x.name) for x in dataclasses.fields(model._posterior)
     }
-    posterior = UnevenPosterior(**fields, fast=fast, efficiency=efficiency)
+    posterior = UnevenPosterior(**fields, **dict(zip(OWN, own, strict=True)))
     return dataclasses.replace(model, _posterior=posterior)
 
 
@@ -43,7 +43,9 @@ def _one(options: scoring.Options, record: tuple, columns: Array, *own: Any) -> 
     samples, errors = record
     found = scoring.estimate(options, (samples[:, columns], errors[:, columns]), *own)
     table = model_averaging.table(options.order, found.burg.samples)
-    model = _widened(lattice.from_coefficients(found.burg, table), found.fast, found.efficiency)
+    model = _widened(
+        lattice.from_coefficients(found.burg, table), found.fast, found.efficiency, found.aliased
+    )
 
     def laid_out(x: Array, fill: Any) -> Array:
         blank = jnp.full(samples.shape, fill, x.dtype)
@@ -73,7 +75,10 @@ def fit(records: Records, order: int, detrend: Detrend, robust: bool = False) ->
 
 def _as_on_grid(_: None, model: Fit) -> Fit:
     dtype = model.b.real.dtype
-    return _widened(model, *alike((jnp.zeros(2, dtype), jnp.ones(PROFILE, dtype)), model.b))
+    return _widened(
+        model,
+        *alike((jnp.zeros(2, dtype), jnp.ones(PROFILE, dtype), jnp.zeros(PROFILE, dtype)), model.b),
+    )
 
 
 def _chosen(_: None, record: tuple[Array, Fit, Fit]) -> Fit:

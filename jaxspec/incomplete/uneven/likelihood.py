@@ -22,6 +22,7 @@ from jaxspec.numerics.elementwise import abs2, phasor
 from jaxspec.numerics.linalg import cholesky, invert_lower, matmul
 
 TAIL = 0.3  # the frequencies over which the tail falls by a factor e
+_LEAST_LOADING = 1e-10  # with less, rounding spoils the autocovariances of a noise-free record
 
 
 class Block(NamedTuple):
@@ -54,19 +55,20 @@ def centres(cells: int) -> Float[np.ndarray, " cells"]:
 
 
 def loading(dtype: jnp.dtype) -> float:
-    """The least nugget that keeps K positive definite in this precision, at a variance of one."""
-    return MAX_SAMPLES * float(jnp.finfo(dtype).eps)
+    """The least nugget that keeps K positive definite in this precision, over the variance."""
+    return max(MAX_SAMPLES * float(jnp.finfo(dtype).eps), _LEAST_LOADING)
 
 
-def _aliased(process: Process) -> Float[Array, " cells"]:
+def aliased(process: Process) -> Float[Array, " cells"]:
+    """The density that the fast parts would have on a grid."""
     tail = np.cosh(centres(len(process.density)) / TAIL)
     return process.fast[0] * (tail / tail.mean()).astype(process.fast.dtype) + process.fast[1]
 
 
 def consistent(density: Float[Array, " cells"], fast: Float[Array, "2"]) -> Process:
     """With the loading, and with the density raised wherever Φ would be negative."""
-    process = Process(density, fast + loading(fast.dtype))
-    return process._replace(density=jnp.maximum(density, _aliased(process)))
+    process = Process(density, fast + loading(fast.dtype) * density.mean())
+    return process._replace(density=jnp.maximum(density, aliased(process)))
 
 
 def _waves(block: Block, cells: int, real: bool) -> Inexact[Array, "n cells"]:
@@ -113,7 +115,7 @@ def of_blocks(blocks: Blocks, seen: Bool[Any, "segments N"], variances: Any) -> 
 
 def whitening(block: Block, process: Process, real: bool) -> Inexact[Array, "n n"]:
     """The rows of L⁻¹ that belong to the block's own samples, with zeros for those not seen."""
-    density, cells = process.density - _aliased(process), len(process.density)
+    density, cells = process.density - aliased(process), len(process.density)
     waves = _waves(block, cells, real)
     weights = (2 * jnp.tile(density[cells // 2 :], 2) if real else density) / cells
     covariance = matmul(waves * weights[None].astype(waves.dtype), waves.conj().T)

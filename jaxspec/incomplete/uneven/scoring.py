@@ -9,7 +9,7 @@ part is multiplied by its own such ratio. At a fixed point the score balances th
 The transforms of the blocks are added in phase, so a long record keeps its resolution.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +53,7 @@ class Estimate(NamedTuple):
     burg: Coefficients
     fast: Float[Array, "2"]  # as shares of the variance
     efficiency: Float[Array, " profile"]
+    aliased: Float[Array, " profile"]  # the share of the density that is the fast parts'
     innovations: Inexact[Array, "segments N"]  # with NaN in gaps
     flagged: Bool[Array, "segments N"]
 
@@ -85,7 +86,7 @@ def _excused(weighted: Array, precision: Array, excused: Array, seen: Array) -> 
     error = abs2(weighted) / precision**2
     scores = error / jnp.maximum(1 / precision - excused, likelihood.loading(error.dtype))
     limit = outliers.threshold(weighted) * outliers.typical(scores, seen)
-    return jnp.where(seen & (scores > limit), _EXCUSE * error, 0)
+    return _EXCUSE * error * (seen & (scores > limit)).astype(error.dtype)
 
 
 def _windows(white: Inexact[Array, "segments length"], count: Array, order: int) -> Array:
@@ -126,7 +127,7 @@ def estimate(
     count = jnp.maximum(jnp.sum(seen), MIN_SAMPLES).astype(dtype)
     table = model_averaging.table(order, count)
 
-    def step(state: _State, is_first: Array) -> tuple[_State, tuple[Array, Array]]:
+    def step(state: _State, is_first: Array) -> tuple[_State, tuple[Array, ...]]:
         k = shrink(state.reflection, state.windows, table).reflection
         density = state.variance * cells.density(levinson.unit_polynomial(k), sizes)
         fast = jnp.where(is_first, _FIRST_FAST * density.min(), state.fast)
@@ -141,6 +142,7 @@ def estimate(
         ratios *= lax.rsqrt(information)[None, None].astype(ratios.dtype)
         even = cells.in_phase(ratios, blocks.starts, sizes.length)
         r = cells.autocovariances(even, process.density)[: order + 1]
+        r = r.at[0].mul(1 + likelihood.loading(dtype))
         k = levinson.reflection_from_autocovariances(r if jnp.iscomplexobj(y) else r.real)
         sums = jnp.sum(
             mix[:, None].conj() * matmul(found.fast_sums.sum(1), mix[:, None]), (0, 2, 3)
@@ -152,10 +154,8 @@ def estimate(
                 blocks.joined(weighted[..., 0]), blocks.joined(found.precision), excused, seen
             )
         windows = _windows(even[:: columns.shape[-1]], count * efficiency.mean(), order)
-        return _State(k, r[0].real, fast, windows, efficiency, excused), (
-            white[..., 0],
-            -mix[:, 1:, 0],
-        )
+        told = white[..., 0], -mix[:, 1:, 0], likelihood.aliased(process) / process.density
+        return _State(k, r[0].real, fast, windows, efficiency, excused), told
 
     k = burg_reflection(y, min(_FIRST_ORDER, order))
     one, fast, windows, efficiency = (jnp.ones(x, dtype) for x in ((), 2, order, sizes.cells))
@@ -167,13 +167,14 @@ def estimate(
         efficiency,
         jnp.zeros_like(variances),
     )
-    state, (white, trend) = scan(jax.checkpoint(step), first, np.arange(_ROUNDS) == 0)
+    state, (white, trend, aliased) = scan(jax.checkpoint(step), first, np.arange(_ROUNDS) == 0)
 
     scaling = _scaling(scaling, trend[-1], seen, times[-1], state.variance)
     counts, level = count * windows, count * state.efficiency.mean() / state.windows[0]
     burg = Coefficients(
         state.reflection, counts, jnp.int32(order), count, scaling, state.windows / count, level
     )
-    efficiency, flagged = state.efficiency.reshape(PROFILE, -1).mean(1), state.excused > 0
-    innovations = jnp.where(seen & ~flagged, blocks.joined(white[-1]), jnp.nan)
-    return Estimate(burg, state.fast / state.variance, efficiency, innovations, flagged)
+    efficiency, aliased = (x.reshape(PROFILE, -1).mean(1) for x in (state.efficiency, aliased[-1]))
+    flagged = state.excused > 0
+    innovations: Any = jnp.where(seen & ~flagged, blocks.joined(white[-1]), jnp.nan)
+    return Estimate(burg, state.fast / state.variance, efficiency, aliased, innovations, flagged)

@@ -64,7 +64,7 @@ def resolved(search: Search, found: Lines) -> tuple[Lines, list[Alias]]:
 
     def rivals(found: Lines) -> dict[int, Alias]:
         significant = np.flatnonzero(found.false_alarm <= search.false_alarm)
-        return {i: _best(search, found, i) for i in significant}
+        return {i: _best(search, found, i) for i in significant.tolist()}
 
     aliases = rivals(found)
     if better := {i: x.rival for i, x in aliases.items() if x.log_odds < 0}:

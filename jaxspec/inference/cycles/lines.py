@@ -153,6 +153,6 @@ def least_amplitudes(search: Search, found: Lines, freqs: Freqs) -> Float[np.nda
     chance = false_alarm(segments + excess, count, segments, search.looks(whitener, freqs))
     needed = excess[np.sum(chance[:-1] > search.false_alarm, 0), 0] + 0.5
     grams, observed = whitener.gram(freqs)
-    information = segments * grams.diagonal(0, 1, 2).real.mean(0)[: len(freqs)]
+    information = segments * np.real(grams.diagonal(0, 1, 2)).mean(0)[: len(freqs)]
     level = density / (whitener.density(freqs) * observed)
     return np.sqrt(needed * level / information) * (2 if whitener.real else 1)

@@ -39,9 +39,7 @@ class Design(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _inverse_factors(
-    sizes: blocks.Sizes, b: np.ndarray, fast: np.ndarray, *record: Any
-) -> jax.Array:
+def _inverse_factors(sizes: blocks.Sizes, b: jax.Array, fast: jax.Array, *record: Any) -> jax.Array:
     each = likelihood.of_blocks(*record)
     process, real = likelihood.consistent(cells.density(b, sizes), fast), not np.iscomplexobj(b)
     one = functools.partial(likelihood.whitening, process=process, real=real)
@@ -61,7 +59,7 @@ class Uneven(Whitener):
         assert isinstance(posterior, UnevenPosterior)
         self.model, self.seen, self.real = model, seen, not np.iscomplexobj(model.b)
         self._design, (instants, errors, self.speed) = design, design
-        self.length = fft.next_fast_len(math.ceil(self.speed * (instants[-1] + 1)), True)
+        self.length = fft.next_fast_len(math.ceil(self.speed * (instants[-1] + 1)), True) or 0
         self.exposure = self.speed * seen.sum(1).mean()
         b = broadened(model, instants[-1] + 1)
         std = math.sqrt(float(model.innovation_variance) / model._innovation_share()) / size
@@ -98,7 +96,7 @@ class Uneven(Whitener):
     def _adjoint(self, white: Segments) -> Segments:
         samples, found = self._blocks.samples, np.zeros_like(white)
         parts = (white[:, samples].conj()[..., None, :] @ self._factors)[..., 0, :].conj()
-        np.add.at(found, (slice(None), samples), parts)
+        np.add.at(found.T, samples, np.moveaxis(parts, 0, -1))
         return found
 
     def precision(self, y: Segments) -> Segments:
@@ -121,7 +119,7 @@ class Uneven(Whitener):
 
     def spread(self, highest: float) -> float:
         gram = self.gram(highest * (np.arange(_PROBES) + 0.5) / _PROBES)[0].sum(0)
-        (plain, square), cross = np.split(gram.diagonal().real, 2), gram.diagonal(_PROBES)
+        (plain, square), cross = np.split(np.real(gram.diagonal()), 2), gram.diagonal(_PROBES)
         return self.length * float(np.mean(np.sqrt(square * plain - np.abs(cross) ** 2) / plain))
 
     def leverages(self, freqs: Freqs) -> Iterator[np.ndarray]:
@@ -164,7 +162,7 @@ class Uneven(Whitener):
 
     def leakage(self, freqs: Freqs, lines: Freqs) -> np.ndarray:
         products = self._products(np.append(freqs, lines)).mean(0)[: len(freqs)]
-        gain = np.sqrt(self.density(freqs) / products.diagonal().real)
+        gain = np.sqrt(self.density(freqs) / np.real(products.diagonal()))
         return gain[:, None] * products[:, len(freqs) :]
 
     def sidelobes(self, freqs: Freqs) -> np.ndarray:

@@ -83,7 +83,7 @@ def on_bins(
         nearest, real = np.round(2 * times).astype(int), np.isrealobj(x)
         rest, count = times - nearest / 2, nearest.max() + 1
         moments = np.pad(moments, [(0, 0), (0, 0), (0, max(count - moments.shape[2], 0))])
-        for moment, term in zip(moments, (x,) if real else (x.real, x.imag), strict=False):
+        for moment, term in zip(moments, (x,) if real else (np.real(x), np.imag(x)), strict=False):
             for row in moment:
                 row[:count] += np.bincount(nearest, term)
                 term = term * rest
