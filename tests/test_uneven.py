@@ -235,11 +235,11 @@ def test_a_long_record_keeps_its_resolution_across_its_blocks():
     rng = np.random.default_rng(0)
     times = CLOCKS["Poisson"](2000, rng)
     y = sampled(SPECTRA["red"], times, rng) + wave(0.2, 0.2, times) + wave(0.205, 0.2, times)
-    assert_allclose(jaxspec.fit(y, times=times).band_power(0.19, 0.215), 0.04, rtol=0.2)
-    assert_allclose(
-        np.sort(jaxspec.fit(y, times=times).peaks().frequency)[-2:], [0.2, 0.205], atol=3e-4
-    )
-    assert_allclose(np.sort(jaxspec.cycles(y, times=times).frequency), [0.2, 0.205], atol=1e-4)
+    model = jaxspec.fit(y, times=times)
+    assert_allclose(model.band_power(0.19, 0.215), 0.04, rtol=0.2)
+    assert model.spectrum(0.2025) < model.spectrum([0.2, 0.205]).min() / 2
+    found = jaxspec.cycles(y + wave(0.201, 0.2, times), times=times)
+    assert_allclose(np.sort(found.frequency), [0.2, 0.201, 0.205], atol=1e-4)
 
 
 @pytest.mark.slow

@@ -145,7 +145,7 @@ def html(columns: Columns, context: Context) -> str:
     header, *body = _table(columns, context, MAX_ROWS)
 
     def row(tag: str, cells: list[str]) -> str:
-        style = 'style="text-align: left; white-space: pre"'
+        style = 'style="text-align: left; white-space: pre; padding: 0.2em 0.6em"'
         return f"<tr>{''.join(f'<{tag} {style}>{escape(x)}</{tag}>' for x in cells)}</tr>"
 
     rows = "".join(row("td", x) for x in body)

@@ -21,7 +21,9 @@ from jaxspec.inference.cycles.whitening import Segments, Whitener
 MAX_LINES = 256  # the cost of a step grows as their cube
 _OVERSAMPLING = 2
 _SETTLING_ROUNDS = 2  # after the last that proposes lines
-_LOG_SHARE = 0.25
+# The share that is spent in log frequency, from so many cycles on. Beneath slower lines the
+# continuum is known from one side only.
+_LOG_SHARE, _LOG_CYCLES = 0.25, 10
 _LEAKAGE_MARGIN = 4.0
 # A line of a lower false-alarm probability stays out of the continuum, even if it is not listed.
 # With less, a comb of lines unravels; with more, the tops of noise lower a short continuum.
@@ -45,8 +47,8 @@ class Search(NamedTuple):
         looks = self.bandwidth * math.sqrt(4 * math.pi) * whitener.spread(self.highest)
         if whitener.speed == 1:
             return np.full(len(freqs), looks)
-        slowest, width = LEAST_CYCLES / whitener.length, self.bandwidth / (2 - whitener.real)
-        tilted = width / (np.abs(freqs) * math.log1p(width / slowest))
+        slowest, width = _LOG_CYCLES / whitener.length, self.bandwidth / (2 - whitener.real)
+        tilted = (np.abs(freqs) > slowest) * width / (np.abs(freqs) * math.log1p(width / slowest))
         return looks / (1 - _LOG_SHARE + _LOG_SHARE * tilted)
 
 
