@@ -175,3 +175,10 @@ def test_two_devices_share_a_study(monkeypatch):
     run = functools.partial(study.run, "ar4", {"ME": estimator}, samples=60, grid=33, runs=16)
     assert_allclose(run(chunk=4, progress=False)["ME"], run(chunk=16, progress=False)["ME"])
     assert len(used) == 2
+
+
+def test_uneven_times_on_each_device():
+    def density(y):
+        return jaxspec.fit(y, times=np.arange(60) ** 1.3, order=4).spectrum(0.1)
+
+    assert_allclose(jax.jit(by_device(density))(sharded("explicit")), density(Y), rtol=1e-6)

@@ -75,10 +75,8 @@ def fit(records: Records, order: int, detrend: Detrend, robust: bool = False) ->
 
 def _as_on_grid(_: None, model: Fit) -> Fit:
     dtype = model.b.real.dtype
-    return _widened(
-        model,
-        *alike((jnp.zeros(2, dtype), jnp.ones(PROFILE, dtype), jnp.zeros(PROFILE, dtype)), model.b),
-    )
+    zeros = jnp.zeros(PROFILE, dtype)
+    return _widened(model, *alike((zeros[:2], zeros + 1, zeros), model.b))
 
 
 def _chosen(_: None, record: tuple[Array, Fit, Fit]) -> Fit:
@@ -102,6 +100,5 @@ def where_jitter_shows(model: Fit, records: Records, detrend: Detrend) -> Fit:
         exact = fit(records, model.order, detrend).model
         return map_records(_chosen, None, (shows, exact, on_grid), **size)
 
-    return when(
-        bool(np.any(jax.device_get(shows))) if is_on_host(shows) else shows.any(), work, on_grid
-    )
+    needed = bool(np.any(jax.device_get(shows))) if is_on_host(shows) else shows.any()
+    return when(needed, work, on_grid)

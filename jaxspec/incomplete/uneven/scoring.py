@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from jaxspec.burg import loudness
 from jaxspec.burg.coefficients import Coefficients
@@ -33,6 +33,7 @@ from jaxspec.numerics.elementwise import abs2
 from jaxspec.numerics.fourier import autocovariance_sums
 from jaxspec.numerics.linalg import cholesky, invert_lower, matmul
 from jaxspec.runtime.loops import scan
+from jaxspec.runtime.sharding import alike
 
 _ROUNDS = 8
 # The start is Burg's fit of this order, as if the times were even, and each fast part at this share
@@ -80,6 +81,24 @@ def _without_trend(white: Inexact[Array, "blocks n columns"]) -> Inexact[Array, 
     return mix.at[:, 0].set(mix[:, 0] / mix[0, 0])
 
 
+def _standardized(
+    transform: Complex[Array, "segments blocks cells columns"],
+    information: Float[Array, " cells"],
+    blocks: Blocks,
+    sizes: Sizes,
+) -> Complex[Array, "segments*columns length"]:
+    """Even records whose periodograms add up to the ratio."""
+    ratios = jnp.moveaxis(transform, 3, 1).reshape(-1, *transform.shape[1:3])
+    ratios *= lax.rsqrt(information)[None, None].astype(ratios.dtype)
+    return cells.in_phase(ratios, blocks.starts, sizes.length)
+
+
+def _fast_ratios(found: likelihood.Score, mix: Array) -> Float[Array, "2"]:
+    """yᴴ K⁻¹ C K⁻¹ y / tr K⁻¹ C, which is one where a fast part has the right variance."""
+    sums = mix[:, None].conj() * matmul(found.fast_sums.sum(1), mix[:, None])
+    return jnp.abs(sums.sum((0, 2, 3)).real / found.fast_traces.sum((0, 1)))
+
+
 def _excused(weighted: Array, precision: Array, excused: Array, seen: Array) -> Array:
     """An outlier is a sample that all the others predict badly, as in `outliers.find`."""
     weighted, precision = lax.stop_gradient((weighted, jnp.where(seen, precision, 1)))
@@ -93,14 +112,13 @@ def _windows(white: Inexact[Array, "segments length"], count: Array, order: int)
     """The sandwich variance of `burg.loudness`. Dense stretches weigh as loud ones do."""
     power = abs2(white) / jnp.sum(abs2(white))
     excess = count * autocovariance_sums(power, order) - 1
-    return count / loudness.by_lag(count * excess, jnp.full_like(excess, count))[1:]
+    return count / loudness.by_lag(count * excess, jnp.broadcast_to(count, excess.shape))[1:]
 
 
 def _columns(y: Array, times: Array, detrend: Detrend) -> Inexact[Array, "segments N columns"]:
     """The record, and the terms of its trend."""
-    terms = [jnp.ones_like(times), times / times[-1]][
-        : (False, "constant", "linear").index(detrend)
-    ]
+    count = (False, "constant", "linear").index(detrend)
+    terms = [jnp.ones_like(times), times / times[-1]][:count]
     return jnp.stack([y, *(jnp.broadcast_to(x, y.shape).astype(y.dtype) for x in terms)], -1)
 
 
@@ -138,35 +156,25 @@ def estimate(
 
         mix, information = jax.vmap(_without_trend)(found.white), found.information.sum((0, 1))
         white, weighted, transform = (matmul(x, mix[:, None].astype(x.dtype)) for x in found[:3])
-        ratios = jnp.moveaxis(transform, 3, 1).reshape(-1, *transform.shape[1:3])
-        ratios *= lax.rsqrt(information)[None, None].astype(ratios.dtype)
-        even = cells.in_phase(ratios, blocks.starts, sizes.length)
+        even = _standardized(transform, information, blocks, sizes)
         r = cells.autocovariances(even, process.density)[: order + 1]
         r = r.at[0].mul(1 + likelihood.loading(dtype))
         k = levinson.reflection_from_autocovariances(r if jnp.iscomplexobj(y) else r.real)
-        sums = jnp.sum(
-            mix[:, None].conj() * matmul(found.fast_sums.sum(1), mix[:, None]), (0, 2, 3)
-        )
-        fast = process.fast * jnp.abs(sums.real / found.fast_traces.sum((0, 1)))
+
         efficiency, excused = jnp.minimum(information * process.density / count, 1), state.excused
-        if options.robust:
-            excused = _excused(
-                blocks.joined(weighted[..., 0]), blocks.joined(found.precision), excused, seen
-            )
         windows = _windows(even[:: columns.shape[-1]], count * efficiency.mean(), order)
+        if options.robust:
+            weighted, precision = blocks.joined(weighted[..., 0]), blocks.joined(found.precision)
+            excused = _excused(weighted, precision, excused, seen)
+        fast = process.fast * _fast_ratios(found, mix)
         told = white[..., 0], -mix[:, 1:, 0], likelihood.aliased(process) / process.density
         return _State(k, r[0].real, fast, windows, efficiency, excused), told
 
     k = burg_reflection(y, min(_FIRST_ORDER, order))
     one, fast, windows, efficiency = (jnp.ones(x, dtype) for x in ((), 2, order, sizes.cells))
-    first = _State(
-        jnp.pad(k, (0, order - len(k))),
-        one,
-        fast,
-        count * windows,
-        efficiency,
-        jnp.zeros_like(variances),
-    )
+    k = jnp.pad(k, (0, order - len(k)))
+    first = _State(k, one, fast, count * windows, efficiency, jnp.zeros_like(variances))
+    first = alike(first, (y, variances))
     state, (white, trend, aliased) = scan(jax.checkpoint(step), first, np.arange(_ROUNDS) == 0)
 
     scaling = _scaling(scaling, trend[-1], seen, times[-1], state.variance)
