@@ -143,9 +143,9 @@ class Uneven(Whitener):
             pairs = (
                 (t[i] - t[j], (x.conj().T @ x)[i, j]) for t, x in zip(each, factors, strict=True)
             )
-            trace = np.vdot(factors, factors).real
+            trace = np.sum(np.abs(factors) ** 2)
             information.append(
-                np.maximum(trace + 2 * waves.on_bins(pairs, size).real, _ACCURACY * trace)
+                np.maximum(trace + 2 * np.real(waves.on_bins(pairs, size)), _ACCURACY * trace)
             )
         freqs = np.outer([1] if self.real else [1, -1], np.arange(self.length + 1) / size)
         return np.sqrt(information), np.sqrt(self.density(freqs))
