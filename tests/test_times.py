@@ -211,6 +211,14 @@ def test_an_index_that_is_not_even_gets_a_warning(index):
         jaxspec.psd(pd.Series(X[: len(index)], index))
 
 
+@pytest.mark.parametrize(
+    "index",
+    [pd.MultiIndex.from_arrays([T // 3, T % 3]), pd.CategoricalIndex(T // 2), T.astype(str)],
+)
+def test_an_index_of_labels_is_not_taken_for_times(index):
+    assert_array_equal(jaxspec.psd(pd.Series(X, index)), jaxspec.psd(X))
+
+
 MONTHS = pd.date_range("1900", periods=1000, freq="MS")
 YEARLY = X + np.sin(2 * np.pi * T / 12)
 

@@ -40,7 +40,7 @@ def as_array(times: Any) -> np.ndarray:
     values = np.asarray(times.tz_convert(None) if getattr(times, "tz", None) else times)
     if values.ndim != 1:
         raise ValueError(f"times must be one-dimensional, not {values.shape}: all rows share it")
-    if values.dtype.kind == "O":
+    if values.dtype.kind == "O" and not any(isinstance(x, tuple | list) for x in values):
         first = next((x for x in values if x is not None and x == x), None)
         items = [_plain(item, first) for item in values]
         known = np.array([x for x in items if x is not None]).dtype

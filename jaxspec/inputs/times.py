@@ -154,7 +154,7 @@ def check_index(x: Any, axis: int) -> None:
         index = x.indexes.get(x.dims[axis])
     else:
         return
-    if index is None or len(index) < 3 or hasattr(index, "step"):
+    if index is None or len(index) < 3 or hasattr(index, "step") or hasattr(index, "categories"):
         return
     try:
         with warnings.catch_warnings(action="ignore"):
