@@ -87,8 +87,9 @@ def test_rounded_stamps_find_their_true_rate(times, fs, kept):
         T[T % 7 < 5],
         T[T % 24 < 9],
         np.datetime64("2020-01-06") + T[T % 7 < 6],
+        np.datetime64("2020-01-06") + T[T % 3 < 2],
     ],
-    ids=["one", "three", "weekends", "nights", "Sundays"],
+    ids=["one", "three", "weekends", "nights", "Sundays", "every third day"],
 )
 def test_holes_are_not_taken_for_rounding(times):
     assert_array_equal(placed(times).places, (times - times[0]).astype(int))

@@ -134,7 +134,7 @@ def find(times: Times, resolution: float, rows: Times) -> Grid | None:
     `rows` counts the samples, those without a time too.
     """
     plain = _by_spans(times, resolution)
-    if plain and np.array_equal(plain.places, rows):
+    if plain and (np.array_equal(plain.places, rows) or (plain.kind == EXACT and not resolution)):
         return plain
     found = [plain, _fitted(times, rows, resolution)]
     if not found[1] and 0 < np.diff(times).min() < _COARSE * resolution:
