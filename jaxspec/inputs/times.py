@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxspec.inputs import checks, grids, stamps
-from jaxspec.inputs.clock import EXACT, ROUNDED, UNEVEN, Clock
+from jaxspec.inputs.clock import EXACT, ROUNDED, UNEVEN, YEAR, Clock
 from jaxspec.inputs.grids import Grid, Times
 from jaxspec.runtime.warning import warn
 
@@ -85,7 +85,7 @@ def _check_order(values: np.ndarray, spans: np.ndarray, named: Label, repeats: b
 def _warn_of_summer_time(values: np.ndarray, grid: Grid, named: Label) -> None:
     holes = (np.diff(grid.places) - 1) * grid.step
     suspects = np.flatnonzero(np.abs(holes - 3600) < grid.step / 2)
-    if len(suspects) <= 2 * (1 + grid.places[-1] * grid.step // (365 * 86_400)):  # else just holes
+    if len(suspects) <= 2 * (1 + grid.places[-1] * grid.step // YEAR):  # else just holes
         for i in suspects.tolist():
             if cause := stamps.clock_change(values[i], values[i + 1], grid.step):
                 return warn(f"{named(i + 1)} follows a hole of an hour, as after {cause}")

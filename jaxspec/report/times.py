@@ -16,9 +16,14 @@ _KINDS = {
 _HIDDEN = 0.2  # at a lower efficiency the spectrum is mostly the prior's
 
 
+def _exact_posterior(model: Model) -> UnevenPosterior | None:
+    posterior = getattr(model, "_posterior", None)
+    return posterior if isinstance(posterior, UnevenPosterior) and posterior.is_exact else None
+
+
 def rows(model: Model, shown: Shown) -> dict[str, str]:
-    posterior, kind = getattr(model, "_posterior", None), model._clock.kind
-    exact = isinstance(posterior, UnevenPosterior) and posterior.is_exact
+    posterior, kind = _exact_posterior(model), model._clock.kind
+    exact = posterior is not None
     if not (kind or exact):
         return {}
     unit = f" {shown.name}" * bool(shown.tick)
@@ -29,7 +34,7 @@ def rows(model: Model, shown: Shown) -> dict[str, str]:
     )
     reach = f"they give the spectrum up to {shown.fs / 2:.4g}{unit}"
     found = {"times": f"{_KINDS[kind or EXACT]}{how}; {reach}"}
-    if not (exact and isinstance(posterior, UnevenPosterior)):
+    if posterior is None:
         return found
     if kind in (JITTERED, UNEVEN):
         found["faster"] = (
@@ -41,8 +46,7 @@ def rows(model: Model, shown: Shown) -> dict[str, str]:
 
 def hidden(model: Model, shown: Shown) -> dict[str, str]:
     """On the frequencies at which the record, or any of a batch, says little of the spectrum."""
-    posterior = getattr(model, "_posterior", None)
-    if not isinstance(posterior, UnevenPosterior):
+    if (posterior := _exact_posterior(model)) is None:
         return {}
     low = np.any(np.asarray(posterior.efficiency).reshape(-1, PROFILE) < _HIDDEN, 0)
     if not low.any():
