@@ -95,12 +95,26 @@ def test_holes_are_not_taken_for_rounding(times):
     assert_array_equal(placed(times).places, (times - times[0]).astype(int))
 
 
+def test_a_daily_hole_in_hourly_dates_is_a_hole():
+    kept = T[T % 24 < 23]
+    assert_array_equal(placed(np.datetime64("2020-06-01T00:00:00") + 3600 * kept).places, kept)
+
+
+def test_holes_that_a_coarse_clock_could_have_made_get_a_warning():
+    ticks = np.floor(T * 64 / 50)
+    with pytest.warns(UserWarning, match=r"regular holes.* rate (50|49\.99)"):
+        assert_array_equal(placed(np.round(ticks / 64, 3)).places, ticks)
+
+
 def random_clock(rng):
     """Stamps of any rate, rounding, origin, type and holes; and their true places."""
     count, units = int(10 ** rng.uniform(2.3, 3.6)), 10 ** rng.uniform(0.05, 2.5)
     kept = rng.random(count) > rng.choice([0, 0.01, 0.1, 0.3])
     for start in rng.integers(count, size=rng.integers(3)):
         kept[start : start + rng.integers(count // 5)] = False
+    if units > 10 and rng.random() < 0.3:  # regular holes; in a shorter step they may be rounding
+        period = rng.choice([3, 4, 5, 7, 24])
+        kept &= np.arange(count) % period < rng.integers(2, period)
     places = np.flatnonzero(kept)
     rounding = (np.round, np.floor)[rng.integers(2)]
     ticks = rounding(places * units + rng.uniform(-1, 1) * 10 ** rng.uniform(0, 6)).astype(int)
@@ -115,7 +129,7 @@ def random_clock(rng):
     return stamps[rng.integers(len(stamps))], places - places[0]
 
 
-@pytest.mark.filterwarnings("ignore:.*summer time")
+@pytest.mark.filterwarnings("ignore:.*summer time", "ignore:.*regular holes")
 def test_any_clock_gives_its_true_grid_or_none():
     on_grid = []
     for seed in range(300):

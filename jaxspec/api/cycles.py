@@ -14,7 +14,7 @@ from jaxspec.inference.cycles import detection, lines
 from jaxspec.inference.cycles.sinusoids import LEAST_CYCLES
 from jaxspec.inputs import checks
 from jaxspec.inputs.checks import OWN_RATE
-from jaxspec.inputs.clock import JITTERED, UNEVEN, Unit
+from jaxspec.inputs.clock import Unit
 from jaxspec.model.fit import Fit
 from jaxspec.report import cycles as report
 from jaxspec.runtime.warning import warn
@@ -86,7 +86,7 @@ class Cycles:
 
 def searched(request: Request, fmax: Any, name: str) -> tuple[Request, float]:
     """The request, once it is known to allow a search; and `fmax` in cycles per step."""
-    (*batch, _, length), fs = request.records.samples.shape, request.fs
+    batch, fs = request.records.samples.shape[:-2], request.fs
     if batch:
         raise ValueError(
             f"cycles takes one record, but x holds {np.prod(batch)}; loop over them, or pass "
@@ -100,8 +100,8 @@ def searched(request: Request, fmax: Any, name: str) -> tuple[Request, float]:
         return request, 0.5
     checks.between(name, fmax, 0, np.inf)
     records = request.records
-    uneven = records.clock.kind in (JITTERED, UNEVEN)
-    length = length if records.sampling is None else np.ptp(records.sampling.instants) + 1
+    uneven = not records.clock.on_grid
+    length = records.timing.instants[-1] + 1
     if not LEAST_CYCLES / length < fmax / fs <= (np.inf if uneven else 0.5 + 1e-9):
         most = f", and on a grid at most at the Nyquist frequency, {fs / 2:g}" * (not uneven)
         raise ValueError(

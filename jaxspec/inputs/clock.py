@@ -34,6 +34,11 @@ class Clock(NamedTuple):
     kind: str = ""  # of the times, if any were given
 
     @property
+    def on_grid(self) -> bool:
+        """Whether the samples were taken at the very places of a grid."""
+        return self.kind not in (JITTERED, UNEVEN)
+
+    @property
     def tick(self) -> float:
         """The seconds in the unit of 1 / fs, or zero if that is not known."""
         return self.seconds * SECONDS.get(self.unit, 1.0)

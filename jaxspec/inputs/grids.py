@@ -69,8 +69,7 @@ def _by_spans(times: Times, resolution: float) -> Grid | None:
     counts = np.round(spans / step)
     if np.any((counts == 0) & (spans > 0)):
         return None
-    found = _fitted(times, np.append(0, np.cumsum(counts)), 0.0)
-    return found and _fitted(times, found.places, resolution)
+    return _fitted(times, np.append(0, np.cumsum(counts)), resolution)
 
 
 def _vacancy(times: Times, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -134,10 +133,18 @@ def find(times: Times, resolution: float, rows: Times) -> Grid | None:
     `rows` counts the samples, those without a time too.
     """
     plain = _by_spans(times, resolution)
-    if plain and (np.array_equal(plain.places, rows) or (plain.kind == EXACT and not resolution)):
+    if plain and np.array_equal(plain.places, rows):
         return plain
+    if plain and plain.step > (1.5 if plain.kind == EXACT else _COARSE) * resolution:
+        return plain  # rounding cannot have made its holes
     found = [plain, _fitted(times, rows, resolution)]
     if not found[1] and 0 < np.diff(times).min() < _COARSE * resolution:
         found += _by_rounding(times, resolution)
     kept = (x for x in found if x and not (plain and _only_shortens(x, plain)))
     return min(kept, key=_description, default=None)
+
+
+def under_ticks(times: Times, grid: Grid, rows: Times) -> Grid | None:
+    """The unbroken grid that gives these regular holes, on a clock that ticks once in a step."""
+    found = None if np.array_equal(grid.places, rows) else _fitted(times, rows, grid.step)
+    return found if found and _description(found) < _description(grid) else None

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxspec.inputs import checks
 from jaxspec.inputs.clock import UNEVEN, Clock
-from jaxspec.inputs.times import Sampling, check_index, place
+from jaxspec.inputs.times import Sampling, check_index, place, unbroken
 from jaxspec.runtime.batching import on_device
 from jaxspec.runtime.threads import is_on_host
 
@@ -26,6 +26,11 @@ class Records(NamedTuple):
     @property
     def clock(self) -> Clock:
         return Clock() if self.sampling is None else self.sampling.clock
+
+    @property
+    def timing(self) -> Sampling:
+        """The `sampling`, or that of an even record."""
+        return self.sampling or unbroken(self.samples.shape[-1])
 
     def check_on_grid(self, who: str, remedy: str) -> None:
         """Refuse what only the exact likelihood can take."""

@@ -53,6 +53,12 @@ def as_array(times: Any) -> np.ndarray:
     return values
 
 
+def _decimal_place(counts: np.ndarray) -> float:
+    """The highest power of ten that divides them all."""
+    digits = str(np.gcd.reduce(counts))
+    return 10.0 ** (len(digits) - len(digits.rstrip("0")))
+
+
 def _of_floats(values: np.ndarray) -> Elapsed:
     """They were rounded to their type, and perhaps before that to some decimal place."""
     times, spacing = values.astype(float) - float(values.min()), np.spacing(np.abs(values).max())
@@ -60,17 +66,17 @@ def _of_floats(values: np.ndarray) -> Elapsed:
     for unit in 10.0 ** (np.floor(np.log10(1.5 * shortest)) - np.arange(4)):
         counts = np.round(times / unit)
         if unit > 8 * spacing and np.abs(times - counts * unit).max() <= 2 * spacing:
-            return Elapsed(counts * unit, float(unit * np.gcd.reduce(counts.astype(np.int64))))
+            return Elapsed(counts * unit, unit * _decimal_place(counts.astype(np.int64)))
     return Elapsed(times, float(spacing))
 
 
 def _of_integers(values: np.ndarray, unit: float) -> Elapsed:
     counts = values.astype(np.uint64) - values.min().astype(np.uint64)  # which cannot overflow
-    return Elapsed(counts * unit, float(np.gcd.reduce(counts)) * unit)
+    return Elapsed(counts * unit, _decimal_place(counts) * unit)
 
 
 def elapsed(values: np.ndarray) -> Elapsed:
-    """Calendar months all get the mean month's length. Whole days are exact, and not rounded."""
+    """Calendar months all get the mean month's length. No clock is coarser than a minute."""
     if values.dtype.kind not in "mM":
         return _of_floats(values) if values.dtype.kind == "f" else _of_integers(values, 1.0)
     if np.datetime_data(values.dtype)[0] in "YM":
@@ -83,7 +89,8 @@ def elapsed(values: np.ndarray) -> Elapsed:
         edges = months, months + np.timedelta64(1, "M")
         if any(np.ptp((values - edge) / second) < DAY for edge in edges):
             return Elapsed((months - months.min()).astype(float) * SECONDS["month"], 0.0)
-    return Elapsed(times, resolution * (resolution < 0.999 * DAY))
+    in_minutes = resolution > 0.5 and not np.any(np.round(times) % 60)
+    return Elapsed(times, 60.0 if in_minutes else min(resolution, 1.0))
 
 
 def clock_change(before: Any, after: Any, step: float) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxspec.inputs import checks, grids, stamps
-from jaxspec.inputs.clock import EXACT, ROUNDED, UNEVEN, YEAR, Clock
+from jaxspec.inputs.clock import ROUNDED, UNEVEN, YEAR, Clock
 from jaxspec.inputs.grids import Grid, Times
 from jaxspec.runtime.warning import warn
 
@@ -27,7 +27,7 @@ class Sampling(NamedTuple):
     places: Int[np.ndarray, " samples"]  # −1 for a sample that has no time
     size: int
     clock: Clock
-    instants: Float[np.ndarray, " timed"]  # the rising times, in steps of 1 / fs
+    instants: Float[np.ndarray, " timed"]  # the rising times from zero, in steps of 1 / fs
 
     @property
     def has_holes(self) -> bool:
@@ -96,7 +96,7 @@ def _grid(
 ) -> Grid | None:
     spans = np.diff(times)
     _check_order(values, spans, named, repeats=times[-1] > 0)
-    grid = grids.find(times, resolution, np.abs(rows - rows[0]).astype(float))
+    grid = grids.find(times, resolution, rows := np.abs(rows - rows[0]).astype(float))
     if not grid or _is_too_empty(grid) or not spans.all():
         if packets := _in_packets(times):
             warn(
@@ -106,6 +106,13 @@ def _grid(
             return packets
         _check_order(values, spans, named, repeats=not grid)
     if grid and not _is_too_empty(grid):
+        could_tick = values.dtype.kind not in "mM" or grid.step < 1
+        if could_tick and (even := grids.under_ticks(times, grid, rows)):
+            warn(
+                "the times have regular holes, which are taken as gaps; a coarse clock would stamp "
+                f"an unbroken record at the rate {1 / even.step:.6g} the same way, and if it did, "
+                "give that rate in place of the times"
+            )
         return grid
     if len(times) > MAX_UNEVEN:
         cause = f"{named(int(spans.argmax()) + 1)} follows a hole that leaves the grid almost empty"
@@ -142,7 +149,7 @@ def place(times: Any, length: int, gaps: bool, label: Label = "times[{}]".format
     places = np.full(length, -1)
     places[rows] = grid.places
     clock = Clock(float(f"{1 / grid.step:.13g}"), given.dtype.kind in "mM", kind=grid.kind)
-    instants = grid.places if grid.kind in (EXACT, ROUNDED) else elapsed / grid.step
+    instants = grid.places if clock.on_grid else elapsed / grid.step
     return Sampling(places, int(grid.places[-1]) + 1, clock, instants)
 
 

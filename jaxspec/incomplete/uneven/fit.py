@@ -57,9 +57,9 @@ def _one(options: scoring.Options, record: tuple, columns: Array, *own: Any) -> 
 def fit(records: Records, order: int, detrend: Detrend, robust: bool = False) -> Exact:
     """The default under the exact likelihood."""
     samples = records.samples
-    *batch, segments, length = samples.shape
-    sampling, dtype = records.sampling or times.unbroken(length), np.finfo(samples.dtype).dtype
-    if len(instants := sampling.instants - sampling.instants[0]) > times.MAX_UNEVEN:
+    *batch, segments, _ = samples.shape
+    sampling, dtype = records.timing, np.finfo(samples.dtype).dtype
+    if len(instants := sampling.instants) > times.MAX_UNEVEN:
         raise ValueError(
             f"with errors a record may have at most {times.MAX_UNEVEN:,} samples, not "
             f"{len(instants):,}; split it, or leave errors out"

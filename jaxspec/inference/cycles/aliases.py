@@ -15,10 +15,8 @@ from jaxspec.inference.cycles import lines, sinusoids
 from jaxspec.inference.cycles.lines import Lines, Search
 
 NEARLY = math.log(100)  # the log odds that rule a frequency out
-_LIKENESS, _TRIED = (
-    0.03,
-    4,
-)  # the least share of a line's periodogram at an alias; how many are fitted
+_LIKENESS = 0.03  # the least share of a line's periodogram at an alias
+_TRIED = 4  # the aliases that are fitted
 
 
 class Alias(NamedTuple):
@@ -29,11 +27,8 @@ class Alias(NamedTuple):
 
 def _best(search: Search, found: Lines, index: int) -> Alias:
     whitener, fitted = found.whitener, found.fitted
-    size, freq, own = (
-        2 * whitener.length,
-        fitted.freqs[index],
-        np.arange(len(fitted.freqs)) == index,
-    )
+    size, freq = 2 * whitener.length, fitted.freqs[index]
+    own = np.arange(len(fitted.freqs)) == index
     y = fitted.only(~own).removed_from(search.y, whitener)
     window, power = (
         np.mean(np.abs(whitener.standardized(whitener.whiten(x), size)) ** 2, 0)

@@ -20,8 +20,6 @@ from jaxspec.inference.cycles.lines import Lines, Search
 from jaxspec.inference.cycles.rows import Row
 from jaxspec.inference.cycles.sinusoids import LEAST_CYCLES
 from jaxspec.inference.cycles.whitening import Segments, Whitener
-from jaxspec.inputs import times
-from jaxspec.inputs.clock import EXACT, ROUNDED
 from jaxspec.inputs.layout import Records, without_flagged
 from jaxspec.model.fit import Fit
 
@@ -88,12 +86,11 @@ def _prepared(records: Records, model: Fit, fmax: float) -> tuple[Segments, floa
     if not model._posterior.is_exact:
         y, seen, size = _normalized(samples[present])
         return y, size, Even(model, y, seen)
-    sampling = records.sampling or times.unbroken(samples.shape[1])
-    instants, kept = sampling.instants - sampling.instants[0], np.ix_(present, sampling.columns)
+    instants, kept = records.timing.instants, np.ix_(present, records.timing.columns)
     y, seen, size = _normalized(samples[kept])
     errors = 0.0 if records.errors is None else np.asarray(records.errors)[kept] / size
-    on_grid = sampling.clock.kind in ("", EXACT, ROUNDED)
-    speed = 1.0 if on_grid else max(2 * (fmax + NEIGHBOURS / instants[-1]), _LEAST_SPEED)
+    speed = max(2 * (fmax + NEIGHBOURS / instants[-1]), _LEAST_SPEED)
+    speed = 1.0 if records.clock.on_grid else speed
     if speed * instants[-1] > uneven.MAX_LENGTH:
         raise ValueError(
             f"the search would cover {speed * instants[-1] / 2:.2g} frequencies, and the limit is "

@@ -133,7 +133,8 @@ def tested(search: Search, whitener: Whitener, freqs: Freqs) -> Lines:
 def find(search: Search, whitener: Whitener) -> Lines:
     """The likely lines, significant or not. The `whitener` is that of the whole record."""
     found = Lines(sinusoids.fit(search.y, whitener, np.empty(0)), np.empty(0), whitener)
-    is_cut_short, counts, rounds = False, [0, 0], whitener.proposing.rounds
+    is_cut_short, rounds = False, whitener.proposing.rounds
+    counts = [0, 0]  # of the significant lines, before each round
     for turn in range(rounds + _SETTLING_ROUNDS):
         kept = found.fitted.freqs[found.false_alarm <= max(search.false_alarm, _LIKELY)]
         counts, new = [*counts, np.sum(found.false_alarm <= search.false_alarm)], np.empty(0)

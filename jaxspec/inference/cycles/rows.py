@@ -51,19 +51,18 @@ def of_resonance(
     low = halves[halves < band.centre].max(initial=0)
     high = halves[halves > band.centre].min(initial=rest.length)
 
-    (centre, width), fits = (band.centre, band.width), []
     options = {"length": rest.length, "real": whitener.real}
-    for _ in range(3):  # the bins that are fitted follow the width
+
+    def fit(centre: float, width: float) -> tuple[np.ndarray, np.ndarray, oscillator.Oscillator]:
         reach, worth = max(_WIDTHS * width, NEIGHBOURS / 2), rest.worth(int(max(2 * width, 2)))
-        bins = periodogram.bins_between(
-            max(low, centre - reach), min(high, centre + reach), rest.length
-        )
-        power = rest.power[band.side, bins]
-        fits.append(
-            (bins, power, oscillator.fit(bins, power, centre, width, **options, worth=worth))
-        )
-        centre, width, _ = fits[-1][2].values
-    bins, power, fitted = fits[-1]
+        ends = max(low, centre - reach), min(high, centre + reach)
+        power = rest.power[band.side, bins := periodogram.bins_between(*ends, rest.length)]
+        return bins, power, oscillator.fit(bins, power, centre, width, **options, worth=worth)
+
+    bins, power, fitted = fit(band.centre, band.width)
+    for _ in range(2):  # the bins that are fitted follow the width
+        bins, power, fitted = fit(*fitted.values[:2])
+    centre = fitted.values[0]
     # Whitening hides the ringing that a record starts with, though that is part of its variance.
     whole = _power_in_record(
         extended[:, 1].conj() if band.side else extended[:, 0], bins, fitted.share
@@ -87,11 +86,12 @@ def unresolved_as_lines(rows: list[Row], search: Search, likely: Lines) -> list[
     freqs = np.array([x.frequency for x in narrow])
     others = known[np.abs(known[:, None] - freqs).min(1) * length > 1]
     found = lines.tested(search, likely.whitener, np.append(freqs, others))
+    as_lines = of_lines(found)
 
     def measured(row: Row) -> Row:
         distance = np.abs(found.fitted.freqs - row.frequency) * length
         if row not in narrow or distance.min(initial=1) >= 1:
             return row
-        return of_lines(found)[distance.argmin()]._replace(false_alarm=row.false_alarm)
+        return as_lines[distance.argmin()]._replace(false_alarm=row.false_alarm)
 
     return list(map(measured, rows))
