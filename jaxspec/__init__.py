@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxspec import baselines, blocks, kernels, study
-    from jaxspec.api.cross import coherence, csd
+    from jaxspec.api.cross import coherence, csd, transfer
     from jaxspec.api.cycles import cycles
     from jaxspec.api.density import psd, spectrogram
     from jaxspec.api.multichannel import fit_channels
@@ -40,6 +40,7 @@ __all__ = [
     "psd",
     "spectrogram",
     "study",
+    "transfer",
 ]
 
 # Each is imported on first use, so that the command line starts before JAX does.
@@ -57,6 +58,7 @@ _HOMES = {
     "load": "io.loading",
     "psd": "api.density",
     "spectrogram": "api.density",
+    "transfer": "api.cross",
 }
 
 

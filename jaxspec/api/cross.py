@@ -1,5 +1,6 @@
-"""`csd` and `coherence`: SciPy's arguments, sign, grids and scaling, always in float64."""
+"""`csd`, `coherence` and `transfer`: SciPy's arguments, sign, grids and scaling, in float64."""
 
+import dataclasses
 from typing import Any, Literal
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxspec.channels.bins import Binned
 from jaxspec.channels.model import ChannelFit
 from jaxspec.inputs.checks import OWN_RATE, Detrend
 from jaxspec.model.bins import default_nfft
+from jaxspec.report import notes
 
 
 def binned(model: ChannelFit, request: front_door.Request) -> Binned:
@@ -18,6 +20,27 @@ def binned(model: ChannelFit, request: front_door.Request) -> Binned:
     records, grid = request.records, request.bins
     order = request.options["order"] or lattice_order(records.total, records.samples.shape[-1])
     return Binned(model, request.fs, grid._replace(nfft=grid.nfft or default_nfft(order)))
+
+
+def _without_hits(model: ChannelFit) -> ChannelFit:
+    """The input's pulses are no glitches if the output answers them."""
+    found = model._findings
+    assert found is not None
+    answered = np.mean(np.asarray(model.coherence(np.arange(32) / 64, 1))[..., 0, 1], -1) > 0.5
+    glitches = np.where(answered[..., None] & (np.arange(2) == 0), 0, found.glitches)
+    return dataclasses.replace(model, _findings=found._replace(glitches=glitches))
+
+
+def _fitted(request: front_door.Request, level: float | None, **excuses: Any) -> Binned:
+    """Whoever asks for no band is told where it would have denied a link."""
+    spectra = binned(front_door.checked_fit(request, **excuses), request)
+    if level is None:
+        notes.check_links(spectra.unconfirmed()[1, 0], spectra.freqs)
+    return spectra
+
+
+def _for_pair(request: front_door.Request, curves: list[np.ndarray]) -> list[np.ndarray]:
+    return [np.moveaxis(x[1, 0], -1, request.frequency_axis) for x in curves]
 
 
 def csd(
@@ -40,7 +63,8 @@ def csd(
     """Estimate the cross-spectral density E X* Y, in place of `scipy.signal.csd`.
 
     x and y are real, and are broadcast together. Each pair gets a model of its own. The other
-    arguments and the grid are those of `psd`, and `fit_options` go to `fit_channels`.
+    arguments and the grid are those of `psd`, and `fit_options` go to `fit_channels`. For a
+    frequency response call `transfer`: `csd / psd` divides two models, whose peaks do not match.
 
     >>> import jaxspec, numpy as np
     >>> x, noise = np.random.default_rng(0).standard_normal((2, 500))
@@ -52,8 +76,8 @@ def csd(
     request = front_door.parse([("x", x), ("y", y)], fit_options, *scipys, bins=bins)
     if not request.records.samples.size:
         return np.empty(np.shape(x)), np.empty(np.shape(x), complex)
-    spectra = binned(front_door.checked_fit(request), request)
-    return spectra.freqs, np.moveaxis(spectra.cross_spectrum(), -1, request.frequency_axis)
+    spectra = _fitted(request, None)
+    return spectra.freqs, _for_pair(request, [spectra.spectra()])[0]
 
 
 def coherence(
@@ -74,7 +98,7 @@ def coherence(
     """Estimate the squared coherence, in place of `scipy.signal.coherence`.
 
     The arguments are those of `csd`. With `level`, a probability such as 0.9, the low and the high
-    edge of a credible band follow the frequencies and the coherence.
+    edge of a band follow the frequencies and the coherence.
 
     >>> import jaxspec, numpy as np
     >>> x, noise = np.random.default_rng(0).standard_normal((2, 500))
@@ -86,6 +110,47 @@ def coherence(
     request = front_door.parse(signals, fit_options, *scipys, axis=axis, bins=bins, level=level)
     if not request.records.samples.size:
         return tuple(np.empty(np.shape(x)) for _ in range(2 if level is None else 4))
-    spectra = binned(front_door.checked_fit(request), request)
-    curves = (np.moveaxis(x, -1, request.frequency_axis) for x in spectra.coherence(level))
-    return spectra.freqs, *curves
+    spectra = _fitted(request, level)
+    return spectra.freqs, *_for_pair(request, spectra.coherence(level))
+
+
+def transfer(
+    x: ArrayLike,
+    y: ArrayLike,
+    fs: float = OWN_RATE,
+    window: Any = None,
+    nperseg: int | None = None,
+    noverlap: int | None = None,
+    nfft: int | None = None,
+    detrend: Detrend | None = "constant",
+    return_onesided: bool = True,
+    scaling: Literal["density"] = "density",
+    axis: int = -1,
+    average: Literal["mean", "median"] = "mean",
+    *,
+    bins: Literal["average", "sample"] = "average",
+    level: float | None = None,
+    **fit_options: Any,
+) -> tuple[np.ndarray, ...]:
+    """Estimate the frequency response from the input x to the output y.
+
+    It is the H1 estimate, Pxy / Pxx, with both spectra from one model. Noise on the output leaves
+    it unbiased. Noise on the input makes it too small, by the share of Pxx that is noise; then
+    `1 / transfer(y, x)` is H2, which has no bias if the output is clean.
+
+    The arguments are those of `csd`. With `level`, a probability such as 0.9, the low and the high
+    edge of a band for |H| follow the frequencies and H.
+
+    >>> import jaxspec, numpy as np
+    >>> x, noise = np.random.default_rng(0).standard_normal((2, 500))
+    >>> f, H = jaxspec.transfer(x, 2 * x + 0.1 * noise, nperseg=4)
+    >>> np.abs(H).round(1).tolist()
+    [2.0, 2.0, 2.0]
+    """
+    scipys = fs, window, nperseg, noverlap, nfft, detrend, return_onesided, scaling, axis, average
+    request = front_door.parse([("x", x), ("y", y)], fit_options, *scipys, bins=bins, level=level)
+    if not request.records.samples.size:
+        types = (float, complex, float, float)[: 2 if level is None else 4]
+        return tuple(np.empty(np.shape(x), dtype) for dtype in types)
+    spectra = _fitted(request, level, expected=("loudness",), excused=_without_hits)
+    return spectra.freqs, *_for_pair(request, spectra.transfer(level))

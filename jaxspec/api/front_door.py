@@ -4,7 +4,7 @@
 a warning that is added here reaches `psd`, its kin, `cycles` and the commands.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxspec.api import multichannel, scipy_arguments, single
 from jaxspec.incomplete.fit import AND_TRANSIENTS, is_robust
-from jaxspec.inputs import checks, layout
+from jaxspec.inputs import checks, labels, layout
 from jaxspec.inputs.checks import OWN_RATE
 from jaxspec.inputs.layout import Records
 from jaxspec.inputs.times import check_index
@@ -94,6 +94,8 @@ def _samples(signals: Signals, axis: int, pool: bool, gaps: bool, timed: bool) -
         arrays.append(finite_samples(x, name, axis, gaps))
         checks.length(arrays[-1].shape, name)
     arrays = _broadcast_pair(signals, arrays, pool) if several else arrays
+    if several:
+        labels.check_aligned([x for _, x in signals], axis, timed)
     if not timed:
         check_index(first, axis)
     if axis == -1 and not pool:
@@ -158,11 +160,12 @@ def checked_fit(
     label: notes.Label = notes.row,
     benign: Code = Code.OK,
     expected: tuple[str, ...] = (),
+    excused: Callable[[Any], Any] | None = None,
 ) -> Any:
     """The `Fit` or `ChannelFit`, in float64. It raises or warns of whatever is wrong with it.
 
     `label` names a record of the batch in messages. The status `benign` gets no warning, and
-    nor do findings of the `expected` kinds.
+    nor do findings of the `expected` kinds, or those that `excused` takes out of the model.
     """
     names, records, options = request.names, request.records, request.options
     with jax.enable_x64(True):
@@ -174,5 +177,6 @@ def checked_fit(
         notes.check_status(model, names, label, benign)
         notes.check_outliers(model, records.pool, names, label)
         length = records.samples.shape[-1]
-        notes.check_findings(model, length, options["order"], names, label, expected)
+        told = excused(model) if excused else model
+        notes.check_findings(told, length, options["order"], names, label, expected)
     return model

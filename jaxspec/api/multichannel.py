@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
+import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxspec.burg import orders
@@ -11,7 +12,7 @@ from jaxspec.channels import record
 from jaxspec.channels.model import ChannelFit
 from jaxspec.incomplete.fit import without_outliers
 from jaxspec.inference.batches import checked
-from jaxspec.inputs import checks, layout
+from jaxspec.inputs import checks, labels, layout
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.clock import Unit
 from jaxspec.inputs.layout import Records
@@ -29,6 +30,15 @@ def _check_channels(shape: tuple[int, ...], pool: Any) -> None:
         )
 
 
+def _check_labels(y: Any, timed: bool) -> None:
+    """Those of each record or trial."""
+    listed = isinstance(y, list | tuple)
+    if not listed or np.ndim(y[0]) == 1:
+        return labels.check_aligned(y if listed else [y], -1, timed)
+    for part in y:
+        _check_labels(part, timed)
+
+
 def _records(y: Any, pool: Any, missing: Any, times: Any, unit: Any) -> Records:
     """Samples shaped (..., channels, segments, N)."""
     if pool and isinstance(y, list | tuple):
@@ -41,7 +51,9 @@ def _records(y: Any, pool: Any, missing: Any, times: Any, unit: Any) -> Records:
     return layout.segments(samples.swapaxes(-2, -3) if pool else y, pool, missing, times, unit)
 
 
-def fit_records(records: Records, *, order: Any, detrend: Any, outliers: Any) -> ChannelFit:
+def fit_records(
+    records: Records, names: tuple[str, ...] = (), *, order: Any, detrend: Any, outliers: Any
+) -> ChannelFit:
     """`fit_channels`, on records that are already laid out."""
     records.check_on_grid("a fit of several channels", "psd takes each channel alone")
     channels, segments, length = records.samples.shape[-3:]
@@ -57,7 +69,8 @@ def fit_records(records: Records, *, order: Any, detrend: Any, outliers: Any) ->
     if records.pool and "outliers" in fields:
         fields["outliers"] = fields["outliers"].swapaxes(-2, -3)
     options = RecordOptions(order, "burg", detrend, layout.has_gaps(records), expected)
-    return checked(channels_fit.fit(options, records.samples), records, detrend, **fields)
+    model = channels_fit.fit(options, records.samples)
+    return checked(model, records, detrend, _names=names, **fields)
 
 
 def fit_channels(
@@ -79,6 +92,7 @@ def fit_channels(
 
     Args:
         y: Real records of 2 to 64 channels, shaped (..., channels, N). Leading axes are a batch.
+            Labelled channels must share an index, and lend their names to summaries and plots.
         order: n. By default N / (4 · channels) or a little more, up to 2,048 / channels. It can be
             at most 8,192 / channels.
         missing: With "gaps", a time at which any channel is NaN or masked is a gap.
@@ -92,4 +106,5 @@ def fit_channels(
     [[False, False], [True, False]]
     """
     records = _records(y, pool, missing, times, unit)
-    return fit_records(records, order=order, detrend=detrend, outliers=outliers)
+    _check_labels(y, times is not None)
+    return fit_records(records, labels.names(y), order=order, detrend=detrend, outliers=outliers)

@@ -1,81 +1,156 @@
-"""The cross-spectrum and the coherence of two channels, on the bins of an FFT. All is NumPy.
+"""The spectral matrix on the bins of an FFT, and what follows from it. All is NumPy.
 
 S = adj b adj bᴴ / |det b|², so it is smooth wherever det b is.
 """
 
+from collections.abc import Sequence
+from typing import Any, NamedTuple, cast
+
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxspec.channels import frequency
+from jaxspec.channels import bands
 from jaxspec.channels.model import ChannelFit
 from jaxspec.model import bins
 from jaxspec.numerics import polynomials
-from jaxspec.numerics.elementwise import abs2
-from jaxspec.numerics.fourier import convolve
+from jaxspec.numerics.polynomials import TaylorTable
 from jaxspec.numerics.quadrature import gauss, smooth_pieces
 
+Matrices = Complex[np.ndarray, "c c ..."]
 
-def _entries(values: Complex[np.ndarray, "4 ..."]) -> Complex[np.ndarray, "3 ..."]:
-    """S₀₀, S₁₁ and S₁₀, from the entries of b(z)."""
-    p, q, r, s = values
-    cross = -r * s.conj() - p * q.conj()
-    return np.stack([abs2(s) + abs2(q), abs2(r) + abs2(p), cross]) / abs2(p * s - q * r)
+_MATERIAL = 0.3  # a coherence that would mislead
+_SURE = 2.0  # times the coherence that chance gives the direct estimate
 
 
-def _cells(b: Float[np.ndarray, "n+1 2 2"], count: int, average: bool) -> np.ndarray:
-    rows = b.reshape(-1, 4).T
+def _inverse(x: Matrices) -> tuple[Matrices, np.ndarray]:
+    """The inverses, and the determinants over their geometric mean size."""
+    if len(x) == 2:  # many times quicker than LAPACK
+        (p, q), (r, s) = x
+        determinant = p * s - q * r
+        return np.array([[s, -q], [-r, p]]) / determinant, determinant
+    x = np.moveaxis(x, (0, 1), (-2, -1))
+    sign, log = np.linalg.slogdet(x)
+    return np.moveaxis(np.linalg.inv(x), (-2, -1), (0, 1)), sign * np.exp(log - log.mean())
+
+
+def _product(x: Matrices, y: Matrices) -> Matrices:
+    return np.einsum("ik...,kj...->ij...", x, y)
+
+
+def _spectra(response: Matrices, channels: Sequence[int]) -> Matrices:
+    rows = response[list(channels)]
+    return _product(rows, rows.conj().swapaxes(0, 1))
+
+
+class _Determinant(NamedTuple):
+    """det b, as far as `smooth_pieces` asks about it, by Jacobi's formula."""
+
+    entries: TaylorTable
+
+    @property
+    def cells(self) -> int:
+        return self.entries.cells
+
+    def select(self, _: np.ndarray) -> "_Determinant":
+        return self
+
+    def derivatives(self, freqs: np.ndarray, count: int) -> list[Any]:
+        value, *later = self.entries.derivatives(freqs, count)
+        inverse = _inverse(value)[0]
+        first, second = (_product(inverse, x) for x in later)
+        slope, square = np.trace(first), np.einsum("ij...,ji...->...", first, first)
+        return [1, slope, np.trace(second) + (slope**2 - square) / 2]
+
+
+def _cells(
+    b: Float[np.ndarray, "n+1 c c"], channels: Sequence[int], count: int, average: bool
+) -> Matrices:
+    size, entries = b.shape[-1], np.moveaxis(b, 0, -1)
     if not average:
-        return _entries(bins.at_centres(rows, count))
-    p, q, r, s = values = bins.on_half_cells(rows, count)
-    found, (cells,) = bins.simpson(_entries(values)), np.nonzero(bins.steep_cells(p * s - q * r))
-    if not len(cells):
+        values = bins.at_centres(entries.reshape(size**2, -1), count).reshape(size, size, -1)
+        return _spectra(_inverse(values)[0], channels)
+    response, determinant = _inverse(bins.on_half_cells(entries, count))
+    found = bins.simpson(_spectra(response, channels))
+    if not len(cells := np.flatnonzero(bins.steep_cells(determinant))):
         return found
-    p, q, r, s = np.pad(rows, [(0, 0), (0, len(b) - 1)])
-    entries = polynomials.expand(rows)._replace(rows=(np.arange(4)[:, None, None],))
-    determinant = polynomials.expand(np.asarray(convolve(p, s) - convolve(q, r)))
+    table = polynomials.expand(entries)._replace(rows=(slice(None), slice(None)))
 
-    def at(f: np.ndarray) -> np.ndarray:  # the four share a factor of modulus one
-        return _entries(entries.derivatives(f[None], 1)[0])
+    def at(f: np.ndarray) -> Matrices:  # the entries share a factor of modulus one
+        return _spectra(_inverse(table.derivatives(f, 1)[0])[0], channels)
 
-    found[:, cells] = 0
-    for owner, *ends in smooth_pieces(determinant, (cells - 0.5) / count, (cells + 0.5) / count):
+    found[..., cells] = 0
+    edges = (cells - 0.5) / count, (cells + 0.5) / count
+    for owner, *ends in smooth_pieces(cast(TaylorTable, _Determinant(table)), *edges):
         np.add.at(found.T, cells[owner], count * gauss(at, *ends).T)
     return found
 
 
-def _circle(b: Float[np.ndarray, "*batch n+1 2 2"], grid: bins.Cells, average: bool) -> np.ndarray:
-    """The three entries lead, and the cells come last."""
-    with np.errstate(all="ignore"):
-        found = [_cells(x, grid.total, average) for x in b.reshape(-1, *b.shape[-3:])]
-    return bins.mirrored(np.stack(found, 1), grid.total).reshape(3, *b.shape[:-3], -1)
-
-
 class Binned:
-    """The spectra of two channels, on the cells of SciPy's bins."""
+    """The spectra of some of a model's channels, on SciPy's bins.
 
-    def __init__(self, model: ChannelFit, fs: float, options: bins.Bins) -> None:
-        b, scale, self._model = np.asarray(model.b), np.asarray(model._posterior.scale), model
-        self._grid = bins.Cells.of(options, 2 * (b.shape[-3] - 1), True)  # the degree of det b
-        self._cells = _circle(b * scale[..., None, None, :], self._grid, options.average)
-        self._unit, self._fs = scale.prod(-1, keepdims=True), fs
-        self.freqs = self._grid.freqs(fs)
+    A result has two axes for those channels, then the model's batch, and last the bins.
+    """
 
-    def cross_spectrum(self) -> np.ndarray:
-        """SciPy's `csd` of the first channel and the second."""
-        return self._grid.scaled(self._grid.merged(self._cells[2]), self._fs) * self._unit
+    def __init__(
+        self, model: ChannelFit, fs: float, options: bins.Bins, channels: Sequence[int] = (0, 1)
+    ) -> None:
+        b, scale = np.asarray(model.b, float), np.asarray(model._posterior.scale, float)
+        self._model, self._channels, self._fs = model, list(channels), fs
+        self._grid = grid = bins.Cells.of(options, 2 * model.order, True)
+        b = (b * scale[..., None, None, :]).reshape(-1, *b.shape[-3:])
+        with np.errstate(all="ignore"):
+            found = np.stack([_cells(x, channels, grid.total, options.average) for x in b], 2)
+        self._cells = bins.mirrored(found, grid.total).reshape(*found.shape[:2], *model.shape, -1)
+        self._scale = np.moveaxis(scale, -1, 0)[self._channels, ..., None]
+        self._powers = np.einsum("ii...->i...", self._cells).real
+        self.freqs = grid.freqs(fs)
+
+    def spectra(self) -> Matrices:
+        """[i, j] is SciPy's `csd` of j and i."""
+        unit = self._scale[:, None] * self._scale[None]
+        return self._grid.scaled(self._grid.merged(self._cells), self._fs) * unit
+
+    def _paired(self, x: Float[np.ndarray, "... c c"]) -> np.ndarray:
+        return np.moveaxis(x, (-2, -1), (0, 1))[np.ix_(self._channels, self._channels)]
+
+    def _coherence(self) -> np.ndarray:
+        """A bin averages |Sᵢⱼ|, not Sᵢⱼ, so a delay that turns the phase in it loses nothing."""
+        cross, powers = self._grid.merged(np.abs(self._cells)), self._grid.merged(self._powers)
+        return np.minimum(cross**2 / (powers[:, None] * powers[None]), 1)
+
+    def _doubt(self, level: float) -> bands.Doubt:
+        """In each bin, the mean over its cells by their power."""
+        grid, weights = self._grid, np.sqrt(self._powers[:, None] * self._powers[None])
+
+        def merged(x: np.ndarray) -> np.ndarray:
+            x = bins.mirrored(self._paired(x), grid.total)
+            return grid.merged(weights * x) / grid.merged(weights)
+
+        return bands.Doubt(*map(merged, self._model._doubt(np.fft.rfftfreq(grid.total), level)))
 
     def coherence(self, level: float | None) -> list[np.ndarray]:
-        """The coherence; and with a `level`, the edges of its credible band.
+        """The coherence; and with a `level`, the edges of its band."""
+        found = self._coherence()
+        return [found, *(() if level is None else bands.of_coherence(found, self._doubt(level)))]
 
-        A bin averages |S₁₀| and not S₁₀, so a delay that turns the phase within it loses nothing.
-        """
-        grid, sizes = self._grid, np.abs(self._cells)
-        first, second, cross = grid.merged(sizes)
-        found = np.minimum(cross**2 / (first * second), 1)
+    def unconfirmed(self) -> np.ndarray:
+        """Where the model shows a coherence that its own band and the direct estimate deny."""
+        found, direct = self._coherence(), self._model._posterior.direct
+        assert direct is not None
+        places = np.rint(np.abs(self.freqs) / self._fs * 2 * (direct.looks.shape[-3] - 1))
+        size, looks = (
+            self._paired(np.abs(np.asarray(x)))[..., places.astype(int)]
+            for x in (direct.coherency, direct.trials)
+        )
+        suspect = (found > _MATERIAL) & ((found - size**2) * looks > _SURE) & (size**2 < found / 2)
+        return suspect & (self.coherence(0.9)[1] < 0.1) if suspect.any() else suspect
+
+    def transfer(self, level: float | None) -> list[np.ndarray]:
+        """H1 from j to i; and with a `level`, the edges of a band for its size."""
+        unit, powers = self._scale[:, None] / self._scale[None], self._grid.merged(self._powers)
+        found = self._grid.merged(self._cells) / powers[None] * unit
         if level is None:
             return [found]
-        weights = np.sqrt(sizes[0] * sizes[1])
-        half_widths = self._model._half_width(np.fft.rfftfreq(grid.total), level)[..., 0, 1]
-        half_widths = bins.mirrored(half_widths, grid.total)
-        mean = grid.merged(weights * half_widths) / grid.merged(weights)
-        return [found, *frequency.band(found, mean)]
+        radius = bands.radius(self._coherence(), self._doubt(level))
+        radius *= np.sqrt(powers[:, None] / powers[None]) * unit
+        return [found, np.maximum(np.abs(found) - radius, 0), np.abs(found) + radius]

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxspec.channels import burg, links, loudness, record, shrinkage, status
+from jaxspec.channels import burg, direct, lines, links, loudness, record, shrinkage, status
 from jaxspec.channels.burg import Burg, Lattice, Polynomial, Stages
+from jaxspec.channels.direct import Direct
 from jaxspec.channels.methods import ChannelPosterior
 from jaxspec.channels.model import ChannelFit
 from jaxspec.channels.record import Record
@@ -28,6 +29,7 @@ class Estimate(NamedTuple):
     variance: Stages  # of Θ
     linked: Bool[Array, "c c"]
     samples: Float[Array, ""]  # the steady ones that would give the covariance the same variance
+    direct: Direct
     lag_beyond: Int[Array, ""]
     code: Int[Array, ""]
 
@@ -44,7 +46,11 @@ def estimate(record: Record, order: int, expected: int) -> Estimate:
     found: Burg = burg.burg(record, order, together, diagonal_loading)
     inflation = loudness.inflation(record, found)
     z, _ = shrinkage.standardized(found, together, record.order, inflation)
-    linked = links.linked(*lax.stop_gradient((record, z, inflation)))
+    efficiency = 1 / jnp.mean(inflation[..., 0], where=~jnp.eye(size, dtype=bool))
+    welch = direct.estimate(record, efficiency)
+    shared = lines.shared(lax.stop_gradient(record), own.reflection)
+    linked = links.in_lags(*lax.stop_gradient((record, z, inflation)))
+    linked = links.closure(linked | direct.linked(lax.stop_gradient(welch)) | lines.linked(shared))
     found = when(
         ~jnp.all(linked), lambda: burg.burg(record, order, linked, diagonal_loading), found
     )
@@ -52,17 +58,17 @@ def estimate(record: Record, order: int, expected: int) -> Estimate:
     z, noise = shrinkage.standardized(found, linked, record.order, inflation)
     samples = jnp.maximum(jnp.sum(record.runs > 0), 1).astype(dtype)
     theta, variance = shrinkage.shrink(z, noise, linked, samples)
+    theta = when(jnp.any(shared), lambda: theta + lines.at_lines(z * noise - theta, shared), theta)
     # A link may be there and too faint to find, so the first lags keep their whole noise.
     tested = (jnp.arange(order) < links.FIRST_LAGS)[None, None]
     variance = jnp.where(linked[..., None], variance, jnp.where(tested, noise**2, 0))
     theta, variance = (jnp.moveaxis(x, -1, 0) for x in (theta, variance))
     lattice = Lattice(found.lattice.whitener, theta)
     b = jnp.where(linked[None], burg.polynomial(lattice), 0)
-    code = status.code(*lax.stop_gradient((record, own, b, lattice.whitener)), expected)
+    code = status.code(*lax.stop_gradient((record, own, b, lattice.whitener, variance)), expected)
     beyond = links.lag_beyond(lax.stop_gradient(found.errors), record.order)
     beyond = jnp.where(code <= int(LAST_OK), beyond, 0)  # else the errors are rounding
-    effective = samples / jnp.mean(inflation[..., 0], where=~jnp.eye(size, dtype=bool))
-    return Estimate(lattice, b, variance, linked, effective, beyond, code)
+    return Estimate(lattice, b, variance, linked, samples * efficiency, welch, beyond, code)
 
 
 def _fit_one(options: RecordOptions, samples: Float[Array, "c segments N"]) -> ChannelFit:
@@ -78,6 +84,7 @@ def _fit_one(options: RecordOptions, samples: Float[Array, "c segments N"]) -> C
         scaling.scale,
         found.samples,
         scaling.code,
+        found.direct,
     )
     own = found.linked, found.lag_beyond, posterior
     return ChannelFit(b, Status(code), ready.order, scaling.offset, scaling.slope, *own)

@@ -61,10 +61,10 @@ def _log_odds(z: Float[Array, "c c n"], samples: Array) -> Float[Array, "c c"]:
     return jax.nn.logsumexp(gains / 2 + (log_mass - prices / 2)[None, None], -1)
 
 
-def linked(
+def in_lags(
     record: Record, z: Float[Array, "c c n"], inflation: Float[Array, "c c n+1"]
 ) -> Bool[Array, "c c"]:
-    """Whether a path of links joins each pair.
+    """Whether each pair is correlated over its lags.
 
     z is from the lattice of all the channels, and allows for the `inflation` of its variance.
     """
@@ -78,8 +78,13 @@ def linked(
     odds = _log_odds(z.at[..., :most].set(first[..., :-1]), count)
     odds += _log_odds(first[..., -1:], count) / 2
     # Rounding gives NaN only where one channel all but predicts another.
-    links = ~(odds + odds.T < math.log(size - 1)) | jnp.eye(size, dtype=bool)
-    for _ in range((size - 2).bit_length()):
+    return ~(odds + odds.T < math.log(size - 1))
+
+
+def closure(links: Bool[Array, "c c"]) -> Bool[Array, "c c"]:
+    """Whether a path of links joins each pair."""
+    links |= jnp.eye(len(links), dtype=bool)
+    for _ in range((len(links) - 2).bit_length()):
         links = jnp.any(links[:, :, None] & links[None], 1)
     return links
 

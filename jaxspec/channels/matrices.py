@@ -1,7 +1,7 @@
 """Functions of symmetric matrices, with derivatives that hold where eigenvalues repeat.
 
 For X = V diag(λ) Vᵀ, the derivative of f(X) is V (D ∘ VᵀẊV) Vᵀ, where Dᵢⱼ is the slope of f from λᵢ
-to λⱼ (Daleckii and Krein). No eigenvector is differentiated.
+to λⱼ (Daleckii and Krein). So a first derivative needs none of an eigenvector.
 """
 
 import functools
@@ -18,9 +18,20 @@ from jaxspec.numerics.linalg import matmul
 Square = Float[Array, "c c"]
 
 
+@jax.custom_jvp
 def _eigen(x: Square) -> tuple[Float[Array, " c"], Square]:
     vectors, values = lax.linalg.eigh(x, sort_eigenvalues=False)
     return values, vectors
+
+
+@_eigen.defjvp
+def _eigen_jvp(primals: tuple, tangents: tuple) -> tuple:
+    """For second derivatives. Unlinked channels share eigenvalues, but no change mixes them."""
+    values, vectors = _eigen(*primals)
+    change, gap = _within(vectors, tangents[0], vectors), values[None] - values[:, None]
+    apart = jnp.abs(gap) > 16 * jnp.finfo(gap.dtype).eps * jnp.max(jnp.abs(values))
+    turn = jnp.where(apart, (change + change.T) / 2, 0) / jnp.where(apart, gap, 1)
+    return (values, vectors), (change.diagonal(), matmul(vectors, turn))
 
 
 def _within(left: Square, x: Square, right: Square) -> Square:

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxspec.channels import frequency, granger, time_domain
+from jaxspec.channels import bands, frequency, granger, time_domain
 from jaxspec.channels.burg import Lattice, Polynomial, Stages
+from jaxspec.channels.direct import Direct
 from jaxspec.channels.matrices import Square
 from jaxspec.channels.time_domain import Series
 from jaxspec.model.methods import Number, quantile, trend
@@ -26,6 +28,24 @@ class ChannelPosterior(NamedTuple):
     scale: Float[Array, "*batch c"]  # each channel's standard deviation, which is 1 in the lattice
     samples: Float[Array, "*batch"]
     codes: Int[Array, "*batch c"]  # each channel's own status
+    direct: Direct | None = None  # absent from the files of format 2
+
+    def arrays(self) -> dict[str, Array]:
+        """For a saved model."""
+        own = self._asdict()
+        direct = own.pop("direct")
+        return own | {
+            f"direct.{name}": x for name, x in zip(Direct._fields, direct or (), strict=False)
+        }
+
+    @staticmethod
+    def from_arrays(arrays: dict[str, Array]) -> "ChannelPosterior":
+        own = [arrays[name] for name in ChannelPosterior._fields if name != "direct"]
+        if "direct.looks" not in arrays:
+            return ChannelPosterior(*own)
+        return ChannelPosterior(
+            *own, direct=Direct(*(arrays[f"direct.{x}"] for x in Direct._fields))
+        )
 
 
 class System(NamedTuple):
@@ -83,16 +103,38 @@ def influence(system: System, freqs: Freqs, fs: Number) -> Curves:
     return granger.influence(system.b, freqs / fs)
 
 
-def half_width(system: System, freqs: Freqs, fs: Number, level: Number) -> Curves:
-    at = frequency.fisher_z_std(
-        system.b, system.lattice, system.posterior.variance, system.posterior.samples
-    )
-    return quantile(level) * system.at_each(at, freqs / fs)
+def transfer(system: System, freqs: Freqs, fs: Number) -> Complex[Array, "*f c c"]:
+    def at(f: Number) -> Array:
+        found = frequency.ratio(system.b, f)
+        return found * (system.scale / system.scale.T).astype(found.dtype)
+
+    return system.at_each(at, freqs / fs)
+
+
+def doubt(system: System, freqs: Freqs, fs: Number, level: Number) -> bands.Doubt:
+    posterior, b = system.posterior, system.b
+    std = bands.fisher_z_std(b, system.lattice, posterior.variance, posterior.samples)
+    if posterior.direct is None:
+        half_width = quantile(level) * system.at_each(std, freqs / fs)
+        return bands.Doubt(half_width, jnp.ones_like(half_width), jnp.zeros_like(half_width))
+    held = bands.held(b, posterior.direct, level)
+    return system.at_each(lambda f: held(f, quantile(level) * std(f)), freqs / fs)
 
 
 def band(system: System, freqs: Freqs, fs: Number, level: Number) -> tuple[Curves, Curves]:
     coherence = measure(system, freqs, fs, frequency.coherence)
-    return frequency.band(coherence, half_width(system, freqs, fs, level))
+    return bands.of_coherence(coherence, doubt(system, freqs, fs, level))
+
+
+def phase_band(system: System, freqs: Freqs, fs: Number, level: Number) -> tuple[Curves, Curves]:
+    coherence, phase = (
+        measure(system, freqs, fs, x) for x in (frequency.coherence, frequency.phase)
+    )
+    radius = bands.radius(coherence, doubt(system, freqs, fs, level))
+    known = radius**2 < coherence
+    sine = jnp.where(known, radius, 0) * lax.rsqrt(jnp.where(known, coherence, 1))
+    half_width = jnp.where(known, jnp.arcsin(sine), jnp.pi)
+    return phase - half_width, phase + half_width
 
 
 def whiten(system: System, y: Series, start: Array) -> Series:

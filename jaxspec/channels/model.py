@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PRNGKeyArray
 
 from jaxspec.channels import frequency, methods
+from jaxspec.channels.bands import Doubt
 from jaxspec.channels.methods import ChannelPosterior, System
 from jaxspec.inputs import checks
 from jaxspec.inputs.checks import OWN_RATE
@@ -48,6 +49,7 @@ class ChannelFit(Model):
     _posterior: ChannelPosterior
     outliers: Bool[Array, "..."] | None = None
     _findings: Findings | None = eqx.field(default=None, kw_only=True, repr=False)
+    _names: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
 
     def _system(self) -> System:
         return System(self.b, self._posterior, self.offset, self.slope)
@@ -97,7 +99,11 @@ class ChannelFit(Model):
     def coherence_band(
         self, freqs: ArrayLike, level: ArrayLike = 0.9, fs: ArrayLike = OWN_RATE
     ) -> tuple[Curves, Curves]:
-        """The low and the high edge of a pointwise credible band about `coherence`."""
+        """The low and the high edge of a pointwise band about `coherence`.
+
+        It is the model's credible band, widened to hold the direct estimate at peaks that the
+        record does not resolve, and at links that the model left out.
+        """
         return self._map(methods.band, *self._grid(freqs, fs), self._level(level))
 
     def partial_coherence(self, freqs: ArrayLike, fs: ArrayLike = OWN_RATE) -> Curves:
@@ -108,6 +114,22 @@ class ChannelFit(Model):
     def phase(self, freqs: ArrayLike, fs: ArrayLike = OWN_RATE) -> Curves:
         """The angle of `spectrum`, in radians. If j is i delayed by d, [i, j] is +2π f d."""
         return self._map(methods.measure, *self._grid(freqs, fs), static=(frequency.phase,))
+
+    def phase_band(
+        self, freqs: ArrayLike, level: ArrayLike = 0.9, fs: ArrayLike = OWN_RATE
+    ) -> tuple[Curves, Curves]:
+        """The low and the high edge of a pointwise band about `phase`. They are not wrapped.
+
+        Where the coherence may be zero the phase is unknown, and they lie π to either side.
+        """
+        return self._map(methods.phase_band, *self._grid(freqs, fs), self._level(level))
+
+    def transfer(self, freqs: ArrayLike, fs: ArrayLike = OWN_RATE) -> Complex[Array, "... c c"]:
+        """The frequency response H1 = Sᵢⱼ / Sⱼⱼ: [..., i, j] is that from the input j to i.
+
+        Noise on the output leaves it unbiased. Noise on the input makes it too small.
+        """
+        return self._map(methods.transfer, *self._grid(freqs, fs))
 
     def granger(self, freqs: ArrayLike, fs: ArrayLike = OWN_RATE) -> Curves:
         """Geweke's influence: [..., i, j] is that of j on i, in nats.
@@ -145,7 +167,7 @@ class ChannelFit(Model):
         )
 
     def summary(self, fs: float = OWN_RATE) -> str:
-        """The status, the model and the most coherent pairs, as text."""
+        """The status, the model and the pairs that are surely coherent, as text."""
         from jaxspec.report import channels as report
 
         return report.describe(self, self._rate(fs))
@@ -163,27 +185,24 @@ class ChannelFit(Model):
         """Draw a matrix of panels, and return their axes.
 
         Spectra are on its diagonal, coherence with its band above, and influence below. `channels`
-        picks up to 8, and `names` has one for each channel of the model. `log` makes the frequency
-        axis logarithmic.
+        picks up to 8. `names` has one for each channel of the model; by default they are the labels
+        of the input. `log` makes the frequency axis logarithmic.
         """
         from jaxspec.report import channels as report
 
         self._single("plot")
         return report.draw(self, figure, float(self._rate(fs)), level, log, channels, names)
 
-    def _half_width(self, freqs: np.ndarray, level: float) -> np.ndarray:
-        """The credible band's half-width in atanh √coherence, at cycles per sample."""
+    def _doubt(self, freqs: np.ndarray, level: float) -> Doubt:
+        """What the bands are made of, at cycles per sample, in NumPy."""
         with precision_of(self.b):
             shared = *self._grid(freqs, 1.0), self._level(level)
-            return np.asarray(self._map(methods.half_width, *shared))
+            return jax.device_get(self._map(methods.doubt, *shared))
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         header, arrays = super()._stored()
-        arrays |= {
-            "linked": self.linked,
-            "lag_beyond": self.lag_beyond,
-            **self._posterior._asdict(),
-        }
+        arrays |= {"linked": self.linked, "lag_beyond": self.lag_beyond, **self._posterior.arrays()}
+        header |= {"names": self._names} if self._names else {}
         arrays |= {} if self.outliers is None else {"outliers": self.outliers}
         arrays |= {} if self._findings is None else self._findings.arrays()
         return header | {"kind": "channels"}, arrays

@@ -1,9 +1,11 @@
 """Preparing the samples of several channels, and the highest order that they support."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxspec.burg import taper
@@ -11,11 +13,13 @@ from jaxspec.burg.orders import next_rung
 from jaxspec.inputs import gaps
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.detrending import Scaling, normalize, reweighted
+from jaxspec.runtime.loops import select
 from jaxspec.runtime.status import LAST_OK
 
 MAX_CHANNELS = 64
 # Of the order times the channels: the most that can be asked for, and the most by default.
 MAX_STATE, DEFAULT_STATE = 8192, 2048
+_TRANSIENT = 10.0  # the power of a segment's first samples, over that of the rest
 
 
 class Record(NamedTuple):
@@ -45,6 +49,9 @@ def _with_surrogate_trends(
     To remove the first orthogonal polynomials from every segment cuts a notch at zero frequency.
     The next ones have nearly the same covariance, so their coefficients stand in. Each pair is of
     opposite parity, which keeps the surrogate from adding to any autocovariance.
+
+    One channel draws its trends given the model, in the rounds that fill its gaps. Several have no
+    such rounds, since each would cost a whole matrix lattice.
     """
     time = jnp.linspace(-1, 1, y.shape[-1], dtype=y.dtype)[None]
     basis, term = [], seen.astype(y.dtype)
@@ -59,6 +66,27 @@ def _with_surrogate_trends(
     return y + sum(low[None] * jnp.sum(high[None] * y, 2, keepdims=True) for low, high in pairs)
 
 
+def _from_rest(y: Float[Array, "c N"], seen: Bool[Array, " N"], order: int) -> tuple[Array, Array]:
+    """A segment that starts with a transient, delayed by a stretch of its level at rest.
+
+    Stage m cannot predict the first m samples, and the taper fades the next ones. A hammer's hit
+    lies there, and without it the response has no cause. The segment is taken to start from rest
+    if they hold most of a channel's energy, and no channel jumps into its first sample.
+    """
+    length = len(seen)
+    lead = min(order + math.isqrt(length), length // 2)
+    later = jnp.maximum(jnp.sum(seen[lead:]), 1).astype(y.dtype)
+    level = jnp.sum(y[:, lead:], 1, keepdims=True) / later
+    x = lax.stop_gradient(jnp.where(seen[None], y - level, 0))
+    early = jnp.mean(x[:, :lead] ** 2, 1) > _TRANSIENT * jnp.sum(x[:, lead:] ** 2, 1) / later
+    steps = jnp.abs(jnp.diff(x, prepend=0))
+    rests = jnp.any(early) & jnp.all(steps[:, 0] <= 2 * steps[:, 1:].max(1)) & jnp.any(seen[lead:])
+    delayed = jnp.hstack([jnp.repeat(level, lead, 1), y[:, :-lead]])
+    return select(
+        rests, (delayed, jnp.pad(seen[:-lead], (lead, 0), constant_values=True)), (y, seen)
+    )
+
+
 def prepare(
     samples: Float[Array, "c segments N"], order: int, detrend: Detrend, has_gaps: bool
 ) -> Record:
@@ -67,6 +95,7 @@ def prepare(
     if has_gaps:
         samples = jnp.where(seen[None] | jnp.isinf(samples), samples, jnp.nan)
     y, scaling = jax.vmap(lambda x: normalize(x, detrend, has_gaps))(samples)
+    y, seen = jax.vmap(_from_rest, (1, 0, None), (1, 0))(y, seen, order)
     if detrend and len(seen) > 1:
         y = _with_surrogate_trends(y, seen, 1 if detrend == "constant" else 2)
     elif detrend:

@@ -68,7 +68,8 @@ def _allowed_shrinkage(theta: Entries) -> Float[Array, "1 1 n"]:
     """How much of its shrinkage a lag keeps: little, if the later lags predict much of any channel.
 
     As with one channel, those were fitted to its value before shrinkage. Every stage mixes the
-    channels, so a change to any entry reaches the valleys of the most predictable one.
+    channels, so a change to any entry reaches the valleys of the most predictable one. The rule is
+    that of one channel; only the gain is found another way, since Θ² stands in for −log(1 − k²).
     """
 
     def after(axis: int) -> Array:

@@ -1,6 +1,7 @@
 """`jaxspec coherence`: how two columns of a file are related at each frequency."""
 
 import argparse
+import dataclasses
 
 import jax
 import numpy as np
@@ -27,11 +28,11 @@ def run(args: argparse.Namespace) -> None:
     with jax.enable_x64(True):
         with progress.shown(f"fitting {found.length:,} samples"):
             request = common.request(args, found, names)
-            model = front_door.checked_fit(request)
+            model = dataclasses.replace(front_door.checked_fit(request), _names=(x, y))
             summary = model.summary(found.fs)
             spectra = cross.binned(model, request)
-            curves = [spectra.freqs, *spectra.coherence(args.level)]
-            phase = np.angle(spectra.cross_spectrum() + 0.0)
+            curves = [spectra.freqs, *(x[1, 0] for x in spectra.coherence(args.level))]
+            phase = np.angle(spectra.spectra()[1, 0] + 0.0)
             influence = np.asarray(model.granger(curves[0], found.fs))
         found.report(summary)
         curves += [phase, influence[:, 1, 0], influence[:, 0, 1]]

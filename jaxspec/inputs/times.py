@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxspec.inputs import checks, grids, stamps
+from jaxspec.inputs import checks, grids, labels, stamps
 from jaxspec.inputs.clock import ROUNDED, UNEVEN, YEAR, Clock
 from jaxspec.inputs.grids import Grid, Times
 from jaxspec.runtime.warning import warn
@@ -155,12 +155,7 @@ def place(times: Any, length: int, gaps: bool, label: Label = "times[{}]".format
 
 def check_index(x: Any, axis: int) -> None:
     """Warn if the pandas or xarray index along this axis holds times that are not evenly spaced."""
-    if hasattr(x, "iloc"):
-        index = x.axes[axis]
-    elif hasattr(x, "dims") and hasattr(x, "indexes"):
-        index = x.indexes.get(x.dims[axis])
-    else:
-        return
+    index = labels.index(x, axis)
     if index is None or len(index) < 3 or hasattr(index, "step") or hasattr(index, "categories"):
         return
     try:

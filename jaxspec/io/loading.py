@@ -74,6 +74,9 @@ def _shapes(kind: str, arrays: dict[str, Any]) -> tuple[Shape, dict[str, Shape]]
     further: dict[str, Shape] = dict.fromkeys(("offset", "slope", "scale", "codes"), (size,))
     further |= dict.fromkeys(("whitener", "linked"), (size, size))
     further |= dict.fromkeys(("theta", "variance"), (order, size, size))
+    if "direct.looks" in arrays:
+        bins = max((2, *arrays["direct.looks"].shape[-3:-2]))
+        further |= {f"direct.{x}": (bins, size, size) for x in ("coherency", "looks", "trials")}
     return shape[:-3], further | {"b": (order + 1, size, size)}
 
 
@@ -97,9 +100,11 @@ def _build(header: dict[str, Any], arrays: dict[str, Any]) -> ARModel | ChannelF
     absent = Findings.nothing(batch + nothing.lag.shape)._asdict()
     found = Findings(*(arrays.get(f"found.{name}", x) for name, x in absent.items()))
     if header["kind"] == "channels":
-        own = ChannelPosterior(*(arrays[name] for name in ChannelPosterior._fields))
+        own = ChannelPosterior.from_arrays(arrays)
         fields += [arrays["linked"], arrays["lag_beyond"], own, arrays.get("outliers")]
-        return ChannelFit(*fields, _clock=clock, _findings=found)
+        if len(names := tuple(map(str, header.get("names", ())))) not in (0, own.scale.shape[-1]):
+            raise ValueError(f"it has {len(names)} names of channels")
+        return ChannelFit(*fields, _clock=clock, _findings=found, _names=names)
     names = ["lam", *(name[6:] for name in arrays if name.startswith("hyper."))]
     fields.append({name: arrays[f"hyper.{name}"] for name in names})
     if header["kind"] == "pem":

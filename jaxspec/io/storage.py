@@ -12,7 +12,8 @@ from jaxspec.io.writing import replacing
 FORMAT = "jaxspec-model"
 VERSION = 3
 # A model is written in the first format that held all its parts, so that older releases open it.
-_SINCE = {"channels": 2, "clock": 2, "outliers": 2, "level_inflation": 3, "found": 3, "times": 3}
+_SINCE = dict.fromkeys(("channels", "clock", "outliers"), 2)
+_SINCE |= dict.fromkeys(("level_inflation", "found", "times", "direct", "names"), 3)
 
 
 def write(path: str | os.PathLike, header: dict[str, Any], arrays: dict[str, Any]) -> None:

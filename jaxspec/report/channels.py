@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from jaxspec.channels.bins import Binned
 from jaxspec.channels.model import ChannelFit
 from jaxspec.inputs import checks
+from jaxspec.inputs.clock import Shown
 from jaxspec.model import bins
 from jaxspec.report import findings, plots, summary, times
 from jaxspec.runtime.status import lacks_estimate
@@ -16,14 +18,20 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MAX_PAIRS, _MAX_PANELS = 8, 8
+_SURE = 0.999  # the level of the band that a listed link must pass, since many are looked at
+_TESTED = 64  # peaks of the coherence, and as many frequencies that are evenly spaced
 
 
-def _freqs(model: ChannelFit, fs: float) -> np.ndarray:
-    return np.fft.rfftfreq(bins.default_nfft(model.order), 1 / fs)
+def _labels(model: ChannelFit) -> list[str]:
+    return list(model._names or map(str, range(model.channels)))
 
 
-def _numbers(indices: np.ndarray) -> str:
-    return findings.listing([str(x) for x in indices])
+def _titles(model: ChannelFit) -> list[str]:
+    return list(model._names) or [f"channel {i}" for i in range(model.channels)]
+
+
+def _listed(model: ChannelFit, indices: np.ndarray) -> str:
+    return findings.listing([_labels(model)[i] for i in indices])
 
 
 def beyond_note(lag: int, order: int) -> str:
@@ -40,13 +48,44 @@ def _rows(model: ChannelFit) -> dict[str, str]:
         "model": f"{model.channels} channels; vector AR of order {order}",
     }
     if not linked.all():
-        groups = [f"({_numbers(np.flatnonzero(x))})" for x in np.unique(linked, axis=0)[::-1]]
+        groups = [f"({_listed(model, np.flatnonzero(x))})" for x in np.unique(linked, axis=0)[::-1]]
         rows["groups"] = f"no relation was found between {findings.listing(groups)}"
     if lag := int(model.lag_beyond):
         rows["limit"] = beyond_note(lag, order)
     if model.outliers is not None:
         rows["outliers"] = f"{int(np.sum(model.outliers))} fitted across"
-    return rows | findings.sentences(model, lambda index: f"channel {index[0]}")
+    return rows | findings.sentences(model, lambda index: _titles(model)[index[0]])
+
+
+def _links(model: ChannelFit, shown: Shown) -> list[str]:
+    """A table of the pairs whose band leaves zero, each at the frequency where it does so most."""
+    (fs, unit, tick), (i, j) = shown, np.nonzero(np.triu(model.linked, 1))
+    if not len(i):
+        return []
+    freqs = np.fft.rfftfreq(bins.default_nfft(model.order), 1 / fs)
+    coherence = np.asarray(model.coherence(freqs, fs))[:, i, j]
+    highest = np.pad(coherence.max(1), 1, "reflect")
+    peaks = highest[1:-1] * (highest[1:-1] >= np.maximum(highest[:-2], highest[2:]))
+    tested = np.append(
+        np.argsort(-peaks)[:_TESTED], np.arange(0, len(freqs), len(freqs) // _TESTED)
+    )
+    low = np.asarray(model.coherence_band(freqs[tested], _SURE, fs)[0])[:, i, j]
+    passed = np.argsort(-low.max(0), kind="stable")[: np.count_nonzero(low.max(0))]
+    if not len(passed):
+        return summary.aligned({"links": "none is certain: every band of coherence reaches zero"})
+    labels = _labels(model)
+    table = [("channels", "mean coherence", "surest", "at frequency", "period", "at least")]
+    for k in passed[:_MAX_PAIRS]:
+        curve, f = coherence[:, k], freqs[best := tested[low[:, k].argmax()]]
+        where = f"{f:.3g}" + " Hz" * (unit == "Hz"), summary.period(f, f / 100, tick) if f else ""
+        sizes = (f"{x:.3f}" for x in (curve.mean(), curve[best]))
+        table.append(
+            (f"{labels[i[k]]} and {labels[j[k]]}", *sizes, *where, f"{low[:, k].max():.3f}")
+        )
+    width = max(12, *(len(row[0]) for row in table))
+    lines = [f"{{:>{width}}}{{:>16}}{{:>10}}{{:>15}}{{:>15}}{{:>10}}".format(*x) for x in table]
+    more = len(passed) - _MAX_PAIRS
+    return lines + [f"{'':<12} and {more} pairs that are less coherent"] * (more > 0)
 
 
 def describe(model: ChannelFit, fs: float) -> str:
@@ -54,32 +93,16 @@ def describe(model: ChannelFit, fs: float) -> str:
         return summary.of_batch(model, f"models of {model.channels} channels")
     if lacks_estimate(code := int(model.status)):
         guilty = np.flatnonzero(np.asarray(model._posterior.codes) == code)
-        named = f" from channel {_numbers(guilty)}" * (0 < len(guilty) < model.channels)
+        named = f" from channel {_listed(model, guilty)}" * (0 < len(guilty) < model.channels)
         return f"No estimate{named}. {model.status}"
-    fs, unit, tick = shown = model._clock.shown(fs)
-    lines = summary.aligned(_rows(model) | times.rows(model, shown))
-    freqs, (i, j) = _freqs(model, fs), np.nonzero(np.triu(model.linked, 1))
-    if len(i):
-        coherence = np.asarray(model.coherence(freqs, fs))[:, i, j]
-        table = [("channels", "mean coherence", "highest", "at frequency", "period")]
-        for k in np.argsort(-coherence.max(0), kind="stable")[:_MAX_PAIRS]:
-            curve, f = coherence[:, k], freqs[np.argmax(coherence[:, k])]
-            where = (
-                f"{f:.3g}" + " Hz" * (unit == "Hz"),
-                summary.period(f, f / 100, tick) if f else "",
-            )
-            table.append(
-                (f"{i[k]} and {j[k]}", f"{curve.mean():.3f}", f"{curve.max():.3f}", *where)
-            )
-        lines += ["{:>12}{:>16}{:>10}{:>15}{:>15}".format(*cells) for cells in table]
-    if len(i) > _MAX_PAIRS:
-        lines.append(f"{'':<12} and {len(i) - _MAX_PAIRS} pairs whose highest coherence is lower")
-    return "\n".join(lines)
+    shown = model._clock.shown(fs)
+    rows = summary.aligned(_rows(model) | times.rows(model, shown))
+    return "\n".join(rows + _links(model, shown))
 
 
-def _chosen(count: int, channels: Sequence[int] | None, names: Sequence[str] | None) -> dict:
+def _chosen(model: ChannelFit, channels: Sequence[int] | None, names: Sequence[str] | None) -> dict:
     """The name of each channel to draw."""
-    names = [f"channel {i}" for i in range(count)] if names is None else list(names)
+    count, names = model.channels, _titles(model) if names is None else list(names)
     if len(names) != count:
         raise ValueError(f"names must have one for each of the {count} channels, not {len(names)}")
     channels = range(count) if channels is None else channels
@@ -98,8 +121,11 @@ def draw(
     names: Sequence[str] | None,
 ) -> np.ndarray:
     fs, unit, _ = model._clock.shown(fs)
-    shown, freqs = _chosen(model.channels, channels, names), _freqs(model, fs)[int(log) :]
-    density = 10 * np.log10(2 * np.diagonal(np.real(model.spectrum(freqs, fs)), 0, 1, 2))
+    shown, grid = _chosen(model, channels, names), bins.Bins(bins.default_nfft(model.order))
+    spectra, kept = Binned(model, fs, grid, list(shown)), slice(int(log), None)
+    density = np.einsum("iif->if", spectra.spectra()).real
+    density[:, [0, -1]] *= 2  # these bins are half as wide
+    freqs, density = spectra.freqs[kept], 10 * np.log10(density[:, kept])
     coherence, influence = (np.asarray(x(freqs, fs)) for x in (model.coherence, model.granger))
     band = None if level is None else np.array(model.coherence_band(freqs, level, fs))
     if figure is None:
@@ -111,7 +137,7 @@ def draw(
     for (row, i), (column, j) in itertools.product(enumerate(shown), repeat=2):
         ax = axes[row, column]
         if row == column:
-            ax.plot(freqs, density[:, i], "k")
+            ax.plot(freqs, density[row], "k")
             ax.set_title(f"{shown[i]}: spectrum (dB)", **plain)
         elif row < column:
             ax.plot(freqs, coherence[:, i, j], "C2")

@@ -62,9 +62,9 @@ _MESSAGES = {
     'evidence="exact", a lower order or a longer record',
     Code.NOT_RUN: "the study stopped before this run, or its chunk kept ending its worker; see the "
     "workers' logs, and try a smaller chunk if they ran out of memory",
-    Code.DEPENDENT: "the channels are linearly dependent, as with a duplicate or an average "
-    "reference; spectra, coherence and phase hold, but partial coherence, influence and "
-    "likelihood do not; drop one channel",
+    Code.DEPENDENT: "the channels are linearly dependent, or nearly, as with a duplicate, an "
+    "average reference or the clean output of a filter; spectra, coherence, phase and transfer "
+    "hold, but partial coherence, influence and likelihood do not; drop one channel for those",
     Code.WIDE_RANGE: "a channel has a clean line or a steep filter, and its valleys are too deep "
     "for this record; the strong parts of the spectra hold, but not the valleys, nor the coherence "
     "there; decimate, or whiten each channel first with jaxspec.fit(x).whiten(x)",

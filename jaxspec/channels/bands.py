@@ -1,0 +1,150 @@
+"""Bands for the coherence, the frequency response and the phase, in cycles per sample.
+
+All come from one interval for atanh |γ|, where γ is the coherency. It is the model's own, widened
+where the direct estimate has reason to object. The edges are in NumPy or JAX.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxspec.channels import direct, frequency, matrices
+from jaxspec.channels.burg import Lattice, Polynomial, Stages
+from jaxspec.channels.direct import Direct, Estimate
+from jaxspec.channels.frequency import Frequency
+from jaxspec.numerics.elementwise import abs2, phasor
+from jaxspec.numerics.linalg import matmul
+from jaxspec.runtime.loops import scan
+
+# A spectrum is unresolved if it changes by these factors in one bin: not at all, and wholly.
+_RESOLVED, _UNRESOLVED = 1.5, 2.5
+# The direct coherency exceeds the model's by these multiples of its radius: by chance, and in
+# earnest. These and the next were calibrated by simulation, on links that are narrow and faint.
+_CHANCE, _EARNEST = 0.55, 0.85
+_LOCAL_SHARE = 0.3  # of the model's variance, which lies at the frequencies where its link does
+
+
+class Doubt(NamedTuple):
+    """What a band is made of, for each pair of channels."""
+
+    half_width: Any  # the model's own, in atanh |γ|
+    low: Any  # a coherence that the band reaches down to in any case
+    high: Any  # and one that it reaches up to
+
+
+def fisher_z_std(
+    b: Polynomial, lattice: Lattice, variance: Stages, samples: Array
+) -> Callable[[Frequency], Float[Array, "c c"]]:
+    """The posterior standard deviation of atanh |γ|, where γ is the coherency, by the delta method.
+
+    An error E in stage m adds E z⁻¹ Bₘ₋₁(z) to b(z), where B is the backward polynomial. Let G be
+    z⁻¹ Bₘ₋₁ S with its columns divided by √Sₐₐ, and Q = GᴴG. If each entry of E has variance v,
+
+        var atanh |γₐᵦ| = v (Qₐₐ + Qᵦᵦ − 2 Re γ*ₐᵦ Qₐᵦ) / (2 (1 − |γₐᵦ|²)).
+
+    v is the mean over the entries that join the innovations of which a and b are made. The
+    covariance at lag 0 adds 1 / N.
+    """
+    size, rotations = b.shape[1], jax.vmap(matrices.rotation)(lattice.theta)
+
+    def at(f: Frequency) -> Float[Array, "c c"]:
+        h = frequency.response(b, f)
+        unit = h * lax.rsqrt(jnp.sum(abs2(h), 1, keepdims=True)).astype(h.dtype)
+        gamma, shares = frequency.gram(unit), abs2(unit)
+
+        def step(state: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[tuple, None]:
+            (errors, total), (rotation, v) = state, given
+            errors = errors.at[size:].multiply(phasor(f))
+            q = frequency.gram(errors[size:].conj().T)
+            own = q.diagonal().real
+            v = matmul(shares, matmul(v + v.T, shares.T)) / 2
+            total += v * (own[:, None] + own[None] - 2 * (gamma.conj() * q).real)
+            return (matmul(rotation.astype(h.dtype), errors), total), None
+
+        first = matmul(lattice.whitener.astype(h.dtype), matmul(h, unit.conj().T))
+        total = scan(step, (jnp.tile(first, (2, 1)), 0 * shares), (rotations, variance))[0][1]
+        rest = jnp.maximum(1 - abs2(gamma), jnp.finfo(f.dtype).eps ** 0.5)
+        return jnp.sqrt(jnp.maximum(total, 0) / (2 * rest) + 1 / samples)
+
+    return at
+
+
+def _ramp(x: Array, start: float, end: float) -> Array:
+    return jnp.clip((x - start) / (end - start), 0, 1)
+
+
+def _between_bins(found: Any, f: Frequency) -> Any:
+    last = len(jax.tree.leaves(found)[0]) - 1
+    place = 2 * last * jnp.abs(f - jnp.round(f))
+    index = jnp.minimum(place.astype(jnp.int32), last - 1)
+    share = place - index.astype(f.dtype)
+    return jax.tree.map(lambda x: x[index] + share * (x[index + 1] - x[index]), found)
+
+
+def _unresolved(b: Polynomial, f: Frequency, step: Array) -> Float[Array, "c c"]:
+    """From 0 to 1, how surely either spectrum has finer detail than this step."""
+    near = f + step * jnp.arange(-1, 2).astype(f.dtype)
+    logs = jnp.log(jnp.sum(abs2(jax.vmap(frequency.response, (None, 0))(b, near)), 2))
+    change = jnp.max(jnp.abs(jnp.diff(logs, axis=0)), 0)
+    each = _ramp(change, math.log(_RESOLVED), math.log(_UNRESOLVED))
+    return jnp.maximum(each[:, None], each[None])
+
+
+def held(b: Polynomial, found: Direct, level: Array) -> Callable[[Frequency, Array], Doubt]:
+    """The doubt at a frequency, given the model's own half-width there.
+
+    At a peak that the record does not resolve, the band holds the direct estimate's interval.
+    Elsewhere that is biased low by delays and leakage, so it counts only where it lies above the
+    model, as at a link that was shrunk away. The model keeps only the variance of each lag, which
+    is spread evenly over frequency, though a narrow link takes more than its share.
+    """
+    wide = direct.smoothed(found)
+    radii = Estimate(wide.z[:, 0], found.trials).radius(1 - level), wide.radius(1 - level)
+
+    def own(f: Frequency) -> Float[Array, "c c"]:
+        return direct.fisher_z(frequency.coherence(b, f))
+
+    grid = jnp.linspace(0, 0.5, len(wide.z), dtype=b.dtype)
+    usual = jnp.mean(frequency.at_each(own, grid, len(b) + 4 * b[0].size) ** 2, 0)
+
+    def at(f: Frequency, half_width: Array) -> Doubt:
+        (z, finest, radius), model = _between_bins((wide.z, *radii), f), own(f)
+        local = half_width * jnp.sqrt(1 + _LOCAL_SHARE * (model**2 / usual - 1))
+        half_width = jnp.maximum(half_width, jnp.minimum(local, radius[0]))
+        sharp = _unresolved(b, f, grid[1])
+        above = _ramp((jnp.tanh(z) - jnp.tanh(model)[None]) / jnp.tanh(radius), _CHANCE, _EARNEST)
+        low = jnp.tanh(jnp.maximum(z[0] - finest, 0)) ** 2
+        high = jnp.tanh(z + radius) ** 2 * above.at[0].max(sharp)
+        return Doubt(half_width, 1 - sharp * (1 - low), high.max(0))
+
+    return at
+
+
+def _limits(coherence: Any, doubt: Doubt) -> tuple[Any, Any, Any]:
+    """atanh |γ|, and its low and high limits. The low one may be negative."""
+    xp = coherence.__array_namespace__()
+    eps = xp.finfo(coherence.dtype).eps
+    z, low, high = (
+        xp.arctanh(xp.sqrt(xp.clip(x, eps**2, 1 - 2 * eps))) for x in (coherence, *doubt[1:])
+    )
+    return z, xp.minimum(z - doubt.half_width, low), xp.maximum(z + doubt.half_width, high)
+
+
+def of_coherence(coherence: Any, doubt: Doubt) -> tuple[Any, Any]:
+    xp, (_, low, high) = coherence.__array_namespace__(), _limits(coherence, doubt)
+    return xp.tanh(xp.maximum(low, 0)) ** 2, xp.maximum(xp.tanh(high) ** 2, coherence)
+
+
+def radius(coherence: Any, doubt: Doubt) -> Any:
+    """The distance from γ within which the truth lies, along any one direction.
+
+    To first order it is the half-width times √(1 − |γ|²) (J. S. Bendat and A. G. Piersol, Random
+    Data, section 9.2). With the sinh, it reaches zero just when the band of the coherence does.
+    """
+    xp, (z, low, high) = coherence.__array_namespace__(), _limits(coherence, doubt)
+    return xp.sinh(xp.maximum(z - low, high - z)) / xp.cosh(z)

@@ -1,0 +1,112 @@
+"""The direct estimate of the coherency, which the model is held against.
+
+A vector AR model can split two unrelated rhythms of one frequency into two needles, each perfectly
+coherent. And its shrinkage can drop a narrow link. Welch's average of cross-periodograms does
+neither. With K independent looks at unrelated channels, its coherence exceeds c with the
+probability (1 − c)^(K − 1) (G. C. Carter, "Coherence and time delay estimation", Proc. IEEE 75,
+1987). K is counted from the record, as Σ|X|² Σ|Y|² / Σ|X Y*|², so a few loud stretches are a few
+looks.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from jaxspec.burg import taper
+from jaxspec.channels.record import Record
+from jaxspec.inputs import gaps
+from jaxspec.numerics.elementwise import abs2
+from jaxspec.numerics.linalg import matmul
+from jaxspec.runtime.loops import scan
+
+_PIECES = 8  # of a single record; with their overlap, that is 15 segments
+_MAX_STATE = 8192  # the length of a segment times the channels, which limits what a model holds
+_WIDTHS = 1, 3, 9, 27  # the bins that are averaged, in the search for a link
+_BANDWIDTH = 35 / 18  # the bins of Hann's window that make one look
+_OVERLAP = 18 / 19  # the looks that a segment adds, if it shares half its samples with the next
+_FALSE_ALARM = 0.01  # of a link between any two of the channels
+
+
+class Direct(NamedTuple):
+    """At equally spaced frequencies from 0 to ½. Saved files use the names of these fields."""
+
+    coherency: Complex[Array, "*batch bins c c"]
+    looks: Float[Array, "*batch bins c c"]
+    trials: Float[Array, "*batch bins c c"]  # the looks at a rhythm that lasts through each trial
+    efficiency: Float[Array, "*batch"]  # the share of the samples that uneven loudness leaves
+
+
+class Estimate(NamedTuple):
+    z: Float[Array, "..."]  # atanh of the size of the coherency
+    looks: Float[Array, "..."]
+
+    def radius(self, chance: Array | float) -> Array:
+        """The z that unrelated channels exceed with this probability."""
+        spare = jnp.maximum(self.looks - 1, 0.5)
+        return jnp.arcsinh(jnp.sqrt(jnp.expm1(-jnp.log(chance) / spare)))
+
+
+def fisher_z(coherence: Array) -> Array:
+    """atanh √coherence, with a finite slope at both ends."""
+    eps = jnp.finfo(coherence.dtype).eps
+    return jnp.arctanh(jnp.sqrt(jnp.clip(coherence, eps**2, 1 - 2 * eps)))
+
+
+def estimate(record: Record, efficiency: Float[Array, ""]) -> Direct:
+    size, trials, length = record.y.shape
+    half = max(min(length, trials * length // _PIECES, _MAX_STATE // size) // 2, 2)
+    starts = np.linspace(0, length - 2 * half, round(length / half) - 1 or 1).astype(np.int32)
+    samples = starts[:, None] + np.arange(2 * half, dtype=np.int32)
+    dtype, stretches = record.y.dtype, gaps.stretches(record.runs > 0)
+    window = (np.sin(np.pi * (np.arange(2 * half) + 0.5) / (2 * half)) ** 2).astype(dtype)
+    y = record.y * taper.for_burg(stretches, dtype).weights(0)[None]  # or a gap's edges would leak
+
+    def add(sums: tuple, trial: Float[Array, "c N"]) -> tuple[tuple, None]:
+        x = jnp.fft.rfft(trial[:, samples] * window[None, None]).transpose(2, 0, 1)
+        cross, power = matmul(x, x.conj().mT), abs2(x)
+        terms = cross, matmul(power, power.mT), abs2(cross)
+        return tuple(a + b for a, b in zip(sums, terms, strict=True)), None
+
+    zero = jnp.zeros((half + 1, size, size), dtype)
+    start = zero.astype(np.result_type(dtype, np.complex64)), zero, zero
+    cross, by_segment, by_trial = scan(add, start, y.swapaxes(0, 1))[0]
+    power = jnp.diagonal(cross.real, 0, 1, 2)
+    tiny = jnp.finfo(dtype).tiny ** 0.5
+    powers = power[:, :, None] * power[:, None] + tiny
+    looks = powers / (by_segment + tiny) * (_OVERLAP if len(starts) > 1 else 1)
+    real = np.isin(np.arange(half + 1), (0, half))[:, None, None]  # a real ordinate is half a look
+    looks = jnp.where(real, looks / 2, looks)
+    by_trial = jnp.minimum(looks, powers / (by_trial + tiny)) if trials > 1 else looks
+    return Direct(cross / jnp.sqrt(powers).astype(cross.dtype), looks, by_trial, efficiency)
+
+
+def _sums(x: Array, width: int) -> Array:
+    """Over the `width` bins about each, or those of them that exist."""
+    totals = jnp.cumsum(jnp.pad(x, [(width // 2 + 1, width // 2), (0, 0), (0, 0)]), 0)
+    return totals[width:] - totals[:-width]
+
+
+def smoothed(direct: Direct) -> Estimate:
+    """At each of several bandwidths, along the second axis.
+
+    A burst that is shorter than a segment ties neighbouring bins together, so a band has fewer
+    looks than its bins have.
+    """
+    found = [(direct.coherency, direct.looks)]
+    weights = jnp.minimum(direct.looks, jnp.mean(direct.looks, 0, keepdims=True))
+    for width in (x for x in _WIDTHS[1:] if x < len(weights)):
+        total = _sums(weights, width)
+        mean = _sums(weights.astype(direct.coherency.dtype) * direct.coherency, width)
+        found.append((mean / total.astype(mean.dtype), total * direct.efficiency / _BANDWIDTH))
+    coherency, looks = (jnp.stack(x, 1) for x in zip(*found, strict=True))
+    return Estimate(fisher_z(abs2(coherency)), looks)
+
+
+def linked(direct: Direct) -> Bool[Array, "c c"]:
+    """Whether a pair is coherent in any band, by Bonferroni's bound."""
+    bins, size, _ = direct.looks.shape
+    found = smoothed(direct._replace(looks=direct.trials))
+    return jnp.any(found.z > found.radius(_FALSE_ALARM / (bins * math.comb(size, 2))), (0, 1))

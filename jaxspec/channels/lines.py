@@ -1,0 +1,62 @@
+"""Faint lines that channels share.
+
+A line adds little to any one lag, and its evidence is divided among four entries of Θ, so the
+priors shrink it away. The periodogram of the whole record gathers all of it in one ordinate. Where
+two channels both have such an ordinate, they are linked, and that frequency is not shrunk.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxspec.burg.orders import next_rung
+from jaxspec.channels.record import Record
+from jaxspec.lattice.octaves import octaves
+from jaxspec.numerics import levinson
+from jaxspec.numerics.elementwise import abs2
+from jaxspec.numerics.fourier import convolve
+
+Lines = Bool[Array, "c bins"]  # at equally spaced frequencies from 0 to ½
+
+_PILOT_ORDER = 32  # it whitens resonances and strong lines, which the priors find, but no faint one
+_FALSE_ALARM = 0.05  # of a line in one channel
+_REACH = 1.5  # of a line in an octave of lags, in units of that octave's resolution
+
+
+def shared(record: Record, reflection: Float[Array, "c n"]) -> Lines:
+    """The lines that each channel has in common with another, given its own Burg coefficients.
+
+    Trials may each have a phase of their own, so there the direct estimate is the judge.
+    """
+    size, trials, length = record.y.shape
+    if trials > 1:
+        return jnp.zeros((size, 2), bool)
+    pilot = jax.vmap(levinson.polynomial_from_reflection)(reflection[:, :_PILOT_ORDER])
+    whole = record.runs > jnp.minimum(record.order, _PILOT_ORDER)
+    errors = jnp.where(whole, jax.vmap(convolve)(record.y[:, 0], pilot), 0)
+    power = abs2(jnp.fft.rfft(errors, 2 * next_rung(length)))
+    found = power > math.log(length / _FALSE_ALARM) * jnp.sum(errors**2, 1, keepdims=True)
+    return found & (jnp.sum(found, 0, keepdims=True) > 1)
+
+
+def linked(lines: Lines) -> Bool[Array, "c c"]:
+    each = lines.astype(jnp.float32)
+    return jnp.matmul(each, each.T) > 0
+
+
+def at_lines(x: Float[Array, "c c n"], lines: Lines) -> Float[Array, "c c n"]:
+    """The part of each entry that oscillates, over the lags, at the lines of both its channels."""
+    (size, _, order), last = x.shape, lines.shape[1] - 1
+    counts = jnp.pad(jnp.cumsum(lines, 1, jnp.int32), ((0, 0), (1, 0)))
+    found = jnp.zeros_like(x)
+    for octave in octaves(order):
+        edges = np.fft.rfftfreq(octave.size) + np.array([[-1], [1]]) * _REACH / octave.effective
+        low, high = np.rint(2 * last * edges.clip(0, 0.5)).astype(np.int32)
+        near = counts[:, high + 1] > counts[:, low]
+        c = jax.vmap(octave.transform)(x.reshape(size**2, order))
+        c = jnp.where((near[:, None] & near[None]).reshape(c.shape), c, 0)
+        found += jax.vmap(octave.restore, (0, None, None))(c, order, True).reshape(x.shape)
+    return found
