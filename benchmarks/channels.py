@@ -1,6 +1,8 @@
-"""`fit_channels` against VAR and Welch: accuracy, coverage and speed; and real records."""
+"""`fit_channels` against VAR and Welch: accuracy, bands, transfer, speed; and real records."""
 
 import argparse
+import itertools
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +11,7 @@ from statsmodels.tsa.api import VAR
 
 import jaxspec
 from benchmarks import channel_peers as peers
+from benchmarks import relations, responses
 from benchmarks.common import in_new_process, interleaved, machine, table
 from benchmarks.systems import SYSTEMS, draw
 
@@ -51,6 +54,64 @@ def accuracy(samples, runs, seed):
     print("geometric mean of the distances:", gmean([x[0] for x in rows.values()]).round(3))
     print("the same, and of the errors, without independent channels:", end=" ")
     print(gmean(coupled[:, :3]).round(3))
+
+
+def _bands(case, runs, seed):
+    """For each record, the edges of the 90% band and the truth; and the models."""
+    y, truths = zip(*(case(np.random.default_rng((seed, i))) for i in range(runs)), strict=True)
+    model, freqs = jaxspec.fit_channels(np.array(y), pool=y[0].ndim > 2), np.linspace(0, 0.5, 1001)
+    low, high = np.array(model.coherence_band(freqs))[..., 0, 1]
+    return low, high, truths[0](freqs), model
+
+
+def bands(runs, seed):
+    rows = []
+    for name, case in relations.UNRELATED.items():
+        low, high, truth, model = _bands(case, runs, seed)
+        false = np.mean(low[:, truth == 0].max(1) > 0.1)
+        named = "" if truth.any() else f"{np.mean(['0 and 1' in x.summary() for x in model]):.0%}"
+        rows.append([name, f"{false:.0%}", named, f"{high[:, truth == 0].mean():.2f}"])
+    print(f"\nWhere the true coherence is zero; {runs} runs")
+    table(["case", "low edge over 0.1 anywhere", "named in the summary", "mean high edge"], rows)
+    rows = []
+    for name, case in relations.RELATED.items():
+        low, high, truth, model = _bands(case, runs, seed)
+        covered = np.mean(((low <= truth) & (truth <= high))[:, truth > 1e-9])
+        rows.append([name, f"{covered:.0%}", f"{np.mean(model.linked[:, 0, 1]):.0%}"])
+    table(["case", "coverage", "linked"], rows)
+
+
+def _response_scores(source, plant, decibels, runs, seed):
+    """Our error over the best-tuned SciPy's, and the coverage of the bands of |H| and the phase."""
+    ours, theirs, covered = [], [], []
+    for i in range(runs):
+        x, y, truth = responses.draw(source, plant, 4096, decibels, (seed, i))
+        with warnings.catch_warnings(action="ignore"):
+            f, h = jaxspec.transfer(x, y, pool=x.ndim > 1)
+        ours.append(responses.error(h[np.searchsorted(f, responses.FREQS)], truth))
+        theirs.append([responses.error(h, truth) for h in responses.by_welch(x, y).values()])
+        model = jaxspec.fit_channels(np.stack([x, y], -2), pool=x.ndim > 1)
+        low, high = np.array(model.phase_band(responses.FREQS))[..., 1, 0]
+        with warnings.catch_warnings(action="ignore"):
+            edges = jaxspec.transfer(x, y, pool=x.ndim > 1, nfft=256, bins="sample", level=0.9)[2:]
+        least, most = np.array(edges)[:, responses.HARMONICS]
+        phase = (np.angle(truth) - low) % (2 * np.pi) <= high - low
+        covered.append([np.mean((least <= np.abs(truth)) & (np.abs(truth) <= most)), phase.mean()])
+    return np.mean(ours) / np.mean(theirs, 0).min(), *np.mean(covered, 0)
+
+
+def transfer(runs, seed):
+    rows, ratios = [], []
+    for source, decibels in itertools.product(responses.INPUTS, (10, 30, 50)):
+        found = np.array(
+            [_response_scores(source, x, decibels, runs, seed) for x in responses.PLANTS]
+        )
+        ratios.extend(found[:, 0])
+        coverage = (f"{x:.0%}" for x in found[:, 1:].mean(0))
+        rows.append([source, decibels, *(f"{x:.2f}" for x in found[:, 0]), *coverage])
+    print(f"\nThe error of transfer over that of SciPy's best csd / welch; {runs} runs")
+    table(["input", "SNR, dB", *responses.PLANTS, "coverage of size", "of phase"], rows)
+    print("geometric mean:", gmean(ratios).round(2))
 
 
 def speed(seed):
@@ -106,9 +167,15 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--records", type=Path, help="a folder with eeg64.npy and soi_rec.npy")
     parser.add_argument("--plot", type=Path, help="for the picture of soi_rec")
+    parser.add_argument("--only", choices=["accuracy", "bands", "transfer", "speed", "real"])
     arguments = parser.parse_args()
+    parts = {
+        "accuracy": lambda: accuracy(arguments.samples, arguments.runs, arguments.seed),
+        "bands": lambda: bands(arguments.runs // 2, arguments.seed),
+        "transfer": lambda: transfer(arguments.runs // 50, arguments.seed),
+        "speed": lambda: speed(arguments.seed),
+        "real": lambda: arguments.records and real(arguments.records, arguments.plot),
+    }
     print(machine())
-    accuracy(arguments.samples, arguments.runs, arguments.seed)
-    speed(arguments.seed)
-    if arguments.records:
-        real(arguments.records, arguments.plot)
+    for name in [arguments.only] if arguments.only else parts:
+        parts[name]()

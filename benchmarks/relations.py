@@ -1,7 +1,7 @@
 """Pairs of channels that mislead a model, each with its true coherence. All is NumPy and SciPy.
 
 A case takes a generator. It gives a record shaped (2, N), or trials shaped (trials, 2, N), and the
-true coherence as a function of frequency.
+true coherence as a function of frequency, which is NaN where it is not scored.
 """
 
 import numpy as np
@@ -91,11 +91,17 @@ def partly_shared_rhythm(rng):
     return y, lambda f: np.where(np.abs(f - 8 / 500) < 1e-3, 0.25, np.nan)
 
 
+def faint_line(rng):
+    """A sine of 0.18 in both, whose coherence is 0.65 in a bin of 1 / 512."""
+    y = 0.18 * _sines(rng, (2,), 0.125, 8192) + rng.standard_normal((2, 8192))
+    return y, lambda f: np.where(np.abs(f - 0.125) > 1 / 256, 0, np.nan)
+
+
 def shared_resonance(rng):
     """Half of each channel's drive is shared."""
     drive = rng.standard_normal((2, 2048 + _EARLY)) + rng.standard_normal(2048 + _EARLY)
-    truth = lambda f: np.where(np.abs(f - 0.1) < 0.005, 0.25, np.nan)  # noqa: E731
-    return _resonance(drive, 0.995, 0.1)[:, _EARLY:], truth
+    y = _resonance(drive, 0.995, 0.1)[:, _EARLY:]
+    return y, lambda f: np.where(np.abs(f - 0.1) < 0.005, 0.25, np.nan)
 
 
 UNRELATED = {
@@ -110,6 +116,7 @@ UNRELATED = {
     "shared ring-downs": ring_downs,
     "rhythms beside a link": beside_a_link,
     "poles at 0.999 beside a link": lambda rng: beside_a_link(rng, resonances),
+    "beside a faint, shared line": faint_line,
     "a burst beside a link": lambda rng: beside_a_link(rng, burst),
 }
 RELATED = {

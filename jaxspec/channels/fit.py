@@ -49,8 +49,9 @@ def estimate(record: Record, order: int, expected: int) -> Estimate:
     efficiency = 1 / jnp.mean(inflation[..., 0], where=~jnp.eye(size, dtype=bool))
     welch = direct.estimate(record, efficiency)
     shared = lines.shared(lax.stop_gradient(record), own.reflection)
-    linked = links.in_lags(*lax.stop_gradient((record, z, inflation)))
-    linked = links.closure(linked | direct.linked(lax.stop_gradient(welch)) | lines.linked(shared))
+    by_lags = links.in_lags(*lax.stop_gradient((record, z, inflation)))
+    by_bands, by_lines = direct.linked(lax.stop_gradient(welch)), lines.linked(shared)
+    linked = links.closure(by_lags | by_bands | by_lines)
     found = when(
         ~jnp.all(linked), lambda: burg.burg(record, order, linked, diagonal_loading), found
     )
@@ -59,9 +60,10 @@ def estimate(record: Record, order: int, expected: int) -> Estimate:
     samples = jnp.maximum(jnp.sum(record.runs > 0), 1).astype(dtype)
     theta, variance = shrinkage.shrink(z, noise, linked, samples)
     theta = when(jnp.any(shared), lambda: theta + lines.at_lines(z * noise - theta, shared), theta)
-    # A link may be there and too faint to find, so the first lags keep their whole noise.
-    tested = (jnp.arange(order) < links.FIRST_LAGS)[None, None]
-    variance = jnp.where(linked[..., None], variance, jnp.where(tested, noise**2, 0))
+    # A link may be too faint to find, and a line that is spared brings its noise. For either, the
+    # first lags keep theirs whole.
+    unsure = (~linked | by_lines)[..., None] & (jnp.arange(order) < links.FIRST_LAGS)[None, None]
+    variance = jnp.where(linked[..., None], variance, 0) + jnp.where(unsure, noise**2, 0)
     theta, variance = (jnp.moveaxis(x, -1, 0) for x in (theta, variance))
     lattice = Lattice(found.lattice.whitener, theta)
     b = jnp.where(linked[None], burg.polynomial(lattice), 0)

@@ -15,15 +15,14 @@ from jaxtyping import Array, Bool, Float
 from jaxspec.burg.orders import next_rung
 from jaxspec.channels.record import Record
 from jaxspec.lattice.octaves import octaves
-from jaxspec.numerics import levinson
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.numerics.fourier import convolve
+from jaxspec.numerics.levinson import advance, delay, polynomial_from_reflection
 
 Lines = Bool[Array, "c bins"]  # at equally spaced frequencies from 0 to ½
 
 _PILOT_ORDER = 32  # it whitens resonances and strong lines, which the priors find, but no faint one
 _FALSE_ALARM = 0.05  # of a line in one channel
-_REACH = 1.5  # of a line in an octave of lags, in units of that octave's resolution
 
 
 def shared(record: Record, reflection: Float[Array, "c n"]) -> Lines:
@@ -34,12 +33,14 @@ def shared(record: Record, reflection: Float[Array, "c n"]) -> Lines:
     size, trials, length = record.y.shape
     if trials > 1:
         return jnp.zeros((size, 2), bool)
-    pilot = jax.vmap(levinson.polynomial_from_reflection)(reflection[:, :_PILOT_ORDER])
+    pilot = jax.vmap(polynomial_from_reflection)(reflection[:, :_PILOT_ORDER])
     whole = record.runs > jnp.minimum(record.order, _PILOT_ORDER)
     errors = jnp.where(whole, jax.vmap(convolve)(record.y[:, 0], pilot), 0)
     power = abs2(jnp.fft.rfft(errors, 2 * next_rung(length)))
     found = power > math.log(length / _FALSE_ALARM) * jnp.sum(errors**2, 1, keepdims=True)
-    return found & (jnp.sum(found, 0, keepdims=True) > 1)
+    found &= jnp.sum(found, 0, keepdims=True) > 1
+    height = jnp.pad(jnp.sum(power, 0, where=found), 1)
+    return found & ((height[1:-1] > height[:-2]) & (height[1:-1] >= height[2:]))[None]
 
 
 def linked(lines: Lines) -> Bool[Array, "c c"]:
@@ -48,15 +49,22 @@ def linked(lines: Lines) -> Bool[Array, "c c"]:
 
 
 def at_lines(x: Float[Array, "c c n"], lines: Lines) -> Float[Array, "c c n"]:
-    """The part of each entry that oscillates, over the lags, at the lines of both its channels."""
+    """The part of each entry that oscillates, over the lags, at the lines of both its channels.
+
+    In each octave of lags that is the nearest Fourier coefficient, at the gain of a whole sinusoid.
+    Lines that the octave does not resolve share that gain.
+    """
     (size, _, order), last = x.shape, lines.shape[1] - 1
     counts = jnp.pad(jnp.cumsum(lines, 1, jnp.int32), ((0, 0), (1, 0)))
     found = jnp.zeros_like(x)
     for octave in octaves(order):
-        edges = np.fft.rfftfreq(octave.size) + np.array([[-1], [1]]) * _REACH / octave.effective
-        low, high = np.rint(2 * last * edges.clip(0, 0.5)).astype(np.int32)
-        near = counts[:, high + 1] > counts[:, low]
+        edges = np.ceil((np.arange(octave.size // 2 + 2) - 0.5) * 2 * last / octave.size)
+        near = jnp.diff(counts[:, edges.clip(0, last + 1).astype(np.int32)]) > 0
+        near = (near[:, None] & near[None]).reshape(size**2, -1).astype(x.dtype)
+        whole = octave.size * octave.effective / octave.window.sum() ** 2
+        crowd = near + delay(near) + jax.vmap(advance)(near)
+        gain = near * jnp.maximum(float(whole) / jnp.maximum(crowd, 1), 1)
         c = jax.vmap(octave.transform)(x.reshape(size**2, order))
-        c = jnp.where((near[:, None] & near[None]).reshape(c.shape), c, 0)
-        found += jax.vmap(octave.restore, (0, None, None))(c, order, True).reshape(x.shape)
+        parts = jax.vmap(octave.restore, (0, None, None))(c * gain.astype(c.dtype), order, True)
+        found += parts.reshape(x.shape)
     return found
