@@ -11,9 +11,9 @@ from statsmodels.tsa.api import VAR
 
 import jaxspec
 from benchmarks import channel_peers as peers
-from benchmarks import relations, responses
 from benchmarks.common import in_new_process, interleaved, machine, table
 from benchmarks.systems import SYSTEMS, draw
+from tests import relations, responses
 
 CHANNELS = (2, 4, 12)
 _MOST_VAR = 24  # the highest order that the peer tries for accuracy; the speed table has no cap

@@ -153,4 +153,4 @@ def transfer(
         types = (float, complex, float, float)[: 2 if level is None else 4]
         return tuple(np.empty(np.shape(x), dtype) for dtype in types)
     spectra = _fitted(request, level, expected=("loudness",), excused=_without_hits)
-    return spectra.freqs, *_for_pair(request, spectra.transfer(level))
+    return spectra.freqs, *_for_pair(request, spectra.transfer(level, request.records.total))

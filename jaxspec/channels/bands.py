@@ -17,6 +17,7 @@ from jaxspec.channels import direct, frequency, matrices
 from jaxspec.channels.burg import Lattice, Polynomial, Stages
 from jaxspec.channels.direct import Direct, Estimate
 from jaxspec.channels.frequency import Frequency
+from jaxspec.model.methods import quantile
 from jaxspec.numerics.elementwise import abs2, phasor
 from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.loops import scan
@@ -24,8 +25,9 @@ from jaxspec.runtime.loops import scan
 # A spectrum is unresolved if it changes by these factors in one bin: not at all, and wholly.
 _RESOLVED, _UNRESOLVED = 1.5, 2.5
 # The direct coherency exceeds the model's by these multiples of its radius: by chance, and in
-# earnest. These and the next were calibrated by simulation, on links that are narrow and faint.
+# earnest. These and the next two were calibrated by simulation.
 _CHANCE, _EARNEST = 0.55, 0.85
+_END_ERROR = 1.5
 _LOCAL_SHARE = 0.3  # of the model's variance, which lies at the frequencies where its link does
 
 
@@ -95,7 +97,9 @@ def _unresolved(b: Polynomial, f: Frequency, step: Array) -> Float[Array, "c c"]
     return jnp.maximum(each[:, None], each[None])
 
 
-def held(b: Polynomial, found: Direct, level: Array) -> Callable[[Frequency, Array], Doubt]:
+def held(
+    b: Polynomial, found: Direct, samples: Array, level: Array
+) -> Callable[[Frequency, Array], Doubt]:
     """The doubt at a frequency, given the model's own half-width there.
 
     At a peak that the record does not resolve, the band holds the direct estimate's interval.
@@ -105,6 +109,9 @@ def held(b: Polynomial, found: Direct, level: Array) -> Callable[[Frequency, Arr
     """
     wide = direct.smoothed(found)
     radii = Estimate(wide.z[:, 0], found.trials).radius(1 - level), wide.radius(1 - level)
+
+    # The √N samples under the taper leave this error in a gain, however low the noise.
+    ends = quantile(level) * _END_ERROR * samples**-0.75
 
     def own(f: Frequency) -> Float[Array, "c c"]:
         return direct.fisher_z(frequency.coherence(b, f))
@@ -116,6 +123,7 @@ def held(b: Polynomial, found: Direct, level: Array) -> Callable[[Frequency, Arr
         (z, finest, radius), model = _between_bins((wide.z, *radii), f), own(f)
         local = half_width * jnp.sqrt(1 + _LOCAL_SHARE * (model**2 / usual - 1))
         half_width = jnp.maximum(half_width, jnp.minimum(local, radius[0]))
+        half_width = jnp.hypot(half_width, ends * jnp.sinh(model))
         sharp = _unresolved(b, f, grid[1])
         above = _ramp((jnp.tanh(z) - jnp.tanh(model)[None]) / jnp.tanh(radius), _CHANCE, _EARNEST)
         low = jnp.tanh(jnp.maximum(z[0] - finest, 0)) ** 2
@@ -147,4 +155,4 @@ def radius(coherence: Any, doubt: Doubt) -> Any:
     Data, section 9.2). With the sinh, it reaches zero just when the band of the coherence does.
     """
     xp, (z, low, high) = coherence.__array_namespace__(), _limits(coherence, doubt)
-    return xp.sinh(xp.maximum(z - low, high - z)) / xp.cosh(z)
+    return xp.sinh(xp.minimum(xp.maximum(z - low, high - z), z + 2)) / xp.cosh(z)  # or any γ

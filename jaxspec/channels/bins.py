@@ -4,6 +4,7 @@ S = adj b adj bᴴ / |det b|², so it is smooth wherever det b is.
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -18,6 +19,7 @@ from jaxspec.numerics.quadrature import gauss, smooth_pieces
 
 Matrices = Complex[np.ndarray, "c c ..."]
 
+_MAX_REACH = 16  # cells
 _MATERIAL = 0.3  # a coherence that would mislead
 _SURE = 2.0  # times the coherence that chance gives the direct estimate
 
@@ -96,6 +98,7 @@ class Binned:
     ) -> None:
         b, scale = np.asarray(model.b, float), np.asarray(model._posterior.scale, float)
         self._model, self._channels, self._fs = model, list(channels), fs
+        self._average = options.average
         self._grid = grid = bins.Cells.of(options, 2 * model.order, True)
         b = (b * scale[..., None, None, :]).reshape(-1, *b.shape[-3:])
         with np.errstate(all="ignore"):
@@ -145,10 +148,19 @@ class Binned:
         suspect = (found > _MATERIAL) & ((found - size**2) * looks > _SURE) & (size**2 < found / 2)
         return suspect & (self.coherence(0.9)[1] < 0.1) if suspect.any() else suspect
 
-    def transfer(self, level: float | None) -> list[np.ndarray]:
-        """H1 from j to i; and with a `level`, the edges of a band for its size."""
-        unit, powers = self._scale[:, None] / self._scale[None], self._grid.merged(self._powers)
-        found = self._grid.merged(self._cells) / powers[None] * unit
+    def transfer(self, level: float | None, samples: int) -> list[np.ndarray]:
+        """H1 from j to i; and with a `level`, the edges of a band for its size.
+
+        An average spans at least what this many `samples` resolve. The response at a line of the
+        input lies in the model's needle alone, which may be that far from the line.
+        """
+        unit, grid = self._scale[:, None] / self._scale[None], self._grid
+        reach = min(grid.total // (2 * samples), _MAX_REACH) * self._average
+        cross = grid.merged(
+            reduce(np.add, (np.roll(self._cells, x, -1) for x in range(-reach, reach + 1)))
+        )
+        powers = np.einsum("ii...->i...", cross).real
+        found = cross / powers[None] * unit
         if level is None:
             return [found]
         radius = bands.radius(self._coherence(), self._doubt(level))

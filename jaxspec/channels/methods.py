@@ -117,7 +117,7 @@ def doubt(system: System, freqs: Freqs, fs: Number, level: Number) -> bands.Doub
     if posterior.direct is None:
         half_width = quantile(level) * system.at_each(std, freqs / fs)
         return bands.Doubt(half_width, jnp.ones_like(half_width), jnp.zeros_like(half_width))
-    held = bands.held(b, posterior.direct, level)
+    held = bands.held(b, posterior.direct, posterior.samples, level)
     return system.at_each(lambda f: held(f, quantile(level) * std(f)), freqs / fs)
 
 

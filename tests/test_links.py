@@ -1,0 +1,186 @@
+"""Coherence that can be trusted, and frequency responses."""
+
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import xarray
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+from scipy import signal
+
+import jaxspec
+from tests import relations, responses
+from tests.support import slope
+
+F, T = np.linspace(0, 0.5, 501), np.arange(600)
+X, NOISE = np.random.default_rng(0).standard_normal((2, 600))
+DATES = pd.date_range("2020", periods=600, freq="D")
+ZERO = np.s_[..., 0, 1]
+
+
+def drawn(case, runs):
+    y, truths = zip(*(case(np.random.default_rng(i)) for i in range(runs)), strict=True)
+    return np.array(y), truths[0](F)
+
+
+def test_unrelated_rhythms_in_trials_are_no_link_but_a_shared_one_is():
+    y = drawn(lambda rng: relations.rhythms(rng, 50, 250), 4)[0]
+    y += 0.05 * np.sin(
+        2 * np.pi * (0.048 * T[:250] + np.random.default_rng(9).random((4, 50, 1, 1)))
+    )
+    model, near = jaxspec.fit_channels(y, pool=True), np.linspace(0.012, 0.02, 501)
+    worst = int(np.argmax(model.coherence(near)[ZERO].max(1)))
+    assert model.coherence(near)[ZERO].max() > 0.6  # or this would test nothing
+    assert model.coherence_band(near)[0][ZERO].max() < 0.1
+    assert_allclose(float(model[worst].summary(500).splitlines()[-1].split()[5]), 24, atol=1)
+    with pytest.warns(RuntimeWarning, match="near the frequency [78].* does not bear that out"):
+        jaxspec.coherence(*y[worst].swapaxes(0, 1), 500, pool=True, nfft=500)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["poles at 0.999", "poles at 0.999 beside a link"])
+def test_unrelated_resonances_have_a_band_that_reaches_zero(name):
+    y, truth = drawn(relations.UNRELATED[name], 8)
+    low = jaxspec.fit_channels(y).coherence_band(F)[0][ZERO]
+    assert np.sum(low[:, truth == 0].max(1) > 0.1) <= 1
+
+
+@pytest.mark.slow
+def test_a_faint_shared_line_is_kept():
+    y = drawn(relations.faint_line, 8)[0]
+    f, found = jaxspec.coherence(y[:, 0], y[:, 1], nperseg=512)
+    assert_allclose(found[:, f == 0.125], 0.65, atol=0.25)
+    assert found[:, np.abs(f - 0.125) > 0.02].mean() < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["a narrow band", "a wider band", "a partly shared resonance"])
+def test_the_band_holds_a_narrow_link_that_the_fit_blurs_or_leaves_out(name):
+    y, truth = drawn(relations.RELATED[name], 48)
+    low, high = np.array(jaxspec.fit_channels(y).coherence_band(F))[ZERO]
+    assert np.mean(((low <= truth) & (truth <= high))[:, truth > 1e-9]) > 0.8
+    assert np.median(high[:, F > 0.3]) < 0.35
+
+
+def test_the_influence_of_a_clean_copy_is_right_or_has_a_status():
+    sizes = np.array([0.3, 0.03, 0.01, 0.001])
+    model = jaxspec.fit_channels([[X, np.roll(X, 5) + s * NOISE] for s in sizes])
+    right = np.isclose(model.granger(F)[..., 1, 0].mean(1), np.log1p(sizes**-2), 0.1)
+    assert (right | (model.status == "DEPENDENT")).all()
+    assert model.ok[0]
+
+
+def test_transfer_is_the_ratio_of_one_models_spectra():
+    b, a = [0, 1, 0.5], [1, -0.6]
+    y = 100 * signal.lfilter(b, a, X) + 30 * NOISE
+    f, h, low, high = jaxspec.transfer(X, y, 10, nfft=20, bins="sample", level=0.99)
+    model, truth = jaxspec.fit_channels([X, y]), 100 * signal.freqz(b, a, f, fs=10)[1]
+    spectrum = model.spectrum(f, 10)
+    assert_allclose(model.transfer(f, 10), spectrum / np.diagonal(spectrum, 0, 1, 2)[:, None])
+    assert_allclose(h, model.transfer(f, 10)[:, 1, 0])
+    assert np.all((low < np.abs(truth)) & (np.abs(truth) < high) & (high - low < 80))
+    low, high = np.array(model.phase_band(f, 0.99, 10))[..., 1, 0]
+    assert np.all(((np.angle(truth) - low) % (2 * np.pi) < high - low) & (high - low < 2))
+    low, high = jaxspec.fit_channels([X, NOISE]).phase_band(f, fs=10)
+    assert_allclose((high - low)[ZERO], 2 * np.pi)
+
+
+def test_transfer_holds_at_a_line_and_is_too_small_for_a_noisy_input():
+    x = np.sin(0.7 * T) + 0.1 * X
+    assert_allclose(jaxspec.transfer(x, 2 * x)[1], 2, rtol=1e-3)
+    assert_allclose(np.mean(np.abs(jaxspec.transfer(X + NOISE, 2 * X)[1])), 1, rtol=0.1)
+
+
+def test_a_hit_at_the_start_of_each_trial_gives_the_response():
+    x, y, truth = responses.draw("impacts", "three light modes", 2048, 40, 0)
+    direct = responses.by_welch(x, y)["boxcar", 512]
+    f, h = jaxspec.transfer(x, y, pool=True)  # and no warning of glitches
+    h, strong = h[np.searchsorted(f, responses.FREQS)], np.abs(truth) > np.abs(truth).max() / 5
+    assert_allclose(20 * np.log10(np.abs(h / direct))[strong], 0, atol=1)
+    model = jaxspec.fit_channels(np.stack([x, y], 1), pool=True)
+    assert model.coherence(responses.FREQS)[strong, 0, 1].min() > 0.95
+    with pytest.warns(RuntimeWarning, match=r"dominate.* x \(sample 20\)"):
+        jaxspec.transfer(X - 999 * (T == 20), X + NOISE)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["white noise", "periodic", "swept"])
+def test_transfer_is_as_good_as_scipys_best(source):
+    x, y, truth = map(
+        np.array,
+        zip(*(responses.draw(source, "one mode", 4096, 20, i) for i in range(4)), strict=True),
+    )
+    with warnings.catch_warnings(action="ignore"):  # a periodic input has no power between lines
+        f, h = jaxspec.transfer(x, y, nfft=4096)
+    ours = np.mean(list(map(responses.error, h[:, np.searchsorted(f, responses.FREQS)], truth)))
+    theirs = [
+        [responses.error(h, known) for h in responses.by_welch(*pair).values()]
+        for *pair, known in zip(x, y, truth, strict=True)
+    ]
+    assert ours < 1.1 * np.mean(theirs, 0).min()
+
+
+def test_indexes_that_disagree_or_run_backwards_are_refused():
+    x, y = pd.Series(X, DATES), pd.Series(np.roll(X, 2) + NOISE, DATES)
+    late = y.shift(5, freq="D")
+    for call in jaxspec.csd, jaxspec.transfer, lambda *both: jaxspec.fit_channels(list(both)):
+        for other in late, xarray.DataArray(late):
+            with pytest.raises(ValueError, match=r"different indexes: at position 0.*2020-01-06"):
+                call(x, other)
+        with pytest.raises(ValueError, match="index runs newest first"):
+            call(x[::-1], y[::-1])
+    with pytest.raises(ValueError, match="index runs newest first"):
+        jaxspec.fit_channels(pd.concat([x, y], axis=1)[::-1].T)
+    with pytest.warns(UserWarning, match="index runs newest first"):
+        jaxspec.csd(pd.Series(X)[::-1], NOISE)
+    expected = jaxspec.csd(x, y, times=DATES)[1]
+    assert_allclose(jaxspec.csd(x[::-1], y[::-1], times=DATES[::-1])[1], expected)
+    assert_allclose(
+        jaxspec.csd(pd.Series(X, T / 10), pd.Series(y.values, T * 0.1))[1], jaxspec.csd(x, y)[1]
+    )
+
+
+def test_summaries_plots_and_files_keep_the_channels_names(tmp_path):
+    table = pd.DataFrame({"rain": X, "flow": np.roll(X, 2) + NOISE})
+    labelled = xarray.DataArray(table.T, dims=["channel", "time"])
+    for y in table.T, [table.rain, table.flow], labelled:
+        model = jaxspec.fit_channels(y)
+        assert "rain and flow" in model.summary()
+    model.save(tmp_path / "model")
+    axes = jaxspec.load(tmp_path / "model").plot(Figure())
+    assert axes[0, 1].get_title() == "rain, flow: coherence"
+    assert "0 and 1" in jaxspec.fit_channels(pd.DataFrame(table.values).T).summary()
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_the_plot_of_a_strong_line_has_the_area_of_its_variance(count):
+    y = np.array([X + 10 * np.sin(0.7 * T), NOISE + 3 * np.cos(0.7 * T), X[::-1]])[:count]
+    axes = jaxspec.fit_channels(y).plot(Figure(), level=None, channels=[1, 0])
+    for ax, channel in zip(axes.diagonal(), y[1::-1], strict=True):
+        f, decibels = ax.lines[0].get_data()
+        assert_allclose(np.trapezoid(10 ** (decibels / 10), f), channel.var(), rtol=0.01)
+
+
+def test_steeply_filtered_channels_give_no_nan():
+    sos = signal.butter(8, np.array(0.1), output="sos")
+    y = signal.sosfiltfilt(sos, np.random.default_rng(0).standard_normal((2, 4, 600)))
+    with pytest.warns(RuntimeWarning, match="steep filter"):
+        assert np.isfinite(jaxspec.coherence(y[0], y[1] + y[0], level=0.9)[1:]).all()
+
+
+@pytest.mark.slow
+def test_second_derivatives_through_unlinked_channels():
+    y, direction = np.random.default_rng(1).standard_normal((2, 3, 100))
+    y[0] = signal.lfilter([1], [1, -0.7], y[0])
+
+    def loss(step):
+        model = jaxspec.fit_channels(y + step * direction, order=2)
+        return jax.numpy.log(model.spectrum(0.1).diagonal().real).sum()
+
+    assert (jaxspec.fit_channels(y, order=2).linked == np.eye(3)).all()
+    assert_allclose(
+        jax.jit(jax.hessian(loss))(0.0), slope(jax.jit(jax.grad(loss)), 0.0, 1.0), rtol=1e-5
+    )
