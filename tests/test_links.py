@@ -31,11 +31,11 @@ def test_unrelated_rhythms_in_trials_are_no_link_but_a_shared_one_is():
     y += 0.05 * np.sin(
         2 * np.pi * (0.048 * T[:250] + np.random.default_rng(9).random((4, 50, 1, 1)))
     )
-    model, near = jaxspec.fit_channels(y, pool=True), np.linspace(0.012, 0.02, 501)
-    worst = int(np.argmax(model.coherence(near)[ZERO].max(1)))
-    assert model.coherence(near)[ZERO].max() > 0.6  # or this would test nothing
-    assert model.coherence_band(near)[0][ZERO].max() < 0.1
-    assert_allclose(float(model[worst].summary(500).splitlines()[-1].split()[5]), 24, atol=1)
+    models, near = [jaxspec.fit_channels(x, pool=True) for x in y], np.linspace(0.012, 0.02, 129)
+    highest = [x.coherence(near)[ZERO].max() for x in models]
+    assert highest[worst := int(np.argmax(highest))] > 0.6  # or this would test nothing
+    assert all(x.coherence_band(near)[0][ZERO].max() < 0.1 for x in models)
+    assert_allclose(float(models[worst].summary(500).splitlines()[-1].split()[5]), 24, atol=1)
     with pytest.warns(RuntimeWarning, match="near the frequency [78].* does not bear that out"):
         jaxspec.coherence(*y[worst].swapaxes(0, 1), 500, pool=True, nfft=500)
 
@@ -85,12 +85,13 @@ def test_transfer_is_the_ratio_of_one_models_spectra():
     low, high = np.array(model.phase_band(f, 0.99, 10))[..., 1, 0]
     assert np.all(((np.angle(truth) - low) % (2 * np.pi) < high - low) & (high - low < 2))
     low, high = jaxspec.fit_channels([X, NOISE]).phase_band(f, fs=10)
-    assert_allclose((high - low)[ZERO], 2 * np.pi)
+    assert_allclose(high - low, np.broadcast_to(2 * np.pi * (1 - np.eye(2)), low.shape), atol=1e-6)
 
 
 def test_transfer_holds_at_a_line_and_is_too_small_for_a_noisy_input():
     x = np.sin(0.7 * T) + 0.1 * X
     assert_allclose(jaxspec.transfer(x, 2 * x)[1], 2, rtol=1e-3)
+    assert jaxspec.coherence(x, 2 * x, level=0.9)[2].mean() > 0.99
     assert_allclose(np.mean(np.abs(jaxspec.transfer(X + NOISE, 2 * X)[1])), 1, rtol=0.1)
 
 

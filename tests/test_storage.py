@@ -89,6 +89,15 @@ def test_files_of_format_3_still_open(kind):
     assert "sample 20" in model.summary()
 
 
+def test_the_file_of_named_channels_with_their_direct_estimate_still_opens():
+    """This file was written once, and must never be written again."""
+    model = jaxspec.load(STORED / "format-3-direct.npz")
+    expected = json.loads((STORED / "format-3-direct.json").read_text())
+    assert_allclose(model.coherence_band([0.1, 0.3]), expected["band"], rtol=1e-9, atol=1e-12)
+    assert_allclose(model.phase_band([0.1, 0.3]), expected["phase_band"], rtol=1e-9, atol=1e-6)
+    assert "rain and flow" in model.summary()
+
+
 def test_the_file_of_uneven_times_still_opens():
     """This file was written once, and must never be written again."""
     model = jaxspec.load(STORED / "format-3-uneven.npz")

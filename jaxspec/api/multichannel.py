@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxspec.burg import orders
@@ -28,15 +27,6 @@ def _check_channels(shape: tuple[int, ...], pool: Any) -> None:
         raise ValueError(
             f"y must be shaped {layout} with 2 to {record.MAX_CHANNELS} channels, not {shape}{hint}"
         )
-
-
-def _check_labels(y: Any, timed: bool) -> None:
-    """Those of each record or trial."""
-    listed = isinstance(y, list | tuple)
-    if not listed or np.ndim(y[0]) == 1:
-        return labels.check_aligned(y if listed else [y], -1, timed)
-    for part in y:
-        _check_labels(part, timed)
 
 
 def _records(y: Any, pool: Any, missing: Any, times: Any, unit: Any) -> Records:
@@ -106,5 +96,5 @@ def fit_channels(
     [[False, False], [True, False]]
     """
     records = _records(y, pool, missing, times, unit)
-    _check_labels(y, times is not None)
+    labels.check_channels(y, times is not None)
     return fit_records(records, labels.names(y), order=order, detrend=detrend, outliers=outliers)

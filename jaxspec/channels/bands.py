@@ -117,18 +117,20 @@ def held(
         return direct.fisher_z(frequency.coherence(b, f))
 
     grid = jnp.linspace(0, 0.5, len(wide.z), dtype=b.dtype)
+    pairs = 1 - jnp.eye(b.shape[1], dtype=b.dtype)
     usual = jnp.mean(frequency.at_each(own, grid, len(b) + 4 * b[0].size) ** 2, 0)
 
     def at(f: Frequency, half_width: Array) -> Doubt:
         (z, finest, radius), model = _between_bins((wide.z, *radii), f), own(f)
         local = half_width * jnp.sqrt(1 + _LOCAL_SHARE * (model**2 / usual - 1))
         half_width = jnp.maximum(half_width, jnp.minimum(local, radius[0]))
-        half_width = jnp.hypot(half_width, ends * jnp.sinh(model))
+        # The delta method is linear in γ, which `radius` takes as the sinh of a width.
+        half_width = jnp.arcsinh(jnp.hypot(half_width, ends * jnp.sinh(model)))
         sharp = _unresolved(b, f, grid[1])
         above = _ramp((jnp.tanh(z) - jnp.tanh(model)[None]) / jnp.tanh(radius), _CHANCE, _EARNEST)
         low = jnp.tanh(jnp.maximum(z[0] - finest, 0)) ** 2
         high = jnp.tanh(z + radius) ** 2 * above.at[0].max(sharp)
-        return Doubt(half_width, 1 - sharp * (1 - low), high.max(0))
+        return Doubt(pairs * half_width, 1 - pairs * sharp * (1 - low), high.max(0))
 
     return at
 
@@ -136,10 +138,7 @@ def held(
 def _limits(coherence: Any, doubt: Doubt) -> tuple[Any, Any, Any]:
     """atanh |γ|, and its low and high limits. The low one may be negative."""
     xp = coherence.__array_namespace__()
-    eps = xp.finfo(coherence.dtype).eps
-    z, low, high = (
-        xp.arctanh(xp.sqrt(xp.clip(x, eps**2, 1 - 2 * eps))) for x in (coherence, *doubt[1:])
-    )
+    z, low, high = map(direct.fisher_z, (coherence, doubt.low, doubt.high))
     return z, xp.minimum(z - doubt.half_width, low), xp.maximum(z + doubt.half_width, high)
 
 
@@ -155,4 +154,4 @@ def radius(coherence: Any, doubt: Doubt) -> Any:
     Data, section 9.2). With the sinh, it reaches zero just when the band of the coherence does.
     """
     xp, (z, low, high) = coherence.__array_namespace__(), _limits(coherence, doubt)
-    return xp.sinh(xp.minimum(xp.maximum(z - low, high - z), z + 2)) / xp.cosh(z)  # or any γ
+    return xp.sinh(xp.maximum(z - low, high - z)) / xp.cosh(z)

@@ -28,7 +28,8 @@ def _inverse(x: Matrices) -> tuple[Matrices, np.ndarray]:
     """The inverses, and the determinants over their geometric mean size."""
     if len(x) == 2:  # many times quicker than LAPACK
         (p, q), (r, s) = x
-        determinant = p * s - q * r
+        determinant = p * s - q * r  # which can cancel to the last bit in a steep filter's band
+        determinant = np.where(determinant == 0, np.finfo(float).eps * p * s, determinant)
         return np.array([[s, -q], [-r, p]]) / determinant, determinant
     x = np.moveaxis(x, (0, 1), (-2, -1))
     sign, log = np.linalg.slogdet(x)

@@ -9,7 +9,7 @@ looks.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -49,10 +49,10 @@ class Estimate(NamedTuple):
         return jnp.arcsinh(jnp.sqrt(jnp.expm1(-jnp.log(chance) / spare)))
 
 
-def fisher_z(coherence: Array) -> Array:
-    """atanh √coherence, with a finite slope at both ends."""
-    eps = jnp.finfo(coherence.dtype).eps
-    return jnp.arctanh(jnp.sqrt(jnp.clip(coherence, eps**2, 1 - 2 * eps)))
+def fisher_z(coherence: Any) -> Any:
+    """atanh √coherence, with a finite slope at both ends, in NumPy or JAX."""
+    xp, eps = coherence.__array_namespace__(), jnp.finfo(coherence.dtype).eps
+    return xp.arctanh(xp.sqrt(xp.clip(coherence, eps**2, 1 - 2 * eps)))
 
 
 def estimate(record: Record, efficiency: Float[Array, ""]) -> Direct:

@@ -71,7 +71,7 @@ def _from_rest(y: Float[Array, "c N"], seen: Bool[Array, " N"], order: int) -> t
 
     Stage m cannot predict the first m samples, and the taper fades the next ones. A hammer's hit
     lies there, and without it the response has no cause. The segment is taken to start from rest
-    if they hold most of a channel's energy, and no channel jumps into its first sample.
+    if they are far louder than the rest in any channel, and none jumps into its first sample.
     """
     length = len(seen)
     lead = min(order + math.isqrt(length), length // 2)

@@ -17,11 +17,15 @@ def index(x: Any, axis: int) -> Any:
     return None
 
 
+def _axes(x: Any) -> int:
+    return 1 + _axes(x[0]) if isinstance(x, list | tuple) else getattr(x, "ndim", 0)
+
+
 def names(y: Any) -> tuple[str, ...]:
     """Of the channels of y, shaped (..., channels, N), if each has its own; or else nothing."""
     found = index(y, -2)
     if isinstance(y, list | tuple):
-        if np.ndim(y[0]) > 1:
+        if _axes(y) > 2:
             return names(y[0])
         found = [getattr(x, "name", None) for x in y]
     found = [] if found is None else list(found)
@@ -61,6 +65,15 @@ def check_aligned(channels: Sequence[Any], axis: int, timed: bool) -> None:
     if getattr(first.dtype, "kind", "") not in "iu":
         raise ValueError(message)
     warn(message)  # whole numbers may be the row numbers of a table that was turned round
+
+
+def check_channels(y: Any, timed: bool) -> None:
+    """`check_aligned`, for each record or trial of y, shaped (..., channels, N)."""
+    listed = isinstance(y, list | tuple)
+    if not listed or _axes(y) == 2:
+        return check_aligned(y if listed else [y], -1, timed)
+    for part in y:
+        check_channels(part, timed)
 
 
 def _differences(first: Any, other: Any) -> np.ndarray:
