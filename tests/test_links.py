@@ -33,7 +33,8 @@ def test_unrelated_rhythms_in_trials_are_no_link_but_a_shared_one_is():
     )
     models, near = [jaxspec.fit_channels(x, pool=True) for x in y], np.linspace(0.012, 0.02, 129)
     highest = [x.coherence(near)[ZERO].max() for x in models]
-    assert highest[worst := int(np.argmax(highest))] > 0.6  # or this would test nothing
+    worst = int(np.argmax(highest))
+    assert highest[worst] > 0.6  # or this would test nothing
     assert all(x.coherence_band(near)[0][ZERO].max() < 0.1 for x in models)
     assert_allclose(float(models[worst].summary(500).splitlines()[-1].split()[5]), 24, atol=1)
     with pytest.warns(RuntimeWarning, match="near the frequency [78].* does not bear that out"):

@@ -2,6 +2,7 @@
 
 The lattice starts by mixing its channels. In coloured ones, a chance correlation is then undone by
 the later stages, so none of it can be shrunk away. Groups that show no link are fitted apart.
+This is the test over the lags; `direct` and `lines` look for links in narrow bands.
 
 The test needs numbers that are unit noise for independent channels of any colour. At the first
 lags those are partial correlations: of one channel with the other's past, given its own. At the

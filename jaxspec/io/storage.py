@@ -12,7 +12,7 @@ from jaxspec.io.writing import replacing
 FORMAT = "jaxspec-model"
 VERSION = 3
 # A model is written in the first format that held all its parts, so that older releases open it.
-_SINCE = dict.fromkeys(("channels", "clock", "outliers"), 2)
+_SINCE: dict[str, int] = dict.fromkeys(("channels", "clock", "outliers"), 2)
 _SINCE |= dict.fromkeys(("level_inflation", "found", "times", "direct", "names"), 3)
 
 

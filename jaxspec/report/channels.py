@@ -76,9 +76,9 @@ def _links(model: ChannelFit, shown: Shown) -> list[str]:
     labels = _labels(model)
     table = [("channels", "mean coherence", "surest", "at frequency", "period", "at least")]
     for k in passed[:_MAX_PAIRS]:
-        curve, f = coherence[:, k], freqs[best := tested[low[:, k].argmax()]]
+        curve, f = coherence[:, k], float(freqs[best := tested[low[:, k].argmax()]])
         where = f"{f:.3g}" + " Hz" * (unit == "Hz"), summary.period(f, f / 100, tick) if f else ""
-        sizes = (f"{x:.3f}" for x in (curve.mean(), curve[best]))
+        sizes = f"{curve.mean():.3f}", f"{curve[best]:.3f}"
         table.append(
             (f"{labels[i[k]]} and {labels[j[k]]}", *sizes, *where, f"{low[:, k].max():.3f}")
         )
