@@ -121,9 +121,10 @@ def check_links(unconfirmed: np.ndarray, freqs: np.ndarray) -> None:
     """Warn of the bins in which a pair only seems to be coherent."""
     if unconfirmed.any():
         first = np.abs(freqs[np.argwhere(unconfirmed)[0, -1]])
+        rows = _naming(np.asarray(unconfirmed.any(-1)), row)
         warn(
-            f"{_naming(np.asarray(unconfirmed.any(-1)), row)}near the frequency {first:.3g} the channels seem "
-            "related, but the direct estimate does not bear that out, as with two unrelated "
-            "rhythms; level=0.9 in coherence or transfer gives a band that shows where",
+            f"{rows}near the frequency {first:.3g} the channels seem related, but the direct "
+            "estimate does not bear that out, as with two unrelated rhythms; level=0.9 in "
+            "coherence or transfer gives a band that shows where",
             RuntimeWarning,
         )
