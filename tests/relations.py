@@ -50,6 +50,11 @@ def burst(rng, length=1024):
     ), _zero
 
 
+def short_burst(rng):
+    """Both are ten times louder for the same 24 samples."""
+    return rng.standard_normal((2, 500)) * (1 + 9 * (np.arange(500) // 24 == 10)), _zero
+
+
 def heavy_tails(rng, length=1024):
     return rng.standard_normal((2, length)) / np.sqrt(rng.chisquare(3, length)), _zero
 
@@ -108,10 +113,12 @@ UNRELATED = {
     "white noise": lambda rng: (rng.standard_normal((2, 1024)), _zero),
     "rhythms in 100 trials": rhythms,
     "rhythms in 8 long trials": lambda rng: rhythms(rng, 8, 1024, 1.0),
+    "rhythms in 3 trials": lambda rng: rhythms(rng, 3, 500, 0.5),
     "neighbouring lines": lines,
     "poles at 0.999": resonances,
     "poles at 0.99": lambda rng: resonances(rng, 0.99, 1024),
     "a shared burst": burst,
+    "a short, shared burst": short_burst,
     "shared heavy tails": heavy_tails,
     "shared ring-downs": ring_downs,
     "rhythms beside a link": beside_a_link,

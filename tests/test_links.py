@@ -37,6 +37,10 @@ def test_unrelated_rhythms_in_trials_are_no_link_but_a_shared_one_is():
     assert highest[worst] > 0.6  # or this would test nothing
     assert all(x.coherence_band(near)[0][ZERO].max() < 0.1 for x in models)
     assert_allclose(float(models[worst].summary(500).splitlines()[-1].split()[5]), 24, atol=1)
+    alone = jaxspec.fit_channels(
+        relations.rhythms(np.random.default_rng(worst), 50, 250)[0], pool=True
+    )
+    assert "0 and 1" not in alone.summary()
     with pytest.warns(RuntimeWarning, match="near the frequency [78].* does not bear that out"):
         jaxspec.coherence(*y[worst].swapaxes(0, 1), 500, pool=True, nfft=500)
 
@@ -47,6 +51,13 @@ def test_unrelated_resonances_have_a_band_that_reaches_zero(name):
     y, truth = drawn(relations.UNRELATED[name], 8)
     low = jaxspec.fit_channels(y).coherence_band(F)[0][ZERO]
     assert np.sum(low[:, truth == 0].max(1) > 0.1) <= 1
+
+
+@pytest.mark.slow
+def test_a_short_burst_that_both_channels_share_is_no_link():
+    model = jaxspec.fit_channels(drawn(relations.short_burst, 64)[0])
+    assert model.ok.all()
+    assert np.mean(model.coherence_band(F)[0][ZERO].max(1) > 0.1) < 0.1
 
 
 @pytest.mark.slow

@@ -144,7 +144,8 @@ def _limits(coherence: Any, doubt: Doubt) -> tuple[Any, Any, Any]:
 
 def of_coherence(coherence: Any, doubt: Doubt) -> tuple[Any, Any]:
     xp, (_, low, high) = coherence.__array_namespace__(), _limits(coherence, doubt)
-    return xp.tanh(xp.maximum(low, 0)) ** 2, xp.maximum(xp.tanh(high) ** 2, coherence)
+    low = xp.minimum(xp.tanh(xp.maximum(low, 0)) ** 2, doubt.low)
+    return low, xp.maximum(xp.tanh(high) ** 2, coherence)
 
 
 def radius(coherence: Any, doubt: Doubt) -> Any:

@@ -79,7 +79,10 @@ def estimate(record: Record, efficiency: Float[Array, ""]) -> Direct:
     looks = powers / (by_segment + tiny) * (_OVERLAP if len(starts) > 1 else 1)
     real = np.isin(np.arange(half + 1), (0, half))[:, None, None]  # a real ordinate is half a look
     looks = jnp.where(real, looks / 2, looks)
-    by_trial = jnp.minimum(looks, powers / (by_trial + tiny)) if trials > 1 else looks
+    # Near one, the chance for a few rhythms of steady size has half the exponent of Gaussian ones.
+    whole = powers / (by_trial + tiny)
+    whole = 1 + (whole - 1) * whole / (whole + 3)
+    by_trial = jnp.minimum(looks, whole) if trials > 1 else looks
     return Direct(cross / jnp.sqrt(powers).astype(cross.dtype), looks, by_trial, efficiency)
 
 

@@ -15,6 +15,9 @@ from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.loops import scan
 
 _PILOT_ORDER = 8  # a higher one would fit the noise of a short, loud stretch, and so hide it
+# Even so it hides up to half, by this multiple of its coefficients for each effective sample. That
+# was calibrated by simulation.
+_HIDDEN = 5.0
 
 
 def inflation(record: Record, found: burg.Burg) -> Float[Array, "c c n+1"]:
@@ -31,4 +34,6 @@ def inflation(record: Record, found: burg.Burg) -> Float[Array, "c c n+1"]:
     power = jax.vmap(relative_power, (0, None))(errors, whole).reshape(record.y.shape)
     pairs = jnp.append(found.windows[0], found.windows)
     each = jax.vmap(lambda sums: by_lag(sums, pairs))
-    return cross_correlations(power, len(pairs), lambda _, sums: each(sums)).swapaxes(0, 1)
+    seen = cross_correlations(power, len(pairs), lambda _, sums: each(sums)).swapaxes(0, 1)
+    spent = size * stages * (seen - 1) / jnp.maximum(pairs[0], 1)
+    return seen * (1 + jnp.tanh(_HIDDEN * spent))

@@ -27,7 +27,7 @@ _NOISE_FREE_LOADING = 1e-9
 _PREDICTABLE = 0.01  # a channel with more of its variance new at each sample has no deep valleys
 _LEAKED = 1.05  # times the prediction error that the channel has by itself
 _SWAMPED = 0.2  # the variance of a channel's own part, over its square
-_SHORTFALL = 0.05  # of an influence
+_SHORTFALL = 0.05  # of an influence, or of one nat
 
 
 class Marginal(NamedTuple):
@@ -82,7 +82,7 @@ def _hides_influence(own: Marginal, b: Polynomial, variance: Stages) -> Bool[Arr
         h = jnp.linalg.inv(jnp.fft.rfft(b, 4 * next_rung(len(b)), 0))
         part = jnp.sum(h * sigma.astype(h.dtype)[None], 2)
         lost = jnp.mean(jnp.log(abs2(part)), 0) - 2 * jnp.log(sigma.diagonal())
-        return jnp.any(imprecise & (lost > _SHORTFALL * jnp.log(gain)))
+        return jnp.any(imprecise & (lost > _SHORTFALL * jnp.maximum(jnp.log(gain), 1)))
 
     return when(jnp.any(imprecise), falls_short, jnp.bool(False))
 

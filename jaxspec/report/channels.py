@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _MAX_PAIRS, _MAX_PANELS = 8, 8
 _SURE = 0.999  # the level of the band that a listed link must pass, since many are looked at
+_LEAST = 0.001  # of its low edge
 _TESTED = 64  # peaks of the coherence, and as many frequencies that are evenly spaced
 
 
@@ -70,7 +71,7 @@ def _links(model: ChannelFit, shown: Shown) -> list[str]:
         np.argsort(-peaks)[:_TESTED], np.arange(0, len(freqs), len(freqs) // _TESTED)
     )
     low = np.asarray(model.coherence_band(freqs[tested], _SURE, fs)[0])[:, i, j]
-    passed = np.argsort(-low.max(0), kind="stable")[: np.count_nonzero(low.max(0))]
+    passed = np.argsort(-low.max(0), kind="stable")[: np.sum(low.max(0) >= _LEAST)]
     if not len(passed):
         return summary.aligned({"links": "none is certain: every band of coherence reaches zero"})
     labels = _labels(model)
