@@ -1,7 +1,7 @@
 """What the methods of a vector AR model compute for one record, in the user's units."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ class ChannelPosterior(NamedTuple):
         }
 
     @staticmethod
-    def from_arrays(arrays: dict[str, Array]) -> "ChannelPosterior":
+    def from_arrays(arrays: dict[str, Any]) -> "ChannelPosterior":
         own = [arrays[name] for name in ChannelPosterior._fields if name != "direct"]
         if "direct.looks" not in arrays:
             return ChannelPosterior(*own)
@@ -74,7 +74,7 @@ class System(NamedTuple):
     def normalized(self, y: Series, start: Array) -> Series:
         return (y.astype(self.b.dtype) - self.trend(start, y.shape[1])) / self.scale
 
-    def at_each(self, function: Callable, freqs: Freqs) -> Array:
+    def at_each(self, function: Callable, freqs: Freqs) -> Any:
         return frequency.at_each(function, freqs, len(self.b) + 4 * self.b[0].size)
 
 
@@ -130,8 +130,8 @@ def phase_band(system: System, freqs: Freqs, fs: Number, level: Number) -> tuple
     coherence, phase = (
         measure(system, freqs, fs, x) for x in (frequency.coherence, frequency.phase)
     )
-    radius = bands.radius(coherence, doubt(system, freqs, fs, level))
-    known = radius**2 < coherence
+    radius: Array = bands.radius(coherence, doubt(system, freqs, fs, level))
+    known: Array = radius**2 < coherence
     sine = jnp.where(known, radius, 0) * lax.rsqrt(jnp.where(known, coherence, 1))
     half_width = jnp.where(known, jnp.arcsin(sine), jnp.pi)
     return phase - half_width, phase + half_width

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 _MAX_PAIRS, _MAX_PANELS = 8, 8
 _SURE = 0.999  # the level of the band that a listed link must pass, since many are looked at
-_LEAST = 0.001  # of its low edge
+_LEAST = 0.01  # of its low edge; the skirts of a needle can reach less
 _TESTED = 64  # peaks of the coherence, and as many frequencies that are evenly spaced
 
 
@@ -67,9 +67,8 @@ def _links(model: ChannelFit, shown: Shown) -> list[str]:
     coherence = np.asarray(model.coherence(freqs, fs))[:, i, j]
     highest = np.pad(coherence.max(1), 1, "reflect")
     peaks = highest[1:-1] * (highest[1:-1] >= np.maximum(highest[:-2], highest[2:]))
-    tested = np.append(
-        np.argsort(-peaks)[:_TESTED], np.arange(0, len(freqs), len(freqs) // _TESTED)
-    )
+    count = min(_TESTED, 8 * _TESTED // model.channels)  # the band of many channels is costly
+    tested = np.append(np.argsort(-peaks)[:count], np.arange(0, len(freqs), len(freqs) // count))
     low = np.asarray(model.coherence_band(freqs[tested], _SURE, fs)[0])[:, i, j]
     passed = np.argsort(-low.max(0), kind="stable")[: np.sum(low.max(0) >= _LEAST)]
     if not len(passed):
