@@ -26,6 +26,7 @@ def drawn(case, runs):
     return np.array(y), truths[0](F)
 
 
+@pytest.mark.slow
 def test_unrelated_rhythms_in_trials_are_no_link_but_a_shared_one_is():
     y = drawn(lambda rng: relations.rhythms(rng, 50, 250), 4)[0]
     y += 0.05 * np.sin(
@@ -77,6 +78,7 @@ def test_the_band_holds_a_narrow_link_that_the_fit_blurs_or_leaves_out(name):
     assert np.median(high[:, F > 0.3]) < 0.35
 
 
+@pytest.mark.slow
 def test_the_influence_of_a_clean_copy_is_right_or_has_a_status():
     sizes = np.array([0.3, 0.03, 0.01, 0.001])
     model = jaxspec.fit_channels([[X, np.roll(X, 5) + s * NOISE] for s in sizes])
@@ -107,6 +109,7 @@ def test_transfer_holds_at_a_line_and_is_too_small_for_a_noisy_input():
     assert_allclose(np.mean(np.abs(jaxspec.transfer(X + NOISE, 2 * X)[1])), 1, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_hit_at_the_start_of_each_trial_gives_the_response():
     x, y, truth = responses.draw("impacts", "three light modes", 2048, 40, 0)
     direct = responses.by_welch(x, y)["boxcar", 512]
@@ -168,7 +171,7 @@ def test_summaries_plots_and_files_keep_the_channels_names(tmp_path):
     assert "0 and 1" in jaxspec.fit_channels(pd.DataFrame(table.values).T).summary()
 
 
-@pytest.mark.parametrize("count", [2, 3])
+@pytest.mark.parametrize("count", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_the_plot_of_a_strong_line_has_the_area_of_its_variance(count):
     y = np.array([X + 10 * np.sin(0.7 * T), NOISE + 3 * np.cos(0.7 * T), X[::-1]])[:count]
     axes = jaxspec.fit_channels(y).plot(Figure(), level=None, channels=[1, 0])
