@@ -1,6 +1,5 @@
 """`csd`, `coherence` and `transfer`: SciPy's arguments, sign, grids and scaling, in float64."""
 
-import dataclasses
 from typing import Any, Literal
 
 import numpy as np
@@ -12,6 +11,7 @@ from jaxspec.channels.bins import Binned
 from jaxspec.channels.model import ChannelFit
 from jaxspec.inputs.checks import OWN_RATE, Detrend
 from jaxspec.model.bins import default_nfft
+from jaxspec.model.findings import Findings
 from jaxspec.report import notes
 
 
@@ -22,25 +22,24 @@ def binned(model: ChannelFit, request: front_door.Request) -> Binned:
     return Binned(model, request.fs, grid._replace(nfft=grid.nfft or default_nfft(order)))
 
 
-def _without_hits(model: ChannelFit) -> ChannelFit:
-    """The input's pulses are no glitches if the output answers them."""
-    found = model._findings
-    assert found is not None
+def _unexpected(model: ChannelFit) -> Findings:
+    """A test's input need not be steady, and its pulses are no glitches if the output answers."""
+    found = front_door.but_loudness(model)
     answered = np.mean(np.asarray(model.coherence(np.arange(32) / 64, 1))[..., 0, 1], -1) > 0.5
     glitches = np.where(answered[..., None] & (np.arange(2) == 0), 0, found.glitches)
-    return dataclasses.replace(model, _findings=found._replace(glitches=glitches))
+    return found._replace(glitches=glitches)
 
 
-def _fitted(request: front_door.Request, level: float | None, **excuses: Any) -> Binned:
+def _fitted(request: front_door.Request, level: float | None, told: Any = None) -> Binned:
     """Whoever asks for no band is told where it would have denied a link."""
-    spectra = binned(front_door.checked_fit(request, **excuses), request)
+    spectra = binned(front_door.checked_fit(request, told=told), request)
     if level is None:
-        notes.check_links(spectra.unconfirmed()[1, 0], spectra.freqs)
+        notes.check_links(spectra.unconfirmed(), spectra.freqs)
     return spectra
 
 
 def _for_pair(request: front_door.Request, curves: list[np.ndarray]) -> list[np.ndarray]:
-    return [np.moveaxis(x[1, 0], -1, request.frequency_axis) for x in curves]
+    return [np.moveaxis(x, -1, request.frequency_axis) for x in curves]
 
 
 def csd(
@@ -77,7 +76,7 @@ def csd(
     if not request.records.samples.size:
         return np.empty(np.shape(x)), np.empty(np.shape(x), complex)
     spectra = _fitted(request, None)
-    return spectra.freqs, _for_pair(request, [spectra.spectra()])[0]
+    return spectra.freqs, _for_pair(request, [spectra.spectra()[1, 0]])[0]
 
 
 def coherence(
@@ -136,7 +135,7 @@ def transfer(
 
     It is the H1 estimate, Pxy / Pxx, with both spectra from one model. Noise on the output leaves
     it unbiased. Noise on the input makes it too small, by the share of Pxx that is noise; then
-    `1 / transfer(y, x)` is H2, which has no bias if the output is clean.
+    `1 / transfer(y, x)[1]` is H2, which has no bias if the output is clean.
 
     The arguments are those of `csd`. With `level`, a probability such as 0.9, the low and the high
     edge of a band for |H| follow the frequencies and H.
@@ -152,5 +151,5 @@ def transfer(
     if not request.records.samples.size:
         types = (float, complex, float, float)[: 2 if level is None else 4]
         return tuple(np.empty(np.shape(x), dtype) for dtype in types)
-    spectra = _fitted(request, level, expected=("loudness",), excused=_without_hits)
+    spectra = _fitted(request, level, _unexpected)
     return spectra.freqs, *_for_pair(request, spectra.transfer(level, request.records.total))

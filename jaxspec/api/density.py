@@ -121,7 +121,7 @@ def spectrogram(
     records = records._replace(samples=windows, total=windows.shape[-2] * size, sampling=None)
     # Silence and a changing loudness are what a spectrogram is there to show.
     model = front_door.checked_fit(
-        request._replace(records=records), notes.window, Code.CONSTANT, expected=("loudness",)
+        request._replace(records=records), notes.window, Code.CONSTANT, front_door.but_loudness
     )
     nfft = request.bins.nfft or size
     freqs, density = model._binned(fs, request.bins._replace(nfft=nfft), None)

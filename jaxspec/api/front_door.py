@@ -4,6 +4,7 @@
 a warning that is added here reaches `psd`, its kin, `cycles` and the commands.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from jaxspec.inputs.checks import OWN_RATE
 from jaxspec.inputs.layout import Records
 from jaxspec.inputs.times import check_index
 from jaxspec.model import bins as binning
+from jaxspec.model.findings import Findings
 from jaxspec.report import notes
 from jaxspec.runtime.status import Code
 from jaxspec.runtime.warning import warn
@@ -155,17 +157,22 @@ def parse(
     return Request([x for x, _ in signals], records, options, fs, grid, segment, frequency_axis)
 
 
+def but_loudness(model: Any) -> Findings:
+    """The findings on a record that is not meant to be steady."""
+    found = model._findings
+    return found._replace(loudness_decibels=np.zeros(found.loudness_decibels.shape, np.int32))
+
+
 def checked_fit(
     request: Request,
     label: notes.Label = notes.row,
     benign: Code = Code.OK,
-    expected: tuple[str, ...] = (),
-    excused: Callable[[Any], Any] | None = None,
+    told: Callable[[Any], Findings] | None = None,
 ) -> Any:
     """The `Fit` or `ChannelFit`, in float64. It raises or warns of whatever is wrong with it.
 
-    `label` names a record of the batch in messages. The status `benign` gets no warning, and
-    nor do findings of the `expected` kinds, or those that `excused` takes out of the model.
+    `label` names a record of the batch in messages. The status `benign` gets no warning.
+    `told` picks the model's findings that do.
     """
     names, records, options = request.names, request.records, request.options
     with jax.enable_x64(True):
@@ -177,6 +184,6 @@ def checked_fit(
         notes.check_status(model, names, label, benign)
         notes.check_outliers(model, records.pool, names, label)
         length = records.samples.shape[-1]
-        told = excused(model) if excused else model
-        notes.check_findings(told, length, options["order"], names, label, expected)
+        checked = dataclasses.replace(model, _findings=told(model)) if told else model
+        notes.check_findings(checked, length, options["order"], names, label)
     return model

@@ -23,7 +23,7 @@ from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.loops import scan
 
 # A spectrum is unresolved if it changes by these factors in one bin: not at all, and wholly.
-_RESOLVED, _UNRESOLVED = 1.5, 2.5
+_RESOLVED, UNRESOLVED = 1.5, 2.5
 # The direct coherency exceeds the model's by these multiples of its radius: by chance, and in
 # earnest. These and the next two were calibrated by simulation.
 _CHANCE, _EARNEST = 0.55, 0.85
@@ -93,7 +93,7 @@ def _unresolved(b: Polynomial, f: Frequency, step: Array) -> Float[Array, "c c"]
     near = f + step * jnp.arange(-1, 2).astype(f.dtype)
     logs = jnp.log(jnp.sum(abs2(jax.vmap(frequency.response, (None, 0))(b, near)), 2))
     change = jnp.max(jnp.abs(jnp.diff(logs, axis=0)), 0)
-    each = _ramp(change, math.log(_RESOLVED), math.log(_UNRESOLVED))
+    each = _ramp(change, math.log(_RESOLVED), math.log(UNRESOLVED))
     return jnp.maximum(each[:, None], each[None])
 
 

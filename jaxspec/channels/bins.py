@@ -4,13 +4,13 @@ S = adj b adj bᴴ / |det b|², so it is smooth wherever det b is.
 """
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxspec.channels import bands
+from jaxspec.channels import bands, direct
 from jaxspec.channels.model import ChannelFit
 from jaxspec.model import bins
 from jaxspec.numerics import polynomials
@@ -21,7 +21,6 @@ Matrices = Complex[np.ndarray, "c c ..."]
 
 _MAX_REACH = 16  # cells
 _MATERIAL = 0.3  # a coherence that would mislead
-_SURE = 2.0  # times the coherence that chance gives the direct estimate
 
 
 def _inverse(x: Matrices) -> tuple[Matrices, np.ndarray]:
@@ -91,21 +90,22 @@ def _cells(
 class Binned:
     """The spectra of some of a model's channels, on SciPy's bins.
 
-    A result has two axes for those channels, then the model's batch, and last the bins.
+    A result has the model's batch, and then the bins. The matrix `spectra` has two axes for the
+    channels before those. All else is from the first channel to the second.
     """
 
     def __init__(
         self, model: ChannelFit, fs: float, options: bins.Bins, channels: Sequence[int] = (0, 1)
     ) -> None:
         b, scale = np.asarray(model.b, float), np.asarray(model._posterior.scale, float)
-        self._model, self._channels, self._fs = model, list(channels), fs
+        self._model, self._pair, self._fs = model, (..., *channels[1::-1]), fs
         self._average = options.average
         self._grid = grid = bins.Cells.of(options, 2 * model.order, True)
         b = (b * scale[..., None, None, :]).reshape(-1, *b.shape[-3:])
         with np.errstate(all="ignore"):
             found = np.stack([_cells(x, channels, grid.total, options.average) for x in b], 2)
         self._cells = bins.mirrored(found, grid.total).reshape(*found.shape[:2], *model.shape, -1)
-        self._scale = np.moveaxis(scale, -1, 0)[self._channels, ..., None]
+        self._scale = np.moveaxis(scale, -1, 0)[list(channels), ..., None]
         self._powers = np.einsum("ii...->i...", self._cells).real
         self.freqs = grid.freqs(fs)
 
@@ -114,56 +114,59 @@ class Binned:
         unit = self._scale[:, None] * self._scale[None]
         return self._grid.scaled(self._grid.merged(self._cells), self._fs) * unit
 
-    def _paired(self, x: Float[np.ndarray, "... c c"]) -> np.ndarray:
-        return np.moveaxis(x, (-2, -1), (0, 1))[np.ix_(self._channels, self._channels)]
-
+    @cached_property
     def _coherence(self) -> np.ndarray:
         """A bin averages |Sᵢⱼ|, not Sᵢⱼ, so a delay that turns the phase in it loses nothing."""
-        cross, powers = self._grid.merged(np.abs(self._cells)), self._grid.merged(self._powers)
-        return np.minimum(cross**2 / (powers[:, None] * powers[None]), 1)
+        cross, powers = (self._grid.merged(x) for x in (np.abs(self._cells[1, 0]), self._powers))
+        return np.minimum(cross**2 / (powers[0] * powers[1]), 1)
+
+    def _by_power(self, x: np.ndarray) -> np.ndarray:
+        """In each bin, the mean over its cells by their power."""
+        weights = np.sqrt(self._powers[0] * self._powers[1])
+        return self._grid.merged(weights * x) / self._grid.merged(weights)
 
     def _doubt(self, level: float) -> bands.Doubt:
-        """In each bin, the mean over its cells by their power."""
-        grid, weights = self._grid, np.sqrt(self._powers[:, None] * self._powers[None])
-
-        def merged(x: np.ndarray) -> np.ndarray:
-            x = bins.mirrored(self._paired(x), grid.total)
-            return grid.merged(weights * x) / grid.merged(weights)
-
-        return bands.Doubt(*map(merged, self._model._doubt(np.fft.rfftfreq(grid.total), level)))
+        count = self._grid.total
+        found = self._model._doubt(np.fft.rfftfreq(count), level)
+        return bands.Doubt(*(self._by_power(bins.mirrored(x[self._pair], count)) for x in found))
 
     def coherence(self, level: float | None) -> list[np.ndarray]:
         """The coherence; and with a `level`, the edges of its band."""
-        found = self._coherence()
+        found = self._coherence
         return [found, *(() if level is None else bands.of_coherence(found, self._doubt(level)))]
 
     def unconfirmed(self) -> np.ndarray:
-        """Where the model shows a coherence that its own band and the direct estimate deny."""
-        found, direct = self._coherence(), self._model._posterior.direct
-        assert direct is not None
-        places = np.rint(np.abs(self.freqs) / self._fs * 2 * (direct.looks.shape[-3] - 1))
-        size, looks = (
-            self._paired(np.abs(np.asarray(x)))[..., places.astype(int)]
-            for x in (direct.coherency, direct.trials)
-        )
-        suspect = (found > _MATERIAL) & ((found - size**2) * looks > _SURE) & (size**2 < found / 2)
-        return suspect & (self.coherence(0.9)[1] < 0.1) if suspect.any() else suspect
+        """Where both spectra have a needle, and the direct estimate denies their coherence.
+
+        Its 90% interval reaches zero there, and does not reach the model's value.
+        """
+        stored, count = self._model._posterior.direct, self._grid.total
+        assert stored is not None
+        coherency, looks = (np.asarray(x)[self._pair] for x in (stored.coherency, stored.trials))
+        welch = direct.Estimate(direct.fisher_z(np.abs(coherency) ** 2), looks)
+        segment = 2 * (looks.shape[-1] - 1)
+        nearest = np.rint(np.abs(np.fft.fftfreq(count)) * segment).astype(int)
+        z, radius = welch.z[..., nearest], welch.radius(0.1)[..., nearest]
+        own = np.abs(self._cells[1, 0]) ** 2 / (self._powers[0] * self._powers[1])
+        denied = (z < radius) & (z + radius < direct.fisher_z(own))
+        beside = np.minimum(*(np.roll(self._powers, x * -(-count // segment), -1) for x in (-1, 1)))
+        needles = np.all(self._powers > bands.UNRESOLVED * beside, 0)
+        return (self._coherence > _MATERIAL) & (self._by_power(denied & needles) > 0.5)
 
     def transfer(self, level: float | None, samples: int) -> list[np.ndarray]:
-        """H1 from j to i; and with a `level`, the edges of a band for its size.
+        """H1; and with a `level`, the edges of a band for its size.
 
         An average spans at least what this many `samples` resolve. The response at a line of the
         input lies in the model's needle alone, which may be that far from the line.
         """
-        unit, grid = self._scale[:, None] / self._scale[None], self._grid
+        unit, grid = self._scale[1] / self._scale[0], self._grid
         reach = min(grid.total // (2 * samples), _MAX_REACH) * self._average
-        cross = grid.merged(
+        (given, _), (cross, answer) = grid.merged(
             reduce(np.add, (np.roll(self._cells, x, -1) for x in range(-reach, reach + 1)))
         )
-        powers = np.einsum("ii...->i...", cross).real
-        found = cross / powers[None] * unit
+        found = cross / given.real * unit
         if level is None:
             return [found]
-        radius = bands.radius(self._coherence(), self._doubt(level))
-        radius *= np.sqrt(powers[:, None] / powers[None]) * unit
+        radius = bands.radius(self._coherence, self._doubt(level))
+        radius *= np.sqrt(answer.real / given.real) * unit
         return [found, np.maximum(np.abs(found) - radius, 0), np.abs(found) + radius]

@@ -23,7 +23,7 @@ from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.loops import scan
 
 _PIECES = 8  # of a single record; with their overlap, that is 15 segments
-_MAX_STATE = 8192  # the length of a segment times the channels, which limits what a model holds
+_MAX_STORED = 8192  # the length of a segment times the channels, which limits what a model holds
 _WIDTHS = 1, 3, 9, 27  # the bins that are averaged, in the search for a link
 _BANDWIDTH = 35 / 18  # the bins of Hann's window that make one look
 _OVERLAP = 18 / 19  # the looks that a segment adds, if it shares half its samples with the next
@@ -40,13 +40,13 @@ class Direct(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    z: Float[Array, "..."]  # atanh of the size of the coherency
-    looks: Float[Array, "..."]
+    z: Any  # atanh of the size of the coherency
+    looks: Any
 
-    def radius(self, chance: Array | float) -> Array:
-        """The z that unrelated channels exceed with this probability."""
-        spare = jnp.maximum(self.looks - 1, 0.5)
-        return jnp.arcsinh(jnp.sqrt(jnp.expm1(-jnp.log(chance) / spare)))
+    def radius(self, chance: Any) -> Any:
+        """The z that unrelated channels exceed with this probability, in NumPy or JAX."""
+        xp = self.looks.__array_namespace__()
+        return xp.arcsinh(xp.sqrt(xp.expm1(-xp.log(chance) / xp.maximum(self.looks - 1, 0.5))))
 
 
 def fisher_z(coherence: Any) -> Any:
@@ -57,7 +57,7 @@ def fisher_z(coherence: Any) -> Any:
 
 def estimate(record: Record, efficiency: Float[Array, ""]) -> Direct:
     size, trials, length = record.y.shape
-    half = max(min(length, trials * length // _PIECES, _MAX_STATE // size) // 2, 2)
+    half = max(min(length, trials * length // _PIECES, _MAX_STORED // size) // 2, 2)
     starts = np.linspace(0, length - 2 * half, round(length / half) - 1 or 1).astype(np.int32)
     samples = starts[:, None] + np.arange(2 * half, dtype=np.int32)
     dtype, stretches = record.y.dtype, gaps.stretches(record.runs > 0)

@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> None:
             model = dataclasses.replace(front_door.checked_fit(request), _names=(x, y))
             summary = model.summary(found.fs)
             spectra = cross.binned(model, request)
-            curves = [spectra.freqs, *(x[1, 0] for x in spectra.coherence(args.level))]
+            curves = [spectra.freqs, *spectra.coherence(args.level)]
             phase = np.angle(spectra.spectra()[1, 0] + 0.0)
             influence = np.asarray(model.granger(curves[0], found.fs))
         found.report(summary)

@@ -1,6 +1,6 @@
 """Errors and warnings for those who get arrays back, and so never see a fit's status."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -105,11 +105,9 @@ def check_findings(
     asked: int | None,
     names: Sequence[str],
     label: Label,
-    expected: Collection[str],
 ) -> None:
-    """One warning, with a sentence for each finding on the model but those of `expected` kinds."""
-    found = sentences(model, _series_label(model, names, label))
-    said = {kind: sentence for kind, sentence in found.items() if kind not in expected}
+    """One warning, with a sentence for each finding on the model."""
+    said = sentences(model, _series_label(model, names, label))
     if note := _order_note(model, length, asked, label):
         said["correlation"] = note
     said |= times.hidden(model, model._clock.shown(model.fs))
