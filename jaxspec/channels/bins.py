@@ -136,19 +136,14 @@ class Binned:
         return [found, *(() if level is None else bands.of_coherence(found, self._doubt(level)))]
 
     def unconfirmed(self) -> np.ndarray:
-        """Where both spectra have a needle, and the direct estimate denies their coherence.
-
-        Its 90% interval reaches zero there, and does not reach the model's value.
-        """
+        """Where both spectra have a needle, and the direct estimate's 90% interval reaches zero."""
         stored, count = self._model._posterior.direct, self._grid.total
         assert stored is not None
         coherency, looks = (np.asarray(x)[self._pair] for x in (stored.coherency, stored.trials))
         welch = direct.Estimate(direct.fisher_z(np.abs(coherency) ** 2), looks)
         segment = 2 * (looks.shape[-1] - 1)
         nearest = np.rint(np.abs(np.fft.fftfreq(count)) * segment).astype(int)
-        z, radius = welch.z[..., nearest], welch.radius(0.1)[..., nearest]
-        own = np.abs(self._cells[1, 0]) ** 2 / (self._powers[0] * self._powers[1])
-        denied = (z < radius) & (z + radius < direct.fisher_z(own))
+        denied = (welch.z < welch.radius(0.1))[..., nearest]
         beside = np.minimum(*(np.roll(self._powers, x * -(-count // segment), -1) for x in (-1, 1)))
         needles = np.all(self._powers > bands.UNRESOLVED * beside, 0)
         return (self._coherence > _MATERIAL) & (self._by_power(denied & needles) > 0.5)
