@@ -17,6 +17,7 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+pytest_plugins = ["tests.reading"]
 gc.set_threshold(100_000)  # tracing makes many small objects that live long
 
 # These files compute much, and so run optimized code.

@@ -11,14 +11,16 @@ import sys
 import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.io import wavfile
 
 import jaxspec
-from jaxspec.cli import cache, common
+from jaxspec.cli import advice, cache, common
 from jaxspec.cli.main import _parser, main
+from jaxspec.runtime.status import Code, Status
 from tests.support import X, decibels_apart, python
 
 PNG = b"\x89PNG"
@@ -127,6 +129,26 @@ def test_uneven_dates_with_errors_and_a_unit(capsys):
     assert re.search(r"\(per day\).*\n3\.(30|29)", capsys.readouterr().out)
     assert main(["psd", "x.csv", "--unit", "day"]) == 1
     assert "--unit needs --time" in capsys.readouterr().err
+
+
+def test_advice_is_in_the_terms_of_the_command_line():
+    said = [
+        advice.reworded(Status(np.asarray(code)).message)
+        for code in Code
+        if code != Code.NON_FINITE
+    ]
+    assert not [x for x in said if re.search(r"\w[=(_]\w", x)]
+    both = 'a trend; pass detrend="linear" (--detrend linear on the command line)'
+    assert advice.reworded(both) == "a trend; pass --detrend linear"
+
+
+def test_a_lack_of_memory_is_a_message(monkeypatch, capsys):
+    def fail(*_):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes.")
+
+    monkeypatch.setattr(common.front_door, "checked_fit", fail)
+    assert main(["psd", "x.csv"]) == 1
+    assert "error: not enough memory" in capsys.readouterr().err
 
 
 def test_every_flag_has_help():

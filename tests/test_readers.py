@@ -8,8 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import wavfile
 
-from jaxspec.io.readers import files, table
-from jaxspec.io.readers.table import Options
+from jaxspec.io.readers import table
 
 VALUES = [1.5, -2.25, 1234.5, 0.125, -7.0, 3.75, 9.5, -0.5]
 ROWS = [f"2024-01-{i + 1:02},{x},{i * i % 5}" for i, x in enumerate(VALUES)]
@@ -19,16 +18,12 @@ ONE = "".join(f"{x}\n" for x in VALUES)
 
 
 @pytest.fixture
-def read(tmp_path):
-    def read(content, column=None, **dialect):
-        path = tmp_path / "file"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        found = files.read(str(path), Options(1 if column is None else [column], **dialect))
-        return SimpleNamespace(
-            **found._asdict() | {"samples": found.samples[0]}, name=found.names[0]
-        )
+def read(read):
+    def one(content, column=None, **dialect):
+        found = read(content, *[column] * (column is not None), **dialect)
+        return SimpleNamespace(samples=found.samples[0], name=found.names[0], rate=found.rate)
 
-    return read
+    return one
 
 
 TABLES = {
@@ -122,6 +117,8 @@ def test_missing_rows_are_pointed_out(read):
         (CLEAN.replace("0.125", "oops"), "1", "line 5: 'oops'"),
         (CLEAN.replace(",1.5,", ",oops,"), "1", "line 2: 'oops'"),
         (CLEAN.replace("0.125", "1_0"), "1", "line 5: '1_0'"),
+        (CLEAN.replace("0.125", "10³"), "1", "line 5: '10³'"),
+        ("x\n10³\n" + ONE, None, "line 2: '10³'"),
         (CLEAN.replace("0.125", "inf"), "1", "line 5: 'inf' is infinite"),
         (CLEAN.replace("0.125", "0,125"), "1", "line 5 has 4 cells"),
         (SEMICOLONS.replace("0,125", "0.125"), "1", "line 5.*--decimal"),

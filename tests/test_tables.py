@@ -1,5 +1,6 @@
 """Tables as loggers and instruments write them: preambles, headers, marks and times."""
 
+import calendar
 import datetime
 import warnings
 
@@ -8,24 +9,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxspec.io.readers import files, grid
-from jaxspec.io.readers.table import Options
+from jaxspec.io.readers import grid
 
 Y = (np.sin(np.arange(60) * np.pi / 6) + np.random.default_rng(0).random(60)).round(3)
 T = np.arange(60)
 HOURS = pd.date_range("2024-01-11 06:00", periods=60, freq="h")
 KEPT = np.delete(T, [20, 21, 40])
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, *columns, **options):
-        (path := tmp_path / "file").write_bytes(
-            content.encode() if isinstance(content, str) else content
-        )
-        return files.read(str(path), Options(columns or 1, **options))
-
-    return read
 
 
 def rows(form, *columns):
@@ -66,6 +55,10 @@ TABLES = {
     "a footer": "t,x\n" + rows("{},{}", T, Y) + "End of export\n",
     "a long footer": "t,x\n" + rows("{},{}", T, Y) + rows("bin {0}: {0}", T[:40]),
     "a column that stops": "x,y\n" + rows("{}{}", Y, [*[",1.5"] * 35, *[""] * 25]),
+    "a note far below": "t,x\n" + rows("{},{}", T, Y) + ",\n" * 9 + ",checked\n",
+    "formats under the names": "site\tx\n5s\t14n\n" + rows("A\t{}", Y),
+    "commented names and units": "#t x y\n#s hPa hPa\n" + rows("{} {} 1", T, Y),
+    "commas in a label": "x\tplace\n" + rows("{}\t{}", Y, ["Oslo", "Bath, in England"] * 30),
     "along a row": "x," + ",".join(map(str, Y)),
 }
 
@@ -94,6 +87,51 @@ def test_the_whole_column_decides_the_decimal_mark(read, delimiter, mark):
         read(table(f"4{mark}406"))
     assert read(table(f"4{mark}406"), decimal=mark).samples[0].max() == 4.406
     assert read(table(f"4{mark}406", f"0{mark}25")).samples[0].max() == 4.406
+
+
+def test_settings_beside_the_first_samples(read):
+    settings = ["Length,6e1", "Step,4e-3", ",", "Source,CH1", *[","] * 56]
+    found = read(rows("{},,{},{},", settings, T / 250, Y))
+    assert_array_equal(found.samples[0], Y)
+    assert found.timing.name == "3"
+
+
+@pytest.mark.parametrize("header", ["year,mm", "date,hr"])
+@pytest.mark.parametrize("time", [None, "0"])
+def test_a_column_is_no_part_of_the_time_for_its_name_alone(read, header, time):
+    times, x = 1900 + T if "year" in header else DAYS.date, (60 + 9 * Y).round()
+    found = read(f"{header}\n" + rows("{},{}", times, x), time=time)
+    assert_array_equal(found.samples[0], x)
+    assert not time or found.timing.sampling.size == 60
+    small = f"{header}\n" + rows("{},{}", times, x % 12 + 1)  # which could be months or hours
+    assert_array_equal(read(small, "1", time=time).samples[0], x % 12 + 1)
+    with pytest.warns(UserWarning, match="is like a time, but is taken as a record"):
+        assert_array_equal(read(small, time=time).samples[0], x % 12 + 1)
+
+
+def test_a_row_with_no_sample_is_a_gap_only_if_it_has_a_step_of_its_own(read):
+    x = np.where(np.isin(T, [0, 20, 59]), np.nan, Y)
+    lines = rows("{},{},", HOURS, x).splitlines()
+    for hour in 59.6, 40.5, 20.1, 19.9, 7.2, 7.1, 7:
+        lines.insert(int(hour) + 1, f"{HOURS[0] + pd.Timedelta(hours=hour).round('s')},,Logged")
+    lines.insert(0, "when,x,event")
+    found = read("\n".join(lines), time="when")
+    grid = found.timing.sampling
+    assert (grid.size, grid.clock.kind) == (58, "exact")
+    assert_array_equal(found.samples[0], x[1 + grid.places])
+    with pytest.warns(UserWarning, match="left out.*line 10 and 5 more"):
+        assert_array_equal(read("\n".join(lines[:-1])).samples[0], x)
+    late = np.where(T < 50, np.nan, Y)  # months are not all of one length
+    assert_array_equal(read("when,x\n" + rows("{},{}", MONTHS, late)).samples[0], late)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_row_for_each_year_and_a_column_for_each_month(read, order):
+    lines = [f"{1990 + i},{','.join(map(str, x))},0.5\n" for i, x in enumerate(Y.reshape(5, 12))]
+    content = f"Year,{','.join(calendar.month_abbr[1:])},Mean\n" + "".join(lines[::order])
+    assert_array_equal(read(content).samples[0], Y)
+    assert_allclose(read(content, time="year").timing.sampling.clock.fs, 1 / MONTH)
+    assert_array_equal(read(content, "feb", time="year").samples[0], Y[1::12][::order])
 
 
 def test_headers_that_are_numbers(read):
@@ -154,17 +192,30 @@ def test_other_gaps_and_no_false_fill(read):
     cells = np.array([*Y[:57], "***", "ERR", "-999"])
     assert np.isnan(read(rows("{}", cells), fill=["ERR", "-999"]).samples[0]).sum() == 3
     rng = np.random.default_rng(0)
-    for x in (T % 12 == 0, np.maximum(Y, 0), rng.poisson(0.5, 5000), rng.standard_cauchy(5000)):
+    square = np.where(T % 12 < 3, -2 + 0.08 * (T % 2), 2 + Y / 5)
+    for x in (
+        square,
+        np.maximum(square, 0),
+        T % 12 == 0,
+        np.maximum(Y, 0),
+        rng.poisson(0.5, 5000),
+        rng.standard_cauchy(5000),
+    ):
         assert_allclose(read("x\n" + rows("{}", 1 * x)).samples[0], x)
 
 
 DAYS = pd.date_range("2023-12-20", periods=60)
 MONTHS = pd.date_range("1998-03-01", periods=60, freq="MS")
 MINUTES = pd.date_range("2024-01-01 23:30", periods=60, freq="min")
+SPRING = pd.date_range("2024-03-09", periods=60, freq="h", tz="America/New_York")
 MONTH = 365.2425 / 12 * 86_400
 CLOCKS = {
     "ISO": ("time", HOURS.strftime("%Y-%m-%dT%H:%M:%SZ"), 3600),
     "zones": ("time", pd.date_range("2024-03-30", periods=60, freq="h", tz="Europe/Oslo"), 3600),
+    "named zones": ("time", SPRING.strftime("%Y-%m-%d %H:%M %Z"), 3600),
+    "a column of zones": ("time,zone", SPRING.strftime("%Y-%m-%d %H:%M,%Z"), 3600),
+    "a column for PM": ("date,time,half", HOURS.strftime("%m/%d/%y,%I:%M,%p"), 3600),
+    "digits and a time": ("date,time", HOURS.strftime("%Y%m%d,%H:%M"), 3600),
     "day first": ("time", HOURS.strftime("%d.%m.%Y %H:%M"), 3600),
     "month first": ("time", HOURS.strftime("%m/%d/%y %I:%M:%S %p"), 3600),
     "two columns": ("date,time", HOURS.strftime("%d/%m/%Y,%H:%M:%S"), 3600),
@@ -212,9 +263,7 @@ def test_dates_that_are_regular_in_both_orders(read):
 def test_repeats_and_direction(read):
     twice = np.repeat(T, 1 + (T % 20 == 3))
     copies = "time,x\n" + rows("{},{}", twice, Y[twice])
-    with pytest.warns(
-        UserWarning, match=r"repeated in 3 of the rows \(3, 23, 43\), first in line 6; --time"
-    ):
+    with pytest.warns(UserWarning, match="copied at line 6 and 2 more; --time"):
         read(copies)
     with pytest.warns(UserWarning, match="were dropped"):
         assert_array_equal(read(copies, time="time").samples[0], Y)
@@ -227,10 +276,21 @@ def test_repeats_and_direction(read):
         read(backwards)
     assert_array_equal(read(backwards, time="0").timing.sampling.places, T[::-1])
     restarted = "time,x\n" + rows("{},{}", T % 37 / 10, Y)
-    with pytest.warns(UserWarning, match="turns back at line 39"):
+    with pytest.warns(UserWarning, match=r"line 39.* out of order; sort the record by time$"):
         read(restarted)
     with pytest.raises(ValueError, match=r"line 39.* out of order"):
         read(restarted, time="time")
+
+
+def test_a_time_column_is_advised_only_where_it_would_be_taken(read):
+    uneven = "time,x\n" + rows("{},{}", np.cumsum(Y + 1.01) ** 1.3, Y)
+    with pytest.warns(UserWarning, match="uneven; --time time"):
+        read(uneven)
+    with pytest.warns(UserWarning, match="needs a grid$"):
+        read(uneven, on_grid=True)
+    with pytest.warns(UserWarning, match="share a time$"):
+        read("time,x\n" + rows("{},{}", T // 2, Y))
+    assert read("time,x\n" + rows("{},{}", np.round(T / 0.6), Y)).timing.name == "time"
 
 
 def test_every_clock_is_checked(read):
@@ -241,8 +301,21 @@ def test_every_clock_is_checked(read):
         read("t,x\n" + rows("{},{}", np.where(T == 2, "", T.astype(str)), Y), time="t")
 
 
+DATE_FORMS = (
+    *(
+        "%Y-%m-%d %H:%M",
+        "%d.%m.%Y %H:%M:%S",
+        "%m/%d/%y %I:%M %p",
+        "%d-%b-%Y %H:%M",
+        "%Y/%m/%d %H:%M",
+    ),
+    *("%b %d, %Y %H:%M", "%a %d %B %Y %H:%M", "%Y%m%d %H:%M", "%Y-%m-%d %H:%M %Z"),
+    *("%Y-%m-%dT%H:%M", "%Y-%m-%dT%H:%M:%S%z", "%Y%m%d%H%M", "%Y%m%dT%H%M%S"),
+)
+
+
 def random_table(rng):
-    """A table in a random dialect, and the values of its column x."""
+    """A table in a random dialect, the values of its column x, and whether it has dates."""
 
     def pick(*choices):
         return choices[rng.integers(len(choices))]
@@ -252,32 +325,43 @@ def random_table(rng):
     form = pick("{:.2f}", "{:.0f}", "{:.4e}", "{:+.5f}")
     cells = [form.format(x) for x in 10.0 ** rng.integers(3) * rng.standard_normal(count)]
     values = np.array(cells, float)
-    for i in rng.integers(count, size=pick(0, 0, 2)):
-        cells[i], values[i] = pick("NA", "NaN", "" if delimiter.strip(" ") else "-"), np.nan
     spaces = bool(delimiter.strip(" "))
+    for i in rng.integers(count, size=pick(0, 0, 2)):
+        cells[i], values[i] = pick("NA", "NaN", "" if spaces else "-"), np.nan
+    spelled = pick(*(x for x in DATE_FORMS if quoted or (delimiter[0] not in x)))
+    zoned = "%z" in spelled.lower()  # then it runs over a change to summer time
+    hours = pd.date_range(
+        "2020-03-28 22:00", periods=count, freq="h", tz="Europe/Oslo" if zoned else None
+    )
     others = {
         "time": [f"{i / 4}".replace(".", mark) for i in range(count)],
-        "when": pd.date_range("2020-02-27", periods=count, freq="h").strftime(
-            pick("%Y-%m-%d %H:%M", "%d.%m.%Y %H:%M:%S") if spaces else "%Y-%m-%dT%H:%M"
-        ),
-        "label": ["Probe 7" if spaces else "ok"] * count,
-        "y": [f"{x:.1f}".replace(".", mark) for x in rng.standard_normal(count)],
+        "when": hours.strftime(spelled),
+        "Gerät": ["Probe 7" if spaces else "ok"] * count,
+        pick("y", "hr", "mm"): [f"{x:.1f}".replace(".", mark) for x in rng.standard_normal(count)],
     }
     table = {str(x): others[x] for x in rng.choice(list(others), rng.integers(1, 5), replace=False)}
     table["x"] = [x.replace(".", mark) for x in cells]
     names = list(map(str, rng.permutation(list(table))))
-    lines = [names, *[["(V)"] * len(names)] * pick(0, 1), *zip(*map(table.get, names), strict=True)]
+    units = [[pick("(V)", "hPa", "14n")] * len(names)] * pick(0, 1)
+    lines = [names, *units, *zip(*map(table.get, names), strict=True)]
     lines = [delimiter.join(f'"{x}"' if quoted else x for x in line) for line in lines]
+    if rng.random() < 0.2:
+        lines[: 1 + len(units)] = ["#" + x for x in lines[: 1 + len(units)]]
     above = pick([], ["# made by a logger, v2"], ["Station 12", ""], [f"Gain{delimiter}high", "-"])
-    text = pick("\n", "\r\n", "\r").join(above + lines + pick([], [""], ["", ""]))
-    return text.encode(pick("utf-8", "utf-8-sig", "utf-16")), values
+    above = above * (not lines[0].startswith("#") or len(above) == 1)
+    text = pick("\n", "\r\n", "\r").join(above + lines + pick([], [""], ["", ""], ["", "End"]))
+    encoding = pick("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
+    return text.encode(encoding), values, "when" in table
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the file is not UTF-8")
 def test_random_tables_come_back(read):
     rng = np.random.default_rng(0)
-    for content, values in (random_table(rng) for _ in range(300)):
-        assert_array_equal(read(content, "x").samples[0], values, err_msg=repr(content[:300]))
+    for content, values, dated in (random_table(rng) for _ in range(200)):
+        found = read(content, "x", time="when" if dated and rng.random() < 0.7 else None)
+        assert_array_equal(found.samples[0], values, err_msg=repr(content[:300]))
+        assert not found.timing.sampling or np.isclose(found.timing.sampling.clock.fs, 1 / 3600)
 
 
 def damaged_table(rng):

@@ -13,13 +13,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxspec.api import front_door
-from jaxspec.cli import figures, progress
+from jaxspec.api.single import LATTICE
+from jaxspec.cli import advice, figures, progress
 from jaxspec.inputs import checks
 from jaxspec.inputs.clock import SECONDS
 from jaxspec.inputs.times import Sampling
 from jaxspec.io.readers import files, layout
-from jaxspec.io.readers.clocks import Timing
 from jaxspec.io.readers.table import Options, printable
+from jaxspec.io.readers.timing import Timing
 from jaxspec.io.writing import check_writable, naming, replacing
 from jaxspec.model import bins
 from jaxspec.runtime.warning import warn
@@ -54,7 +55,7 @@ class Input(NamedTuple):
         named = f", column{'s' * (len(self.names) > 1)} {names}" * all(self.names)
         gaps = self.length - np.sum(~np.isnan(self.samples).any(0))
         first = f"{self.source}{named}: {self.length} samples, {gaps} missing, fs = {self.fs:g}"
-        print(first + self.hint, *summaries, sep="\n", file=sys.stderr)
+        print(first + self.hint, *map(advice.reworded, summaries), sep="\n", file=sys.stderr)
 
 
 def add_column(parser: argparse.ArgumentParser) -> None:
@@ -87,6 +88,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="VALUE",
         help="a value that marks a gap; repeatable",
     )
+    add("--sheet", metavar="NAME", help="of a workbook, or its index from 0 (default: the first)")
     add("--skip", type=int, default=0, metavar="LINES", help="pass over this many lines at the top")
     add("--encoding", help="of a text file, such as cp1251 (default: detected)")
     add("--delimiter", help="one character, tab or space (default: detected)")
@@ -124,7 +126,10 @@ def _check_options(args: argparse.Namespace, wanted: Sequence[str] | int) -> Opt
     except LookupError:
         raise ValueError(f"--encoding {args.encoding!r} is not a known text encoding") from None
     text = args.encoding, delimiter, args.decimal, args.skip, args.fill
-    return Options(wanted, args.time, *text, getattr(args, "errors", None))
+    on_grid = args.command == "coherence" or getattr(args, "kernel", LATTICE) != LATTICE
+    return Options(
+        wanted, args.time, *text, getattr(args, "errors", None), args.sheet, args.fs, on_grid
+    )
 
 
 def _sampling(unit: str | None, timing: Timing) -> Sampling | None:

@@ -10,7 +10,7 @@ from types import ModuleType
 from typing import Any
 
 from jaxspec import __version__
-from jaxspec.cli import interrupt
+from jaxspec.cli import advice, interrupt
 
 # Their modules import JAX, which takes seconds, so that waits until Ctrl-C is in hand.
 _COMMANDS = {
@@ -48,13 +48,19 @@ def _parser() -> argparse.ArgumentParser:
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     from tqdm import tqdm
 
-    tqdm.write(f"jaxspec: warning: {message}", file=sys.stderr)  # above any line of progress
+    tqdm.write(
+        f"jaxspec: warning: {advice.reworded(message)}", file=sys.stderr
+    )  # above any line of progress
+
+
+def _lacks_memory(error: Exception) -> bool:
+    return isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)[:40]  # JAX's
 
 
 def _cause(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
-    return "not enough memory" if isinstance(error, MemoryError) else str(error)
+    return "not enough memory" if _lacks_memory(error) else advice.reworded(error)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -72,7 +78,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141
     except KeyboardInterrupt:
         return interrupt.EXIT_CODE
-    except (ValueError, OSError, ImportError, MemoryError) as error:
+    except Exception as error:
+        if not (isinstance(error, ValueError | OSError | ImportError) or _lacks_memory(error)):
+            raise
         print(f"jaxspec: error: {_cause(error)}", file=sys.stderr)
         return 1
     return 0

@@ -41,8 +41,8 @@ _MESSAGES = {
     Code.OK: "the fit succeeded",
     Code.ORDER_LOWERED: "gaps or short segments leave too few whole windows for the order, so it "
     "was lowered (see order_used); finer detail needs longer unbroken stretches",
-    Code.NOT_CONVERGED: "the hyperparameter search did not converge; use the default search "
-    "(optimizer=None), another step size, a lower order, or float64",
+    Code.NOT_CONVERGED: "the hyperparameter search did not converge; try a lower order; use the "
+    "default search (optimizer=None), another step size, or float64",
     Code.IMPRECISE: "float64, or another unit, is needed: the record's range or magnitude is "
     'beyond this precision; call jax.config.update("jax_enable_x64", True) and pass float64 '
     "samples, or use jaxspec.psd; if it is in float64 already, rescale it",
@@ -58,8 +58,8 @@ _MESSAGES = {
     "biased lags (sums divided by N), or fewer of them",
     Code.INVALID_KERNEL: "the kernel is not finite with h[0] = 1 and non-increasing weights; "
     "check its formula and the ranges of its hyperparameters",
-    Code.COLLAPSED: "the linearized evidence collapsed to b = 0, an infinite spectrum; use "
-    'evidence="exact", a lower order or a longer record',
+    Code.COLLAPSED: "the linearized evidence collapsed to b = 0, an infinite spectrum; try a "
+    'lower order or a longer record; pass evidence="exact" to avoid it',
     Code.NOT_RUN: "the study stopped before this run, or its chunk kept ending its worker; see the "
     "workers' logs, and try a smaller chunk if they ran out of memory",
     Code.DEPENDENT: "the channels are linearly dependent, or nearly, as with a duplicate, an "
@@ -67,7 +67,7 @@ _MESSAGES = {
     "hold, but partial coherence, influence and likelihood do not; drop one channel for those",
     Code.WIDE_RANGE: "a channel has a clean line or a steep filter, and its valleys are too deep "
     "for this record; the strong parts of the spectra hold, but not the valleys, nor the coherence "
-    "there; decimate, or whiten each channel first with jaxspec.fit(x).whiten(x)",
+    "there; decimate; or whiten each channel first with jaxspec.fit(x).whiten(x)",
 }
 
 

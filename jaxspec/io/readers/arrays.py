@@ -1,41 +1,52 @@
 """NumPy's .npy and .npz, and MATLAB's .mat. Every vector in them is a column."""
 
+import re
 import struct
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 import numpy as np
 
-from jaxspec.io.readers.table import (
-    HEAD,
-    Column,
-    Loaded,
-    Options,
-    Table,
-    check_size,
-    decoding,
-    printable,
-)
+from jaxspec.io.readers import table
+from jaxspec.io.readers.packing import starts
+from jaxspec.io.readers.table import HEAD, Column, Loaded, Options, Table, decoding
 from jaxspec.runtime.warning import warn
 
-_RATES = {"fs", "sr", "srate", "sfreq", "rate", "samplerate", "samplingrate", "samplingfrequency"}
+MAT = (  # version 4 has no mark, but five small numbers and a name
+    rb"MATLAB \d\.\d MAT-file|[\0-\x35]\0\0\0.{8}[\0\1]\0\0\0[\2-@]\0\0\0[A-Za-z]"
+    rb"|\0\0[\3\4].{9}\0\0\0[\0\1]\0\0\0[\2-@][A-Za-z]"
+)
+# A rate's name may start or end with that of its variable, as in fs_audio.
+_RATE = re.compile(
+    r"(?:(\w+?)_)??(?:fs|sr|srate|sfreq|fsample|rate|sampl(?:e|ing)_?(?:rate|freq(?:uency)?))(?:_(\w+))?"
+)
 _FEW_CHANNELS, _MOST_CHANNELS = 256, 4096
 _FAR_WIDER = 10  # a .npy file is (samples, channels) unless it is this many times wider than long
+_LISTED = 5
+_UNREAD = np.empty((2, 2, 2))  # in place of a variable that may hold a record, but is no array
 _COMPRESSED = 15  # the tag of such an element in a .mat file
 
 
-def table_of(vectors: list[tuple[str, np.ndarray]], rate: float | None = None) -> Table:
+def _table(vectors: list[tuple[str, np.ndarray]], rates: Any = lambda _: []) -> Table:
+    """`rates` gives those that could be a vector's own."""
+
     def column(name: str, x: np.ndarray) -> Column:
+        rate = found[0] if len(found := rates(name)) == 1 else None
         head = x[:HEAD] if x.dtype.kind in "biufc" else None
-        names = dict.fromkeys([printable(name), printable(name.rpartition(".")[2])])
-        return Column(tuple(names), str(x[0]) if len(x) else "", head, x.dtype.kind in "mM", rate)
+        names = dict.fromkeys([table.printable(name), table.printable(name.rpartition(".")[2])])
+        return Column(
+            tuple(names), str(x[0]) if len(x) else "", head, int(x.dtype.kind in "mM"), rate
+        )
 
     def load(samples: list[int], times: list[int]) -> Loaded:
         for name, x in (vectors[i] for i in samples):
             if x.ndim != 1 or x.dtype.kind not in "biufc":
                 raise ValueError(f"column {name!r} does not hold single numbers")
+            if len(found := rates(name)) > 1:
+                flags = " or ".join(f"--fs {x:.12g}" for x in found)
+                warn(f"several rates could be that of {name!r}, so none is taken; pass {flags}")
         both = {
             i: np.c_[x, x] if x.dtype.kind in "mM" else x for i in times for x in [vectors[i][1]]
         }
@@ -61,15 +72,50 @@ def _vectors(name: str, array: np.ndarray) -> list[tuple[str, np.ndarray]]:
     return [(name and f"{name}[{i}]", x) for i, x in enumerate(array if wide else array.T)]
 
 
-def _named(arrays: dict[str, np.ndarray]) -> Table:
-    """The table of these variables. A positive scalar with a name such as fs is its rate."""
-    numbers = {name: x for name, x in arrays.items() if x.size == 1 and x.dtype.kind in "iuf"}
-    keys = {name: name.rpartition(".")[2].lower().replace("_", "") for name in numbers}
-    rates = {float(x.item()) for name, x in numbers.items() if keys[name] in _RATES}
-    vectors = [one for name, x in arrays.items() if x.size > 1 for one in _vectors(name, x)]
+def _rates(arrays: dict[str, Any], vectors: list[str]) -> Callable[[str], list[float]]:
+    """A scalar with a name such as fs is the rate of the vectors in its struct, and below it.
+
+    A struct with no vectors is a header, and speaks for its parent. The nearest rate counts.
+    """
+    scopes: dict[tuple[str, bool], set[float]] = {}
+    paths = [x.lower().partition("[")[0] + "." for x in vectors]
+    for name, x in arrays.items():
+        scope, dot, own = name.lower().rpartition(".")
+        if (
+            (named := _RATE.fullmatch(own))
+            and x.size == 1
+            and x.dtype.kind in "iuf"
+            and 0 < x < np.inf
+        ):
+            scope, owner = scope + dot, named[1] or named[2]
+            if owner and (scope := f"{scope}{owner}.") not in paths:
+                continue
+            stated = scope
+            while not any(path.startswith(scope) for path in paths):
+                scope = scope[: scope.rfind(".", 0, -1) + 1]
+            scopes.setdefault((scope, scope == stated), set()).add(float(x.item()))
+
+    def rates(name: str) -> list[float]:
+        path = name.lower().partition("[")[0] + "."
+        return sorted(
+            scopes.get(max((x for x in scopes if path.startswith(x[0])), default=("", True)), ())
+        )
+
+    return rates
+
+
+def _named(arrays: dict[str, np.ndarray], options: Options) -> Table:
+    found = {name: _vectors(name, x) for name, x in arrays.items() if x.size > 1}
+    vectors = [one for each in found.values() for one in each]
+    left = ", ".join(
+        [repr(table.printable(name)) for name, each in found.items() if not each][:_LISTED]
+    )
+    left = left and f"{left} cannot be read; save the record as a plain vector or matrix"
     if not vectors:
-        raise ValueError("it holds no vector or matrix")
-    return table_of(vectors, rates.pop() if len(rates) == 1 and 0 < min(rates) < np.inf else None)
+        raise ValueError(left or "it holds no vector or matrix")
+    if left:
+        warn(left)
+    return _table(vectors, _rates({} if options.fs else arrays, [name for name, _ in vectors]))
 
 
 def npy(stream: IO[bytes], _: Options) -> Table:
@@ -77,17 +123,17 @@ def npy(stream: IO[bytes], _: Options) -> Table:
         array = np.lib.format.read_array(stream, allow_pickle=False)
     if not (vectors := _vectors("", array)):
         raise ValueError(f"its shape is {array.shape}, not (samples,) or (samples, channels)")
-    return table_of(vectors)
+    return _table(vectors)
 
 
-def npz(archive: zipfile.ZipFile) -> Table:
+def npz(archive: zipfile.ZipFile, names: list[str], options: Options) -> Table:
     arrays = {}
-    for name in archive.namelist():
+    for name in names:
         with decoding(".npz file"), archive.open(name) as member:
-            if b"'|O'" not in member.read(128):  # pickled objects are never loaded
-                member.seek(0)
-                arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
-    return _named(arrays)
+            pickled = b"'|O'" in member.read(128)  # and never loaded
+            member.seek(0)
+            arrays[name[:-4]] = _UNREAD if pickled else np.lib.format.read_array(member)
+    return _named(arrays, options)
 
 
 def _unpacked_sizes(stream: IO[bytes]) -> Iterator[int]:
@@ -101,23 +147,38 @@ def _unpacked_sizes(stream: IO[bytes]) -> Iterator[int]:
         stream.seek(start + size)
 
 
+def _holds_samples(value: Any) -> bool:
+    """Whether cells, an array of structs, a sparse matrix or an object may hold a record."""
+    if isinstance(value, dict | list) or (type(value) is np.ndarray and value.dtype == object):
+        inner = (
+            value.values()
+            if isinstance(value, dict)
+            else value
+            if type(value) is list
+            else value.flat
+        )
+        return any(map(_holds_samples, inner))
+    if type(value) is np.ndarray:
+        return value.size > 1 and value.dtype.kind != "U"
+    return not isinstance(value, str | int | float | complex)
+
+
 def _fields(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
     if isinstance(value, dict):
         for key, inner in value.items():
             yield from _fields(f"{name}.{key}".lstrip("."), inner)
     elif isinstance(value, np.ndarray | int | float) and np.asarray(value).dtype.kind in "biufc":
         yield name, np.asarray(value)
+    elif _holds_samples(value):
+        yield name, _UNREAD
 
 
-def mat(stream: IO[bytes], _: Options) -> Table:
+def mat(stream: IO[bytes], options: Options) -> Table:
     from scipy.io import loadmat
 
-    if stream.read(10) == b"MATLAB 7.3":
-        raise ValueError("it is a .mat file of version 7.3, which is HDF5; save it with -v7")
     with decoding(".mat file"):
-        stream.seek(0)
-        size = sum(_unpacked_sizes(stream))
-    check_size(size, "unpacked, it is")
+        size = sum(_unpacked_sizes(stream)) if starts(stream, b"MATLAB") else 0
+    table.check_size(size, "unpacked, it is")
     with decoding(".mat file"):
         content = loadmat(stream, simplify_cells=True)
-    return _named(dict(_fields("", {x: y for x, y in content.items() if x[:2] != "__"})))
+    return _named(dict(_fields("", {x: y for x, y in content.items() if x[:2] != "__"})), options)

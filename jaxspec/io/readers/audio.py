@@ -1,4 +1,7 @@
-"""Sound files. SciPy reads plain WAV, and soundfile the rest. Full scale is ±1."""
+"""Sound files. SciPy reads plain WAV, and soundfile the rest. Full scale is ±1.
+
+Both read a file that is cut off as if it ended there, so that is checked here.
+"""
 
 import io
 import struct
@@ -7,58 +10,64 @@ from typing import IO
 
 import numpy as np
 
-from jaxspec.io.readers.table import (
-    HEAD,
-    Column,
-    Loaded,
-    Options,
-    Table,
-    check_count,
-    check_size,
-    decoding,
-    optional,
-)
+from jaxspec.io.readers import table
+from jaxspec.io.readers.table import HEAD, Column, Loaded, Options, Table, decoding
 from jaxspec.runtime.warning import warn
 
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
+_UNKNOWN = 2**32 - 1  # as a size
 _BLOCK = 2**16  # frames
+_PAGE = 65_307  # the most bytes in a page of Ogg
+_CUT = "the file is cut off, so only the frames before the cut are used"
 
 
 def _columns(head: np.ndarray, rate: float) -> list[Column]:
     return [Column((), f"{x[0]:.4g}" if len(x) else "", x, rate=float(rate)) for x in head.T]
 
 
-def _outline(stream: IO[bytes]) -> tuple[int, int, int, int]:
-    """The encoding, the bytes in a frame, and the start and the stated size of the samples."""
-    order, encoding, frame = ">" if stream.read(12)[:4] == b"RIFX" else "<", 0, 0
+def _outline(stream: IO[bytes]) -> tuple[int, int | None]:
+    """Of WAV or AIFF: the encoding; and if it is cut off, where its last whole frame ends."""
+    order = "<" if stream.read(12)[:4] in (b"RIFF", b"RF64") else ">"
+    encoding, frame, stated = 0, 1, 0
     while True:
         (name, size), start = struct.unpack(f"{order}4sI", stream.read(8)), stream.tell()
-        if name == b"data":
-            return encoding, max(frame, 1), start, size
+        if name in (b"data", b"SSND"):
+            found, stated = stream.seek(0, io.SEEK_END) - start, stated or size
+            if found < stated != _UNKNOWN:
+                warn(_CUT)
+            stream.seek(0)
+            return encoding, start + found - found % frame if found < stated else None
+        if name == b"ds64":  # RF64 has the size of its samples here
+            stated = struct.unpack("<8xQ", stream.read(16))[0]
         if name == b"fmt ":
             encoding, frame, inner = struct.unpack(f"{order}H10xH10xH", stream.read(26).ljust(26))
             encoding = inner if encoding == _EXTENSIBLE else encoding
         stream.seek(start + size + size % 2)
 
 
-def wav(stream: IO[bytes], options: Options) -> Table:
+def _check_ogg(stream: IO[bytes]) -> None:
+    """The last page must be whole, end a stream, and have the first one's serial number."""
+    serial = stream.read(18)[14:]
+    stream.seek(max(stream.seek(0, io.SEEK_END) - _PAGE, 0))
+    page = b"OggS\0" + stream.read().rpartition(b"OggS\0")[2]
+    sizes = page[27 : 27 + sum(page[26:27])]
+    if len(page) < 27 + len(sizes) + sum(sizes) or not page[5] & 4:
+        warn(_CUT)
+    elif page[14:18] != serial:
+        warn("it holds several recordings, and only the first is used")
+
+
+def wav(stream: IO[bytes], _: Options) -> Table:
     from scipy.io import wavfile
 
     with decoding("WAV file"):
-        encoding, frame, start, stated = _outline(stream)
-    found = stream.seek(0, io.SEEK_END) - start
-    stream.seek(0)
-    if found < stated < 2**32 - 1:  # the largest size stands for an unknown one
-        note = f"the file is cut off, after {found} of {stated} bytes; its whole frames are used"
-        warn(note)
+        encoding, whole = _outline(stream)
     if encoding not in (_PCM, _FLOAT):
-        return sound(stream, options)
-    if found < stated:
-        stream = io.BytesIO(stream.read(start + found - found % frame))
+        return _decoded(stream)
     with decoding("WAV file"), warnings.catch_warnings(action="ignore"):
-        rate, array = wavfile.read(stream)
+        rate, array = wavfile.read(stream if whole is None else io.BytesIO(stream.read(whole)))
     array = array[:, None] if array.ndim == 1 else array
-    check_count(len(array))
+    table.check_count(len(array))
 
     def scaled(x: np.ndarray) -> np.ndarray:
         full = 1 if x.dtype.kind == "f" else 2 ** (8 * x.dtype.itemsize - 1)
@@ -71,9 +80,10 @@ def wav(stream: IO[bytes], options: Options) -> Table:
     return Table(_columns(scaled(array[:HEAD]), rate), load)
 
 
-def sound(stream: IO[bytes], _: Options) -> Table:
-    soundfile = optional("soundfile", "a sound file other than plain WAV")
+def _decoded(stream: IO[bytes]) -> Table:
+    soundfile = table.optional("soundfile", "a sound file other than plain WAV")
     with decoding("sound file"):
+        stream.seek(0)
         file = soundfile.SoundFile(stream)
         head = file.read(HEAD, always_2d=True)
 
@@ -83,9 +93,19 @@ def sound(stream: IO[bytes], _: Options) -> Table:
         while len(parts[-1]):
             with decoding("sound file"):
                 parts.append(file.read(_BLOCK, always_2d=True)[:, wanted])
-            check_count(count := count + len(parts[-1]))
-            check_size(2 * count * file.channels, "unpacked, it is")
+            table.check_count(count := count + len(parts[-1]))
+            table.check_size(2 * count * file.channels, "unpacked, it is")
         found = dict(zip(wanted, np.concatenate(parts).T, strict=True))
         return Loaded(found, found)
 
     return Table(_columns(head, file.samplerate), load)
+
+
+def sound(stream: IO[bytes], _: Options) -> Table:
+    """FLAC's own decoder finds a cut."""
+    check = {b"FORM": _outline, b"OggS": _check_ogg}.get(stream.read(4))
+    stream.seek(0)
+    if check:
+        with decoding("sound file"):
+            check(stream)
+    return _decoded(stream)

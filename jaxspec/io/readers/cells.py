@@ -39,7 +39,7 @@ def number(cell: str, decimal: str) -> float | None:
     if is_gap(cell):
         return math.nan
     text = unicodedata.normalize("NFKC", cell).translate(_PLAIN).strip().lower()
-    if len(text) > _LONGEST:
+    if len(text) > _LONGEST or any(x.isdigit() > x.isdecimal() for x in cell):  # as in 10³
         return None
     if re.fullmatch("[+-]?inf(inity)?", text):
         return float(text)

@@ -1,10 +1,13 @@
 """Choosing columns, by name, by index, or as the only ones that hold samples."""
 
+import contextlib
+import shlex
 import unicodedata
 from collections.abc import Sequence
 
 from jaxspec.io.readers import clocks
 from jaxspec.io.readers.table import Column, printable
+from jaxspec.runtime.warning import warn
 
 _LISTED = 30
 
@@ -26,9 +29,9 @@ def _folded(name: str) -> str:
 def named(columns: Sequence[Column], wanted: str) -> int:
     for same in (str, _folded):
         found = [i for i, c in enumerate(columns) if same(wanted) in map(same, c.names)]
-        if len(found) == 1:
+        if len(found := [i for i in found if same(wanted) == same(columns[i].name)] or found) == 1:
             return found[0]
-        if found:
+        if found and not wanted.isdecimal():
             raise ValueError(
                 f"several columns are named {wanted!r}; give an index. {_listing(columns)}"
             )
@@ -37,16 +40,33 @@ def named(columns: Sequence[Column], wanted: str) -> int:
     raise ValueError(f"there is no column {wanted!r}. {_listing(columns)}")
 
 
+def label(columns: Sequence[Column], index: int) -> str:
+    """What to type after a flag, to get this column."""
+    name = columns[index].name
+    with contextlib.suppress(ValueError):
+        if name[:1] not in "-" and named(columns, name) == index:
+            return shlex.quote(name)
+    return str(index)
+
+
 def choose(columns: Sequence[Column], wanted: Sequence[str] | int, *taken: int | None) -> list[int]:
     """The columns with these names or indices; or else the numeric ones with no other job."""
     if not isinstance(wanted, int):
         return [named(columns, name) for name in wanted]
-    found = [i for i, column in enumerate(columns) if column.head is not None and i not in taken]
-    if len(columns) > 1:
-        times = {i for group in clocks.find(columns, [], None) for i in group}
-        found = [i for i in found if i not in times]
-    if len(found) == wanted:
-        return found
+    numeric = [i for i, column in enumerate(columns) if column.head is not None and i not in taken]
+    times = {i for group in clocks.find(columns, [], None) for i in group if len(columns) > 1}
+    found = [i for i in numeric if i not in times]
+    for choice in found, [i for i in found if not columns[i].partial]:
+        if len(choice) == wanted:
+            return choice
+    if (
+        len(found)
+        < wanted
+        == len(rest := [i for i in numeric if clocks.steadiness(columns[i]) < 1])
+    ):
+        doubtful = label(columns, min(times.intersection(rest)))
+        warn(f"column {doubtful} is like a time, but is taken as a record, since no other could be")
+        return rest
     if wanted == 1:
         cause = "several columns could hold" if found else "no column clearly holds"
         cause += " the record; choose one by name or index with --column"

@@ -8,16 +8,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _CLOCK = re.compile(
     r"(?:^|[ t_]|, )(\d+):(\d\d)(?::(\d\d))?(?:[.,:](\d+))? ?(?:([ap])\.?m\.?)?"
-    r" ?(?:z|[a-z]{3,4})? ?(?:([+-]\d\d):?(\d\d)?)?$"
+    r" ?(z|[a-z]{3,4})? ?(?:([+-]\d\d?):?(\d\d)?)?$"
 )
+# Only the steps between times matter, so a zone's name need only tell whether it is summer time.
+_SUMMER = re.compile("[a-z]{1,2}dt|[cewm]est|bst|mesz")
+_SUFFIX = re.compile(r"[AaPp]\.?[Mm]\.?|[A-Z]{2,3}[TZ]|Z|UTC|(UTC|GMT)?[+-]\d\d?:\d\d")
 _NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})(?:\2 ?(\d{1,4})\.?)?|(\d{4})(\d\d)(\d\d)")
 _WORDED = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?:(\d{1,4})[- ./]*)?"
-    rf"({'|'.join(_MONTHS)})[a-z]*[- .,/]*(\d{{1,4}})(?:[- ,/]+(\d{{2,4}}))?"
+    rf"({'|'.join(MONTHS)})[a-z]*[- .,/]*(\d{{1,4}})(?:[- ,/]+(\d{{2,4}}))?"
 )
+_BASIC = re.compile(r"(?<=^\d{8})[t_](\d\d)(\d\d)(\d\d)")  # 20240131T235959
 _ISO = re.compile(r"(?:\d{4}-\d\d-\d\d(?:[T ][\d:.]{5,18})?\n?)++")
 _EPOCH, _SECOND = datetime.date(1970, 1, 1).toordinal(), 10**6
 NEVER = np.iinfo(np.int64).min  # NumPy's NaT
@@ -39,7 +43,7 @@ def _day(text: str) -> tuple[int, int]:
         first, name, second, third = worded.groups()
         year, day = (third, second) if third else (second, first or "1")
         year, day = (day, year) if len(day) > 2 else (year, day)
-        return (found := _midnight(year, _MONTHS.index(name) + 1, day)), found
+        return (found := _midnight(year, MONTHS.index(name) + 1, day)), found
     if not (numeric := _NUMERIC.fullmatch(text)):
         return NEVER, NEVER
     a, mark, b, c = numeric.groups()[:4] if numeric[1] else (numeric[5], "", *numeric.groups()[5:])
@@ -49,18 +53,19 @@ def _day(text: str) -> tuple[int, int]:
 
 
 def _since_midnight(clock: re.Match) -> int:
-    hours, minutes, seconds, fraction, half, zone, zone_minutes = clock.groups("")
+    hours, minutes, seconds, fraction, half, name, zone, zone_minutes = clock.groups("")
     if fraction and not seconds:  # a spreadsheet's 59:59.9
         hours, minutes, seconds = "0", hours, minutes
     hour = int(hours) % 12 + 12 * (half == "p") if half else int(hours)
     ahead = 60 * int(zone or 0) + int(zone[:1] + (zone_minutes or "0"))
+    ahead += 60 * bool(not zone and _SUMMER.fullmatch(name))
     whole = 60 * (60 * hour + int(minutes) - ahead) + int(seconds or 0)
     return whole * _SECOND + int(fraction[:6].ljust(6, "0"))
 
 
 def parse(cell: str) -> tuple[int, int, bool] | None:
     """Microseconds, with the day first and with the month first; and whether it has a date."""
-    text = " ".join(cell.lower().split())
+    text = _BASIC.sub(r"t\1:\2:\3", " ".join(cell.lower().split()))
     clock = _CLOCK.search(text)
     if clock and len(clock[1]) > 6:
         return None
@@ -71,6 +76,16 @@ def parse(cell: str) -> tuple[int, int, bool] | None:
     if first == second == NEVER:
         return None
     return first + time * (first != NEVER), second + time * (second != NEVER), True
+
+
+def span(row: Sequence[str]) -> int:
+    """The most cells from the first on that read as one time: a date, a time of day, PM, a zone."""
+    count = int(bool(parse(row[0])))
+    while 0 < count < len(row) and parse(" ".join(row[: count + 1])):
+        if not (_SUFFIX.fullmatch(cell := row[count].strip()) or (":" in cell and parse(cell))):
+            break
+        count += 1
+    return count
 
 
 def array(cells: Sequence[str], dated: bool) -> np.ndarray:

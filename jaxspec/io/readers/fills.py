@@ -1,7 +1,7 @@
 """Values that stand for "no reading", such as −999."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -11,26 +11,27 @@ from jaxspec.runtime.warning import warn
 _USUAL = re.compile(r"-?(0\.)?9\.?9\.?9[9.]*0*(e\+\d+)?|-?3276[78]|65535|-?[\d.]+e\+[23]\d")
 # How far a value must lie outside all the others, as a multiple of their range.
 _FAR, _FAR_IF_USUAL = 2.0, 0.25
-_KINDS = 3  # of fill value in one column
+_KINDS = 3  # of fill value at either end of a column's range
+_RARE = 0.1  # of the samples; a value that is commoner is a state, as of a switch
 
 
-def _likely(x: np.ndarray) -> list[tuple[float, int]]:
-    """The likely fill values and their counts: extremes that repeat, or usual ones like −999."""
-    x, found = x[np.isfinite(x)], []
-    for sign in (1, -1):
-        x, peeled = sign * x, []
-        while len(peeled) < _KINDS and len(rest := x[x > x.min(initial=np.inf)]):
-            peeled.append((x, rest))
-            x = rest
-        for whole, rest in peeled[::-1]:  # the innermost first, as it would hide the others
-            value, count = float(whole.min()), len(whole) - len(rest)
-            usual = _USUAL.fullmatch(f"{sign * value:.6g}")
-            low, high = np.quantile(rest[:: len(rest) // 2**16 + 1], [0.02, 0.98])
-            far = rest.min() - value > (_FAR_IF_USUAL if usual else _FAR) * (high - low) > 0
-            if far and (usual or count > 1) and len(np.unique(rest[:: len(rest) // 999 + 1])) > 4:
-                found.append((sign * value, count))
-        x = peeled[0][0] if peeled else x
-    return found
+def _lowest(x: np.ndarray, sign: int) -> Iterator[tuple[float, int]]:
+    """The likely fill values at one end, and their counts.
+
+    A fill is one exact value. So it is a usual one like −999, or repeats and has no neighbour.
+    """
+    rest, values, counts = sign * x, [], []
+    while len(values) < _KINDS and len(rest):
+        values.append(float(rest.min()))
+        counts.append(len(rest) - len(rest := rest[rest > values[-1]]))
+    if len(np.unique(few := rest[:: len(rest) // 2**16 + 1])) < 3:
+        return
+    spread, nearest = np.ptp(np.quantile(few, [0.02, 0.98])), rest.min()
+    steps = np.diff([-np.inf, *values, nearest])
+    for value, count, apart in zip(values, counts, np.minimum(steps[:-1], steps[1:]), strict=True):
+        usual = _USUAL.fullmatch(f"{sign * value:.6g}") and nearest - value > _FAR_IF_USUAL * spread
+        if spread and (usual or (apart > _FAR * spread and 1 < count < _RARE * len(x))):
+            yield sign * value, count
 
 
 def as_gaps(x: np.ndarray, given: Sequence[str]) -> np.ndarray:
@@ -41,7 +42,8 @@ def as_gaps(x: np.ndarray, given: Sequence[str]) -> np.ndarray:
             value = cells.number(text, ".")
             if (value := cells.number(text, ",") if value is None else value) is not None:
                 x = np.where(x == x.dtype.type(value), np.nan, x)
-        likely = [] if np.iscomplexobj(x) else _likely(x)
+        known = x[np.isfinite(x)]
+        likely = [] if np.iscomplexobj(x) else [*_lowest(known, 1), *_lowest(known, -1)]
     for value, count in likely:
         shown = str(x.dtype.type(value)).removesuffix(".0")
         warn(

@@ -4,6 +4,7 @@ import array
 import itertools
 import math
 import re
+import shlex
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -35,7 +36,9 @@ def _value(cell: str, mark: str, line: int, lenient: bool) -> float:
         return _no_time(cell, line)
     if value is not None:
         raise BadCell(line, cell, "infinite (leave it empty to make a gap)")
-    hint = "if it stands for a gap, pass it to --fill; if the table starts later, see --skip"
+    hint = f"if it stands for a gap, pass --fill {shlex.quote(cell.strip())}"
+    hint = f"{hint}; " * (kind(cell) is Kind.TEXT and len(cell) <= 40 and cell.isprintable())
+    hint += f"if the table starts later, pass --skip {line}"
     if kind(cell) is Kind.NUMBER:
         hint = f"the decimal mark is taken to be {mark!r}; see --decimal"
     raise BadCell(line, cell, f"not a number ({hint})")
@@ -99,6 +102,15 @@ def _dates(column: list[str], lines: list[int], dated: bool) -> np.ndarray:
     return found
 
 
+def _note(row: list[str], found: Layout) -> str:
+    """The text of a row that has nothing else, unless that is a label, as every row has."""
+    filled = [(i, x) for i, x in enumerate(row) if x.strip()]
+    labels = len(row) >= len(found.kinds) and all(
+        Kind.TEXT in found.late[i : i + 1] for i, _ in filled
+    )
+    return "" if labels or any(kind(x) is not Kind.TEXT for _, x in filled) else filled[0][1]
+
+
 def _data(rows: Iterator[Row], found: Layout, timed: bool, ragged: bool) -> Iterator[Row]:
     """The rows of data. A blank row is dropped only where it cannot stand for a missing sample."""
     width, start = len(found.kinds), found.first[0][0]
@@ -107,7 +119,7 @@ def _data(rows: Iterator[Row], found: Layout, timed: bool, ragged: bool) -> Iter
     spaced = len(found.first) > 5 and not any(
         row for line, row in found.first if (line - start) % 2
     )
-    blanks, notes, warned = [], [], False
+    blanks, notes, warned, last = array.array("q"), [], False, start
     for line, row in rows:
         if isinstance(row, Comment) or (spaced and not row and (line - start) % 2):
             continue
@@ -119,18 +131,21 @@ def _data(rows: Iterator[Row], found: Layout, timed: bool, ragged: bool) -> Iter
         if row == found.header:
             warn(f"line {line} repeats the header; the rows on both sides are joined")
             continue
-        if len(row) < width and not "".join(row[1:]) and kind(row[0]) is Kind.TEXT:  # a footer?
-            notes.append((line, row[0]))
+        if (len(row) < width or line > last + 1 + spaced) and (note := _note(row, found)):
+            notes.append((line, note))  # which is a footer, unless more rows follow
             continue
         if notes:
+            (line, note), *_ = notes
             raise ValueError(
-                f"line {notes[0][0]}: {notes[0][1][:40]!r} is not a row of the table; see --skip"
+                f"line {line}: {note[:40]!r} is not a row of the table; remove it, or if the table "
+                f"starts later, pass --skip {notes[-1][0]}"
             )
+        last = line
         if blanks:
             if not warned:
                 warn(f"line {blanks[0]} is blank, and was read as a missing sample")
             yield from ((blank, [""] * width) for blank in blanks)
-            blanks, warned = [], True
+            blanks, warned = blanks[:0], True
         if len(row) != width:
             if "".join(row[width:]).strip() or (not ragged and len(row) <= numeric[-1]):
                 raise ValueError(
@@ -157,13 +172,17 @@ def _check_first(x: np.ndarray, line: int) -> None:
 
 
 def _column(found: Layout, index: int) -> Column:
-    rows = (row for _, row in found.first if not isinstance(row, Comment))
-    column = [row[index] for row in rows if index < len(row) and "".join(row).strip()][:HEAD]
-    example, head = next((x for x in column if kind(x) is found.kinds[index]), ""), None
+    rows = [row for _, row in found.first if not isinstance(row, Comment) and row[index:]]
+    column = [row[index] for row in rows if "".join(row).strip()][:HEAD]
+    cell = next(
+        (row[index : index + 4] for row in rows if kind(row[index]) is found.kinds[index]), [""]
+    )
+    span, head = dates.span(cell), None
     if found.kinds[index] is Kind.NUMBER:
-        mark = cells.decimal_mark(column) or "."
+        mark, span = cells.decimal_mark(column) or ".", span * (span > 1)
         head = np.array([cells.number(cell, mark) for cell in column], float)
-    return Column(found.names[index], example, head, found.kinds[index] is Kind.DATE)
+    partial = found.late[index] is Kind.GAP or (head is not None and bool(np.isnan(head).all()))
+    return Column(found.names[index], cell[0], head, span, partial=partial)
 
 
 def _filled(rows: Iterator[Row], words: Sequence[str]) -> Iterator[Row]:
@@ -186,12 +205,13 @@ def table(rows: Iterator[Row], last: list[list[str]], options: Options, delimite
 
     def load(samples: list[int], times: list[int]) -> Loaded:
         marks = options.decimal or ".,"
+        joined = {i + k for i in times if i not in samples for k in range(1, columns[i].dated)}
         numbers = {
             i: _Numbers(marks, i not in samples)
             for i in samples + times
-            if i in samples or not columns[i].dated
+            if i in samples or not (columns[i].dated or i in joined)
         }
-        stamps: dict[int, list] = {i: [] for i in times if i not in numbers}
+        stamps: dict[int, list] = {i: [] for i in times if i not in numbers and i not in joined}
         dated = {i: bool((dates.parse(columns[i].example) or [False])[-1]) for i in stamps}
         data = _data(itertools.chain(found.first, rows), found, bool(times), delimiter != SPACES)
         lines = array.array("q")
@@ -199,7 +219,8 @@ def table(rows: Iterator[Row], last: list[list[str]], options: Options, delimite
             lines.extend(where := [line for line, _ in block])
             check_count(len(lines))
             for i, parts in stamps.items():
-                parts.append(_dates([row[i] for _, row in block], where, dated[i]))
+                texts = [" ".join(row[i : i + columns[i].dated]) for _, row in block]
+                parts.append(_dates(texts, where, dated[i]))
             for i, column in numbers.items():
                 column.add([row[i] for _, row in block], where)
         if not lines:

@@ -17,9 +17,9 @@ _FEW = 12  # rows, all of which are taken to be the last
 _ABOVE = 1000  # rows that are kept of a preamble
 _HEADERS = 4
 _VALUES = {Kind.NUMBER, Kind.DATE}
-_DAMAGED = re.compile(r"^#|(?<!\w)\d+[.,]\d")  # more like a spoiled number than a name
+_DAMAGED = re.compile(r"^#|(?<!\w)\d+[.,]\d|\d[⁰¹²³⁴-⁻]")  # a spoiled number, and no name
 _UNIT = re.compile(
-    r"[\[(].*|\S{0,9}[/%°]\S{0,9}|deg.*|[yY]{2}.*|hh.*|[pnuµμmckMGh]?(s|m|V|A|Pa|Hz|g|N|W|K|C|bar)"
+    r"[\d\[(].*|\S{0,9}[/%°]\S{0,9}|deg.*|[yY]{2}.*|hh.*|[pnuµμmckMGh]?(s|m|V|A|Pa|Hz|g|N|W|K|C|bar)"
     r"|(?i:volts?|secs?|seconds?|mm|ppm|ppb|rpm|psi|dB|counts?|UTC)|TS|RN|Avg|Smp|Tot|Max|Min|Std"
 )
 
@@ -33,6 +33,7 @@ class Layout(NamedTuple):
     names: list[tuple[str, ...]]
     first: list[Row]  # the rows that were looked at, from the first of the data on
     header: list[str]
+    late: list[Kind]  # of each column, in the last rows
 
 
 def first_of_last(count: int) -> int:
@@ -74,15 +75,22 @@ class _Shape(NamedTuple):
     """What a row of data is like."""
 
     kinds: list[Kind]
-    values: list[int]  # the columns that are not text, up to the last of numbers
+    values: list[int]  # the columns of numbers or dates, up to the last of numbers
 
     def matches(self, row: list[str]) -> bool:
         """Whether it has a number or a date where the table has one."""
-        found = (kind(row[i]) is self.kinds[i] is not Kind.GAP for i in self.values)
+        found = (kind(row[i]) is self.kinds[i] for i in self.values)
         return len(row) > self.values[-1] and not isinstance(row, Comment) and any(found)
 
     def fits(self, row: list[str]) -> bool:
         return self.matches(row) and kind(row[self.values[0]]) is not Kind.TEXT
+
+    def is_typical(self, row: list[str]) -> bool:
+        """Whether it fits, and has no word in a column before the first value that is blank."""
+        return self.fits(row) and all(
+            kind(x) is not Kind.TEXT or usual is Kind.TEXT
+            for x, usual in zip(row[: self.values[0]], self.kinds, strict=False)
+        )
 
     def _value_cells(self, row: list[str]) -> list[str]:
         return [row[i] for i in self.values if i < len(row)]
@@ -106,7 +114,7 @@ def _is_counted(row: list[str], below: list[Row]) -> bool:
     """Whether a row is a header that numbers the columns, as pandas writes."""
     names = [x.strip() for x in row]
     if names == ["", *map(str, range(len(row) - 1))]:
-        return True
+        return any(cells[0].strip() for _, cells in below[:1])  # which is its index
     whole = all(x.strip().isdecimal() for _, cells in below[:_FEW] for x in cells)
     return len(row) > 2 and names == list(map(str, range(len(row)))) and not whole
 
@@ -118,7 +126,7 @@ def _later_header(rows: list[Row], index: int, shape: _Shape) -> int | None:
     found = next((i for i in later if shape.is_header(cells[i]) and shape.fits(cells[i + 1])), None)
     if found is None or len(shape.kinds) == 1 or cells[found] in cells[:index]:
         return None
-    like = [(line, row) for line, row in rows[:found] if shape.fits(row)]
+    like = [(line, row) for line, row in rows[:found] if shape.is_typical(row)]
     headed = any(map(shape.is_header, cells[:index]))  # or else a row such as "Rate,100" is a note
     counted = sum(headed or kind(row[0]) is not Kind.TEXT for _, row in like)
     if 2 * counted >= found:
@@ -161,7 +169,10 @@ def _start(rows: list[Row], index: int, shape: _Shape) -> int:
 
 
 def _is_units(row: list[str]) -> bool:
-    return 2 * sum(kind(x) is Kind.GAP or bool(_UNIT.fullmatch(x.strip())) for x in row) > len(row)
+    """Whether most cells are unlike names, which start with a letter and differ from each other."""
+    counts = collections.Counter(cells := [x.strip() for x in row])
+    unlike = (kind(x) is Kind.GAP or counts[x] > 1 or bool(_UNIT.fullmatch(x)) for x in cells)
+    return 2 * sum(unlike) > len(row)
 
 
 def _headers(above: list[list[str]], shape: _Shape) -> list[list[str]]:
@@ -170,7 +181,9 @@ def _headers(above: list[list[str]], shape: _Shape) -> list[list[str]]:
     plain = [row for row in above if not isinstance(row, Comment)]
     # R writes no name for its column of row names.
     rows = [[""] * (least - len(x)) + x for x in plain[-_HEADERS:] if len(x) >= least - 1][::-1]
-    rows = rows or [x for x in above[-1:] if len(x) == width]
+    if not rows:
+        rows = list(itertools.takewhile(lambda x: len(x) == width, above[: -_HEADERS - 1 : -1]))
+        rows[1:] = [x for x in rows[1:] if not {*map(kind, x)} & _VALUES]
     filled = [sum(kind(x) is not Kind.GAP for x in row[:width]) for row in rows]
     full = [row for row, n in zip(rows, filled, strict=True) if 0 < n == max(filled)]
     return sorted(full, key=_is_units)
@@ -184,7 +197,7 @@ def find(rows: Iterator[Row], last: list[list[str]]) -> Layout:
         example = f": it has text, such as {odd[-1][:40]!r}" if odd else ""
         raise ValueError(f"it has no column of numbers{example}; see --delimiter")
     end = len(kinds) - kinds[::-1].index(Kind.NUMBER)
-    shape = _Shape(kinds, [i for i in range(end) if kinds[i] is not Kind.TEXT])
+    shape = _Shape(kinds, [i for i in range(end) if kinds[i] in _VALUES])
     above: collections.deque[Row] = collections.deque()
     numeric = 0
     for line, row in rows:
@@ -210,11 +223,13 @@ def find(rows: Iterator[Row], last: list[list[str]]) -> Layout:
     # A column that is empty at the end may be filled at the start, and the header may be wider.
     early = _kinds([row for _, row in filled[start:] if not isinstance(row, Comment)] or typical)
     header = headers[0] if headers else []
-    pairs = itertools.zip_longest(
-        kinds, early[: max(len(kinds), len(header))], header, fillvalue=Kind.GAP
-    )
-    kinds = [late if late is not Kind.GAP else soon for late, soon, _ in pairs]
+    blank = [Kind.GAP] * max(len(kinds), len(header))
+    late = _kinds(typical[len(typical) // 2 :]) + blank
+    kinds = [
+        x if x is not Kind.GAP else y
+        for x, y, _ in zip(kinds + blank, early + blank, blank, strict=False)
+    ]
     names = [
         tuple(printable(x[i]) for x in headers if x[i:] and x[i].strip()) for i in range(len(kinds))
     ]
-    return Layout(kinds, names, first, header)
+    return Layout(kinds, names, first, header, late)

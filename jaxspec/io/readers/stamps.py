@@ -69,10 +69,7 @@ def _readings(parts: list[np.ndarray]) -> Iterator[np.ndarray]:
     first, *rest = parts
     if first.dtype.kind == "M":
         for date in (x for x in first.T if not np.isnat(x).any()):
-            if rest and rest[0].ndim > 1:  # a time of day
-                joined = date + rest[0][:, 0]
-            else:
-                joined = _calendar(rest, date) if rest else None
+            joined = _calendar(rest, date) if rest else None
             yield date if joined is None else joined
     elif first.dtype.kind == "m":
         yield first[:, 0]

@@ -17,8 +17,9 @@ class Column(NamedTuple):
     names: tuple[str, ...]  # from each header row, its own name first
     example: str
     head: np.ndarray | None  # its first values, if they are numbers
-    dated: bool = False  # whether it holds dates or times of day
+    dated: int = 0  # the columns from here on that together hold a date or a time of day
     rate: float | None = None  # in hertz, if the format states one
+    partial: bool = False  # whether it is empty at the start or at the end of the table
 
     @property
     def name(self) -> str:
@@ -53,6 +54,9 @@ class Options(NamedTuple):
     skip: int = 0
     fill: Sequence[str] = ()
     errors: str | None = None  # the column of standard errors
+    sheet: str | None = None
+    fs: float | None = None
+    on_grid: bool = False  # whether the command needs times on a regular grid
 
 
 def printable(name: str) -> str:
@@ -86,4 +90,7 @@ def decoding(what: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        raise ValueError(f"it is a damaged {what}: {printable(str(error))[:200]}") from None
+        cause = printable(str(error))[:200]
+        if isinstance(error, MemoryError) or "limit exceeded" in cause.lower():
+            raise ValueError(f"it is too large, or a damaged {what}. {cause}".strip()) from None
+        raise ValueError(f"it is a damaged {what}: {cause}") from None

@@ -32,8 +32,10 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _SHEET_ERROR = re.compile(r"#(N/?A\b|[A-Z/0]+[!?])", re.IGNORECASE)
-_WORDS = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]]{1,20}[)\]])?)')  # a unit stays with its name
-_GARBLED = re.compile(r"[,;|\t]|\d +[-+]?\d")  # text that holds another delimiter
+_WORDS = re.compile(
+    r'"([^"]*)"|([(\[]\S*|\S+(?: [(\[][^)\]]{1,20}[)\]])?)'
+)  # a unit stays with its name
+_GARBLED = re.compile(r"\d.*[,;|\t]|[,;|\t].*\d|\d +[-+]?\d")  # a number and another delimiter
 _SWALLOWED = re.compile(r"\n([^\n]{0,999}[,;|\t])? *[-+]?\d[\d.,]{0,40} *([,;|\t\n]|$)")
 
 
@@ -82,7 +84,7 @@ def _blocks(stream: IO[bytes], encoding: str, skip: int) -> Iterator[str]:
 
 def _is_comment(line: str) -> bool:
     """Whether it starts with # or %, and is not a spreadsheet's #N/A or #DIV/0!."""
-    return line.startswith(("#", "%")) and not _SHEET_ERROR.match(line)
+    return (text := line.lstrip(" ")).startswith(("#", "%")) and not _SHEET_ERROR.match(text)
 
 
 def _may_be_data(line: str) -> bool:
@@ -153,7 +155,9 @@ def _fitness(head: list[str], body: list[str], delimiter: str) -> float:
     usual = layout.usual(rows, to_the_end=not all(map(cells.starts_with_number, body)))
     if not usual or (delimiter != SINGLE and 2 * sum(len(row) > 1 for row in usual) <= len(usual)):
         return 0
-    garbled = ([cells.kind(x) is Kind.TEXT and _GARBLED.search(x) for x in row] for row in usual)
+    garbled = (
+        [cells.kind(x) is Kind.TEXT and _GARBLED.search(x[:200]) for x in row] for row in usual
+    )
     first, width = (
         (_cells(line, delimiter)[:_WIDEST] for line in head if not _is_comment(line)),
         len(usual[0]),
