@@ -158,11 +158,13 @@ def test_every_stream_of_a_compressed_file_is_read(read):
 
 def test_wrappings_come_off(read):
     tag = b"ID3\4\0\0\0\0\1\2" + bytes(130)
+    flac = saved(soundfile.write, WAVE, 8000, format="FLAC")
     for content in (
         zipped(TEXT, "__MACOSX/", "__MACOSX/._record", "folder/.DS_Store"),
         zipped(saved(np.savez, x=WAVE)),
         zipped(gzip.compress(TEXT)),
-        tag + saved(soundfile.write, WAVE, 8000, format="FLAC"),
+        tag + flac,
+        flac[:22] + bytes(4) + flac[26:],  # of unknown length, as from a pipe
         saved(savemat, {"x": WAVE}, format="4"),
     ):
         assert_allclose(read(content).samples[0], WAVE, atol=1e-4)
@@ -178,7 +180,7 @@ def test_wrappings_come_off(read):
     [
         ({"eeg": {"x": WAVE, "fs": 250}, "audio": {"y": WAVE, "fs": 8000}}, 250),
         ({"x": WAVE, "audio": {"y": WAVE, "fs": 8000}}, None),
-        ({"x": WAVE, "header": {"SamplingRate": 250}}, 250),
+        ({"x": WAVE, "header": {"SamplingRate": 250, "gains": [1, 2]}}, 250),
         ({"data": {"x": WAVE, "fsample": 250, "hdr": {"Fs": 1000}}}, 250),
         ({"x": WAVE, "y": WAVE, "fs": 8000, "fs_x": 250, "learning_rate": 0.1}, 250),
     ],

@@ -54,7 +54,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _lacks_memory(error: Exception) -> bool:
-    return isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)[:40]  # JAX's
+    return isinstance(error, MemoryError) or "Out of memory allocating" in str(error)  # JAX's
 
 
 def _cause(error: Exception) -> str:

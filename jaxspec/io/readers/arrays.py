@@ -1,5 +1,6 @@
 """NumPy's .npy and .npz, and MATLAB's .mat. Every vector in them is a column."""
 
+import functools
 import re
 import struct
 import zipfile
@@ -25,11 +26,14 @@ _RATE = re.compile(
 _FEW_CHANNELS, _MOST_CHANNELS = 256, 4096
 _FAR_WIDER = 10  # a .npy file is (samples, channels) unless it is this many times wider than long
 _LISTED = 5
+_RECORD = 100  # samples; a shorter vector in a struct is likelier to be a setting
 _UNREAD = np.empty((2, 2, 2))  # in place of a variable that may hold a record, but is no array
 _COMPRESSED = 15  # the tag of such an element in a .mat file
 
 
-def _table(vectors: list[tuple[str, np.ndarray]], rates: Any = lambda _: []) -> Table:
+def _table(
+    vectors: list[tuple[str, np.ndarray]], rates: Callable[[str], list] = lambda _: []
+) -> Table:
     """`rates` gives those that could be a vector's own."""
 
     def column(name: str, x: np.ndarray) -> Column:
@@ -72,50 +76,50 @@ def _vectors(name: str, array: np.ndarray) -> list[tuple[str, np.ndarray]]:
     return [(name and f"{name}[{i}]", x) for i, x in enumerate(array if wide else array.T)]
 
 
-def _rates(arrays: dict[str, Any], vectors: list[str]) -> Callable[[str], list[float]]:
-    """A scalar with a name such as fs is the rate of the vectors in its struct, and below it.
+def _path(name: str) -> str:
+    return name.lower().partition("[")[0] + "."
 
-    A struct with no vectors is a header, and speaks for its parent. The nearest rate counts.
-    """
-    scopes: dict[tuple[str, bool], set[float]] = {}
-    paths = [x.lower().partition("[")[0] + "." for x in vectors]
+
+def _stated(arrays: dict[str, Any]) -> Iterator[tuple[str, float]]:
+    """Each scalar with a name such as fs, after the path of the struct or variable that has it."""
     for name, x in arrays.items():
         scope, dot, own = name.lower().rpartition(".")
-        if (
-            (named := _RATE.fullmatch(own))
-            and x.size == 1
-            and x.dtype.kind in "iuf"
-            and 0 < x < np.inf
-        ):
-            scope, owner = scope + dot, named[1] or named[2]
-            if owner and (scope := f"{scope}{owner}.") not in paths:
-                continue
-            stated = scope
-            while not any(path.startswith(scope) for path in paths):
-                scope = scope[: scope.rfind(".", 0, -1) + 1]
-            scopes.setdefault((scope, scope == stated), set()).add(float(x.item()))
+        named = x.size == 1 and x.dtype.kind in "iuf" and _RATE.fullmatch(own)
+        if named and 0 < x < np.inf:
+            owner = scope + dot + "".join(f"{x}." for x in named.groups() if x)
+            if any(_path(other).startswith(owner) for other in arrays):
+                yield owner, float(x.item())
 
-    def rates(name: str) -> list[float]:
-        path = name.lower().partition("[")[0] + "."
-        return sorted(
-            scopes.get(max((x for x in scopes if path.startswith(x[0])), default=("", True)), ())
-        )
 
-    return rates
+def _rates(arrays: dict[str, Any], name: str) -> list[float]:
+    """The rates that are nearest to a vector: in its own struct, or else in one around it.
+
+    A struct that holds no record of its own is a header, and speaks for its parent too.
+    """
+    records = [_path(other) for other, x in arrays.items() if max(x.shape, default=0) >= _RECORD]
+    found: dict[tuple[int, bool], set[float]] = {}
+    for own, rate in _stated(arrays):
+        scope = own
+        while not any(x.startswith(scope) for x in [_path(name), *records]):
+            scope = scope[: scope.rfind(".", 0, -1) + 1]
+        if _path(name).startswith(scope):
+            found.setdefault((len(scope), scope == own), set()).add(rate)
+    return sorted(found[max(found)]) if found else []
 
 
 def _named(arrays: dict[str, np.ndarray], options: Options) -> Table:
     found = {name: _vectors(name, x) for name, x in arrays.items() if x.size > 1}
     vectors = [one for each in found.values() for one in each]
-    left = ", ".join(
-        [repr(table.printable(name)) for name, each in found.items() if not each][:_LISTED]
+    left = [repr(table.printable(name)) for name, each in found.items() if not each]
+    note = (
+        f"{', '.join(left[:_LISTED])} cannot be read; save the record as a plain vector or matrix"
     )
-    left = left and f"{left} cannot be read; save the record as a plain vector or matrix"
     if not vectors:
-        raise ValueError(left or "it holds no vector or matrix")
+        raise ValueError(note if left else "it holds no vector or matrix")
     if left:
-        warn(left)
-    return _table(vectors, _rates({} if options.fs else arrays, [name for name, _ in vectors]))
+        warn(note)
+    rates = functools.cache(functools.partial(_rates, {} if options.fs else arrays))
+    return _table(vectors, lambda name: rates(name.partition("[")[0]))
 
 
 def npy(stream: IO[bytes], _: Options) -> Table:
@@ -149,15 +153,10 @@ def _unpacked_sizes(stream: IO[bytes]) -> Iterator[int]:
 
 def _holds_samples(value: Any) -> bool:
     """Whether cells, an array of structs, a sparse matrix or an object may hold a record."""
-    if isinstance(value, dict | list) or (type(value) is np.ndarray and value.dtype == object):
-        inner = (
-            value.values()
-            if isinstance(value, dict)
-            else value
-            if type(value) is list
-            else value.flat
-        )
-        return any(map(_holds_samples, inner))
+    if isinstance(value, dict | list):
+        return any(map(_holds_samples, value.values() if isinstance(value, dict) else value))
+    if type(value) is np.ndarray and value.dtype == object:
+        return any(map(_holds_samples, value.flat))
     if type(value) is np.ndarray:
         return value.size > 1 and value.dtype.kind != "U"
     return not isinstance(value, str | int | float | complex)

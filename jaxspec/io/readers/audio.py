@@ -85,6 +85,9 @@ def _decoded(stream: IO[bytes]) -> Table:
     with decoding("sound file"):
         stream.seek(0)
         file = soundfile.SoundFile(stream)
+        file.seekable = lambda: (
+            False
+        )  # or it seeks after each read, and fails if no length is stated
         head = file.read(HEAD, always_2d=True)
 
     def load(samples: list[int], times: list[int]) -> Loaded:
@@ -95,6 +98,8 @@ def _decoded(stream: IO[bytes]) -> Table:
                 parts.append(file.read(_BLOCK, always_2d=True)[:, wanted])
             table.check_count(count := count + len(parts[-1]))
             table.check_size(2 * count * file.channels, "unpacked, it is")
+        if file.format == "FLAC" and count < file.frames < 2**62:
+            warn(_CUT)
         found = dict(zip(wanted, np.concatenate(parts).T, strict=True))
         return Loaded(found, found)
 
@@ -102,7 +107,6 @@ def _decoded(stream: IO[bytes]) -> Table:
 
 
 def sound(stream: IO[bytes], _: Options) -> Table:
-    """FLAC's own decoder finds a cut."""
     check = {b"FORM": _outline, b"OggS": _check_ogg}.get(stream.read(4))
     stream.seek(0)
     if check:

@@ -43,7 +43,7 @@ def _is_field(column: Column, field: tuple[str, int, int]) -> bool:
     names, low, high = field
     if column.head is None or not re.fullmatch(names, column.name.lower()):
         return False
-    x = column.head[np.isfinite(column.head)].real
+    x = np.real(column.head[np.isfinite(column.head)])
     whole = field is _CLOCK[-1] or np.all(x % 1 == 0) or steadiness(column) >= _MOST
     return bool(whole and np.all((low <= x) & (x <= high)))
 

@@ -85,12 +85,10 @@ class _Shape(NamedTuple):
     def fits(self, row: list[str]) -> bool:
         return self.matches(row) and kind(row[self.values[0]]) is not Kind.TEXT
 
-    def is_typical(self, row: list[str]) -> bool:
-        """Whether it fits, and has no word in a column before the first value that is blank."""
-        return self.fits(row) and all(
-            kind(x) is not Kind.TEXT or usual is Kind.TEXT
-            for x, usual in zip(row[: self.values[0]], self.kinds, strict=False)
-        )
+    def has_title(self, row: list[str]) -> bool:
+        """Whether a word comes before the first value, in a column that is usually blank."""
+        pairs = zip(row[: self.values[0]], self.kinds, strict=False)
+        return any(kind(x) is Kind.TEXT is not usual for x, usual in pairs)
 
     def _value_cells(self, row: list[str]) -> list[str]:
         return [row[i] for i in self.values if i < len(row)]
@@ -107,7 +105,7 @@ class _Shape(NamedTuple):
         """Whether a row holds only gaps. A row of dashes is a row of units, and does not count."""
         dashes = not "".join(row).strip(" -–—")
         gaps = {*map(kind, self._value_cells(row))} == {Kind.GAP}
-        return gaps and not dashes and not isinstance(row, Comment)
+        return gaps and not (dashes or isinstance(row, Comment) or self.has_title(row))
 
 
 def _is_counted(row: list[str], below: list[Row]) -> bool:
@@ -126,7 +124,9 @@ def _later_header(rows: list[Row], index: int, shape: _Shape) -> int | None:
     found = next((i for i in later if shape.is_header(cells[i]) and shape.fits(cells[i + 1])), None)
     if found is None or len(shape.kinds) == 1 or cells[found] in cells[:index]:
         return None
-    like = [(line, row) for line, row in rows[:found] if shape.is_typical(row)]
+    like = [
+        (line, row) for line, row in rows[:found] if shape.fits(row) and not shape.has_title(row)
+    ]
     headed = any(map(shape.is_header, cells[:index]))  # or else a row such as "Rate,100" is a note
     counted = sum(headed or kind(row[0]) is not Kind.TEXT for _, row in like)
     if 2 * counted >= found:

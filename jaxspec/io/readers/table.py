@@ -35,7 +35,7 @@ class Loaded(NamedTuple):
 
     samples: dict[int, np.ndarray]
     times: dict[int, np.ndarray]
-    lines: Sequence[int] | None = None  # of each row, in a text or a sheet
+    lines: Sequence[int] | np.ndarray | None = None  # of each row, in a text or a sheet
 
 
 class Table(NamedTuple):
