@@ -18,8 +18,11 @@ from numpy.testing import assert_allclose
 from scipy.io import wavfile
 
 import jaxspec
-from jaxspec.cli import advice, cache, common
-from jaxspec.cli.main import _parser, main
+from jaxspec.api.cycles import FALSE_ALARM
+from jaxspec.api.single import KERNEL_NAMES
+from jaxspec.cli import advice, arguments, cache, common
+from jaxspec.cli.main import main
+from jaxspec.inputs.clock import SECONDS
 from jaxspec.runtime.status import Code, Status
 from tests.support import X, decibels_apart, python
 
@@ -151,8 +154,13 @@ def test_a_lack_of_memory_is_a_message(monkeypatch, capsys):
     assert "error: not enough memory" in capsys.readouterr().err
 
 
+def test_the_flags_have_the_librarys_choices():
+    assert (KERNEL_NAMES, tuple(SECONDS)) == (arguments.KERNELS, arguments.UNITS)
+    assert arguments.FALSE_ALARM == FALSE_ALARM
+
+
 def test_every_flag_has_help():
-    commands = _parser()._subparsers._group_actions[0].choices.values()
+    commands = arguments.parser()._subparsers._group_actions[0].choices.values()
     assert [x.dest for command in commands for x in command._actions if not x.help] == []
 
 
@@ -174,9 +182,9 @@ def test_the_cache_keeps_its_newest_entries(monkeypatch):
     assert sorted(os.listdir("cache/a")) == ["0", "1"]
 
 
-def test_the_command_takes_ctrl_c_before_it_imports_jax():
-    done = python("-c", "import sys, jaxspec.cli.main; print({'jax', 'numpy'} & {*sys.modules})")
-    assert done.stdout == "set()\n"
+def test_the_flags_are_parsed_before_jax_is_imported():
+    code = "import sys, jaxspec.cli.main as m; m.arguments.parser(); "
+    assert python("-c", code + "print({'jax', 'numpy'} & {*sys.modules})").stdout == "set()\n"
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it needs a pseudo-terminal")

@@ -12,12 +12,6 @@ from jaxspec.cli import common, figures, progress
 from jaxspec.inputs import checks
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    text = "two columns, by name or by index from 0 (default: the two that are not the time)"
-    parser.add_argument("--columns", nargs=2, metavar=("X", "Y"), help=text)
-    common.add_arguments(parser)
-
-
 def run(args: argparse.Namespace) -> None:
     if args.order is not None:
         checks.integer("--order", args.order, 1, MAX_STATE // 2, ", the limit")

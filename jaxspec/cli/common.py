@@ -58,43 +58,6 @@ class Input(NamedTuple):
         print(first + self.hint, *map(advice.reworded, summaries), sep="\n", file=sys.stderr)
 
 
-def add_column(parser: argparse.ArgumentParser) -> None:
-    text = "a column's name, in any case, or its index from 0"
-    parser.add_argument("--column", metavar="NAME", help=text)
-    text = "the standard error of each sample, which is left out of the spectrum"
-    parser.add_argument("--errors", metavar="COLUMN", help=text)
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("file", metavar="FILE", nargs="?", default="-", help="a table, array or sound; - is stdin")
-    add("--fs", type=float, metavar="HZ", help="the sampling rate (default: the format's, or 1)")
-    add("--time", metavar="COLUMN", help="the times of the samples, which need not be even")
-    text = "with dates, give cycles per this unit and not hertz: second to year"
-    add("--unit", choices=list(SECONDS), metavar="UNIT", help=text)
-    add("--output", type=Path, metavar="CSV", help="write the table here, not to stdout")
-    add("--plot", type=Path, metavar="IMAGE", help="save a picture (.png, .svg or .pdf)")
-    add("--log", action="store_true", help="give the picture a logarithmic frequency axis")
-    add("--order", type=int, help="the AR order (default: grows with the record)")
-    trends = ["constant", "linear", "none"]
-    add("--detrend", default="constant", choices=trends, help="what to remove (default: constant)")
-    add("--outliers", action="store_true", help="find glitches, and estimate across them")
-    add("--nfft", type=int, help="the size of the frequency grid")
-    add("--level", type=float, default=0.9, help="the probability of the band (default: 0.9)")
-    add(
-        "--fill",
-        action="append",
-        default=[],
-        metavar="VALUE",
-        help="a value that marks a gap; repeatable",
-    )
-    add("--sheet", metavar="NAME", help="of a workbook, or its index from 0 (default: the first)")
-    add("--skip", type=int, default=0, metavar="LINES", help="pass over this many lines at the top")
-    add("--encoding", help="of a text file, such as cp1251 (default: detected)")
-    add("--delimiter", help="one character, tab or space (default: detected)")
-    add("--decimal", choices=[".", ","], metavar="MARK", help=". or , (default: detected)")
-
-
 def _check_destinations(args: argparse.Namespace) -> None:
     taken = {os.path.realpath(args.file): "the input file"}
     for flag, path in (("--output", args.output), ("--plot", args.plot)):

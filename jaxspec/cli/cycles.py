@@ -12,16 +12,6 @@ from jaxspec.cli import common, figures, progress
 from jaxspec.inputs import checks
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    common.add_column(parser)
-    text = "the share of records with no cycle that may list one (default: 0.01)"
-    parser.add_argument(
-        "--false-alarm", type=float, default=cycles.FALSE_ALARM, metavar="P", help=text
-    )
-    parser.add_argument("--fmax", type=float, help="the highest frequency to list")
-    common.add_arguments(parser)
-
-
 def run(args: argparse.Namespace) -> None:
     checks.between("--false-alarm", args.false_alarm, 0, 1)
     if args.order is not None:

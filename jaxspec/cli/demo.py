@@ -12,12 +12,6 @@ from jaxspec.cli import figures
 from jaxspec.io.writing import check_writable, replacing
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--plot", type=Path, metavar="IMAGE", help="the picture's path (default: sunspots.png)"
-    )
-
-
 def run(args: argparse.Namespace) -> None:
     if args.plot:
         figures.file_format(args.plot)

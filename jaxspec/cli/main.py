@@ -1,6 +1,5 @@
 """The entry point: parse the arguments, run a command, and turn its errors into messages."""
 
-import argparse
 import importlib
 import os
 import sys
@@ -9,20 +8,11 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
-from jaxspec import __version__
-from jaxspec.cli import advice, interrupt
-
-# Their modules import JAX, which takes seconds, so that waits until Ctrl-C is in hand.
-_COMMANDS = {
-    "demo": "estimate the spectrum of the bundled sunspot record",
-    "psd": "estimate the spectrum of a record in a file",
-    "cycles": "list the significant cycles of a record in a file",
-    "coherence": "estimate the coherence of two columns of a file",
-    "study": "reproduce the paper's experiments",
-}
+from jaxspec.cli import advice, arguments, interrupt
 
 
 def _module(name: str) -> ModuleType:
+    """It imports JAX, which takes seconds, so that waits until Ctrl-C is in hand."""
     return importlib.import_module(f"jaxspec.cli.{name}")
 
 
@@ -30,19 +20,6 @@ def _joined(words: Sequence[str]) -> list[str]:
     """Join `--fill` to its value, since argparse would take -1e30 for a flag."""
     rest = iter(words)
     return [f"{x}={y}" if x == "--fill" and (y := next(rest, None)) else x for x in rest]
-
-
-def _parser() -> argparse.ArgumentParser:
-    # Abbreviated flags are off, since a new flag would break the scripts that used one.
-    parser = argparse.ArgumentParser(
-        "jaxspec", description="Kernel-based maximum-entropy spectra.", allow_abbrev=False
-    )
-    parser.add_argument("--version", action="version", version=f"jaxspec {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-    for name, text in _COMMANDS.items():
-        command = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
-        _module(name).add_arguments(command)
-    return parser
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -67,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code. Without `argv`, it also takes over Ctrl-C."""
     if argv is None:
         interrupt.exit_on_interrupt()
-    args = _parser().parse_args(_joined(sys.argv[1:] if argv is None else argv))
+    args = arguments.parser().parse_args(_joined(sys.argv[1:] if argv is None else argv))
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

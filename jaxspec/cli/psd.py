@@ -6,20 +6,13 @@ import functools
 import jax
 
 from jaxspec.api import cycles, front_door
-from jaxspec.api.single import KERNEL_NAMES, LATTICE
+from jaxspec.api.single import LATTICE
 from jaxspec.cli import common, figures, progress
 from jaxspec.inputs import checks
 from jaxspec.model.fit import Fit
 from jaxspec.report import summary
 
 _MAX_CYCLES = 8
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    common.add_column(parser)
-    text = "the prior (default: lattice)"
-    parser.add_argument("--kernel", default=LATTICE, choices=KERNEL_NAMES, help=text)
-    common.add_arguments(parser)
 
 
 def _cycles(request: front_door.Request, model: Fit) -> str:

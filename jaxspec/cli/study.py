@@ -19,20 +19,6 @@ _TITLES = {
 }
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--runs", type=int, default=100, help="records in each experiment (default: 100)")
-    add("--seed", type=int, default=0, help="the root of all random numbers (default: 0)")
-    add(
-        "--output",
-        type=Path,
-        default=Path("jaxspec-study"),
-        metavar="FOLDER",
-        help="for the tables and figures (default: jaxspec-study)",
-    )
-    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
-
-
 def _print_df(results: Results) -> None:
     print("\nDegrees of freedom on the example")
     print(f"{'estimator':<10}{'paper':>7}{'5%':>7}{'median':>8}{'95%':>7}")
