@@ -12,8 +12,9 @@ import jaxspec
 from jaxspec import ARModel, Status, blocks
 from jaxspec.burg.fast import loaded_reflection
 from jaxspec.burg.recursion import burg_reflection
-from jaxspec.incomplete import conditional
+from jaxspec.incomplete import conditional, sparse
 from jaxspec.inputs import gaps
+from jaxspec.inputs.preparation import RecordOptions
 from tests.support import (
     AR2,
     AR4,
@@ -64,6 +65,22 @@ def test_scattered_gaps_keep_the_order_and_the_cycles(share):
     assert_allclose(1 / model.peaks().frequency[:2], [24, 12], rtol=0.02)
     assert_array_equal(jaxspec.fit(y, missing="gaps").b, model.b)
     assert "filled in" in model.summary()
+
+
+@pytest.mark.slow
+def test_a_few_gaps_in_a_long_record_are_filled_locally_unless_that_shows():
+    options, t = RecordOptions(600, "burg", "constant", True), np.arange(20_000)
+    plain, gap = 5 + arma([1], AR2, len(t)), (t >= 9000) & (t < 9004)
+    holed = np.where(gap, np.nan, plain)
+    model = jaxspec.fit(holed, order=600, missing="gaps")
+    assert_array_equal(model.b, sparse.fit(options, holed[None]).b)
+    assert (
+        decibels_apart(model.spectrum(FREQS), jaxspec.fit(plain, order=600).spectrum(FREQS)) < 0.05
+    )
+    # An excerpt cannot predict so many lines.
+    comb = np.sin(np.outer(np.random.default_rng(0).uniform(0, 3, 150), t)).sum(0) + 1e-3 * plain
+    assert sparse.fit(options, np.where(gap, np.nan, comb)[None]) is None
+    assert sparse.fit(options, np.where(t == 0, np.nan, plain)[None]) is None
 
 
 def test_regular_gaps_leave_no_false_lines():

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxspec.burg.coefficients import Coefficients
-from jaxspec.incomplete import imputation, outliers, transients
+from jaxspec.incomplete import imputation, outliers, sparse, transients
 from jaxspec.inputs import checks, layout
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.layout import Records
@@ -14,17 +14,10 @@ from jaxspec.lattice import fit as lattice
 from jaxspec.lattice import model_averaging
 from jaxspec.lattice.model_averaging import Table
 from jaxspec.model.fit import Fit
-from jaxspec.runtime.batching import map_records
+from jaxspec.runtime.threads import is_on_host
 
-_ENTRIES_PER_SAMPLE = 64  # the working memory of filling gaps
 # The value of `outliers` that `average="median"` stands for. Loud events become gaps too.
 AND_TRANSIENTS = object()
-
-
-def _each(function: Any, static: Any, samples: Any) -> Any:
-    *batch, segments, length = samples.shape
-    entries = _ENTRIES_PER_SAMPLE * segments * length
-    return map_records(function, static, samples, batch=tuple(batch), entries=entries, looped=True)
 
 
 def is_robust(option: Any) -> bool:
@@ -39,7 +32,7 @@ def without_outliers(
     fields: dict[str, Any] = {"_clock": records.clock}
     if not is_robust(option):
         return records, fields
-    flagged, filled = _each(outliers.find, detrend, records.samples)
+    flagged, filled = imputation.each(outliers.find, detrend, records.samples)
     if option is AND_TRANSIENTS:
         flagged, filled = np.array(flagged), np.asarray(filled)
         for i in np.ndindex(flagged.shape[:-2]):
@@ -57,9 +50,11 @@ def _from_imputed(burg: Coefficients, table: Table | None, imputed: imputation.I
 
 def fit(options: RecordOptions, samples: Any) -> Fit:
     """`lattice.fit`, after stochastic imputation if there are gaps or pooled trends."""
+    if options.gaps and is_on_host(samples) and (found := sparse.fit(options, samples)):
+        return found
     if not imputation.is_needed(options, samples.shape[-2]):
         return lattice.fit(options, samples)
-    completed, imputed = _each(imputation.impute, options, samples)
+    completed, imputed = imputation.each(imputation.impute, options, samples)
     burg = lattice.burg_coefficients(
         imputation.for_completed(options, samples.shape[-2]), completed
     )

@@ -10,7 +10,8 @@ one draw, which cancels most of the draw's own noise. The seeds are fixed, so th
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,7 @@ from jaxspec.lattice import model_averaging
 from jaxspec.lattice.shrinkage import shrink
 from jaxspec.numerics import levinson
 from jaxspec.numerics.elementwise import abs2
+from jaxspec.runtime.batching import map_records
 from jaxspec.runtime.loops import when
 from jaxspec.runtime.sharding import alike
 from jaxspec.runtime.status import Code
@@ -37,6 +39,7 @@ _DRAW_SCALES = (0.75, 0.81, 0.87, 0.94, 1.0, 1.0, 1.0, 1.0)
 # A high order would learn the errors of the first fills as lines, which later fills then repeat. So
 # each round may use only this multiple of the order of the start.
 _ORDER_GROWTH = (1.0, 1.5, 2.5, 5.0, 12.0, 40.0, 200.0, math.inf)
+_ENTRIES_PER_SAMPLE = 64  # of working memory
 _DETRENDING_BIAS = 5.0  # a bound on what centring a segment of N samples adds to k, times N
 _MIN_OBSERVED = 0.4  # of the completed record; with less, the rounds are far too few
 _MAX_OVERRELAXATION = 1.5  # as a multiple of EM's
@@ -46,6 +49,13 @@ _MAX_ERROR_GROWTH = 4.0  # of the last round's predictions, over that of the fir
 class Imputation(NamedTuple):
     observed: Float[Array, ""]  # the share of the completed record that was observed
     scaling: Scaling  # what was removed before the imputation
+
+
+def each(function: Callable, static: Any, samples: Any) -> Any:
+    """`map_records`, for a function that fills the gaps of one record."""
+    *batch, segments, length = samples.shape
+    entries = _ENTRIES_PER_SAMPLE * segments * length
+    return map_records(function, static, samples, batch=tuple(batch), entries=entries, looped=True)
 
 
 def is_needed(options: RecordOptions, segments: int) -> bool:
