@@ -6,7 +6,7 @@ where the direct estimate has reason to object. The edges are in NumPy or JAX.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,13 @@ class Doubt(NamedTuple):
     high: Any  # and one that it reaches up to
 
 
+def _product(a: Array, b: Array) -> Array:
+    """`a @ b`. XLA is slow at a batch of tiny products, but fuses their terms."""
+    if len(b) > 4:
+        return matmul(a, b)
+    return cast(Array, sum(a[:, i, None] * b[None, i] for i in range(len(b))))
+
+
 def fisher_z_std(
     b: Polynomial, lattice: Lattice, variance: Stages, samples: Array
 ) -> Callable[[Frequency], Float[Array, "c c"]]:
@@ -62,11 +69,11 @@ def fisher_z_std(
         def step(state: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[tuple, None]:
             (errors, total), (rotation, v) = state, given
             errors = errors.at[size:].multiply(phasor(f))
-            q = frequency.gram(errors[size:].conj().T)
+            q = _product(errors[size:].conj().T, errors[size:])
             own = q.diagonal().real
-            v = matmul(shares, matmul(v + v.T, shares.T)) / 2
+            v = _product(shares, _product(v + v.T, shares.T)) / 2
             total += v * (own[:, None] + own[None] - 2 * (gamma.conj() * q).real)
-            return (matmul(rotation.astype(h.dtype), errors), total), None
+            return (_product(rotation.astype(h.dtype), errors), total), None
 
         first = matmul(lattice.whitener.astype(h.dtype), matmul(h, unit.conj().T))
         total = scan(step, (jnp.tile(first, (2, 1)), 0 * shares), (rotations, variance))[0][1]

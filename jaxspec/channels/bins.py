@@ -20,6 +20,8 @@ from jaxspec.numerics.quadrature import gauss, smooth_pieces
 Matrices = Complex[np.ndarray, "c c ..."]
 
 _MAX_REACH = 16  # cells
+_MAX_BEND = 0.05  # between two nodes of a band: in a log spectrum, in atanh |γ|, or in the doubt
+_AT_ONCE = 512  # nodes, so that one compiled size serves every record
 _MATERIAL = 0.3  # a coherence that would mislead
 
 
@@ -87,6 +89,11 @@ def _cells(
     return found
 
 
+def _interpolated(values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """At every cell up to the last node."""
+    return np.apply_along_axis(lambda x: np.interp(np.arange(nodes[-1] + 1), nodes, x), -1, values)
+
+
 class Binned:
     """The spectra of some of a model's channels, on SciPy's bins.
 
@@ -125,10 +132,36 @@ class Binned:
         weights = np.sqrt(self._powers[0] * self._powers[1])
         return self._grid.merged(weights * x) / self._grid.merged(weights)
 
+    def _nodes(self) -> np.ndarray:
+        """The cells between which the doubt is nearly linear.
+
+        They are two to a bin of the direct estimate, and wherever the spectra bend more than that.
+        """
+        count, stored = self._grid.total, self._model._posterior.direct
+        cells = np.arange(count // 2 + 1)
+        if stored is None or not self._average:
+            return cells
+        spaced = np.linspace(0, cells[-1], 2 * stored.looks.shape[-3] - 1)
+        nodes = np.unique(np.rint(spaced).astype(int))
+        own = np.abs(self._cells[1, 0]) ** 2 / (self._powers[0] * self._powers[1])
+        curves = np.stack([*np.log(self._powers), direct.fisher_z(own)])[..., cells]
+        bent = np.abs(_interpolated(curves[..., nodes], nodes) - curves) > _MAX_BEND
+        return np.union1d(nodes, np.nonzero(bent)[-1])
+
     def _doubt(self, level: float) -> bands.Doubt:
-        count = self._grid.total
-        found = self._model._doubt(np.fft.rfftfreq(count), level)
-        return bands.Doubt(*(self._by_power(bins.mirrored(x[self._pair], count)) for x in found))
+        """At the nodes, and then at every cell between two of them that differ much."""
+        count, nodes = self._grid.total, self._nodes()
+
+        def at(cells: np.ndarray) -> np.ndarray:
+            pieces = np.resize(cells / count, (-(-len(cells) // _AT_ONCE), _AT_ONCE))
+            found = [[x[self._pair] for x in self._model._doubt(each, level)] for each in pieces]
+            return np.concatenate(found, -1)[..., : len(cells)]
+
+        found = _interpolated(first := at(nodes), nodes)
+        steep = np.any(np.abs(np.diff(first)) > _MAX_BEND, tuple(range(first.ndim - 1)))
+        if len(cells := np.setdiff1d(np.flatnonzero(np.repeat(steep, np.diff(nodes))), nodes)):
+            found[..., cells] = at(cells)
+        return bands.Doubt(*self._by_power(bins.mirrored(found, count)))
 
     def coherence(self, level: float | None) -> list[np.ndarray]:
         """The coherence; and with a `level`, the edges of its band."""

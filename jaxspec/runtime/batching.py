@@ -128,13 +128,16 @@ def map_records(
     `entries` is the rough working memory of one record, in array entries. `looped` says that the
     function is best run on one record at a time on the CPU.
     """
+    fitting = _CACHE_ENTRIES // entries
+    width = 1 if looped else min(1 << (max(fitting, 1).bit_length() - 1), _MAX_WIDTH)
     if not threads.is_on_host((records, shared)) or 0 in batch:
+        # On the CPU a traced batch is faster in cachefuls too, but XLA cannot split such a loop.
+        if jax.default_backend() == "cpu" and not sharding.may_be_split():
+            entries = _DEVICE_ENTRIES // width
         return vectorized(function, static, records, shared, batch=batch, entries=entries)
     with jax.transfer_guard("allow"):  # nothing here leaves the host's memory
         if not batch:
             return _compiled_for_cpu(function, static, 0, 1, None, records, shared)
-        fitting = _CACHE_ENTRIES // entries
-        width = 1 if looped else min(1 << (max(fitting, 1).bit_length() - 1), _MAX_WIDTH)
 
         def program(chunk: Any) -> Any:
             return _compiled_for_cpu(function, static, 1, width, None, chunk, shared)
