@@ -4,15 +4,10 @@ All methods take turns within each round, and the ratios are of medians over the
 """
 
 import argparse
-import contextlib
 import functools
-import subprocess
-import sys
-import tempfile
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from memspectrum import MESA
 from scipy import signal
 from statsmodels.regression.linear_model import burg
@@ -66,44 +61,12 @@ COSTS = [
 ]
 
 
-SERVER = """
-import sys, jax, numpy as np
-jax.config.update("jax_enable_x64", True)
-from jaxspec.study import PAPER_ESTIMATORS
-batch = np.load("batch.npy")
-for _ in sys.stdin:
-    print(float(PAPER_ESTIMATORS["ME-DI"](batch).objective.sum()), flush=True)
-"""
-
-
-@contextlib.contextmanager
-def as_it_was(commit, batch):
-    """A function that runs that commit's ME-DI in another process, and sums its objectives."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit, "jaxspec"])
-        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
-        np.save(f"{folder}/batch.npy", batch)
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        with subprocess.Popen([sys.executable, "-c", SERVER], cwd=folder, **pipes) as server:
-
-            def call():
-                print(file=server.stdin, flush=True)
-                return float(server.stdout.readline())
-
-            yield call
-
-
-def throughput(size, rounds, commit):
+def throughput(size, rounds):
     batch, _ = records("study", 500, size)
     methods = {name: (method, None) for name, method in OURS.items()} | PEERS
     calls = {name: functools.partial(f, batch[:count]) for name, (f, count) in methods.items()}
     first = {name: seconds(calls[name]) for name in OURS}
-    with as_it_was(commit, batch) if commit else contextlib.nullcontext() as before:
-        warm = interleaved(calls | ({commit: before} if commit else {}), rounds)
-        if commit:
-            print(f"ME-DI is {warm[commit] / warm['ME-DI']:.2f} times as fast as at {commit}.")
-            change = ME_DI(batch).objective.sum() - before()
-            print(f"The sums of their objectives differ by {change:.1g}.")
+    warm = interleaved(calls, rounds)
     each = {name: warm[name] / len(batch[:count]) for name, (_, count) in methods.items()}
     print(f"\n{machine()}; batch of {size}")
     table(
@@ -130,7 +93,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--batch", type=int, default=1024)
     parser.add_argument("--rounds", type=int, default=9)
-    parser.add_argument("--against", metavar="COMMIT", help="also time ME-DI as it was there")
     arguments = parser.parse_args()
-    throughput(arguments.batch, arguments.rounds, arguments.against)
+    throughput(arguments.batch, arguments.rounds)
     eager_call(arguments.rounds)

@@ -20,7 +20,7 @@ STARTUP = """
 from time import perf_counter as now
 start = now(); import jax; imported = now()
 import jaxspec, numpy as np
-for length in {lengths}:
+for length in range(400, 601, 5):
     jaxspec.psd(np.random.default_rng(length).standard_normal(length))
 print(now() - start, imported - start)
 """
@@ -49,9 +49,6 @@ def cases(size, folder):
     """Each case's name, our call, the peer's name, and its call."""
     batch, _ = records("study", 500, size)
 
-    def each(function, rows):
-        return lambda: [function(y) for y in rows]
-
     def whole(name, y):
         return name, lambda: jaxspec.psd(y), "welch", lambda: signal.welch(y)
 
@@ -59,10 +56,8 @@ def cases(size, folder):
         return name, lambda: jaxspec.psd(y), "memspectrum", lambda: MESA().solve(y)
 
     name = f"fit of {size:,} records at N = 500"
-    yield name, lambda: jaxspec.fit(batch), "a loop of welch", each(signal.welch, batch)
     yield name, lambda: jaxspec.fit(batch), "one welch", lambda: signal.welch(batch)
     few = batch[:100]
-    yield "100 calls of psd at N = 500", each(jaxspec.psd, few), "welch", each(signal.welch, few)
     value, both = jax.jit(loss), jax.jit(jax.value_and_grad(loss))
     yield "value and gradient of 100", lambda: both(few), "the value", lambda: value(few)
     yield beside_mesa("psd of 131,072 samples of AR(2)", coloured(131_072))
@@ -84,10 +79,8 @@ def rows(size, rounds, folder):
     for name, ours, peer, theirs in cases(size, folder):
         times = interleaved({"ours": ours, "theirs": theirs}, rounds)
         yield row(name, times["ours"], peer, times["theirs"])
-    for name, lengths in {"first psd": [500], "41 lengths": range(400, 601, 5)}.items():
-        times = [in_new_process(STARTUP.format(lengths=lengths)) for _ in range(rounds)]
-        ours, theirs = np.median(times, 0)
-        yield row(f"{name}, in a new process", ours, "import jax", theirs)
+    ours, theirs = np.median([in_new_process(STARTUP) for _ in range(rounds)], 0)
+    yield row("41 lengths, in a new process", ours, "import jax", theirs)
 
 
 if __name__ == "__main__":
