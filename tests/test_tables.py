@@ -121,6 +121,8 @@ def test_a_row_with_no_sample_is_a_gap_only_if_it_has_a_step_of_its_own(read):
     assert_array_equal(found.samples[0], x[1 + grid.places])
     with pytest.warns(UserWarning, match="left out.*line 10 and 5 more"):
         assert_array_equal(read("\n".join(lines[:-1])).samples[0], x)
+    thirds = np.where(T % 3 == 2, np.nan, Y)[KEPT]  # whose samples alone look like a rounded clock
+    assert read("t,x\n" + rows("{},{}", KEPT, thirds), time="t").timing.sampling.size == 60
     late = np.where(T < 50, np.nan, Y)  # months are not all of one length
     assert_array_equal(read("when,x\n" + rows("{},{}", MONTHS, late)).samples[0], late)
 
@@ -132,6 +134,8 @@ def test_a_row_for_each_year_and_a_column_for_each_month(read, order):
     assert_array_equal(read(content).samples[0], Y)
     assert_allclose(read(content, time="year").timing.sampling.clock.fs, 1 / MONTH)
     assert_array_equal(read(content, "feb", time="year").samples[0], Y[1::12][::order])
+    with pytest.raises(ValueError, match="several columns"):
+        read(content.replace("Year", "Day").replace("\n199", "\n1"))
 
 
 def test_headers_that_are_numbers(read):

@@ -30,7 +30,7 @@ def _pieces(length: int, overlap: int) -> tuple[int, np.ndarray]:
     return size, np.arange(0, length, size - overlap)
 
 
-def convolve(y: Inexact[Any, "... N"], b: Inexact[Any, " n+1"]) -> Inexact[Any, "... N"]:
+def convolve(y: Inexact[Array, "... N"], b: Inexact[Array, " n+1"]) -> Inexact[Array, "... N"]:
     """Σₖ bₖ y[t − k], with zeros before the start of y."""
     length, (there, back) = y.shape[-1], transforms(y)
     (size, starts), others = _pieces(length, b.size), [(0, 0)] * (y.ndim - 1)

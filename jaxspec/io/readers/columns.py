@@ -59,11 +59,8 @@ def choose(columns: Sequence[Column], wanted: Sequence[str] | int, *taken: int |
     for choice in found, [i for i in found if not columns[i].partial]:
         if len(choice) == wanted:
             return choice
-    if (
-        len(found)
-        < wanted
-        == len(rest := [i for i in numeric if clocks.steadiness(columns[i]) < 1])
-    ):
+    rest = [i for i in numeric if clocks.steadiness(columns[i]) < 1]
+    if len(found) < wanted == len(rest):
         doubtful = label(columns, min(times.intersection(rest)))
         warn(f"column {doubtful} is like a time, but is taken as a record, since no other could be")
         return rest

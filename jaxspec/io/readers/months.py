@@ -12,6 +12,8 @@ def as_one_record(table: Table) -> Table:
     first = next((i for i in range(1, len(names)) if names[i : i + 12] == MONTHS), None)
     if first is None or (years := table.columns[first - 1]).head is None:
         return table
+    if years.name.lower()[:1] != "y" and np.any(np.real(years.head) < 1000):  # such as days
+        return table
     wanted, start = list(range(first, first + 12)), table.columns[first]
 
     def load(samples: list[int], times: list[int]) -> Loaded:
@@ -20,16 +22,11 @@ def as_one_record(table: Table) -> Table:
         check_count(12 * len(year))
         rows = np.arange(len(year))[:: -1 if year[-1] < year[0] else 1]
         months = (12 * (year[rows, None] - 1970) + np.arange(12)).ravel()
-        dates = np.where(np.abs(months) < 1e6, months, np.nan).astype("m8[M]") + np.datetime64(
-            "1970"
-        )
+        dates = np.where(np.abs(months) < 1e6, months, np.nan).astype("M8[M]").astype("M8[s]")
         values = np.column_stack([found.samples[i] for i in wanted])[rows].ravel()
         lines = None if found.lines is None else np.repeat(np.asarray(found.lines)[rows], 12)
-        return Loaded(
-            dict.fromkeys(samples, values), {0: np.c_[dates, dates].astype("M8[s]")}, lines
-        )
+        return Loaded(dict.fromkeys(samples, values), {0: np.c_[dates, dates]}, lines)
 
-    record = Column(
-        (f"{start.name} to {table.columns[first + 11].name}",), start.example, np.ones(1)
-    )
+    name = f"{start.name} to {table.columns[first + 11].name}"
+    record = Column((name,), start.example, np.ones(1))
     return Table([years._replace(head=None, dated=1), record], load)

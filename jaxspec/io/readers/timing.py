@@ -34,9 +34,8 @@ class _Clock(NamedTuple):
     rival: np.ndarray | None  # a reading of its dates that is as likely, and has other steps
 
     def without(self, indices: np.ndarray) -> "_Clock":
-        return self._replace(
-            times=np.delete(self.times, indices), rows=np.delete(self.rows, indices)
-        )
+        times, rows = (np.delete(x, indices) for x in (self.times, self.rows))
+        return self._replace(times=times, rows=rows)
 
 
 class Rows:
@@ -57,11 +56,7 @@ class Rows:
 
     def _clock(self, group: range) -> _Clock:
         parts = [self._loaded.times[i] for i in group if i in self._loaded.times]
-        column, name, count = (
-            self._columns[group[0]],
-            label(self._columns, group[0]),
-            len(self._empty),
-        )
+        name, count = label(self._columns, group[0]), len(self._empty)
         if any(len(x) != count or x.dtype.kind not in "iufmM" for x in parts):
             raise ValueError(f"--time {name} does not hold one time for each sample")
         rows = np.flatnonzero(np.all([np.isfinite(x).reshape(count, -1).any(1) for x in parts], 0))
@@ -69,7 +64,7 @@ class Rows:
         if len(rows) < 3 or not (readings := stamps.likeliest(parts)):
             raise ValueError(f"--time {name} holds too few times that can be read in one way")
         times, other = readings[0], readings[-1]
-        differs = times.dtype.kind == "M" and column.dated and np.any(np.diff(other - times))
+        differs = parts[0].dtype.kind == "M" and np.any(np.diff(other - times))
         return _Clock(name, times, rows, other if differs else None)
 
     def _copies(self, clock: _Clock) -> np.ndarray:
@@ -106,8 +101,9 @@ class Rows:
         if not 0 < 2 * len(idle) < len(clock.rows):
             return idle[:0]
         tried = self._tried(clock)
-        unbroken = isinstance(tried, tuple) and tried[1].clock.on_grid and not tried[1].has_holes
-        return idle[:0] if unbroken else idle
+        if isinstance(tried, tuple) and tried[1].clock.on_grid:  # unless they made that grid finer
+            return idle[:0] if np.median(np.abs(np.diff(tried[1].places))) == 1 else idle
+        return idle
 
     def _events(self, clock: _Clock) -> np.ndarray:
         """The rows with no sample that the grid of the others has no room for."""
