@@ -49,7 +49,7 @@ def _imputed(y: Series, places: Places) -> np.ndarray:
     return scaling.offset + scaling.scale * completed[0, places - start]
 
 
-def _misfit(y: Series, places: Places, b: Series, offset: Any, slope: Any) -> float:
+def _misfit(y: Series, places: Places, b: Any, offset: Any, slope: Any) -> float:
     """The energy of the standardized prediction errors that the best fill would take away."""
     time = np.arange(max(places[0] - len(b), 0), min(places[-1] + len(b), len(y)))
     errors = convolve(y[time] - offset - slope * time, b)

@@ -82,6 +82,7 @@ def in_groups(function: Callable, xs: Any, width: int) -> Any:
     if width == 1:
         return lax.map(function, xs)
     groups = -(-size // width)
+    width = -(-size // groups)
 
     def grouped(x: Array) -> Array:
         spare = jnp.repeat(x[-1:], groups * width - size, 0)
