@@ -229,7 +229,8 @@ def public():
 
 def flags():
     """Each command's flags, with their choices."""
-    commands = main._parser()._subparsers._group_actions[0].choices
+    parser = getattr(main, "_parser", None) or main.arguments.parser  # the releases have the first
+    commands = parser()._subparsers._group_actions[0].choices
     return {
         f"{name} {flag}": list(action.choices or ())
         for name, command in commands.items()

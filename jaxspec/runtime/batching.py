@@ -1,7 +1,7 @@
 """Mapping a function of one record over a batch.
 
-Traced and sharded arrays are left to JAX, as one vectorized program on each device. Concrete arrays
-on the CPU go to threads, which is faster there.
+Traced and sharded arrays are left to JAX, as one program on each device. Concrete arrays on the CPU
+go to threads, which is faster there.
 """
 
 import functools
@@ -71,13 +71,23 @@ def _program(
     function: Callable,
     static: Hashable,
     depth: int,
-    width: int,
+    widths: tuple[int, int],
     place: Place | None,
     records: Any,
     shared: tuple,
 ) -> Any:
-    def local(records: Any, shared: tuple) -> Any:
+    """`widths` are the most records to vectorize on the CPU, and on other devices."""
+
+    def over(width: int, records: Any, shared: tuple) -> Any:
         return _over(lambda record: function(static, record, *shared), depth, width, records)
+
+    def local(records: Any, shared: tuple) -> Any:
+        size = math.prod(jax.tree.leaves(records)[0].shape[:depth])
+        cpu, default = (functools.partial(over, width) for width in widths)
+        # XLA cannot split a loop over devices.
+        if widths[0] >= min(size, widths[1]) or sharding.may_be_split():
+            return default(records, shared)
+        return lax.platform_dependent(records, shared, cpu=cpu, default=default)
 
     return sharding.map_shards(local, place, records, shared)
 
@@ -107,10 +117,12 @@ def vectorized(
     *,
     batch: tuple[int, ...],
     entries: int = 1,
+    cpu_width: int | None = None,
 ) -> Any:
     """`map_records`, in one program."""
     width, place = max(1, _DEVICE_ENTRIES // entries), sharding.place_of(records, batch)
-    return _compiled(function, static, len(batch), width, place, records, on_device(shared))
+    widths = cpu_width or width, width
+    return _compiled(function, static, len(batch), widths, place, records, on_device(shared))
 
 
 def map_records(
@@ -131,16 +143,14 @@ def map_records(
     fitting = _CACHE_ENTRIES // entries
     width = 1 if looped else min(1 << (max(fitting, 1).bit_length() - 1), _MAX_WIDTH)
     if not threads.is_on_host((records, shared)) or 0 in batch:
-        # On the CPU a traced batch is faster in cachefuls too, but XLA cannot split such a loop.
-        if jax.default_backend() == "cpu" and not sharding.may_be_split():
-            entries = _DEVICE_ENTRIES // width
-        return vectorized(function, static, records, shared, batch=batch, entries=entries)
+        size = {"entries": entries, "cpu_width": None if looped else width}
+        return vectorized(function, static, records, shared, batch=batch, **size)
     with jax.transfer_guard("allow"):  # nothing here leaves the host's memory
         if not batch:
-            return _compiled_for_cpu(function, static, 0, 1, None, records, shared)
+            return _compiled_for_cpu(function, static, 0, (1, 1), None, records, shared)
 
         def program(chunk: Any) -> Any:
-            return _compiled_for_cpu(function, static, 1, width, None, chunk, shared)
+            return _compiled_for_cpu(function, static, 1, (width, width), None, chunk, shared)
 
         most = min(_GROUPS * _CACHE_ENTRIES // entries, _MAX_CHUNK)
         work = functools.partial(threads.in_threads, program, most=most)
