@@ -22,7 +22,7 @@ Matrices = Complex[np.ndarray, "c c ..."]
 _MAX_REACH = 16  # cells
 _MAX_BEND = 0.05  # between two nodes of a band: in a log spectrum, in atanh |γ|, or in the doubt
 _AT_ONCE = 512  # nodes, so that one compiled size serves every record
-_MATERIAL = 0.3  # a coherence that would mislead
+_MATERIAL, _NEGLIGIBLE = 0.3, 0.1  # a coherence that would mislead, and one that is no link
 
 
 def _inverse(x: Matrices) -> tuple[Matrices, np.ndarray]:
@@ -169,14 +169,16 @@ class Binned:
         return [found, *(() if level is None else bands.of_coherence(found, self._doubt(level)))]
 
     def unconfirmed(self) -> np.ndarray:
-        """Where both spectra have a needle, and the direct estimate's 90% interval reaches zero."""
+        """Where both spectra have a needle, and the direct 90% interval allows no link."""
         stored, count = self._model._posterior.direct, self._grid.total
         assert stored is not None
         coherency, looks = (np.asarray(x)[self._pair] for x in (stored.coherency, stored.trials))
         welch = direct.Estimate(direct.fisher_z(np.abs(coherency) ** 2), looks)
         segment = 2 * (looks.shape[-1] - 1)
         nearest = np.rint(np.abs(np.fft.fftfreq(count)) * segment).astype(int)
-        denied = (welch.z < welch.radius(0.1))[..., nearest]
+        denied = (welch.z - welch.radius(0.1) < direct.fisher_z(np.array(_NEGLIGIBLE)))[
+            ..., nearest
+        ]
         beside = np.minimum(*(np.roll(self._powers, x * -(-count // segment), -1) for x in (-1, 1)))
         needles = np.all(self._powers > bands.UNRESOLVED * beside, 0)
         return (self._coherence > _MATERIAL) & (self._by_power(denied & needles) > 0.5)
