@@ -362,7 +362,7 @@ def random_table(rng):
 @pytest.mark.filterwarnings("ignore:the file is not UTF-8")
 def test_random_tables_come_back(read):
     rng = np.random.default_rng(0)
-    for content, values, dated in (random_table(rng) for _ in range(200)):
+    for content, values, dated in (random_table(rng) for _ in range(300)):
         found = read(content, "x", time="when" if dated and rng.random() < 0.7 else None)
         assert_array_equal(found.samples[0], values, err_msg=repr(content[:300]))
         assert not found.timing.sampling or np.isclose(found.timing.sampling.clock.fs, 1 / 3600)
