@@ -50,7 +50,6 @@ TABLES = {
     "negatives in brackets": "x\n" + rows("{}", [f"({-x})" if x < 0 else x for x in Y]),
     "padding": "t,x\n" + rows("{},{}", T, Y) + "\0" * 99,
     "a column that ends early": "y,x\n" + rows("{},{}", [*Y[:9], *[""] * 51], Y),
-    "a header with a number": "60,x\n" + rows("{},{}", T, Y),
     "short rows at the start": "t,x,y\n" + rows("{},{}{}", T, Y, ["", "", *[",2"] * 58]),
     "a footer": "t,x\n" + rows("{},{}", T, Y) + "End of export\n",
     "a long footer": "t,x\n" + rows("{},{}", T, Y) + rows("bin {0}: {0}", T[:40]),
@@ -91,7 +90,8 @@ def test_the_whole_column_decides_the_decimal_mark(read, delimiter, mark):
 
 def test_settings_beside_the_first_samples(read):
     settings = ["Length,6e1", "Step,4e-3", ",", "Source,CH1", *[","] * 56]
-    found = read(rows("{},,{},{},", settings, T / 250, Y))
+    with pytest.warns(UserWarning, match="column 1 is empty at one end, and left out"):
+        found = read(rows("{},,{},{},", settings, T / 250, Y))
     assert_array_equal(found.samples[0], Y)
     assert found.timing.name == "3"
 
@@ -144,12 +144,39 @@ def test_headers_that_are_numbers(read):
         read(content)
     assert_array_equal(read(content, skip=1).samples[0], Y + 350)
     assert_array_equal(read("0,1,2\n" + rows("{0},{0},{0}", Y), "1").samples[0], Y)
-    with pytest.warns(UserWarning, match="line 3 is like a row of data"):
+    with pytest.warns(UserWarning, match="line 3 could be data"):
         assert_array_equal(
             read("Scope\nModel,A\n60,0.5\nt,x\n" + rows("{},{}", T, Y)).samples[0], Y
         )
     with pytest.raises(ValueError, match=r"line 2: 'x'.*--skip"):
         read("60\nx\n" + rows("{}", Y))
+
+
+@pytest.mark.parametrize(
+    ("first", "form"), [("60,x", "{},{}"), ("0,1.5x", "{},{}"), ("0", "{},{}"), ("10³", "{1}")]
+)
+def test_a_first_row_that_may_be_a_header_or_damaged_data_is_pointed_out(read, first, form):
+    with pytest.warns(UserWarning, match="line 1 could be data.*start at line 2"):
+        assert_array_equal(read(f"{first}\n" + rows(form, T, Y)).samples[0], Y)
+
+
+def test_commas_that_may_be_decimal_marks_between_spaces_are_pointed_out(read):
+    content = rows("ok {:.3f}", Y).replace(".", ",")
+    with pytest.warns(UserWarning, match="split at its commas.*--decimal ,"):
+        read(content)
+    assert_array_equal(read(content, decimal=",").samples[0], Y)
+    assert_array_equal(read("state x\n" + content).samples[0], Y)
+
+
+def test_an_empty_comment_below_numbered_columns(read):
+    assert_array_equal(read(",0\n#\n" + rows("{},{}", T, Y), "1").samples[0][-60:], Y)
+
+
+def test_zero_bytes_spoil_only_their_own_row(read):
+    content = "t,x,y\n" + rows("{},{},{}", T, Y, np.where(T == 9, "1\0\0.5", "2"))
+    assert_array_equal(read(content, "x").samples[0], Y)
+    with pytest.raises(ValueError, match=r"line 11: .* is not a number"):
+        read(content, "y")
 
 
 def test_a_damaged_row_is_not_taken_for_the_header(read):
@@ -158,7 +185,7 @@ def test_a_damaged_row_is_not_taken_for_the_header(read):
 
 
 def test_an_earlier_table_is_pointed_out(read):
-    with pytest.warns(UserWarning, match="from line 62 on, is used; 60 rows"):
+    with pytest.warns(UserWarning, match="line 60 and others above it could be data.* 62"):
         read(rows("{},{}", T, T) + "t,y,x\n" + rows("{},1,{}", T, Y), "x")
 
 
@@ -170,7 +197,7 @@ def test_the_whole_file_chooses_the_delimiter(read, first, second):
     with pytest.warns(UserWarning, match="1000 lines below the table.*--skip 2000"):
         assert_array_equal(read(content, "1").samples[0], y[:2000])
     assert_array_equal(read(content, "1", skip=2000).samples[0], y[2000:])
-    with pytest.warns(UserWarning, match="from line 501 on, is used; 500 rows"):
+    with pytest.warns(UserWarning, match="line 500 and others above it.* 501"):
         assert_array_equal(read(content.split("\n", 1500)[-1], "1").samples[0], y[2000:])
 
 

@@ -1,6 +1,6 @@
 """NumPy's .npy and .npz, and MATLAB's .mat. Every vector in them is a column."""
 
-import functools
+import itertools
 import re
 import struct
 import zipfile
@@ -13,6 +13,7 @@ import numpy as np
 from jaxspec.io.readers import table
 from jaxspec.io.readers.packing import starts
 from jaxspec.io.readers.table import HEAD, Column, Loaded, Options, Table, decoding
+from jaxspec.report.findings import listing
 from jaxspec.runtime.warning import warn
 
 MAT = (  # version 4 has no mark, but five small numbers and a name
@@ -25,9 +26,7 @@ _RATE = re.compile(
 )
 _FEW_CHANNELS, _MOST_CHANNELS = 256, 4096
 _FAR_WIDER = 10  # a .npy file is (samples, channels) unless it is this many times wider than long
-_LISTED = 5
 _RECORD = 100  # samples; a shorter vector in a struct is likelier to be a setting
-_UNREAD = np.empty((2, 2, 2))  # in place of a variable that may hold a record, but is no array
 _COMPRESSED = 15  # the tag of such an element in a .mat file
 
 
@@ -80,46 +79,50 @@ def _path(name: str) -> str:
     return name.lower().partition("[")[0] + "."
 
 
-def _stated(arrays: dict[str, Any]) -> Iterator[tuple[str, float]]:
-    """Each scalar with a name such as fs, after the path of the struct or variable that has it."""
-    for name, x in arrays.items():
-        scope, dot, own = name.lower().rpartition(".")
-        named = x.size == 1 and x.dtype.kind in "iuf" and _RATE.fullmatch(own)
-        if named and 0 < x < np.inf:
-            owner = scope + dot + "".join(f"{x}." for x in named.groups() if x)
-            if any(_path(other).startswith(owner) for other in arrays):
-                yield owner, float(x.item())
+def _scopes(path: str) -> list[str]:
+    """The path, and then those of the structs around it, out to the file's."""
+    return [path[: i + 1] for i in reversed(range(len(path))) if path[i] == "."] + [""]
 
 
-def _rates(arrays: dict[str, Any], name: str) -> list[float]:
-    """The rates that are nearest to a vector: in its own struct, or else in one around it.
+def _rates(arrays: dict[str, np.ndarray]) -> Callable[[str], list[float]]:
+    """A function that gives the rates nearest to a vector: in its own struct, or one around it.
 
     A struct that holds no record of its own is a header, and speaks for its parent too.
     """
-    records = [_path(other) for other, x in arrays.items() if max(x.shape, default=0) >= _RECORD]
-    found: dict[tuple[int, bool], set[float]] = {}
-    for own, rate in _stated(arrays):
-        scope = own
-        while not any(x.startswith(scope) for x in [_path(name), *records]):
-            scope = scope[: scope.rfind(".", 0, -1) + 1]
-        if _path(name).startswith(scope):
-            found.setdefault((len(scope), scope == own), set()).add(rate)
-    return sorted(found[max(found)]) if found else []
+    paths, records, own, lent = set(), set(), {}, {}
+    for name, x in arrays.items():
+        paths.update(scopes := _scopes(_path(name)))
+        records.update(scopes if max(x.shape, default=0) >= _RECORD else [""])
+    for name, x in arrays.items():
+        scope, dot, last = name.lower().rpartition(".")
+        named = x.size == 1 and x.dtype.kind in "iuf" and _RATE.fullmatch(last)
+        if named and 0 < x < np.inf:
+            owner = scope + dot + "".join(f"{x}." for x in named.groups() if x)
+            own.setdefault(owner, set()).add(float(x.item()))
+    for owner in own.keys() & paths:
+        for inner, outer in itertools.pairwise(_scopes(owner)):
+            if inner not in records:
+                lent.setdefault(outer, set()).update(own[owner])
+
+    def nearest(name: str) -> list[float]:
+        stated = (own.get(x) or lent.get(x) for x in _scopes(_path(name)))
+        return sorted(next(filter(None, stated), ()))
+
+    return nearest
 
 
-def _named(arrays: dict[str, np.ndarray], options: Options) -> Table:
+def _named(variables: dict[str, np.ndarray | None], options: Options) -> Table:
+    """None stands for a variable that may hold a record, but is no array."""
+    arrays = {name: x for name, x in variables.items() if x is not None}
     found = {name: _vectors(name, x) for name, x in arrays.items() if x.size > 1}
     vectors = [one for each in found.values() for one in each]
-    left = [repr(table.printable(name)) for name, each in found.items() if not each]
-    note = (
-        f"{', '.join(left[:_LISTED])} cannot be read; save the record as a plain vector or matrix"
-    )
+    left = [repr(table.printable(x)) for x in variables if not found.get(x, x in arrays)]
+    note = f"{listing(left)} cannot be read; save the record as a plain vector or matrix"
     if not vectors:
         raise ValueError(note if left else "it holds no vector or matrix")
     if left:
         warn(note)
-    rates = functools.cache(functools.partial(_rates, {} if options.fs else arrays))
-    return _table(vectors, lambda name: rates(name.partition("[")[0]))
+    return _table(vectors, _rates({} if options.fs else arrays))
 
 
 def npy(stream: IO[bytes], _: Options) -> Table:
@@ -136,7 +139,7 @@ def npz(archive: zipfile.ZipFile, names: list[str], options: Options) -> Table:
         with decoding(".npz file"), archive.open(name) as member:
             pickled = b"'|O'" in member.read(128)  # and never loaded
             member.seek(0)
-            arrays[name[:-4]] = _UNREAD if pickled else np.lib.format.read_array(member)
+            arrays[name[:-4]] = None if pickled else np.lib.format.read_array(member)
     return _named(arrays, options)
 
 
@@ -162,14 +165,14 @@ def _holds_samples(value: Any) -> bool:
     return not isinstance(value, str | int | float | complex)
 
 
-def _fields(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
+def _fields(name: str, value: Any) -> Iterator[tuple[str, np.ndarray | None]]:
     if isinstance(value, dict):
         for key, inner in value.items():
             yield from _fields(f"{name}.{key}".lstrip("."), inner)
     elif isinstance(value, np.ndarray | int | float) and np.asarray(value).dtype.kind in "biufc":
         yield name, np.asarray(value)
     elif _holds_samples(value):
-        yield name, _UNREAD
+        yield name, None
 
 
 def mat(stream: IO[bytes], options: Options) -> Table:

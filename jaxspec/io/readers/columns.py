@@ -53,17 +53,20 @@ def choose(columns: Sequence[Column], wanted: Sequence[str] | int, *taken: int |
     """The columns with these names or indices; or else the numeric ones with no other job."""
     if not isinstance(wanted, int):
         return [named(columns, name) for name in wanted]
-    numeric = [i for i, column in enumerate(columns) if column.head is not None and i not in taken]
     times = {i for group in clocks.find(columns, [], None) for i in group if len(columns) > 1}
-    found = [i for i in numeric if i not in times]
-    for choice in found, [i for i in found if not columns[i].partial]:
-        if len(choice) == wanted:
-            return choice
-    rest = [i for i in numeric if clocks.steadiness(columns[i]) < 1]
-    if len(found) < wanted == len(rest):
-        doubtful = label(columns, min(times.intersection(rest)))
-        warn(f"column {doubtful} is like a time, but is taken as a record, since no other could be")
-        return rest
+    numeric = [i for i, x in enumerate(columns) if x.head is not None and i not in taken]
+    if len(found := [i for i in numeric if i not in times]) == wanted:
+        return found
+    # With too many, those that are partly empty go. With too few, a doubtful time comes in.
+    if len(found) > wanted:
+        guess, why = [i for i in found if not columns[i].partial], "empty at one end, and left out"
+    else:
+        guess = [i for i in numeric if i in found or clocks.steadiness(columns[i]) < 1]
+        why = "like a time, but is taken as a record, since no other could be"
+    if len(guess) == wanted:
+        first, *more = sorted({*guess} ^ {*found})
+        warn(f"column {label(columns, first)} is {why}" + f", as are {len(more)} more" * bool(more))
+        return guess
     if wanted == 1:
         cause = "several columns could hold" if found else "no column clearly holds"
         cause += " the record; choose one by name or index with --column"

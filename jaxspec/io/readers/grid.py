@@ -106,7 +106,7 @@ def _note(row: list[str], found: Layout) -> str:
     """The text of a row that has nothing else, unless that is a label, as every row has."""
     filled = [(i, x) for i, x in enumerate(row) if x.strip()]
     labels = len(row) >= len(found.kinds) and all(
-        Kind.TEXT in found.late[i : i + 1] for i, _ in filled
+        Kind.TEXT in found.kinds[i : i + 1] for i, _ in filled
     )
     return "" if labels or any(kind(x) is not Kind.TEXT for _, x in filled) else filled[0][1]
 
@@ -171,17 +171,17 @@ def _check_first(x: np.ndarray, line: int) -> None:
         )
 
 
-def _column(found: Layout, index: int) -> Column:
+def _column(found: Layout, index: int, last: list[list[str]]) -> Column:
     rows = [row for _, row in found.first if not isinstance(row, Comment) and row[index:]]
     column = [row[index] for row in rows if "".join(row).strip()][:HEAD]
-    cell = next(
-        (row[index : index + 4] for row in rows if kind(row[index]) is found.kinds[index]), [""]
-    )
+    filled = [row[index : index + 4] for row in rows if kind(row[index]) is not Kind.GAP]
+    cell = next((x for x in filled if kind(x[0]) is found.kinds[index]), (filled or [[""]])[0])
     span, head = dates.span(cell), None
     if found.kinds[index] is Kind.NUMBER:
         mark, span = cells.decimal_mark(column) or ".", span * (span > 1)
         head = np.array([cells.number(cell, mark) for cell in column], float)
-    partial = found.late[index] is Kind.GAP or (head is not None and bool(np.isnan(head).all()))
+    ends = column, [x for row in last[len(last) // 2 :] for x in row[index : index + 1]]
+    partial = any(all(map(cells.is_gap, x)) for x in ends)
     return Column(found.names[index], cell[0], head, span, partial=partial)
 
 
@@ -201,7 +201,7 @@ def table(rows: Iterator[Row], last: list[list[str]], options: Options, delimite
         return table(
             ((body[0][0], row) for row in across), layout.last_rows(across), options, delimiter
         )
-    columns = [_column(found, i) for i in range(len(found.kinds))]
+    columns = [_column(found, i, last) for i in range(len(found.kinds))]
 
     def load(samples: list[int], times: list[int]) -> Loaded:
         marks = options.decimal or ".,"

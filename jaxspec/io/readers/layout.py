@@ -1,6 +1,11 @@
-"""Finding the table among rows of cells: what its rows look like, its start and its names."""
+"""Finding the table among rows of cells: what its rows look like, its start and its names.
+
+Sample rows give the kind of each column. Each row near the top then gets one letter, for how it
+looks beside them, and the start of the data is read off those letters.
+"""
 
 import collections
+import functools
 import itertools
 import re
 from collections.abc import Iterator
@@ -17,11 +22,19 @@ _FEW = 12  # rows, all of which are taken to be the last
 _ABOVE = 1000  # rows that are kept of a preamble
 _HEADERS = 4
 _VALUES = {Kind.NUMBER, Kind.DATE}
-_DAMAGED = re.compile(r"^#|(?<!\w)\d+[.,]\d|\d[⁰¹²³⁴-⁻]")  # a spoiled number, and no name
+_SPOILED = re.compile(r" *(#|\W*\d+[.,]\d|[^a-z]*\d[^a-z]*$)", re.I)  # a number, and no name
 _UNIT = re.compile(
     r"[\d\[(].*|\S{0,9}[/%°]\S{0,9}|deg.*|[yY]{2}.*|hh.*|[pnuµμmckMGh]?(s|m|V|A|Pa|Hz|g|N|W|K|C|bar)"
     r"|(?i:volts?|secs?|seconds?|mm|ppm|ppb|rpm|psi|dB|counts?|UTC)|TS|RN|Avg|Smp|Tot|Max|Min|Std"
 )
+# How a row looks, in the columns where the table has numbers or dates.
+_DATA = "d"
+_TITLED = "t"  # data, after a word in a column that is usually blank, as a setting is
+_MIXED = "m"  # some of them, among words or in too short a row
+_NAMES = "n"
+_EMPTY = "e"
+_OTHER = "o"
+_FITTING = f"[{_DATA}{_TITLED}]"
 
 
 class Comment(list[str]):
@@ -33,7 +46,6 @@ class Layout(NamedTuple):
     names: list[tuple[str, ...]]
     first: list[Row]  # the rows that were looked at, from the first of the data on
     header: list[str]
-    late: list[Kind]  # of each column, in the last rows
 
 
 def first_of_last(count: int) -> int:
@@ -71,101 +83,73 @@ def _kinds(rows: list[list[str]]) -> list[Kind]:
     return [x.most_common(1)[0][0] if x else Kind.GAP for x in counts]
 
 
-class _Shape(NamedTuple):
-    """What a row of data is like."""
-
-    kinds: list[Kind]
-    values: list[int]  # the columns of numbers or dates, up to the last of numbers
-
-    def matches(self, row: list[str]) -> bool:
-        """Whether it has a number or a date where the table has one."""
-        found = (kind(row[i]) is self.kinds[i] for i in self.values)
-        return len(row) > self.values[-1] and not isinstance(row, Comment) and any(found)
-
-    def fits(self, row: list[str]) -> bool:
-        return self.matches(row) and kind(row[self.values[0]]) is not Kind.TEXT
-
-    def has_title(self, row: list[str]) -> bool:
-        """Whether a word comes before the first value, in a column that is usually blank."""
-        pairs = zip(row[: self.values[0]], self.kinds, strict=False)
-        return any(kind(x) is Kind.TEXT is not usual for x, usual in pairs)
-
-    def _value_cells(self, row: list[str]) -> list[str]:
-        return [row[i] for i in self.values if i < len(row)]
-
-    def words(self, row: list[str]) -> int:
-        """The cells that have text where the table has values."""
-        return list(map(kind, self._value_cells(row))).count(Kind.TEXT)
-
-    def is_header(self, row: list[str]) -> bool:
-        wide = len(row) >= self.values[-1] + (len(self.kinds) == 1)
-        return wide and self.words(row) > 0 and not {*map(kind, row)} & _VALUES
-
-    def is_empty(self, row: list[str]) -> bool:
-        """Whether a row holds only gaps. A row of dashes is a row of units, and does not count."""
-        dashes = not "".join(row).strip(" -–—")
-        gaps = {*map(kind, self._value_cells(row))} == {Kind.GAP}
-        return gaps and not (dashes or isinstance(row, Comment) or self.has_title(row))
+def _look(kinds: list[Kind], values: list[int], row: list[str]) -> str:
+    """`values` are the columns of numbers or dates."""
+    if isinstance(row, Comment) or len(row) == 1 < values[-1]:
+        return _OTHER
+    held = [(kind(row[i]), i) for i in values if i < len(row)]
+    words = [row[i] for x, i in held if x is Kind.TEXT]
+    before = zip(row[: values[0]], kinds, strict=False)
+    titled = any(kind(x) is Kind.TEXT is not usual for x, usual in before)
+    if any(x is kinds[i] for x, i in held):
+        if len(held) == len(values) > 2 * len(words) and held[0][0] is not Kind.TEXT:
+            return _TITLED if titled else _DATA
+        return _MIXED if len(row) > 1 else _OTHER
+    if words and all(map(_SPOILED.match, words)):
+        return _MIXED
+    if words:
+        return _NAMES if len(row) >= values[-1] and not {*map(kind, row)} & _VALUES else _OTHER
+    dashes = not "".join(row).strip(" -–—")  # they stand for units, or underline the names
+    return _EMPTY if {x for x, _ in held} == {Kind.GAP} and not (dashes or titled) else _OTHER
 
 
 def _is_counted(row: list[str], below: list[Row]) -> bool:
     """Whether a row is a header that numbers the columns, as pandas writes."""
     names = [x.strip() for x in row]
     if names == ["", *map(str, range(len(row) - 1))]:
-        return any(cells[0].strip() for _, cells in below[:1])  # which is its index
+        return any(x.strip() for _, cells in below[:1] for x in cells[:1])  # which is its index
     whole = all(x.strip().isdecimal() for _, cells in below[:_FEW] for x in cells)
     return len(row) > 2 and names == list(map(str, range(len(row)))) and not whole
 
 
-def _later_header(rows: list[Row], index: int, shape: _Shape) -> int | None:
-    """A header below the first row that fits, if the rows above it are more like a preamble."""
-    cells = [row for _, row in rows]
-    later = (i for i in range(index, len(rows) - 1) if not isinstance(cells[i], Comment))
-    found = next((i for i in later if shape.is_header(cells[i]) and shape.fits(cells[i + 1])), None)
-    if found is None or len(shape.kinds) == 1 or cells[found] in cells[:index]:
-        return None
-    like = [
-        (line, row) for line, row in rows[:found] if shape.fits(row) and not shape.has_title(row)
-    ]
-    headed = any(map(shape.is_header, cells[:index]))  # or else a row such as "Rate,100" is a note
-    counted = sum(headed or kind(row[0]) is not Kind.TEXT for _, row in like)
-    if 2 * counted >= found:
-        return None
-    if counted or len(like) > _HEADERS:
-        note = f"line {like[0][0]} is like a row of data, but was passed over"
-        warn(f"{note}, as the header is in line {rows[found][0]}")
-    return found
-
-
-def _earliest(cells: list[list[str]], index: int, shape: _Shape) -> int:
-    """Move the start of the data up over empty or damaged rows, so that they get reported."""
-
-    def is_damaged(row: list[str]) -> bool:
-        short = len(row) > 1 and not isinstance(row, Comment) and kind(row[0]) in _VALUES
-        return short or shape.matches(row)
-
-    back = index
-    while back and is_damaged(cells[back - 1]):
-        back -= 1
-    if back and shape.is_header(cells[back - 1]) and not isinstance(cells[back - 1], Comment):
-        index = back
-    while index and not isinstance(above := cells[index - 1], Comment):
-        spoiled = len(shape.kinds) == 1 and index > 1 and _DAMAGED.search(above[0])
-        if not (spoiled or shape.is_empty(above)):
+def _first_fit(rows: list[Row], looks: str, several: bool) -> int:
+    """The first row like data; or the first after a later header, if few are above that."""
+    first = len(re.split(_FITTING, looks)[0])
+    for later in re.finditer(_NAMES + _FITTING, looks) if several else ():
+        if (header := later.start()) < first:
+            continue
+        above, headed = [row for _, row in rows[:header]], _NAMES in looks[:first]
+        # With no header above it, a row such as "Rate,100" is a note, even in a table with labels.
+        votes = (headed or kind(row[0]) is not Kind.TEXT for row in above)
+        count = sum(vote and x == _DATA for vote, x in zip(votes, looks, strict=False))
+        if 2 * count >= header or rows[header][1] in above:
             break
-        index -= 1
-    return index
+        first = header + 1
+    return first
 
 
-def _start(rows: list[Row], index: int, shape: _Shape) -> int:
-    """The index of the first row of data, given the first row that looks like data."""
-    if (header := _later_header(rows, index, shape)) is not None:
-        return _start(rows, header + 1, shape)
-    cells, row = [row for _, row in rows], rows[index][1]
-    worded = 2 * shape.words(row) >= len(shape.values) and Kind.DATE not in map(kind, row)
-    if worded and not any(map(shape.is_header, cells[:index])):
-        return index + 1
-    return index + 1 if _is_counted(row, rows[index + 1 :]) else _earliest(cells, index, shape)
+def _start(rows: list[Row], looks: str, several: bool) -> int:
+    """The first row of data. Empty rows count, and under a header damaged ones do too."""
+    above = looks[: _first_fit(rows, looks, several)]
+    headed = above.rstrip(_MIXED + _EMPTY)
+    return len(headed if headed.endswith(_NAMES) else above.rstrip(_EMPTY))
+
+
+def _warn_of_lost(rows: list[Row], looks: str, start: int) -> None:
+    """A row above the table may be data if it fits, or starts with a number as many others do.
+
+    So may any row with a value, unless a header parts it from the table.
+    """
+    numbered = [not isinstance(x, Comment) and starts_with_number(x[0]) for _, x in rows[:start]]
+    header, many = looks.rfind(_NAMES, 0, start), sum(numbered) > _FEW
+    lost = [
+        rows[i][0]
+        for i, x in enumerate(numbered)
+        if looks[i] == _DATA or (x and many) or (i > header and (x or looks[i] == _MIXED))
+    ]
+    if lost:
+        lines = f"line {lost[-1]}" + " and others above it" * (len(lost) > 1)
+        warn(f"{lines} could be data, but the table is taken to start at line {rows[start][0]}")
 
 
 def _is_units(row: list[str]) -> bool:
@@ -175,9 +159,8 @@ def _is_units(row: list[str]) -> bool:
     return 2 * sum(unlike) > len(row)
 
 
-def _headers(above: list[list[str]], shape: _Shape) -> list[list[str]]:
+def _headers(above: list[list[str]], width: int, least: int) -> list[list[str]]:
     """The fullest rows just above the data. The one that names the columns is first."""
-    width, least = len(shape.kinds), shape.values[-1] + 1
     plain = [row for row in above if not isinstance(row, Comment)]
     # R writes no name for its column of row names.
     rows = [[""] * (least - len(x)) + x for x in plain[-_HEADERS:] if len(x) >= least - 1][::-1]
@@ -197,39 +180,33 @@ def find(rows: Iterator[Row], last: list[list[str]]) -> Layout:
         example = f": it has text, such as {odd[-1][:40]!r}" if odd else ""
         raise ValueError(f"it has no column of numbers{example}; see --delimiter")
     end = len(kinds) - kinds[::-1].index(Kind.NUMBER)
-    shape = _Shape(kinds, [i for i in range(end) if kinds[i] in _VALUES])
+    look = functools.partial(_look, kinds, [i for i in range(end) if kinds[i] in _VALUES])
     above: collections.deque[Row] = collections.deque()
-    numeric = 0
     for line, row in rows:
-        if len(above) > _ABOVE and not shape.is_empty(above[0][1]):
+        if len(above) > _ABOVE and look(above[0][1]) != _EMPTY:
             above.popleft()
         above.append((line, row))
-        if shape.fits(row):
+        if look(row) in (_DATA, _TITLED):
             break
-        numeric += bool(row) and not isinstance(row, Comment) and starts_with_number(row[0])
     else:
         raise ValueError("no row is like its last ones; is a quote left open? See also --skip")
-    if numeric > _FEW:
-        note = f"the table at the end, from line {line} on, is used; {numeric} rows above it"
-        warn(f"{note} start with a number too, but do not fit it")
     seen = [*above, *itertools.islice(rows, 2 * HEAD)]
     filled = [(line, row) for line, row in seen if "".join(row).strip() or isinstance(row, Comment)]
-    start = _start(filled, filled.index(above[-1]), shape)
-    if start == len(filled):
+    looks = "".join(look(row) for _, row in filled)
+    if _is_counted(above[-1][1], filled[(first := filled.index(above[-1])) + 1 :]):
+        looks = looks[:first] + _NAMES + looks[first + 1 :]
+    if (start := _start(filled, looks, len(kinds) > 1)) == len(filled):
         raise ValueError("it has a header, and no rows")
-    headers = _headers([row for _, row in filled[:start]], shape)
-    first = seen[seen.index(filled[start]) :]
-
-    # A column that is empty at the end may be filled at the start, and the header may be wider.
-    early = _kinds([row for _, row in filled[start:] if not isinstance(row, Comment)] or typical)
+    _warn_of_lost(filled, looks, start)
+    headers = _headers([row for _, row in filled[:start]], len(kinds), end)
     header = headers[0] if headers else []
-    blank = [Kind.GAP] * max(len(kinds), len(header))
-    late = _kinds(typical[len(typical) // 2 :]) + blank
-    kinds = [
-        x if x is not Kind.GAP else y
-        for x, y, _ in zip(kinds + blank, early + blank, blank, strict=False)
-    ]
+
+    # A column that is empty in the sample rows may have values at the start.
+    early = _kinds([row for _, row in filled[start:] if not isinstance(row, Comment)] or typical)
+    kinds = kinds + [Kind.GAP] * (len(header) - len(kinds))
+    for i, x in enumerate(early[: len(kinds)]):
+        kinds[i] = x if kinds[i] is Kind.GAP and x in _VALUES else kinds[i]
     names = [
         tuple(printable(x[i]) for x in headers if x[i:] and x[i].strip()) for i in range(len(kinds))
     ]
-    return Layout(kinds, names, first, header, late)
+    return Layout(kinds, names, seen[seen.index(filled[start]) :], header)

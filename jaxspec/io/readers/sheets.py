@@ -2,6 +2,7 @@
 
 import collections
 import datetime
+import itertools
 from collections.abc import Iterator
 from typing import IO, Any
 
@@ -19,16 +20,11 @@ def _text(cell: Any, decimal: str) -> str:
     return str(cell)
 
 
-def _rows(sheet: Any, options: Options) -> Iterator[layout.Row]:
+def _rows(sheet: Any, options: Options) -> Iterator[tuple[int, list]]:
     """calamine gives the rows from the first one on, but the columns from the first filled one."""
     margin, blank = [""] * sheet.start[1], [""] * min(sheet.start[1] + sheet.width, 2)
-    for line, row in enumerate(sheet.iter_rows(), 1):
-        if line > options.skip:
-            filled = row.count("") < len(row)
-            yield (
-                line,
-                margin + [_text(x, options.decimal or ".") for x in row] if filled else blank,
-            )
+    for line, row in itertools.islice(enumerate(sheet.iter_rows(), 1), options.skip, None):
+        yield line, margin + row if row.count("") < len(row) else blank
 
 
 def _table(book: Any, name: str, options: Options) -> Table:
@@ -37,9 +33,13 @@ def _table(book: Any, name: str, options: Options) -> Table:
         sheet = book.get_sheet_by_name(name)
     if sheet.start is None:
         raise ValueError("it is empty")
-    filled = (row for _, row in _rows(sheet, options) if any(x[-1:].isdigit() for x in row))
-    last = layout.last_rows(list(collections.deque(filled, 4 * HEAD)))
-    table = grid.table(_rows(sheet, options), last, options, "")
+
+    def texts(row: list) -> list[str]:
+        return [_text(x, options.decimal or ".") for x in row]
+
+    filled = (row for _, row in _rows(sheet, options) if any(str(x)[-1:].isdigit() for x in row))
+    last = layout.last_rows(list(map(texts, collections.deque(filled, 4 * HEAD))))
+    table = grid.table(((i, texts(row)) for i, row in _rows(sheet, options)), last, options, "")
     if not isinstance(options.columns, int):
         columns.choose(table.columns, options.columns, None)
     return table

@@ -31,6 +31,7 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_CONTROL = re.compile(rb"[\1-\x08\x0e-\x19]")
 _SHEET_ERROR = re.compile(r"#(N/?A\b|[A-Z/0]+[!?])", re.IGNORECASE)
 _WORDS = re.compile(
     r'"([^"]*)"|([(\[]\S*|\S+(?: [(\[][^)\]]{1,20}[)\]])?)'
@@ -46,7 +47,7 @@ def _encoding(start: bytes) -> str:
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 40:
         return "utf-16-le" if odd > even else "utf-16-be"
-    if 0 in start.rstrip(b"\0"):  # a logger may pad its file with zeros
+    if 0 in start and _CONTROL.search(start):  # zeros alone are a logger's padding
         raise ValueError(
             "it is a binary file of an unknown kind; the formats read are text tables, workbooks, "
             ".npy, .npz, .mat, WAV, FLAC, Ogg, AIFF, EDF and BDF"
@@ -158,11 +159,8 @@ def _fitness(head: list[str], body: list[str], delimiter: str) -> float:
     garbled = (
         [cells.kind(x) is Kind.TEXT and _GARBLED.search(x[:200]) for x in row] for row in usual
     )
-    first, width = (
-        (_cells(line, delimiter)[:_WIDEST] for line in head if not _is_comment(line)),
-        len(usual[0]),
-    )
-    named = (len(x) == width > 1 and {*map(cells.kind, x)} == {Kind.TEXT} for x in first)
+    first = (_cells(line, delimiter)[:_WIDEST] for line in head if not _is_comment(line))
+    named = (len(x) == len(usual[0]) > 1 and {*map(cells.kind, x)} == {Kind.TEXT} for x in first)
     likely = delimiter not in (",", SPACES, SINGLE) or any(named)
     return sum(1 - sum(map(bool, row)) / len(row) for row in garbled) + 0.01 * likely
 
@@ -187,11 +185,13 @@ def _comma_or_none(head: list[str], body: list[str], options: Options) -> str:
 
 
 def _delimiter(head: list[str], body: list[str], options: Options) -> str:
-    marks = [x for x in _DELIMITERS if x != options.decimal]
-    best = max(marks, key=lambda x: _fitness(head, body, x))
-    if best in (",", SINGLE) and options.decimal is None and any("," in x for x in body):
-        return _comma_or_none(head, body, options)
-    return best
+    scores = {x: _fitness(head, body, x) for x in _DELIMITERS if x != options.decimal}
+    best = max(scores, key=scores.__getitem__)
+    if best not in (",", SINGLE) or options.decimal or not any("," in x for x in body):
+        return best
+    if scores[SPACES] == scores[best] > 0 and re.search(r"\d,\d", body[-1]):
+        warn(f"{body[-1][:40]!r} is split at its commas; if they are decimal, pass --decimal ,")
+    return _comma_or_none(head, body, options)
 
 
 def read(stream: IO[bytes], options: Options, tell: Callable[[float], None]) -> Table:

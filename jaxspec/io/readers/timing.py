@@ -33,9 +33,15 @@ class _Clock(NamedTuple):
     rows: np.ndarray  # those that have a time
     rival: np.ndarray | None  # a reading of its dates that is as likely, and has other steps
 
-    def without(self, indices: np.ndarray) -> "_Clock":
-        times, rows = (np.delete(x, indices) for x in (self.times, self.rows))
-        return self._replace(times=times, rows=rows)
+
+class _Placed(NamedTuple):
+    rows: np.ndarray  # those that were kept
+    sampling: Sampling
+    copies: np.ndarray  # those that repeat the row before
+
+    @property
+    def steps(self) -> np.ndarray:
+        return np.abs(np.diff(self.sampling.places))
 
 
 class Rows:
@@ -67,53 +73,32 @@ class Rows:
         differs = parts[0].dtype.kind == "M" and np.any(np.diff(other - times))
         return _Clock(name, times, rows, other if differs else None)
 
-    def _copies(self, clock: _Clock) -> np.ndarray:
-        """The rows that repeat a time, if all of them copy the row before."""
-        rows, repeats = clock.rows, np.flatnonzero(clock.times[1:] == clock.times[:-1]) + 1
-        if len(repeats) == len(rows) - 1:
+    def _place(self, clock: _Clock, kept: Any = slice(None)) -> _Placed:
+        """Rows that repeat a time are dropped, if all of them copy the row before."""
+        times, rows = clock.times[kept], clock.rows[kept]
+        if len(repeats := np.flatnonzero(times[1:] == times[:-1]) + 1) == len(rows) - 1:
             raise ValueError(f"column {clock.name} has the same time in every row")
         same = (np.array_equal(x[rows[repeats]], x[rows[repeats - 1]], True) for x in self._samples)
-        return repeats if all(same) else repeats[:0]
-
-    def _sampling(self, clock: _Clock) -> tuple[np.ndarray, Sampling, str]:
-        """The rows to keep, their places, and a note on any copies that were dropped."""
-        copies = self._copies(clock)
-        note = (
-            f"the row before is copied at {self._first(clock.rows[copies])}" if len(copies) else ""
-        )
-        _, times, rows, *_ = clock.without(copies)
+        copies = rows[repeats := repeats if all(same) else repeats[:0]]
+        times, rows = np.delete(times, repeats), np.delete(rows, repeats)
         found = library.place(times, len(rows), False, lambda i: f"the time in {self._at(rows[i])}")
         check_count(found.size)
         if self._on_grid and found.clock.kind == UNEVEN:
             raise ValueError(f"the times in column {clock.name} are uneven, and this needs a grid")
-        return rows, found, note
+        return _Placed(rows, found, copies)
 
-    def _tried(self, clock: _Clock) -> tuple[np.ndarray, Sampling, str] | ValueError:
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                return self._sampling(clock)
-        except ValueError as error:
-            return error
+    def _without_events(self, clock: _Clock) -> _Placed:
+        """A few rows with no sample are left out, if they break the grid or make it finer.
 
-    def _idle(self, clock: _Clock) -> np.ndarray:
-        """The rows with no sample, if they are few and may be events that break the grid."""
-        idle = np.flatnonzero(self._empty[clock.rows])
-        if not 0 < 2 * len(idle) < len(clock.rows):
-            return idle[:0]
-        tried = self._tried(clock)
-        if isinstance(tried, tuple) and tried[1].clock.on_grid:  # unless they made that grid finer
-            return idle[:0] if np.median(np.abs(np.diff(tried[1].places))) == 1 else idle
-        return idle
-
-    def _events(self, clock: _Clock) -> np.ndarray:
-        """The rows with no sample that the grid of the others has no room for."""
-        tried = self._tried(clock.without(idle)) if len(idle := self._idle(clock)) else None
-        if not isinstance(tried, tuple) or tried[1].clock.kind == UNEVEN:
-            return idle[:0]
-        rows, found, _ = tried
-        idle = idle[(rows[0] < idle) & (idle < rows[-1])]
-        before = np.searchsorted(rows, idle) - 1
-        return idle[idle - rows[before] >= np.abs(np.diff(found.places))[before]]
+        Those among them that are true gaps come back as holes in the grid.
+        """
+        filled = ~self._empty[clock.rows]
+        if not len(filled) / 2 < filled.sum() < len(filled):
+            return self._place(clock)
+        with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            whole = self._place(clock)
+            filled |= whole.sampling.clock.on_grid and np.median(whole.steps) == 1
+        return self._place(clock, filled)
 
     @np.errstate(all="ignore")
     def placed(self, group: range) -> Timing:
@@ -129,40 +114,48 @@ class Rows:
                 f"--time {clock.name} may have the day or the month first, so its last time is "
                 f"{ends}; write the dates with the year first, or pass --fs in place of --time"
             )
-        # A true gap that is dropped here comes back as a hole in the grid.
-        rows, found, note = self._sampling(clock.without(self._idle(clock)))
-        if note:
-            warn(f"{note}; the copies were dropped")
+        rows, found, copies = self._without_events(clock)
+        if len(copies):
+            warn(f"the row before is copied at {self._first(copies)}; the copies were dropped")
         seconds = found.clock.seconds or bool(_SECONDS.fullmatch(self._columns[group[0]].name))
         return Timing(rows, found._replace(clock=found.clock._replace(seconds=seconds)), clock.name)
 
-    def _objection(self, clock: _Clock) -> str:
-        """What --time would refuse or change. It is advised only where it would work."""
-        if isinstance(tried := self._tried(clock), ValueError):
-            return str(tried)
-        rows, found, note = tried
-        jumps = rows[1:][np.abs(np.diff(found.places)) > 1]
-        notes = [note, f"the time jumps at {self._first(jumps)}" if len(jumps) else ""]
-        notes += ["the times are uneven"] * (found.clock.kind == UNEVEN)
+    def _faults(self, clock: _Clock) -> tuple[str, np.ndarray]:
+        """What --time would refuse or change; and the events, for which the grid has no room."""
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                rows, found, copies = placed = self._without_events(clock)
+        except ValueError as error:
+            return str(error), clock.rows[:0]
+        idle = np.setdiff1d(np.arange(rows[0], rows[-1]), np.append(rows, copies))
+        before, uneven = np.searchsorted(rows, idle) - 1, found.clock.kind == UNEVEN
+        events = idle[(idle - rows[before] >= placed.steps[before]) & (not uneven)]
+        jumps = rows[1:][placed.steps > 1 + np.bincount(before, minlength=len(rows) - 1)]
+        at = {"the row before is copied": copies, "the time jumps": jumps}
+        notes = [f"{what} at {self._first(x)}" for what, x in at.items() if len(x)]
+        notes += ["the times are uneven"] * uneven
         notes += ["the newest row is first"] * bool(found.places[0])
         advice = f"; --time {clock.name} puts the rows at their times" * (clock.rival is None)
-        return " and ".join(filter(None, notes)) + advice * any(notes)
+        return " and ".join(notes) + advice * bool(notes), events
 
     @np.errstate(all="ignore")
     def as_they_stand(self, groups: list[range]) -> Timing:
         """Leave out events, warn of each clock's faults, and name the first that gives a rate."""
-        clocks, hint, rows = [], "", np.arange(len(self._empty))
+        hint, kept = "", np.ones(len(self._empty), bool)
         for group in groups:
-            with contextlib.suppress(ValueError):  # then it is no clock
-                clocks.append(self._clock(group))
-        clocks = [x for x in clocks if len(x.rows) == len(rows)]
-        if len(events := np.unique([i for x in clocks for i in self._events(x)]).astype(int)):
-            warn(f"left out, having no sample and no step of the clock: {self._first(events)}")
-        for clock in clocks:
-            if clock.times.dtype.kind in "iuf" and np.all(np.diff(clock.times) == 1):
-                continue  # a count of the rows
-            if objection := self._objection(clock.without(events)):
-                warn(f"the rows are taken as they stand, but {objection}")
+            try:
+                clock = self._clock(group)
+            except ValueError:  # then it is no clock
+                continue
+            counts = clock.times.dtype.kind in "iuf" and np.all(np.diff(clock.times) == 1)
+            if counts or len(clock.rows) < len(kept):
+                continue
+            faults, events = self._faults(clock)
+            kept[events] = False
+            if faults:
+                warn(f"the rows are taken as they stand, but {faults}")
             elif not hint and clock.rival is None:
                 hint = clock.name
-        return Timing(np.delete(rows, events) if len(events) else slice(None), name=hint)
+        if len(events := np.flatnonzero(~kept)):
+            warn(f"left out, having no sample and no step of the clock: {self._first(events)}")
+        return Timing(kept if len(events) else slice(None), name=hint)
