@@ -40,10 +40,6 @@ def on_batch(function):
     return functools.partial(function, jnp.asarray(coloured(BATCH, N)))
 
 
-def in_groups(function):
-    return on_batch(jax.jit(lambda y: jax.lax.map(function, y, batch_size=32)))
-
-
 def looped(function, count):
     rows = coloured(count, N)
     return lambda: [function(y) for y in rows]
@@ -73,8 +69,6 @@ CALLS = {
     "jit(vmap(fit))": lambda: on_batch(jax.jit(jax.vmap(jaxspec.fit))),
     "jit(fit)": lambda: on_batch(jax.jit(jaxspec.fit)),
     "jit(vmap(grad))": lambda: on_batch(jax.jit(jax.vmap(jax.grad(log_spectrum)))),
-    "lax.map(fit)": lambda: in_groups(jaxspec.fit),
-    "lax.map(grad)": lambda: in_groups(jax.grad(log_spectrum)),
     "shard_map": over_devices,
     "100 psd": lambda: looped(jaxspec.psd, 100),
     "100 welch": lambda: looped(signal.welch, 100),

@@ -12,11 +12,11 @@ from typing import Any
 import jax
 import jaxlib.version
 import numpy as np
-from jax import lax
 
 from jaxspec.runtime import sharding, threads
 from jaxspec.runtime.loops import in_groups
 from jaxspec.runtime.sharding import Place
+from jaxspec.runtime.strip_mining import strip_mined
 
 # Entries of working memory in one vectorized chunk: for the CPU's cache, and for any device.
 _CACHE_ENTRIES = 2**16
@@ -26,29 +26,13 @@ _MAX_CHUNK = 128  # records that a thread takes in one call
 _GROUPS = 8  # a loop needs no more cache for more records, so a chunk holds this many cachefuls
 
 
-def looped_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Make `vmap` of a function loop on the CPU, and vectorize elsewhere. Not differentiable.
+def looped_on_cpu(function: Callable[..., Any], width: int = 1) -> Callable[..., Any]:
+    """Make `vmap` of a function take `width` records at a time on the CPU, and all elsewhere.
 
-    Under `vmap` every record's search waits for the slowest, and a batch of matrices falls out of
-    the cache. XLA cannot split a loop over devices, so there is none where it may have to.
+    Under `vmap` every record's search waits for the slowest, and a batch falls out of the cache.
+    XLA cannot split a loop over devices, so there is none where it may have to.
     """
-    if sharding.may_be_split():
-        return function
-    wrapped = jax.custom_batching.custom_vmap(function)
-
-    @wrapped.def_vmap
-    def rule(size: int, batched: list, *args: Any) -> tuple[Any, Any]:
-        args = jax.tree.map(
-            lambda x, has: x if has else lax.broadcast(x, (size,)), args, tuple(batched)
-        )
-        out = lax.platform_dependent(
-            args,
-            cpu=lambda args: lax.map(lambda one: wrapped(*one), args),
-            default=lambda args: jax.vmap(function)(*args),
-        )
-        return out, jax.tree.map(lambda _: True, out)
-
-    return wrapped
+    return function if sharding.may_be_split() else functools.partial(strip_mined, function, width)
 
 
 def _flattened(function: Callable[[Any], Any], depth: int, records: Any) -> Any:
@@ -78,16 +62,12 @@ def _program(
 ) -> Any:
     """`widths` are the most records to vectorize on the CPU, and on other devices."""
 
-    def over(width: int, records: Any, shared: tuple) -> Any:
-        return _over(lambda record: function(static, record, *shared), depth, width, records)
+    (cpu_width, width), one = widths, functools.partial(function, static)
+    if cpu_width < width:
+        one = looped_on_cpu(one, cpu_width)
 
     def local(records: Any, shared: tuple) -> Any:
-        size = math.prod(jax.tree.leaves(records)[0].shape[:depth])
-        cpu, default = (functools.partial(over, width) for width in widths)
-        # XLA cannot split a loop over devices.
-        if widths[0] >= min(size, widths[1]) or sharding.may_be_split():
-            return default(records, shared)
-        return lax.platform_dependent(records, shared, cpu=cpu, default=default)
+        return _over(lambda record: one(record, *shared), depth, width, records)
 
     return sharding.map_shards(local, place, records, shared)
 
@@ -100,7 +80,11 @@ _OLD = {"xla_cpu_use_fusion_emitters": False} if _IS_OLD else {}
 _compiled_for_cpu = jax.jit(
     _program,
     static_argnums=_STATIC,
-    compiler_options={"xla_llvm_disable_expensive_passes": True, **_OLD},
+    compiler_options={
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_cpu_prefer_vector_width": 512,  # where the processor has such registers
+        **_OLD,
+    },
 )
 
 
