@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxspec.burg.recursion import DIAGONAL_LOADING
 from jaxspec.numerics.elementwise import abs2
-from jaxspec.numerics.fourier import autocovariance_sums
+from jaxspec.numerics.fourier import autocovariance_sums, convolve_directly
 from jaxspec.numerics.levinson import polynomial_from_reflection
 
 _MAX_PILOT_ORDER = 32
@@ -81,12 +81,11 @@ def inflation(
     """For Burg's k of a record of unit variance. `windows` is zero past the order in effect."""
     pilot = polynomial_from_reflection(k[: _pilot_order(len(k))])
     whole = runs >= jnp.sum(windows[: len(pilot)] > 0, dtype=runs.dtype)
-    # So few taps fuse into one pass, where an FFT would take several and spread its rounding.
-    padded = jnp.pad(y, ((0, 0), (len(pilot) - 1, 0)))
-    errors = sum(tap * padded[:, i : i + y.shape[1]] for i, tap in enumerate(pilot[::-1]))
+    # With so few taps an FFT would be no faster, and it would spread its rounding errors.
+    errors = convolve_directly(jnp.pad(y, ((0, 0), (len(pilot) - 1, 0))), pilot)
     # The segments may hold several imputations of one record, which `windows` counts once.
     once = windows[0] / jnp.maximum(jnp.sum(runs > 0), 1).astype(windows.dtype)
-    sums = once * autocovariance_sums(relative_power(jnp.asarray(errors), whole), len(k))
+    sums = once * autocovariance_sums(relative_power(errors, whole), len(k))
     count = jnp.maximum(once * jnp.sum(whole).astype(sums.dtype), 1)
     steady = 1 if jnp.iscomplexobj(y) else 2
     lags = by_lag(sums, windows * count / jnp.maximum(windows[0], 1), steady)[1:]

@@ -60,4 +60,7 @@ def for_trend(stretches: Stretches, dtype: jnp.dtype) -> Float[Array, "segments 
     """Tukey's window on each stretch, as weights for the least-squares trend."""
     behind, ahead, length = _sides(stretches, dtype)
     ramp = jnp.minimum(_TREND_RAMP * jnp.sqrt(length), length / 2)
-    return jnp.sin(jnp.pi / 2 * jnp.clip((jnp.minimum(behind, ahead) - 0.5) / ramp, 0, 1)) ** 2
+    rise = jnp.clip((jnp.minimum(behind, ahead) - 0.5) / ramp, 0, 1)
+    window = jnp.sin(jnp.pi / 2 * rise) ** 2
+    # XLA would work out the sine again in each of its users, but it stores a quotient.
+    return window / jnp.maximum(jnp.max(window), jnp.finfo(dtype).tiny)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -81,19 +82,23 @@ def cross_correlations(
     return lax.map(column, jnp.arange(len(x), dtype=jnp.int32))
 
 
-def convolve_directly(y: Inexact[Array, " N"], b: Inexact[Array, " n+1"]) -> Inexact[Array, " N-n"]:
+def convolve_directly(
+    y: Inexact[Array, "*rows N"], b: Inexact[Array, " n+1"]
+) -> Inexact[Array, "*rows N-n"]:
     """Σₖ bₖ y[t − k], from sample n on.
 
     Under `vmap` on the CPU, `jnp.convolve` multiplies each record by every other record's filter
     set to zero. That is quadratic in the batch, and spreads a NaN from one record to all.
     """
-    length, (y, b) = len(y) - len(b) + 1, alike((y, b))
+    length, (y, b) = y.shape[-1] - len(b) + 1, alike((y, b))
 
     def step(total: Array, given: tuple[Array, Array]) -> tuple[Array, None]:
         start, weight = given
-        return total + weight * lax.dynamic_slice_in_dim(y, start, length), None
+        return total + weight * lax.dynamic_slice_in_dim(y, start, length, -1), None
 
-    return scan(step, jnp.zeros(length, y.dtype), (jnp.arange(len(b)), b[::-1]))[0]
+    # The derivative then stores nothing, since it needs no total, and takes the slices again.
+    redone, zeros = jax.checkpoint(step, prevent_cse=False), jnp.zeros_like(y[..., :length])
+    return lax.scan(redone, alike(zeros, y), (jnp.arange(len(b)), b[::-1]), unroll=3)[0]
 
 
 def autocovariance_sums(y: Inexact[Array, "segments N"], order: int) -> Inexact[Array, " order+1"]:
