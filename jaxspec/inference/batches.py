@@ -29,7 +29,7 @@ Model = TypeVar("Model", Fit, ChannelFit)
 _FEW_RECORDS, _FEW_SAMPLES = 16, 3 * 2**16
 
 _to_device = jax.jit(lambda tree: tree)  # several times quicker than `jax.device_put`
-_or_correlated = jax.jit(lambda limited, lag: limited | (lag > 0))
+_with_limit = jax.jit(lambda found, limited: (found, limited | (found.lag > 0)))
 
 
 class _Options(NamedTuple):
@@ -66,7 +66,8 @@ def _record(options: _Options, record: tuple, given: Int[Any, " N"] | None) -> F
 def _each(function: Any, rows: Any, on_host: bool) -> Findings:
     if not on_host:
         return lax.map(function, rows)
-    return jax.tree.map(lambda *x: np.stack(x), *map(function, zip(*rows, strict=True)))
+    found = map(function, zip(*rows, strict=True))
+    return Findings(*map(np.array, zip(*found, strict=True)))
 
 
 def _given_indices(records: Records) -> Int[np.ndarray, " N"] | None:
@@ -88,14 +89,17 @@ def _findings(
     with np.errstate(all="ignore"), jax.transfer_guard("allow"):
         rows = [np.asarray(x).reshape(count, *x.shape[len(batch) :]) for x in own]
         found = _each(lambda record: _record(options, record, given), rows, True)
-        return _to_device(jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), found))
+        return Findings(*(x.reshape(batch + x.shape[1:]) for x in found))
 
 
 def checked(model: Model, records: Records, detrend: Detrend, **fields: Any) -> Model:
     """The model of these records, with its findings and these other fields."""
     found = _findings(model, records, detrend)
-    if isinstance(model, Fit) and not model._posterior.is_tuned:
-        fields["order_limited"] = _or_correlated(model.order_limited, found.lag)
+    with jax.transfer_guard("allow"):
+        if isinstance(model, Fit) and not model._posterior.is_tuned:
+            found, fields["order_limited"] = _with_limit(found, model.order_limited)
+        else:
+            found = _to_device(found)
     return dataclasses.replace(model, _findings=found, **fields)
 
 
@@ -104,7 +108,9 @@ def checked_exact(found: Exact, records: Records, detrend: Detrend, **fields: An
     white = map_records(_white, None, found.model, batch=found.model.shape, entries=1)
     own = _findings(white, records._replace(samples=found.innovations), "linear", False)
     trend = _findings(found.model, records, detrend, False).trend_percent
-    return dataclasses.replace(found.model, _findings=own._replace(trend_percent=trend), **fields)
+    with jax.transfer_guard("allow"):
+        own = _to_device(own._replace(trend_percent=trend))
+    return dataclasses.replace(found.model, _findings=own, **fields)
 
 
 def _white(_: None, model: Fit) -> Fit:

@@ -18,6 +18,7 @@ from jaxspec.model.findings import LISTED, Findings
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.numerics.fourier import convolve, correlations
 from jaxspec.numerics.whiteness import correlated_lag
+from jaxspec.runtime.loops import when
 
 _MATERIAL = 1.5  # the factor by which glitches or loud stretches must raise the prediction error
 # A typical power is the mean of those below this multiple of it, which for Gaussian errors is this
@@ -75,24 +76,29 @@ def _glitches(blocks: Blocks, threshold: float) -> tuple[Bool[Any, "blocks size"
     its own is wrong both ways. Pulses that the fitted model predicts are no glitches.
     """
     xp, (power, backward, seen, floor, unexplained) = blocks.forward.__array_namespace__(), blocks
-    local = _typical(blocks, 1)
-    local = xp.concat([local[:1], local, local[-1:]])
-    local = xp.maximum(xp.maximum(local[:-2], local[2:]), local[1:-1])
-    typical = xp.maximum(local, xp.maximum(_typical(blocks, None), floor))
-    df = seen.sum().astype(power.dtype) / 3 + 0.1  # of that truncated mean
-    limit = outliers.studentized(threshold, df) * typical
-    large = seen & (power > limit)
-    total, clean = _mean(power, seen), xp.maximum(_mean(power, seen & ~large), floor)
-    raised = xp.minimum(total, unexplained)
-    found = (raised > _MATERIAL * clean) & (2 * raised > clean + total)
+    df = seen.sum().astype(power.dtype) / 3 + 0.1  # of a truncated mean
+    factor, usual = outliers.studentized(threshold, df), xp.maximum(_typical(blocks, None), floor)
 
-    both = xp.where(large, xp.minimum(power, backward) / limit, 0)
-    both = xp.concat([both, xp.zeros((LISTED, both.shape[1]), both.dtype)])
-    best = xp.argsort(-both.max(1))[:LISTED]
-    places, heights = best * both.shape[1] + both.argmax(1)[best], both.max(1)[best]
-    places = xp.where((heights > 1) | (heights == heights[0]), places, -1)
-    count = xp.where(found, xp.maximum((both > 1).sum(), 1), 0).astype(np.int32)
-    return large, count, xp.sort(places).astype(np.int32), _decibels(found, raised / clean)
+    def search() -> tuple:
+        local = _typical(blocks, 1)
+        local = xp.concat([local[:1], local, local[-1:]])
+        local = xp.maximum(xp.maximum(local[:-2], local[2:]), local[1:-1])
+        large = seen & (power > (limit := factor * xp.maximum(local, usual)))
+        total, clean = _mean(power, seen), xp.maximum(_mean(power, seen & ~large), floor)
+        raised = xp.minimum(total, unexplained)
+        found = (raised > _MATERIAL * clean) & (2 * raised > clean + total)
+
+        both = xp.where(large, xp.minimum(power, backward) / limit, 0)
+        both = xp.concat([both, xp.zeros((LISTED, both.shape[1]), both.dtype)])
+        best = xp.argsort(-both.max(1))[:LISTED]
+        places, heights = best * both.shape[1] + both.argmax(1)[best], both.max(1)[best]
+        places = xp.where((heights > 1) | (heights == heights[0]), places, -1)
+        count = xp.where(found, xp.maximum((both > 1).sum(), 1), 0).astype(np.int32)
+        return large, count, xp.sort(places).astype(np.int32), _decibels(found, raised / clean)
+
+    zero = xp.zeros((), np.int32)
+    nothing = xp.zeros_like(seen), zero, xp.zeros(LISTED, np.int32), zero
+    return when((seen & (power > factor * usual)).any(), search, nothing)
 
 
 def _loudness(blocks: Blocks) -> Int[Any, ""]:
@@ -109,12 +115,14 @@ def _loudness(blocks: Blocks) -> Int[Any, ""]:
     f, spread = between / within * (seen.sum().astype(power.dtype) - count) / df, 2 / (9 * df)
     significant = xp.cbrt(f) > 1 - spread + _LEVENE_Z * xp.sqrt(spread)
 
-    levels = _mean(power, seen, 1)[:, 0]
-    median = xp.sort(xp.where(filled, levels, levels.max()))[(filled.sum() - 1) // 2]
-    quiet = xp.maximum(_mean(power, seen & (levels <= median)[:, None]), floor)
-    ratio = _mean(power, seen) / quiet
-    material = xp.minimum(ratio, unexplained / quiet) > _MATERIAL
-    return _decibels(significant & material, ratio)
+    def measure() -> Int[Any, ""]:
+        levels = _mean(power, seen, 1)[:, 0]
+        median = xp.sort(xp.where(filled, levels, levels.max()))[(filled.sum() - 1) // 2]
+        quiet = xp.maximum(_mean(power, seen & (levels <= median)[:, None]), floor)
+        ratio = _mean(power, seen) / quiet
+        return _decibels(xp.minimum(ratio, unexplained / quiet) > _MATERIAL, ratio)
+
+    return when(significant, measure, xp.zeros((), np.int32))
 
 
 def _trend(y: Inexact[Any, "segments N"], seen: Bool[Any, "segments N"]) -> Int[Any, ""]:

@@ -38,8 +38,9 @@ def _stage(_: Any, state: tuple) -> tuple:
     extra = 2 * variance + _LOADING_ULPS * xp.finfo(f.dtype).eps * f.size
     k = -2 * (f * b.conj()).sum() / ((abs2(f) + abs2(b)).sum() + extra).astype(f.dtype)
     (f, b), variance = lattice_stage(f, b, k), variance * (1 - abs2(k))
-    ahead = xp.where(whole, (abs2(f) / variance).astype(POWER), ahead)
-    behind = xp.where(whole, (abs2(b) / variance).astype(POWER), behind)
+    unit = 1 / variance
+    ahead = xp.where(whole, (abs2(f) * unit).astype(POWER), ahead)
+    behind = xp.where(whole, (abs2(b) * unit).astype(POWER), behind)
     return f, b, whole, ahead, behind, variance
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 def abs2(x: Inexact[Any, "*shape"]) -> Float[Any, "*shape"]:
     """|x|², smooth at zero."""
-    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
+    return x.real**2 + x.imag**2 if np.iscomplexobj(x) else x * x
 
 
 def as_complex(x: Inexact[Array, "*shape"]) -> Complex[Array, "*shape"]:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
@@ -32,7 +33,7 @@ def select(condition: Array, new: T, old: T) -> T:
 
 def when(needed: Bool[Array, ""] | bool, work: Callable[[], T], otherwise: T) -> T:
     """`work()` if needed. Unlike `lax.cond`, it is skipped under `vmap` if no record needs it."""
-    if isinstance(needed, bool):
+    if isinstance(needed, bool | np.bool_):
         return work() if needed else otherwise
     otherwise = alike(otherwise, needed)
     done = lax.cond(_anywhere(needed), lambda: alike(work(), otherwise), lambda: otherwise)
