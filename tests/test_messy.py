@@ -67,20 +67,44 @@ def test_scattered_gaps_keep_the_order_and_the_cycles(share):
     assert "filled in" in model.summary()
 
 
+LONG = np.arange(20_000)
+
+
 @pytest.mark.slow
-def test_a_few_gaps_in_a_long_record_are_filled_locally_unless_that_shows():
-    options, t = RecordOptions(600, "burg", "constant", True), np.arange(20_000)
-    plain, gap = 5 + arma([1], AR2, len(t)), (t >= 9000) & (t < 9004)
-    holed = np.where(gap, np.nan, plain)
-    model = jaxspec.fit(holed, order=600, missing="gaps")
-    assert_array_equal(model.b, sparse.fit(options, holed[None]).b)
-    assert (
-        decibels_apart(model.spectrum(FREQS), jaxspec.fit(plain, order=600).spectrum(FREQS)) < 0.05
-    )
-    # An excerpt cannot predict so many lines.
-    comb = np.sin(np.outer(np.random.default_rng(0).uniform(0, 3, 150), t)).sum(0) + 1e-3 * plain
-    assert sparse.fit(options, np.where(gap, np.nan, comb)[None]) is None
-    assert sparse.fit(options, np.where(t == 0, np.nan, plain)[None]) is None
+@pytest.mark.parametrize("kind", ["trend", "lines", "complex"])
+def test_a_few_gaps_anywhere_in_a_long_record_need_no_rounds(kind):
+    noise, angles = arma([1], AR2, len(LONG)), np.random.default_rng(0).uniform(0, 3, 60)
+    y = {
+        "trend": 5 + LONG / 10 + noise,
+        "lines": np.sin(np.outer(angles, LONG)).sum(0) + 1e-3 * noise,
+        "complex": 30 * np.exp(1j * LONG) + noise + complex_noise(len(LONG)),
+    }[kind]
+    options, holed = RecordOptions(600, "burg", "linear", True), np.stack([y, y, y])
+    holed[0, 9000:9012] = holed[1, [0, 1, 100, 7000, -1]] = np.nan
+    model = sparse.fit(options, holed[:, None])
+    assert np.isnan(holed).sum() == 17
+    *filled, whole = model.spectrum(FREQS)
+    assert max(decibels_apart(x, whole) for x in filled) < 0.05
+
+
+@pytest.mark.parametrize("places", [[0, 2], [9, 10, 14], [40, 41], [58, 59]])
+def test_a_fill_is_the_conditional_mean(places):
+    b = np.array([1, -0.3 + 0.4j, 0.3j, 0.1])
+    covariance = linalg.toeplitz(ARModel.from_coefficients(b).autocovariance(59))
+    y, trend = complex_noise(60), 2 + np.arange(60) / 7
+    seen, filled = np.delete(np.arange(60), places), y + trend
+    expected = covariance[places][:, seen] @ np.linalg.solve(covariance[seen][:, seen], y[seen])
+    sparse._refill(filled, np.array(places), b, 2, 1 / 7)
+    assert_allclose((filled - trend)[places], expected, atol=1e-10)
+
+
+@pytest.mark.slow
+def test_a_long_record_gets_the_rounds_only_if_it_lacks_many_samples_or_has_no_model():
+    options, y = RecordOptions(600, "burg", "constant", True), arma([1], AR2, len(LONG))
+    y[0] = np.nan
+    assert_array_equal(jaxspec.fit(y, order=600, missing="gaps").b, sparse.fit(options, y[None]).b)
+    assert sparse.fit(options, np.where(LONG % 500, y, np.nan)[None]) is None
+    assert sparse.fit(options, np.where(LONG == 5, np.nan, 0.1)[None]) is None
 
 
 def test_regular_gaps_leave_no_false_lines():

@@ -1,18 +1,18 @@
-"""A long record with few gaps: each is imputed from the samples around it alone.
+"""A long record with few gaps: they are filled on the host, and it is fitted as a whole one.
 
-The rounds of `imputation` cost a dozen fits of whatever they are given, so here they get only short
-excerpts, and the record is then fitted as a whole one. Its model tells whether that was enough.
-The gaps set shapes, so the records must be on the host.
+The rounds of `imputation` cost a dozen fits. Where so little is missing, its conditional mean will
+do, with no draw. That is the least-squares AR interpolation of A. J. E. M. Janssen, R. N. J.
+Veldhuis and L. B. Vries, IEEE Trans. ASSP 34 (1986), which alternates fills and fits. The first
+model comes from an excerpt, so one fit of the whole record is usually enough. The gaps set shapes,
+so the records must be on the host.
 """
 
-import math
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Inexact, Int
 
-from jaxspec.incomplete import imputation
 from jaxspec.inputs.preparation import RecordOptions
 from jaxspec.lattice import fit as lattice
 from jaxspec.model.fit import Fit
@@ -22,62 +22,70 @@ from jaxspec.numerics.fourier import convolve
 Series = Inexact[np.ndarray, " N"]
 Places = Int[np.ndarray, " missing"]
 
-_EXCERPT, _ORDER = 2048, 256  # an excerpt fills gaps that lie within half its length
-_MAX_MISSING = 8  # in an excerpt; with more, their own noise could hide a bad fill
-_MAX_SHARE = 1 / 8  # of the record, in all its excerpts
+_EXCERPT, _ORDER, _SHORTEST = 4096, 512, 16_384
+_MAX_SHARE = 1e-3  # of the samples; fills have no innovations, so the spectrum falls by as much
+_NEAR, _MAX_GROUP = 32, 256  # missing samples that lie so near are filled together, up to so many
 # The share of the prediction error that bad fills may add. It can all lie in one deep valley, and
 # then costs about 0.05 dB in RMS.
 _MAX_MISFIT = 2e-4
+_MAX_FITS = 4
 
 
-def _groups(y: Series) -> list[Places]:
-    places = np.flatnonzero(np.isnan(y))
-    return np.split(places, np.flatnonzero(np.diff(places // (_EXCERPT // 2))) + 1)[: len(places)]
+def _groups(missing: np.ndarray) -> list[Places]:
+    places = np.flatnonzero(missing)
+    return np.split(places, np.flatnonzero(np.diff(places) > _NEAR) + 1)[: len(places)]
 
 
-def _are_few(groups: list[Places], length: int) -> bool:
-    short = all(len(x) <= _MAX_MISSING for x in groups)
-    return short and len(groups) * _EXCERPT <= _MAX_SHARE * length
-
-
-def _imputed(y: Series, places: Places) -> np.ndarray:
-    """NaN where the excerpt cannot tell, as at an end of the record."""
-    start = np.clip((places[0] + places[-1] - _EXCERPT) // 2, 0, len(y) - _EXCERPT)
-    options = RecordOptions(_ORDER, "burg", "constant", True)
-    found = imputation.each(imputation.impute, options, y[None, start : start + _EXCERPT])
-    completed, (_, scaling) = jax.device_get(found)
-    return scaling.offset + scaling.scale * completed[0, places - start]
-
-
-def _misfit(y: Series, places: Places, b: Any, offset: Any, slope: Any) -> float:
-    """The energy of the standardized prediction errors that the best fill would take away."""
+def _refill(y: Series, places: Places, b: Any, offset: Any, slope: Any) -> float:
+    """Set these samples to their conditional mean, and return the whitened energy removed."""
+    if 2 * places[0] < len(y):  # the samples before it may be too few, so predict backwards
+        last = len(y) - 1
+        y, places, b = y[::-1], last - places[::-1], b.conj()
+        offset, slope = offset + slope * last, -slope
     time = np.arange(max(places[0] - len(b), 0), min(places[-1] + len(b), len(y)))
-    errors = convolve(y[time] - offset - slope * time, b)
-    lags = time[:, None] - places
+    later = time >= places[0]
+    errors = convolve(y[time] - offset - slope * time, b)[later]
+    lags = time[later, None] - places
     responses = np.where((lags >= 0) & (lags < len(b)), b.take(lags, mode="clip"), 0)
-    return float(abs2(np.linalg.qr(responses)[0].conj().T @ errors).sum())
+    change = np.linalg.lstsq(responses, errors)[0]
+    y[places] -= change
+    return float(abs2(responses @ change).sum())
+
+
+def _refill_all(rows: np.ndarray, groups: list[list[Places]], model: Fit) -> float:
+    """The most energy that was removed from any row; or infinity, if one has no model."""
+    own = [x.reshape(len(rows), -1) for x in jax.device_get((model.b, model.offset, model.slope))]
+    if not np.isfinite(own[0]).all():
+        return np.inf
+    return max(
+        sum(_refill(y, places, *trend) for places in each)
+        for y, each, *trend in zip(rows, groups, *own, strict=True)
+    )
+
+
+def _excerpt(y: Series, missing: np.ndarray) -> Series:
+    """The block with the fewest gaps."""
+    blocks = missing[: len(y) // _EXCERPT * _EXCERPT].reshape(-1, _EXCERPT)
+    return y[blocks.sum(1).argmin() * _EXCERPT :][:_EXCERPT]
 
 
 def fit(options: RecordOptions, samples: Any) -> Fit | None:
-    """The fit of records shaped (..., 1, N); or None if any needs the rounds on all of it."""
-    if samples.shape[-2] > 1 or (length := samples.shape[-1]) < _EXCERPT / _MAX_SHARE:
+    """The fit of records shaped (..., 1, N); or None if any needs the rounds of `imputation`."""
+    if samples.shape[-2] > 1 or (length := samples.shape[-1]) < _SHORTEST or not samples.size:
         return None
-    rows = np.array(samples).reshape(-1, length)
-    groups = list(map(_groups, rows))
-    if not all(_are_few(each, length) for each in groups):
+    missing = np.isnan(rows := np.array(samples).reshape(-1, length))
+    if missing.sum(1).max() > _MAX_SHARE * length or np.isinf(rows).any():
         return None
-    for y, each in zip(rows, groups, strict=True):
-        for places in each:
-            y[places] = _imputed(y, places)
-    if not np.isfinite(rows).all():
+    groups = list(map(_groups, missing))
+    if any(len(places) > _MAX_GROUP for each in groups for places in each):
         return None
-    model = lattice.fit(options._replace(gaps=False), rows.reshape(samples.shape))
-    b, *trend = (
-        np.reshape(x, (len(rows), -1)) for x in jax.device_get((model.b, model.offset, model.slope))
-    )
-    for y, each, *own in zip(rows, groups, b, *trend, strict=True):
-        count = sum(map(len, each))  # good draws give a χ² with so many degrees of freedom
-        most = count + 3 * math.sqrt(2 * count) + _MAX_MISFIT * length
-        if not sum(_misfit(y, places, *own) for places in each) < most:
-            return None
-    return model
+    for y, gaps in zip(rows, missing, strict=True):
+        y[gaps] = y[gaps.argmin()]  # any sample will do to start from
+    excerpts = np.stack(list(map(_excerpt, rows, missing))).reshape(*samples.shape[:-1], -1)
+    pilot = lattice.fit(RecordOptions(_ORDER, "burg", "constant", False), excerpts)
+    _refill_all(rows, groups, pilot)
+    for _ in range(_MAX_FITS):
+        model = lattice.fit(options._replace(gaps=False), rows.reshape(samples.shape))
+        if _refill_all(rows, groups, model) < _MAX_MISFIT * length:
+            return model
+    return None
