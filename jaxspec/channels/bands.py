@@ -6,7 +6,7 @@ where the direct estimate has reason to object. The edges are in NumPy or JAX.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxspec.channels import direct, frequency, matrices
 from jaxspec.channels.burg import Lattice, Polynomial, Stages
 from jaxspec.channels.direct import Direct, Estimate
 from jaxspec.channels.frequency import Frequency
+from jaxspec.channels.matrices import product
 from jaxspec.model.methods import quantile
 from jaxspec.numerics.elementwise import abs2, phasor
 from jaxspec.numerics.linalg import matmul
@@ -37,13 +38,6 @@ class Doubt(NamedTuple):
     half_width: Any  # the model's own, in atanh |γ|
     low: Any  # a coherence that the band reaches down to in any case
     high: Any  # and one that it reaches up to
-
-
-def _product(a: Array, b: Array) -> Array:
-    """`a @ b`. XLA is slow at a batch of tiny products, but fuses their terms."""
-    if len(b) > 4:
-        return matmul(a, b)
-    return cast(Array, sum(a[:, i, None] * b[None, i] for i in range(len(b))))
 
 
 def fisher_z_std(
@@ -69,11 +63,11 @@ def fisher_z_std(
         def step(state: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[tuple, None]:
             (errors, total), (rotation, v) = state, given
             errors = errors.at[size:].multiply(phasor(f))
-            q = _product(errors[size:].conj().T, errors[size:])
+            q = product(errors[size:].conj().T, errors[size:])
             own = q.diagonal().real
-            v = _product(shares, _product(v + v.T, shares.T)) / 2
+            v = product(shares, product(v + v.T, shares.T)) / 2
             total += v * (own[:, None] + own[None] - 2 * (gamma.conj() * q).real)
-            return (_product(rotation.astype(h.dtype), errors), total), None
+            return (product(rotation.astype(h.dtype), errors), total), None
 
         first = matmul(lattice.whitener.astype(h.dtype), matmul(h, unit.conj().T))
         total = scan(step, (jnp.tile(first, (2, 1)), 0 * shares), (rotations, variance))[0][1]

@@ -67,7 +67,7 @@ def first_errors(whitener: Square, order: int) -> Float[Array, "2c c n+1"]:
 
 
 def _sums(x: Float[Array, "c N"], weight: Float[Array, " N"], links: Square) -> Square:
-    sums = links * matmul(x * weight[None], x.T)
+    sums = links * matrices.gram(x, weight)
     return sums + rounding_loading(len(x), x.dtype) * jnp.mean(sums.diagonal()) * jnp.eye(
         len(x), dtype=x.dtype
     )
@@ -108,7 +108,8 @@ def burg(
         cross = jnp.where(m <= record.order, 2 * sums[:size, size:], 0)
         p = matrices.sylvester(sums[:size, :size], sums[size:, size:], cross)
         windows = jnp.sum(weight[front:]) ** 2 / jnp.maximum(jnp.sum(weight[front:] ** 2), 1)
-        return matmul(matrices.rotation_by(p), errors), (matrices.angles(p), windows)
+        errors = matrices.product(matrices.rotation_by(p), errors)
+        return errors, (matrices.angles(p), windows)
 
     start = jnp.tile(matmul(whitener, y), (2, 1))
     errors, (theta, windows) = scan(step, start, jnp.arange(1, order + 1, dtype=jnp.int32))

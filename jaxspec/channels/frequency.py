@@ -3,11 +3,13 @@
 With H = b(z)⁻¹, the spectral matrix is S = H Hᴴ, and its inverse is b(z)ᴴ b(z).
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
@@ -29,9 +31,15 @@ def at_each(function: Callable[[Frequency], Any], freqs: Float[Array, "*f"], ent
 
 
 def transfer(b: Float[Array, "terms c c"], f: Frequency) -> Matrix:
-    """Σ bₖ z⁻ᵏ."""
-    waves, flat = phasor(f * jnp.arange(len(b)).astype(f.dtype)), b.reshape(len(b), -1)
-    return lax.complex(matmul(waves.real, flat), matmul(waves.imag, flat)).reshape(b.shape[1:])
+    """Σ bₖ z⁻ᵏ, in blocks of about √n terms, so that it needs only 2 √n sines and cosines."""
+    rows = math.isqrt(len(b))
+    width = -(-len(b) // rows)
+    blocks = jnp.pad(b, ((0, rows * width - len(b)), (0, 0), (0, 0))).reshape(rows, width, -1)
+    within, between = (
+        phasor(f * x.astype(f.dtype)) for x in (np.arange(width), width * np.arange(rows))
+    )
+    sums = lax.complex(matmul(within.real, blocks), matmul(within.imag, blocks))
+    return matmul(between, sums).reshape(b.shape[1:])
 
 
 def response(b: Polynomial, f: Frequency) -> Matrix:

@@ -6,6 +6,7 @@ to λⱼ (Daleckii and Krein). So a first derivative needs none of an eigenvecto
 
 import functools
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from jaxspec.numerics.elementwise import inside
 from jaxspec.numerics.linalg import matmul
 
 Square = Float[Array, "c c"]
+
+_FEW = 4  # rows: the forward and backward errors of a pair
 
 
 @jax.custom_jvp
@@ -32,6 +35,20 @@ def _eigen_jvp(primals: tuple, tangents: tuple) -> tuple:
     apart = jnp.abs(gap) > 16 * jnp.finfo(gap.dtype).eps * jnp.max(jnp.abs(values))
     turn = jnp.where(apart, (change + change.T) / 2, 0) / jnp.where(apart, gap, 1)
     return (values, vectors), (change.diagonal(), matmul(vectors, turn))
+
+
+def product(a: Array, b: Array) -> Array:
+    """`a @ b`. XLA is slow at a product of few terms, but fuses them if they are written out."""
+    if len(b) > _FEW:
+        return matmul(a, b)
+    return cast(Array, sum(a[:, i, None] * b[None, i] for i in range(len(b))))
+
+
+def gram(x: Float[Array, "c N"], weight: Float[Array, " N"]) -> Square:
+    """x diag(weight) xᵀ. With few rows, a product for each is quicker than one for all."""
+    if len(x) > _FEW:
+        return matmul(x * weight[None], x.T)
+    return jnp.stack([matmul(x, row * weight) for row in x])
 
 
 def _within(left: Square, x: Square, right: Square) -> Square:
