@@ -67,6 +67,13 @@ def test_what_has_no_derivative_stays_so():
     assert jax.grad(counted)(1.0) == 16
 
 
+def test_the_function_may_close_over_traced_values():
+    def total(w):
+        return jnp.sum(jax.vmap(lambda x: strip_mined(lambda x: x * w**2, 4, x))(X))
+
+    assert_allclose(jax.jit(jax.grad(total))(W), 2 * W * X.sum(0))
+
+
 def test_only_the_cpu_loops():
     function = jax.jit(jax.vmap(functools.partial(strip_mined, jnp.sin, 4)))
     for platform, shape in ("cpu", "4x5"), ("cuda", "7x5"):

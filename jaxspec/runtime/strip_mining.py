@@ -25,11 +25,10 @@ _call.multiple_results = True
 
 
 def strip_mined(function: Callable[..., Any], width: int, *args: Any) -> Any:
-    """`function(*args)`, of which a `vmap` on the CPU takes `width` at a time.
-
-    The function must not close over traced values.
-    """
+    """`function(*args)`, of which a `vmap` on the CPU takes `width` at a time."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    if any(isinstance(x, jax.core.Tracer) for x in closed.consts):  # a primitive cannot hold those
+        return function(*args)
     found = _call.bind(*jax.tree.leaves(args), call_jaxpr=closed, width=width)
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
@@ -95,9 +94,8 @@ def _jvp(primals: Sequence, tangents: Sequence, *, call_jaxpr: Any, width: int) 
     moved = _reached(closed.jaxpr, [i >= len(moving) for i in range(len(given))])
     changes = strip_mined(lambda *x: _chosen(_run(*x, call_jaxpr=closed), moved), width, *given)
     zeros = (ad.Zero(x.to_tangent_aval()) for x in call_jaxpr.out_avals)
-    return _call.bind(*primals, call_jaxpr=call_jaxpr, width=width), _replaced(
-        zeros, moved, changes
-    )
+    found = _call.bind(*primals, call_jaxpr=call_jaxpr, width=width)
+    return found, _replaced(zeros, moved, changes)
 
 
 def _transpose(cotangents: Sequence, *args: Any, call_jaxpr: Any, width: int) -> list:
@@ -111,15 +109,14 @@ def _transpose(cotangents: Sequence, *args: Any, call_jaxpr: Any, width: int) ->
 
         return jax.linear_transpose(run, *map(ad.zeros_like_aval, types))(cotangents)
 
-    found = strip_mined(
-        backward, width, _replaced(args, linear, nothing), _chosen(cotangents, used)
-    )
-    return _replaced(nothing, linear, found)
+    given = _replaced(args, linear, nothing), _chosen(cotangents, used)
+    return _replaced(nothing, linear, strip_mined(backward, width, *given))
 
 
 _call.def_impl(_run)
 _call.def_abstract_eval(lambda *_, call_jaxpr, width: call_jaxpr.out_avals)
-_call.to_lojax = _run  # pyright: ignore[reportAttributeAccessIssue]  # for JAX 0.12's first lowering
+# JAX 0.12 lowers in two steps, and this is the first.
+_call.to_lojax = _run  # pyright: ignore[reportAttributeAccessIssue]
 mlir.register_lowering(_call, mlir.lower_fun(_run))
 batching.primitive_batchers[_call] = _batch
 ad.primitive_jvps[_call], ad.primitive_transposes[_call] = _jvp, _transpose
