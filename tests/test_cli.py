@@ -45,7 +45,7 @@ def test_demo(capsys):
     assert main(["demo"]) == 0
     out = capsys.readouterr().out
     assert 10 < float(re.search(r"main period +(\S+) years", out)[1]) < 11.5
-    assert all(word in out for word in ("lambda", "beta", "df"))
+    assert 10 < float(re.search(r"by Welch +(\S+) years", out)[1]) < 12
     assert Path("sunspots.png").read_bytes().startswith(PNG)
 
 
@@ -164,6 +164,14 @@ def test_every_flag_has_help():
     assert [x.dest for command in commands for x in command._actions if not x.help] == []
 
 
+def test_help_starts_with_examples_that_parse():
+    parser = arguments.parser()
+    for command in parser, *parser._subparsers._group_actions[0].choices.values():
+        examples = re.findall(r"(?m)^  jaxspec (.*)", command.format_help()[:400])
+        assert examples
+        assert all(parser.parse_args(x.split()).command == x.split()[0] for x in examples)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="it needs /proc and /dev/full")
 def test_a_bad_destination_is_named(capsys):
     assert main(["psd", "absent.csv", "--output", "/proc/out.csv"]) == 1
@@ -274,7 +282,9 @@ def test_standard_input_with_and_without_a_cache(writable, tmp_path):
 @pytest.mark.slow
 def test_study(capsys):
     assert main(["study", "--runs", "12", "--output", "out"]) == 0
-    out = capsys.readouterr().out
+    out, progress = capsys.readouterr()
+    assert "prediction-error method" in out
+    assert 'fitting records of "study-0.995"' in progress
     rows = list(csv.DictReader(Path("out/runs.csv").read_text().splitlines()))
     assert len(rows) == 3 * 5 * 12
     assert {row["status"] for row in rows if row["estimator"].startswith("ME")} == {"OK"}

@@ -12,100 +12,145 @@ UNITS = ("second", "minute", "hour", "day", "week", "month", "year")
 FALSE_ALARM = 0.01
 
 Add = Callable[..., object]
+Parser = argparse.ArgumentParser
+
+_ABOUT = """\
+Estimate the power spectrum of a time series, with nothing to tune.
+
+examples:
+  jaxspec demo
+  jaxspec psd data.csv --fs 100 --plot spectrum.png --output spectrum.csv
+  jaxspec cycles data.csv --time date --column level
+
+the common flags (jaxspec COMMAND --help lists them all):
+  --column NAME   the column to analyse
+  --fs HZ         the sampling rate
+  --time COLUMN   the column of times, in place of --fs
+  --plot IMAGE    save a picture
+  --output CSV    save the table"""
 
 
-def _column(add: Add) -> None:
-    text = "a column's name, in any case, or its index from 0"
-    add("--column", metavar="NAME", help=text)
-    text = "the standard error of each sample, which is left out of the spectrum"
-    add("--errors", metavar="COLUMN", help=text)
-
-
-def _record(add: Add) -> None:
-    add("file", metavar="FILE", nargs="?", default="-", help="a table, array or sound; - is stdin")
-    add("--fs", type=float, metavar="HZ", help="the sampling rate (default: the format's, or 1)")
-    add("--time", metavar="COLUMN", help="the times of the samples, which need not be even")
-    text = "with dates, give cycles per this unit and not hertz: second to year"
-    add("--unit", choices=UNITS, metavar="UNIT", help=text)
-    add("--output", type=Path, metavar="CSV", help="write the table here, not to stdout")
+def _common(parser: Parser, choose: Callable[[Add], None]) -> Add:
+    add = parser.add_argument_group("common flags").add_argument
+    text = "a table, workbook, array or recording (default: standard input)"
+    add("file", metavar="FILE", nargs="?", default="-", help=text)
+    choose(add)
+    add("--fs", type=float, metavar="HZ", help="the sampling rate (default: the file's own, or 1)")
+    add("--time", metavar="COLUMN", help="the times or dates of the samples; they need not be even")
     add("--plot", type=Path, metavar="IMAGE", help="save a picture (.png, .svg or .pdf)")
-    add("--log", action="store_true", help="give the picture a logarithmic frequency axis")
-    add("--order", type=int, help="the AR order (default: grows with the record)")
-    trends = ["constant", "linear", "none"]
-    add("--detrend", default="constant", choices=trends, help="what to remove (default: constant)")
-    add("--outliers", action="store_true", help="find glitches, and estimate across them")
-    add("--nfft", type=int, help="the size of the frequency grid")
-    add("--level", type=float, default=0.9, help="the probability of the band (default: 0.9)")
-    add(
-        "--fill",
-        action="append",
-        default=[],
-        metavar="VALUE",
-        help="a value that marks a gap; repeatable",
-    )
-    add("--sheet", metavar="NAME", help="of a workbook, or its index from 0 (default: the first)")
-    add("--skip", type=int, default=0, metavar="LINES", help="pass over this many lines at the top")
-    add("--encoding", help="of a text file, such as cp1251 (default: detected)")
-    add("--delimiter", help="one character, tab or space (default: detected)")
-    add("--decimal", choices=[".", ","], metavar="MARK", help=". or , (default: detected)")
+    add("--output", type=Path, metavar="CSV", help="save the table in this file")
+    return add
 
 
-def _demo(add: Add) -> None:
-    add("--plot", type=Path, metavar="IMAGE", help="the picture's path (default: sunspots.png)")
+def _one_column(add: Add) -> None:
+    text = "the column to analyse, by name or by index from 0 (default: the only one of samples)"
+    add("--column", metavar="NAME", help=text)
 
 
-def _psd(add: Add) -> None:
-    _column(add)
-    text = "the prior (default: lattice)"
-    add("--kernel", default=KERNELS[0], choices=KERNELS, help=text)
-    _record(add)
-
-
-def _cycles(add: Add) -> None:
-    _column(add)
-    text = "the share of records with no cycle that may list one (default: 0.01)"
-    add("--false-alarm", type=float, default=FALSE_ALARM, metavar="P", help=text)
-    add("--fmax", type=float, help="the highest frequency to list")
-    _record(add)
-
-
-def _coherence(add: Add) -> None:
-    text = "two columns, by name or by index from 0 (default: the two that are not the time)"
+def _two_columns(add: Add) -> None:
+    text = "two columns, by name or by index from 0 (default: the only two of samples)"
     add("--columns", nargs=2, metavar=("X", "Y"), help=text)
-    _record(add)
 
 
-def _study(add: Add) -> None:
-    add("--runs", type=int, default=100, help="records in each experiment (default: 100)")
-    add("--seed", type=int, default=0, help="the root of all random numbers (default: 0)")
-    add(
-        "--output",
-        type=Path,
-        default=Path("jaxspec-study"),
-        metavar="FOLDER",
-        help="for the tables and figures (default: jaxspec-study)",
-    )
+def _estimate(parser: Parser, errors: bool = True) -> Add:
+    add = parser.add_argument_group("the estimate").add_argument
+    text = "with dates, give cycles per second, minute, hour, day, week, month or year"
+    add("--unit", choices=UNITS, metavar="UNIT", help=text)
+    trends = ["constant", "linear", "none"]
+    text = "the trend to remove (default: constant, which is the mean)"
+    add("--detrend", default="constant", choices=trends, help=text)
+    add("--outliers", action="store_true", help="find glitches, and treat them as missing")
+    if errors:
+        text = "the standard error of each sample; that noise is left out of the spectrum"
+        add("--errors", metavar="COLUMN", help=text)
+    text = "the probability that the band holds the true value (default: 0.9)"
+    add("--level", type=float, default=0.9, metavar="P", help=text)
+    add("--log", action="store_true", help="give the picture a logarithmic frequency axis")
+    add("--nfft", type=int, metavar="N", help="the size of the frequency grid, as in SciPy")
+    text = "the order of the autoregressive model (default: it grows with the record)"
+    add("--order", type=int, metavar="N", help=text)
+    return add
+
+
+def _reading(parser: Parser) -> None:
+    add = parser.add_argument_group("if the file is not read as it should be").add_argument
+    text = "a value, such as -999, that marks a missing sample; it can be repeated"
+    add("--fill", action="append", default=[], metavar="VALUE", help=text)
+    add("--sheet", metavar="NAME", help="a workbook's sheet, by name or by index from 0")
+    add("--skip", type=int, default=0, metavar="LINES", help="pass over this many lines at the top")
+    add("--encoding", metavar="NAME", help="of a text file, such as cp1251")
+    add("--delimiter", metavar="MARK", help="between columns: one character, tab or space")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+
+
+def _demo(parser: Parser) -> None:
+    text = "where to save the picture (default: sunspots.png)"
+    parser.add_argument("--plot", type=Path, metavar="IMAGE", help=text)
+
+
+def _psd(parser: Parser) -> None:
+    _common(parser, _one_column)
+    text = f"lattice, the default estimator; or, for the paper's, one of {', '.join(KERNELS[1:])}"
+    _estimate(parser)("--kernel", default=KERNELS[0], choices=KERNELS, metavar="NAME", help=text)
+    _reading(parser)
+
+
+def _cycles(parser: Parser) -> None:
+    add = _common(parser, _one_column)
+    text = "the accepted chance that pure noise lists a cycle (default: 0.01)"
+    add("--false-alarm", type=float, default=FALSE_ALARM, metavar="P", help=text)
+    add("--fmax", type=float, metavar="F", help="the highest frequency to search")
+    _estimate(parser)
+    _reading(parser)
+
+
+def _coherence(parser: Parser) -> None:
+    _common(parser, _two_columns)
+    _estimate(parser, errors=False)
+    _reading(parser)
+
+
+def _study(parser: Parser) -> None:
+    add = parser.add_argument
+    add("--runs", type=int, default=100, help="simulated records in each experiment (default: 100)")
+    add("--seed", type=int, default=0, help="the seed of all random numbers (default: 0)")
+    text = "for the scores and the figures (default: jaxspec-study)"
+    add("--output", type=Path, default=Path("jaxspec-study"), metavar="FOLDER", help=text)
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
 
 
+# The flags of each command, what it does, and the arguments of an example.
 _COMMANDS = {
-    "demo": (_demo, "estimate the spectrum of the bundled sunspot record"),
-    "psd": (_psd, "estimate the spectrum of a record in a file"),
-    "cycles": (_cycles, "list the significant cycles of a record in a file"),
-    "coherence": (_coherence, "estimate the coherence of two columns of a file"),
-    "study": (_study, "reproduce the paper's experiments"),
+    "demo": (_demo, "show the spectrum of the sunspot record, beside Welch's", "--plot demo.png"),
+    "psd": (
+        _psd,
+        "estimate the power spectral density of a record in a file",
+        "data.csv --fs 100 --plot spectrum.png --output spectrum.csv",
+    ),
+    "cycles": (
+        _cycles,
+        "list the significant cycles of a record in a file",
+        "data.csv --time date --column level --unit year",
+    ),
+    "coherence": (
+        _coherence,
+        "estimate the coherence of two columns of a file",
+        "data.csv --columns input output --fs 100 --plot pair.png",
+    ),
+    "study": (_study, "reproduce the experiments of Zorzi's paper", "--runs 1000"),
 }
 
 
-def parser() -> argparse.ArgumentParser:
+def parser() -> Parser:
     # Abbreviated flags are off, since a new flag would break the scripts that used one.
-    found = argparse.ArgumentParser(
-        "jaxspec", description="Kernel-based maximum-entropy spectra.", allow_abbrev=False
-    )
+    style = {"allow_abbrev": False, "formatter_class": argparse.RawDescriptionHelpFormatter}
+    found = Parser("jaxspec", "%(prog)s COMMAND [flags]", _ABOUT, **style)
     found.add_argument("--version", action="version", version=f"jaxspec {__version__}")
-    commands = found.add_subparsers(dest="command", required=True)
-    for name, (flags, text) in _COMMANDS.items():
-        flags(
-            commands.add_parser(name, help=text, description=text, allow_abbrev=False).add_argument
-        )
+    commands = found.add_subparsers(
+        title="commands", prog="jaxspec", dest="command", required=True, metavar="COMMAND"
+    )
+    for name, (flags, text, example) in _COMMANDS.items():
+        usage = f"%(prog)s {'FILE ' * example.startswith('data')}[flags]"
+        about = f"{text[0].upper()}{text[1:]}.\n\nexample:\n  jaxspec {name} {example}"
+        flags(commands.add_parser(name, help=text, usage=usage, description=about, **style))
     return found

@@ -108,12 +108,12 @@ def _rate(
 ) -> tuple[float, str]:
     """The rate, and the unit of frequency in a picture."""
     if sampling is None:
-        unit = "Hz" if found.rate else "per unit time" if given else "cycles per sample"
+        unit = "Hz" if found.rate else "cycles per unit time" if given else "cycles per sample"
         return given or (1.0 if found.rate is None else found.rate), unit
     clock, name = sampling.clock, found.timing.name
     if given and abs(given / clock.fs - 1) > 0.01:
         warn(f"--time gives the rate {clock.fs:g}; --fs {given:g} is taken to change its unit")
-        return given, "per unit time"
+        return given, "cycles per unit time"
     if clock.seconds:
         return given or clock.fs, clock.shown(given or clock.fs).name or "Hz"
     unit = name.lower().removesuffix("s")

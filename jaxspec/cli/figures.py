@@ -61,14 +61,15 @@ def matrix(model: ChannelFit, names: list[str], unit: str, style: dict) -> "Figu
     return figure
 
 
-def record_and_spectrum(time: np.ndarray, y: np.ndarray, cycles: Cycles) -> "Figure":
-    """The demo's picture."""
-    figure = _figure(10, 3.4)
+def demo(time: np.ndarray, y: np.ndarray, cycles: Cycles, welch: tuple) -> "Figure":
+    figure = _figure(10, 3.6)
     left, right = figure.subplots(1, 2)
-    left.plot(time, y, linewidth=1)
-    left.set(xlabel="year", ylabel="sunspot number", title="Yearly sunspots")
-    right.set(xlabel="frequency (cycles per year)", title="Spectrum, with a 90% band")
-    cycles.plot(right)
+    left.plot(time, y, "0.3", linewidth=1)
+    left.set(xlabel="year", ylabel="sunspot number")
+    right.plot(welch[0], 10 * np.log10(welch[1]), "C1", linewidth=1, label="Welch")
+    right.set_xlabel("frequency (cycles per year)")
+    cycles.plot(right, color="C0", label="jaxspec, with its 90% band")
+    right.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, fontsize="small")
     return figure
 
 
@@ -77,8 +78,8 @@ def priors(draws: dict[str, np.ndarray]) -> "Figure":
     axes = figure.subplots(len(draws), sharex=True)
     for ax, (name, b) in zip(axes, draws.items(), strict=True):
         ax.plot(b.T, linewidth=1)
-        ax.set(title=f"{name} prior, λ = 1, β = 0.85", ylabel="$b_k$")
-    axes[-1].set_xlabel("$k$")
+        ax.set(title=f"{name} prior, λ = 1, β = 0.85", ylabel="coefficient $b_k$")
+    axes[-1].set_xlabel("lag $k$")
     return figure
 
 
@@ -89,16 +90,14 @@ def example(record: paper.Example, results: Results) -> "Figure":
     for name, density in record.spectra.items():
         left.plot(record.angles, density, label=f"{name}, df {record.df[name]:.1f}")
     left.axvline(paper.POLE_ANGLE, color="gray", linestyle="--")
-    left.set(
-        xlabel="frequency (radians)", ylabel="density", title="The record with the median error"
-    )
-    left.legend()
+    left.set(xlabel="frequency (radians per sample)", ylabel="power spectral density")
+    left.set_title("The record with the median error")
     names = list(results)
     right.boxplot([s.df[~s.failed] for s in results.values()], tick_labels=names, sym=".")
     places = [names.index(name) + 1 for name in paper.PRINTED_DF]
     right.plot(places, list(paper.PRINTED_DF.values()), "rD", label="the paper's record")
     right.set(ylabel="degrees of freedom", title=f"{len(results['ME'].df):,} records")
-    right.legend()
+    figure.legend(loc="outside lower center", ncols=7, frameon=False)
     return figure
 
 
@@ -107,6 +106,7 @@ def errors(results: Results, title: str) -> "Figure":
     ax = figure.subplots()
     labels = [f"{name}\n{np.sum(s.non_minimum_phase)} unstable" for name, s in results.items()]
     ax.boxplot([s.error[~s.failed] for s in results.values()], tick_labels=labels, sym="r+")
-    ax.set(yscale="log", ylabel="error e", title=f"{title}, {len(results['ME'].df):,} runs")
+    ax.set(yscale="log", ylabel="relative squared error, e")
+    ax.set_title(f"{title}, {len(results['ME'].df):,} runs")
     ax.grid(axis="y", alpha=0.3)
     return figure

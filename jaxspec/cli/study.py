@@ -13,14 +13,28 @@ from jaxspec.study import paper
 from jaxspec.study.results import COLUMNS, Results, write_csv
 
 _TITLES = {
-    "example": "The example",
-    "study": "The study, poles at 0.98",
-    "study-0.995": "The study, poles at 0.995",
+    "example": "One sharp resonance",
+    "study": "Random resonances, with poles at 0.98",
+    "study-0.995": "Random resonances, with poles at 0.995",
 }
+_LEGEND = f"""\
+Five estimators are fitted to simulated records of {paper.SAMPLES} samples, whose spectra are known.
+
+ME                 maximum entropy (Yule-Walker), with its order chosen by BIC
+ME-DI, ME-TC       the paper's estimator: maximum entropy of order {paper.ORDER}, with a diagonal
+                   (DI) or a tuned-correlated (TC) prior on its coefficients
+PEM-DI, PEM-TC     the prediction-error method (least squares), with the same two priors
+
+e                  the squared error of the spectrum, relative to the squared true spectrum
+LSD                the log-spectral distance, which is the RMS error of the spectrum in dB
+df                 the degrees of freedom, or effective number of parameters
+non-minimum phase  the runs that gave an unstable model
+failed             the runs that gave no reliable estimate
+"""
 
 
 def _print_df(results: Results) -> None:
-    print("\nDegrees of freedom on the example")
+    print("\nDegrees of freedom on the example: the paper's one record, and our percentiles")
     print(f"{'estimator':<10}{'paper':>7}{'5%':>7}{'median':>8}{'95%':>7}")
     for name, scores in results.items():
         low, middle, high = np.nanpercentile(scores.df, [5, 50, 95])
@@ -34,9 +48,10 @@ def run(args: argparse.Namespace) -> None:
     checks.integer("--seed", args.seed, 0, 2**63 - 1)
     args.output.mkdir(parents=True, exist_ok=True)
     check_writable(args.output / "runs.csv")
+    print(_LEGEND, flush=True)
     studies = paper.monte_carlo(args.runs, args.seed, args.scheduler)
     for name, results in studies.items():
-        print(f"\n{_TITLES[name]}: N = {paper.SAMPLES}, {args.runs} runs\n{results}")
+        print(f'\n{_TITLES[name]} (the process "{name}"), {args.runs} runs\n{results}')
     _print_df(studies["example"])
     rows = ((name, *row) for name, results in studies.items() for row in results._rows())
     write_csv(args.output / "runs.csv", ("process", *COLUMNS), rows)

@@ -40,13 +40,17 @@ def _static(function: Any) -> Any:
     return function
 
 
-def _collect(done: Done, results: Results, runs: int, progress: bool) -> None:
-    """Write the chunks into `results`. Whatever stops that takes the finished runs with it."""
+def _collect(done: Done, results: Results, runs: int, label: str | None) -> None:
+    """Write the chunks into `results`. Whatever stops that takes the finished runs with it.
+
+    With a `label`, a progress bar is shown.
+    """
     from tqdm import tqdm
 
     finished = 0
+    options: dict[str, Any] = {"desc": label, "unit": "run", "disable": not label}
     try:
-        with contextlib.closing(done), tqdm(total=runs, unit="run", disable=not progress) as bar:
+        with contextlib.closing(done), tqdm(total=runs, **options) as bar:
             for start, parts in done:
                 count = min(len(parts[0].status), runs - start)
                 for whole, part in zip(results.values(), parts, strict=True):
@@ -98,11 +102,12 @@ def run(
         The scores of every run. Failed fits keep their place, and a warning counts them.
         If an error or Ctrl-C stops the study, the exception's `results` holds the finished runs.
 
-    >>> import jaxspec
-    >>> estimators = {"ME": jaxspec.baselines.max_entropy}
-    >>> results = jaxspec.study.run("ar1", estimators, runs=10, progress=False)
-    >>> results["ME"].distance.shape
-    (10,)
+    Examples:
+        >>> import jaxspec
+        >>> estimators = {"ME": jaxspec.baselines.max_entropy}
+        >>> results = jaxspec.study.run("ar1", estimators, runs=10, progress=False)
+        >>> results["ME"].distance.shape
+        (10,)
     """
     if not isinstance(estimators, Mapping) or not estimators:
         raise TypeError("estimators must be a mapping from names to functions, with one at least")
@@ -123,7 +128,8 @@ def run(
     done = locally(task, starts) if client is None else on_cluster(task, starts, client)
     blank = (np.nan, np.nan, np.nan, np.int32(Code.NOT_RUN))
     results = Results({name: Scores._make(np.full(runs, x) for x in blank) for name in estimators})
-    _collect(done, results, runs, progress)
+    label = f'fitting records of "{process}"' if isinstance(process, str) else "fitting records"
+    _collect(done, results, runs, label if progress else None)
     for name, whole in results.items():
         if whole.failed.any():
             causes = Status(whole.status[whole.failed])
