@@ -59,15 +59,16 @@ def max_entropy(
 
     Args:
         y: Records, shaped (..., N).
-        max_order, min_order: Every order in this range is tried. Make them equal to fix the
-            order. b has max_order + 1 entries, with zeros after `order_used`.
+        max_order: The highest order to try. b has one entry more, with zeros after `order_used`.
+        min_order: The lowest. Make both equal to fix the order.
         criterion: Schwarz's "bic", Akaike's "aic" or Broersen's "cic".
         lags: "biased" is Yule-Walker's method, and "burg" is Burg's.
         detrend: "constant", "linear" or False.
 
-    >>> from jaxspec.baselines import max_entropy
-    >>> max_entropy([1, -2, 2, -1], max_order=1).polynomial.round(2).tolist()
-    [1.0, 0.8]
+    Examples:
+        >>> from jaxspec.baselines import max_entropy
+        >>> max_entropy([1, -2, 2, -1], max_order=1).polynomial.round(2).tolist()
+        [1.0, 0.8]
     """
     samples = checks.records(y)
     length = samples.shape[-1]

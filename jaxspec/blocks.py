@@ -5,12 +5,13 @@ or sets a status. The lattice estimator is `burg_reflection`, `shrink_reflection
 that order. Blocks keep their numbers while the default improves, so these only come close to `fit`.
 The rest are the paper's. Their `count` is its M: `fit` uses N − n with a pilot, and N without.
 
->>> import jax, jaxspec
->>> from jaxspec import blocks, kernels
->>> lags = blocks.biased_lags(jax.random.normal(jax.random.key(0), (500,)), 20)
->>> loss = lambda kernel: blocks.neg_log_marginal_likelihood(lags, kernel, 500)
->>> bool(jax.grad(loss)(kernels.DI(lam=1.0, beta=0.85)).beta > 0)  # white noise wants less β
-True
+Examples:
+    >>> import jax, jaxspec
+    >>> from jaxspec import blocks, kernels
+    >>> lags = blocks.biased_lags(jax.random.normal(jax.random.key(0), (500,)), 20)
+    >>> loss = lambda kernel: blocks.neg_log_marginal_likelihood(lags, kernel, 500)
+    >>> bool(jax.grad(loss)(kernels.DI(lam=1.0, beta=0.85)).beta > 0)  # white noise wants less β
+    True
 """
 
 import functools
@@ -119,11 +120,12 @@ def shrink_reflection(reflection: Inexact[Array, " n"], samples: Scalar) -> Inex
     With zₘ = √(N − m − 1) atanh kₘ, it takes K (I + K)⁻¹ z, averages that over a table of priors K
     by their evidence, and maps it back. The result is smooth in both arguments, and has |k| < 1.
 
-    >>> import jax.numpy as jnp
-    >>> from jaxspec import blocks
-    >>> k = blocks.shrink_reflection(jnp.array([-0.8, 0.02, -0.03]), 500)
-    >>> abs(k).round(2).tolist()
-    [0.8, 0.0, 0.0]
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from jaxspec import blocks
+        >>> k = blocks.shrink_reflection(jnp.array([-0.8, 0.02, -0.03]), 500)
+        >>> abs(k).round(2).tolist()
+        [0.8, 0.0, 0.0]
     """
     reflection = _vector(reflection, "reflection")
     checks.integer("the number of coefficients", len(reflection), 1, checks.MAX_LATTICE_ORDER)

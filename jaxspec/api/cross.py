@@ -65,11 +65,12 @@ def csd(
     arguments and the grid are those of `psd`, and `fit_options` go to `fit_channels`. For a
     frequency response call `transfer`: `csd / psd` divides two models, whose peaks do not match.
 
-    >>> import jaxspec, numpy as np
-    >>> x, noise = np.random.default_rng(0).standard_normal((2, 500))
-    >>> f, Pxy = jaxspec.csd(x, np.roll(x, 1) + 0.1 * noise, nperseg=8)
-    >>> (np.angle(Pxy[1:4]) / (2 * np.pi * f[1:4])).round().tolist()  # y is one sample late
-    [-1.0, -1.0, -1.0]
+    Examples:
+        >>> import jaxspec, numpy as np
+        >>> x, noise = np.random.default_rng(0).standard_normal((2, 500))
+        >>> f, Pxy = jaxspec.csd(x, np.roll(x, 1) + 0.1 * noise, nperseg=8)
+        >>> (np.angle(Pxy[1:4]) / (2 * np.pi * f[1:4])).round().tolist()  # y is one sample late
+        [-1.0, -1.0, -1.0]
     """
     scipys = fs, window, nperseg, noverlap, nfft, detrend, return_onesided, scaling, axis, average
     request = front_door.parse([("x", x), ("y", y)], fit_options, *scipys, bins=bins)
@@ -99,11 +100,12 @@ def coherence(
     The arguments are those of `csd`. With `level`, a probability such as 0.9, the low and the high
     edge of a band follow the frequencies and the coherence.
 
-    >>> import jaxspec, numpy as np
-    >>> x, noise = np.random.default_rng(0).standard_normal((2, 500))
-    >>> f, Cxy = jaxspec.coherence(x, x + noise)
-    >>> round(float(Cxy.mean()), 1), float(jaxspec.coherence(x, noise)[1].max())
-    (0.5, 0.0)
+    Examples:
+        >>> import jaxspec, numpy as np
+        >>> x, noise = np.random.default_rng(0).standard_normal((2, 500))
+        >>> f, Cxy = jaxspec.coherence(x, x + noise)
+        >>> round(float(Cxy.mean()), 1), float(jaxspec.coherence(x, noise)[1].max())
+        (0.5, 0.0)
     """
     signals, scipys = [("x", x), ("y", y)], (fs, window, nperseg, noverlap, nfft, detrend)
     request = front_door.parse(signals, fit_options, *scipys, axis=axis, bins=bins, level=level)
@@ -140,11 +142,12 @@ def transfer(
     The arguments are those of `csd`. With `level`, a probability such as 0.9, the low and the high
     edge of a band for |H| follow the frequencies and H.
 
-    >>> import jaxspec, numpy as np
-    >>> x, noise = np.random.default_rng(0).standard_normal((2, 500))
-    >>> f, H = jaxspec.transfer(x, 2 * x + 0.1 * noise, nperseg=4)
-    >>> np.abs(H).round(1).tolist()
-    [2.0, 2.0, 2.0]
+    Examples:
+        >>> import jaxspec, numpy as np
+        >>> x, noise = np.random.default_rng(0).standard_normal((2, 500))
+        >>> f, H = jaxspec.transfer(x, 2 * x + 0.1 * noise, nperseg=4)
+        >>> np.abs(H).round(1).tolist()
+        [2.0, 2.0, 2.0]
     """
     scipys = fs, window, nperseg, noverlap, nfft, detrend, return_onesided, scaling, axis, average
     request = front_door.parse([("x", x), ("y", y)], fit_options, *scipys, bins=bins, level=level)

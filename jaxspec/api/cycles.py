@@ -31,11 +31,16 @@ Column = Float[np.ndarray, " cycles"]
 class Cycles:
     """The result of `cycles`: arrays with an entry for each cycle, the most significant first.
 
+    `len` counts the cycles, and `print` gives their table.
+
     Attributes:
-        frequency, frequency_error: In the unit of fs. Every error is a standard error.
-        power, power_error: The variance that the cycle adds to the background. A real sinusoid of
-            amplitude A has A² / 2.
-        width, width_error: The full width at half height; 0 for a line.
+        frequency: In the unit of fs.
+        frequency_error: Its standard error.
+        power: The variance that the cycle adds to the background. A real sinusoid of amplitude A
+            has A² / 2.
+        power_error: Its standard error.
+        width: The full width at half height; 0 for a line.
+        width_error: Its standard error.
         false_alarm: The probability that a record with no cycle would list one as significant.
             It is 0 if it is under 1e-9, and such cycles are ordered by their power.
         fundamental: The frequency that the cycle is a harmonic of, or else its own.
@@ -151,11 +156,12 @@ def cycles(
         **fit_options: As in `psd`. `missing`, `outliers`, `times`, `errors` and `pool` describe
             the record. The others shape the plot; the tests fit their own continuum.
 
-    >>> import jaxspec, numpy as np
-    >>> noise = np.random.default_rng(0).standard_normal(500).cumsum()
-    >>> found = jaxspec.cycles(noise + np.sin(2 * np.pi * np.arange(500) / 12))
-    >>> found.period.round(1).tolist(), found.is_line.tolist()
-    ([12.0], [True])
+    Examples:
+        >>> import jaxspec, numpy as np
+        >>> noise = np.random.default_rng(0).standard_normal(500).cumsum()
+        >>> found = jaxspec.cycles(noise + np.sin(2 * np.pi * np.arange(500) / 12))
+        >>> found.period.round(1).tolist(), found.is_line.tolist()
+        ([12.0], [True])
     """
     checks.between("false_alarm", false_alarm, 0, 1)
     scipys = {

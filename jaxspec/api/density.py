@@ -34,8 +34,9 @@ def psd(
     Args:
         x: The samples: an array, a list, a masked array or a pandas object.
         fs: The sampling rate. With `times`, leave it out.
-        window, noverlap: Ignored with a warning, but an array of weights gives `nperseg`.
+        window: Ignored with a warning, but an array of weights gives `nperseg`.
         nperseg: Stands in for `nfft`. The whole record is fitted at once.
+        noverlap: Ignored with a warning.
         nfft: The size of the frequency grid. It sets the bins, never the model. By default the
             power of two at or above 16 times the order, and at least 256.
         detrend: "constant", "linear", or False or None.
@@ -58,11 +59,12 @@ def psd(
             rows fail, those are NaN, and a warning names them. There is also a warning where the
             record has glitches, uneven loudness, a trend, or correlation that the model misses.
 
-    >>> import jaxspec, numpy as np
-    >>> x = 10 * np.sin(np.arange(500)) + np.random.default_rng(0).standard_normal(500)
-    >>> f, density = jaxspec.psd(x, fs=4.0, nperseg=64)
-    >>> float(f[-1]), bool(np.isclose(density.sum() * f[1], x.var()))
-    (2.0, True)
+    Examples:
+        >>> import jaxspec, numpy as np
+        >>> x = 10 * np.sin(np.arange(500)) + np.random.default_rng(0).standard_normal(500)
+        >>> f, density = jaxspec.psd(x, fs=4.0, nperseg=64)
+        >>> float(f[-1]), bool(np.isclose(density.sum() * f[1], x.var()))
+        (2.0, True)
     """
     scipys = fs, window, nperseg, noverlap, nfft, detrend, return_onesided, scaling, axis, average
     request = front_door.parse([("x", x)], fit_options, *scipys, bins=bins, level=level)
@@ -95,7 +97,8 @@ def spectrogram(
         noverlap: The samples that neighbouring windows share. By default nperseg // 8.
         nfft: The size of the frequency grid. By default nperseg.
         mode: Only "psd".
-        x, fs, window, detrend, return_onesided, scaling, axis, bins, **fit_options: As in `psd`.
+
+    The other arguments are those of `psd`.
 
     Returns:
         The frequencies, the times of the windows' centres from the earliest sample, and the

@@ -87,13 +87,15 @@ def fit_channels(
             at most 8,192 / channels.
         missing: With "gaps", a time at which any channel is NaN or masked is a gap.
         pool: Fit one model to all trials: y is (..., trials, channels, N), or a list of them.
-        detrend, outliers, times, unit: As in `fit`, for each channel. Times must lie on a grid.
 
-    >>> import jaxspec, numpy as np
-    >>> x, noise = np.random.default_rng(0).standard_normal((2, 500))
-    >>> model = jaxspec.fit_channels([x, np.roll(x, 3) + noise])
-    >>> (model.granger(0.1) > 0.1).tolist()  # the first drives the second
-    [[False, False], [True, False]]
+    The other options are those of `fit`, for each channel. Times must lie on a grid.
+
+    Examples:
+        >>> import jaxspec, numpy as np
+        >>> x, noise = np.random.default_rng(0).standard_normal((2, 500))
+        >>> model = jaxspec.fit_channels([x, np.roll(x, 3) + noise])
+        >>> (model.granger(0.1) > 0.1).tolist()  # the first drives the second
+        [[False, False], [True, False]]
     """
     records = _records(y, pool, missing, times, unit)
     labels.check_channels(y, times is not None)

@@ -148,15 +148,19 @@ def fit(
         kernel: "lattice"; or "auto", a name, a `Kernel`, or a tuple of those to choose from by
             evidence. None is "lattice", unless `lags`, `evidence`, `pilot_order`, `optimizer` or
             `fixed` is changed: those belong to the paper's estimator, and make it "auto".
-        lags: "burg", or the paper's "biased".
-        evidence: "exact", with M = N; or the paper's "linearized", with M = N − n.
-        pilot_order: The order of the pilot of the linearized evidence. By default BIC's.
+        lags: How the autocovariances are estimated: from Burg's reflection coefficients ("burg"),
+            or as the paper does ("biased").
+        evidence: The marginal likelihood: "exact", with M = N; or the paper's "linearized", with
+            M = N − n.
+        pilot_order: The order of the first estimate, about which the likelihood is linearized. By
+            default the Bayesian information criterion chooses it.
         detrend: "constant", "linear" or False.
         missing: With "gaps", NaN and masked samples are gaps to estimate across. With "raise"
             they set the status NON_FINITE, since compiled code cannot raise.
-        optimizer: An Optax transformation to use in place of the Newton search.
+        optimizer: An Optax transformation to use in place of the Newton search. Reuse one object,
+            since each new one compiles.
         fixed: True holds all hyperparameters at the kernel object's values; names hold those
-            alone. The values of the others are not used.
+            alone. The values of the others are not used, not even as a starting point.
         pool: Fit one model to all segments: y is (..., segments, N), or a list of any lengths.
         outliers: With "gaps", samples that their neighbours cannot predict become gaps. The
             result's `outliers` flags them.
@@ -168,11 +172,15 @@ def fit(
         errors: The known standard error of each sample, or of all. That noise is left out of the
             spectrum. It takes the exact likelihood, on a grid too.
 
-    >>> import jaxspec, numpy as np
-    >>> noise = np.random.default_rng(0).standard_normal(500)
-    >>> model = jaxspec.fit(np.sin(2 * np.pi * 0.2 * np.arange(500)) + noise)
-    >>> bool(model.ok), round(float(model.peaks().frequency[0]), 2)
-    (True, 0.2)
+    Returns:
+        The model, with the batch shape of y.
+
+    Examples:
+        >>> import jaxspec, numpy as np
+        >>> noise = np.random.default_rng(0).standard_normal(500)
+        >>> model = jaxspec.fit(np.sin(2 * np.pi * 0.2 * np.arange(500)) + noise)
+        >>> bool(model.ok), round(float(model.peaks().frequency[0]), 2)
+        (True, 0.2)
     """
     return fit_records(
         layout.segments(y, pool, missing, times, unit, errors),
@@ -203,7 +211,8 @@ def fit_lags(
     Args:
         lags: r₀ … rₙ, with rₖ = E y[t + k] y[t]*, shaped (..., n + 1). Their number sets the order.
         samples: N, the number of samples behind them, which weighs them against the prior.
-        kernel, evidence, pilot_order, optimizer, fixed: As in `fit`, but for "lattice".
+
+    The options are those of `fit`, but the kernel cannot be "lattice".
     """
     values = checks.inexact(lags, "lags")
     batch, size = values.shape[:-1], values.shape[-1]

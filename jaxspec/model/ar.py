@@ -30,7 +30,10 @@ _SLACK = 1e-7  # in cycles per sample, for a band that ends at the Nyquist frequ
 
 @in_own_precision
 class ARModel(Model):
-    """The model b(z) (y − offset − slope · t) = e, with e white and of unit variance.
+    """The AR model b(z) (y − offset − slope · t) = e, with e white and of unit variance.
+
+    Every estimator of one channel returns one. It is an Equinox module, and all its members can be
+    traced and differentiated, but for `peaks`, `summary`, `plot` and `save`.
 
     Leading axes are a batch: every property and method keeps them, and `model[i]` takes one out.
     Frequencies are in cycles per unit time, and `fs` is the number of samples per unit time.
@@ -103,7 +106,7 @@ class ARModel(Model):
 
     @property
     def poles(self) -> Complex[Array, "*batch n"]:
-        """The zeros of b(z), largest in modulus first."""
+        """The zeros of b(z), largest in modulus first. Their derivative needs them distinct."""
         return self._map(roots.zeros)
 
     @property
@@ -153,10 +156,12 @@ class ARModel(Model):
         return self._map(methods.band_power, *edges)
 
     def peaks(self, fs: float = OWN_RATE, *, prominence: float = 3.0) -> peaks.Peaks:
-        """The peaks with a prominence of at least this many dB. Not for use in `jit`.
+        """The `frequency`, `width` and `power` of the peaks of one record, the highest first.
 
-        The prominence is a peak's height over the higher of its two valleys. A lattice fit asks
-        for more where its credible band is wide at those valleys.
+        They describe the curve; `jaxspec.cycles` tests which are real. A peak is listed if it rises
+        `prominence` dB over the higher of its two valleys, or more where the default's credible
+        band is wide at those valleys. Its power is all the variance between them, background
+        included. A peak that is slower than the record is listed at zero frequency.
         """
         self._single("peaks")
         return self._peaks(fs, prominence)[0]
@@ -174,7 +179,8 @@ class ARModel(Model):
     def whiten(self, y: ArrayLike, *, start: ArrayLike = 0) -> Inexact[Array, "... N"]:
         """The innovations of y: white with unit variance under the model, from the first one on.
 
-        `start` is the index of y's first sample in the fitted record's time, for the trend.
+        `start` is the index of y's first sample in the fitted record's time, for the trend. Gaps
+        are not filled, so a NaN gives NaN.
         """
         self._check_on_grid("whiten")
         return self._on_series(methods.whiten, y, start)
@@ -193,10 +199,11 @@ class ARModel(Model):
     def forecast(
         self, y: ArrayLike, steps: int, *, level: float = 0.9, start: ArrayLike = 0
     ) -> Forecast:
-        """The `steps` samples that follow y, with the mean or trend restored.
+        """The `mean`, `low` and `high` of the `steps` samples that follow y, with the trend.
 
         The interval takes the model as known. For a complex series it holds for the real and the
-        imaginary part, each on its own. `start` is as in `whiten`.
+        imaginary part, each on its own. `start` is as in `whiten`. y needs as many samples as the
+        order, except for the default estimator, which uses those after the last gap, however few.
         """
         self._check_on_grid("forecast")
         steps = checks.integer("steps", steps, 1)

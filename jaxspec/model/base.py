@@ -144,7 +144,7 @@ class Model(eqx.Module):
 
     @property
     def fs(self) -> float:
-        """The rate that `times` gave, for dates in hertz or per `unit`; or else 1."""
+        """The rate that `times` gave, or else 1. It is the default of every method's `fs`."""
         return self._clock.fs
 
     @property

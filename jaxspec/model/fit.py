@@ -157,7 +157,7 @@ class Fit(Regularized):
 
     @property
     def df(self) -> Float[Array, "*batch"]:
-        """The sum of the shrinkage factors, the gain's included: for a kernel, n + 1 − tr A⁻¹."""
+        """The effective number of parameters: the sum of the shrinkage factors, with the gain."""
         return over_batch(_df, self.status.code, (self._posterior, self.status.code))
 
     @property

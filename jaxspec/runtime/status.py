@@ -131,6 +131,7 @@ class Status(eqx.Module):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the batch."""
         return self.code.shape
 
     @property

@@ -24,8 +24,8 @@ class Scores(NamedTuple):
     """How one estimator did, as arrays over the runs.
 
     Attributes:
-        error: The paper's e.
-        distance: The log-spectral distance in dB.
+        error: The paper's e, as `relative_error` gives it.
+        distance: The `log_spectral_distance`, in dB.
         df: The degrees of freedom; NaN if the estimator gives none.
         status: The codes of `jaxspec.Status`.
     """

@@ -69,9 +69,10 @@ class ARMA(eqx.Module):
 
     Both polynomials are in powers of z⁻¹, as in `scipy.signal.lfilter(ma, ar, e)`.
 
-    >>> from jaxspec.study import ARMA
-    >>> float(ARMA(ma=[1.0], ar=[1.0, -0.5]).spectrum(0.0))
-    4.0
+    Examples:
+        >>> from jaxspec.study import ARMA
+        >>> float(ARMA(ma=[1.0], ar=[1.0, -0.5]).spectrum(0.0))
+        4.0
     """
 
     ma: Float[Array, " q+1"]

@@ -73,7 +73,8 @@ def hyperparameter(default: float, *, low: float, high: float, seeds: Sequence[f
 
     Args:
         default: The value of the field where the caller gives none.
-        low, high: The finite ends of the open interval that the field lies in.
+        low: The lower end of the open interval that the field lies in. It must be finite.
+        high: Its upper end, also finite.
         seeds: Values for the grid that seeds the search. By default, `default` alone.
     """
     seeds = tuple(sorted(set(seeds))) or (default,)
@@ -110,14 +111,15 @@ class Kernel(eqx.Module):
     `hyperparameter`, defines `log_decay`, and defines `response` unless K is diagonal. Other
     fields, such as a network, are not tuned, and get gradients through the fit.
 
-    >>> import jax.numpy as jnp
-    >>> from jaxspec import kernels
-    >>> class Power(kernels.Kernel):
-    ...     power: float = kernels.hyperparameter(2.0, low=0.0, high=20.0, seeds=(1, 3, 9))
-    ...     def log_decay(self, k):
-    ...         return -self.power * jnp.log1p(k)
-    >>> Power(lam=4.0).matrix(1).diagonal().round(3).tolist()
-    [4.0, 1.0]
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from jaxspec import kernels
+        >>> class Power(kernels.Kernel):
+        ...     power: float = kernels.hyperparameter(2.0, low=0.0, high=20.0, seeds=(1, 3, 9))
+        ...     def log_decay(self, k):
+        ...         return -self.power * jnp.log1p(k)
+        >>> Power(lam=4.0).matrix(1).diagonal().round(3).tolist()
+        [4.0, 1.0]
 
     Attributes:
         lam: The scale λ, in the inverse square of the record's unit.
@@ -165,9 +167,10 @@ class Kernel(eqx.Module):
     def with_unconstrained(self, x: Float[ArrayLike, "*batch p"]) -> Self:
         """The inverse of `unconstrained`: this kernel at x. Every real x gives a valid one.
 
-        >>> from jaxspec import kernels
-        >>> kernels.DI().with_unconstrained([0.0, 0.0])
-        DI(lam=1.0, beta=0.5)
+        Examples:
+            >>> from jaxspec import kernels
+            >>> kernels.DI().with_unconstrained([0.0, 0.0])
+            DI(lam=1.0, beta=0.5)
         """
         x, spans = jnp.asarray(x), all_ranges(self)
         if x.shape[-1:] != (len(spans),) or jnp.iscomplexobj(x):

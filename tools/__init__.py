@@ -1,0 +1,1 @@
+"""Scripts for working on jaxspec. They are not installed with it."""
