@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.core import Tracer
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
 
@@ -27,7 +28,7 @@ _call.multiple_results = True
 def strip_mined(function: Callable[..., Any], width: int, *args: Any) -> Any:
     """`function(*args)`, of which a `vmap` on the CPU takes `width` at a time."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    if any(isinstance(x, jax.core.Tracer) for x in closed.consts):  # a primitive cannot hold those
+    if any(isinstance(x, Tracer) for x in closed.consts):  # a primitive cannot hold those
         return function(*args)
     found = _call.bind(*jax.tree.leaves(args), call_jaxpr=closed, width=width)
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
