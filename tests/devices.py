@@ -14,7 +14,7 @@ import jaxspec
 from jaxspec import baselines, blocks, kernels, study
 from jaxspec.study import chunks
 from tests.support import PAPER, optimized, study_records
-from tests.test_docs import ROOT, examples
+from tools import manual
 
 Y, FREQS, ROWS = study_records(4, 60), np.array([0.1, 0.3]), jax.P("d")
 FITS = {
@@ -163,9 +163,11 @@ def test_channels_are_fitted_where_they_lie():
 
 def test_the_manuals_monte_carlo():
     names = {}
-    exec(next(x for x in examples(ROOT / "docs" / "jax.md") if "make_mesh" in x), names)
-    assert is_split(names["errors"])
-    assert 0 < names["errors"].mean() < 3
+    examples = manual.run(manual.ROOT / "docs/guides/monte-carlo.md", names)
+    while "same" not in names:
+        next(examples)
+    assert is_split(names["same"])
+    assert_allclose(names["same"], names["errors"], rtol=1e-6)
 
 
 def test_two_devices_share_a_study(monkeypatch):

@@ -17,7 +17,7 @@ import jaxspec
 from jaxspec import Status, blocks, kernels, study
 from jaxspec.yule_walker.kernels import BY_NAME
 from tests.support import FREQS, arma, example, pair, python, slope, true_spectrum
-from tests.test_docs import ROOT
+from tools.manual import ROOT
 
 Y = example((2, 100))
 fit = functools.partial(jaxspec.fit, order=6)
