@@ -45,9 +45,9 @@ def looped(function, count):
     return lambda: [function(y) for y in rows]
 
 
-def long_record(samples, gap):
+def long_record(samples, gaps=0):
     y = coloured(samples)
-    y[samples // 3] *= np.nan if gap else 1
+    y[np.random.default_rng(1).choice(samples, gaps, replace=False)] = np.nan
     return lambda: jaxspec.psd(y, missing="gaps")
 
 
@@ -72,10 +72,12 @@ CALLS = {
     "shard_map": over_devices,
     "100 psd": lambda: looped(jaxspec.psd, 100),
     "100 welch": lambda: looped(signal.welch, 100),
-    "128,000": lambda: long_record(128_000, False),
-    "128,000, one NaN": lambda: long_record(128_000, True),
-    "12 million": lambda: long_record(12_000_000, False),
-    "12 million, one NaN": lambda: long_record(12_000_000, True),
+    "128,000": lambda: long_record(128_000),
+    "128,000, one NaN": lambda: long_record(128_000, 1),
+    "a million": lambda: long_record(1_000_000),
+    "a million, 10% gaps": lambda: long_record(1_000_000, 100_000),
+    "12 million": lambda: long_record(12_000_000),
+    "12 million, one NaN": lambda: long_record(12_000_000, 1),
     "coherence": lambda: pair(jaxspec.coherence),
     "coherence, level": lambda: pair(jaxspec.coherence, level=0.9),
     "SciPy's coherence": lambda: pair(signal.coherence),

@@ -78,10 +78,10 @@ def warm(trees, pairs, rounds):
     return [row(name, peer, found[name][:, 0], found[peer][:, 0]) for name, peer in pairs]
 
 
-def gaps(trees, size, rounds):
+def gaps(trees, size, rounds, missing="one NaN"):
     """Each call has a process of its own, so that the peak memory is its own."""
     found = []
-    for name in size, f"{size}, one NaN":
+    for name in size, f"{size}, {missing}":
         for tree in trees:
             with server(tree) as call:
                 found.append(in_turns([call], [name], rounds)[name][0])
@@ -115,6 +115,7 @@ def main():
     parts = {x: lambda trees, n, x=x: warm(trees, WARM[x], n) for x in WARM} | {
         "gap": lambda trees, n: gaps(trees, "128,000", n),
         "long": lambda trees, _: gaps(trees, "12 million", 1),
+        "gaps": lambda trees, _: gaps(trees, "a million", 1, "10% gaps"),
         "cold": cold,
         "devices": lambda _, n: devices(n),
     }
