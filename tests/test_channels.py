@@ -299,6 +299,8 @@ def test_summary_and_plot():
     assert_allclose(coherence, model.coherence(freqs)[:, 0, 2])
     assert [x.get_label() for x in axes[1, 0].lines] == ["a → c", "c → a"]
     assert_allclose(axes[1, 0].lines[0].get_ydata(), model.granger(freqs)[:, 2, 0])
+    legend = axes[1, 0].get_legend().get_window_extent()
+    assert axes[1, 0].transData.transform(axes[1, 0].dataLim.max)[1] < legend.y0
     assert "16 of 16 ok" in str(as_batch())
     with pytest.raises(ValueError, match="one for each of the 3"):
         model.plot(names=["a"])

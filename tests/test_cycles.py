@@ -235,6 +235,7 @@ def test_the_table_and_the_plot():
     ax = found.plot(Figure().subplots())
     assert_allclose([float(x.get_text()) for x in ax.texts], found.period, rtol=0.01)
     assert len(ax.collections) == 1  # the band
+    assert ax.get_legend().get_window_extent().y0 > ax.bbox.y1 - 1  # in pixels
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxspec.api.cycles import Cycles
 from jaxspec.channels.model import ChannelFit
-from jaxspec.report.plots import require_matplotlib
+from jaxspec.report.plots import LEGEND_ABOVE, require_matplotlib
 from jaxspec.study import paper
 from jaxspec.study.results import Results
 
@@ -47,8 +47,8 @@ def spectrum(plot: Callable[..., "Axes"], title: str, unit: str, level: float) -
     figure = _figure(8, 4)
     ax = plot(figure.subplots(), level=level)
     ax.set_xlabel(f"frequency ({unit})", parse_math=False, usetex=False)
-    title = _short(title, 60)
-    ax.set_title(f"{title}, with a {100 * level:g}% band", parse_math=False, usetex=False)
+    title = f"{_short(title, 40)}, with a {100 * level:g}% band"
+    ax.set_title(title, loc="left", parse_math=False, usetex=False)
     ax.margins(x=0)
     ax.grid(alpha=0.3)
     return figure
@@ -69,7 +69,7 @@ def demo(time: np.ndarray, y: np.ndarray, cycles: Cycles, welch: tuple) -> "Figu
     right.plot(welch[0], 10 * np.log10(welch[1]), "C1", linewidth=1, label="Welch")
     right.set_xlabel("frequency (cycles per year)")
     cycles.plot(right, color="C0", label="jaxspec, with its 90% band")
-    right.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, fontsize="small")
+    right.legend(**LEGEND_ABOVE)
     return figure
 
 

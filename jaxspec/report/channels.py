@@ -132,12 +132,14 @@ def draw(
         size = 1.5 + 2.4 * len(shown), 1 + 1.8 * len(shown)
         figure = cast("Figure", plots.pyplot().figure(figsize=size, layout="constrained"))
     axes = figure.subplots(len(shown), len(shown), sharex=True, squeeze=False)
-    most = max(0.05, 1.05 * influence[:, list(shown)][..., list(shown)].max())
+    most = max(0.05, influence[:, list(shown)][..., list(shown)].max())
     plain = {"fontsize": "small", "parse_math": False, "usetex": False}
     for (row, i), (column, j) in itertools.product(enumerate(shown), repeat=2):
         ax = axes[row, column]
         if row == column:
             ax.plot(freqs, density[row], "k")
+            # The margin keeps the slight ripple of a flat spectrum from filling the panel.
+            ax.set_ylim(density[row].min() - 3, density[row].max() + 3)
             ax.set_title(f"{shown[i]}: spectrum (dB)", **plain)
         elif row < column:
             ax.plot(freqs, coherence[:, i, j], "C2")
@@ -148,9 +150,12 @@ def draw(
         else:
             for a, b in ((j, i), (i, j)):
                 ax.plot(freqs, influence[:, b, a], label=f"{shown[a]} → {shown[b]}")
-            for text in ax.legend(ax.lines, [x.get_label() for x in ax.lines]).get_texts():
+            labels = [x.get_label() for x in ax.lines]
+            for text in ax.legend(
+                ax.lines, labels, loc="upper right", fontsize="small"
+            ).get_texts():
                 text.update(plain)
-            ax.set_ylim(-0.02 * most, most)
+            ax.set_ylim(-0.02 * most, 1.6 * most)  # the top is for the legend
             ax.set_title("influence (nats)", **plain)
         ax.set_xscale("log" if log else "linear")
         ax.margins(x=0)

@@ -10,7 +10,7 @@ from jaxspec.inference.cycles.aliases import Alias
 from jaxspec.inference.cycles.detection import LEAST_FALSE_ALARM, RATES
 from jaxspec.inputs.clock import Shown
 from jaxspec.model.fit import Fit
-from jaxspec.report import summary
+from jaxspec.report import plots, summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -175,5 +175,5 @@ def label(ax: "Axes", columns: Columns, context: Context) -> "Axes":
             ax.annotate(period, (freq, heights[i]), (0, 6), **style)
             named.append(i)
     if len(freqs):
-        ax.legend(title="cycles, by period", fontsize="small", title_fontsize="small")
+        ax.legend(title="cycles, by period", title_fontsize="small", **plots.LEGEND_ABOVE)
     return ax

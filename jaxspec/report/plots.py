@@ -12,6 +12,16 @@ from jaxspec.model.ar import ARModel
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# Outside the axes, a legend can cover nothing.
+LEGEND_ABOVE: dict[str, Any] = {
+    "loc": "lower right",
+    "bbox_to_anchor": (1, 1),
+    "borderaxespad": 0,
+    "ncols": 3,
+    "frameon": False,
+    "fontsize": "small",
+}
+
 
 def require_matplotlib() -> ModuleType:
     try:
