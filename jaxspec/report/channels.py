@@ -151,9 +151,8 @@ def draw(
             for a, b in ((j, i), (i, j)):
                 ax.plot(freqs, influence[:, b, a], label=f"{shown[a]} → {shown[b]}")
             labels = [x.get_label() for x in ax.lines]
-            for text in ax.legend(
-                ax.lines, labels, loc="upper right", fontsize="small"
-            ).get_texts():
+            legend = ax.legend(ax.lines, labels, loc="upper right", fontsize="small")
+            for text in legend.get_texts():
                 text.update(plain)
             ax.set_ylim(-0.02 * most, 1.6 * most)  # the top is for the legend
             ax.set_title("influence (nats)", **plain)
