@@ -34,10 +34,15 @@ COLD = {
     "import jax": ["-c", "import jax"],
     "first psd": ["-c", _PSD + "jaxspec.psd(y)"],
     "with 10% gaps": ["-c", _PSD + "y[y > 1.28] = np.nan; jaxspec.psd(y, missing='gaps')"],
+    "64 trials of 64": ["-c", _PSD + "jaxspec.fit(np.resize(y, (64, 64)), pool=True)"],
+    "24 records of 4,096": ["-c", _PSD + "jaxspec.fit(np.resize(y, (24, 4096)))"],
     "--help": ["-m", "jaxspec", "--help"],
     "second jaxspec psd": ["-m", "jaxspec", "psd", "jaxspec/data/sunspots.csv"],
 }
-COLD_PEERS = dict.fromkeys(list(COLD)[1:], "import jax") | {"with 10% gaps": "first psd"}
+COLD_PEERS = dict.fromkeys(list(COLD)[1:], "import jax")
+COLD_PEERS |= dict.fromkeys(
+    ["with 10% gaps", "64 trials of 64", "24 records of 4,096"], "first psd"
+)
 
 
 def _environment(tree, **more):
@@ -113,9 +118,9 @@ def devices(rounds):
 
 def main():
     parts = {x: lambda trees, n, x=x: warm(trees, WARM[x], n) for x in WARM} | {
-        "gap": lambda trees, n: gaps(trees, "128,000", n),
-        "long": lambda trees, _: gaps(trees, "12 million", 1),
-        "gaps": lambda trees, _: gaps(trees, "a million", 1, "10% gaps"),
+        "one-gap": lambda trees, n: gaps(trees, "128,000", n),
+        "one-gap-long": lambda trees, _: gaps(trees, "12 million", 1),
+        "many-gaps": lambda trees, _: gaps(trees, "a million", 1, "10% gaps"),
         "cold": cold,
         "devices": lambda _, n: devices(n),
     }

@@ -10,10 +10,9 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-import jaxlib.version
 import numpy as np
 
-from jaxspec.runtime import sharding, threads
+from jaxspec.runtime import compiler, sharding, threads
 from jaxspec.runtime.loops import in_groups
 from jaxspec.runtime.sharding import Place
 from jaxspec.runtime.strip_mining import strip_mined
@@ -74,18 +73,11 @@ def _program(
 
 _STATIC = tuple(range(5))
 _compiled = jax.jit(_program, static_argnums=_STATIC)
-# JAX 0.9's older emitters compile in half the time, and their code is as fast.
-_IS_OLD = jaxlib.version.__version__.startswith("0.9.")
-_OLD = {"xla_cpu_use_fusion_emitters": False} if _IS_OLD else {}
-_compiled_for_cpu = jax.jit(
-    _program,
-    static_argnums=_STATIC,
-    compiler_options={
-        "xla_llvm_disable_expensive_passes": True,
-        "xla_cpu_prefer_vector_width": 512,  # where the processor has such registers
-        **_OLD,
-    },
-)
+
+
+@functools.cache
+def _compiled_with(options: compiler.Options) -> Callable[..., Any]:
+    return jax.jit(_program, static_argnums=_STATIC, compiler_options=dict(options))
 
 
 def on_device(tree: Any) -> Any:
@@ -129,12 +121,13 @@ def map_records(
     if not threads.is_on_host((records, shared)) or 0 in batch:
         size = {"entries": entries, "cpu_width": None if looped else width}
         return vectorized(function, static, records, shared, batch=batch, **size)
+    compiled = _compiled_with(compiler.options(batched=bool(batch)))
     with jax.transfer_guard("allow"):  # nothing here leaves the host's memory
         if not batch:
-            return _compiled_for_cpu(function, static, 0, (1, 1), None, records, shared)
+            return compiled(function, static, 0, (1, 1), None, records, shared)
 
         def program(chunk: Any) -> Any:
-            return _compiled_for_cpu(function, static, 1, (width, width), None, chunk, shared)
+            return compiled(function, static, 1, (width, width), None, chunk, shared)
 
         most = min(_GROUPS * _CACHE_ENTRIES // entries, _MAX_CHUNK)
         work = functools.partial(threads.in_threads, program, most=most)
