@@ -45,8 +45,9 @@ def looped(function, count):
     return lambda: [function(y) for y in rows]
 
 
-def long_record(samples, gaps=0):
+def long_record(samples, gaps=0, hole=0):
     y = coloured(samples)
+    y[samples // 3 :][:hole] = np.nan
     y[np.random.default_rng(1).choice(samples, gaps, replace=False)] = np.nan
     return lambda: jaxspec.psd(y, missing="gaps")
 
@@ -74,6 +75,7 @@ CALLS = {
     "100 welch": lambda: looped(signal.welch, 100),
     "128,000": lambda: long_record(128_000),
     "128,000, one NaN": lambda: long_record(128_000, 1),
+    "128,000, a hole of 1,000": lambda: long_record(128_000, hole=1000),
     "a million": lambda: long_record(1_000_000),
     "a million, 10% gaps": lambda: long_record(1_000_000, 100_000),
     "12 million": lambda: long_record(12_000_000),

@@ -12,7 +12,7 @@ import jaxspec
 from jaxspec import ARModel, Status, blocks
 from jaxspec.burg.fast import loaded_reflection
 from jaxspec.burg.recursion import burg_reflection
-from jaxspec.incomplete import conditional, sparse
+from jaxspec.incomplete import conditional, imputation, sparse
 from jaxspec.inputs import gaps
 from jaxspec.inputs.preparation import RecordOptions
 from tests.support import (
@@ -145,6 +145,18 @@ def test_each_record_of_a_batch_gets_its_own_treatment():
     assert_allclose(model.b[1], jaxspec.fit(y[1], missing="gaps").b, atol=1e-6)
     assert "filled" not in model[2].summary()  # a long gap is left to whole windows
     assert_allclose(model.innovation_variance[5], 1e-6, rtol=0.5)
+
+
+def test_long_gaps_need_no_imputation_and_get_the_fit_that_jit_gives(monkeypatch):
+    y = np.where((T < 3) | (abs(T - 300) < 40), np.nan, X)
+    options = {"order": 20, "missing": "gaps", "detrend": "linear"}
+    traced = jax.jit(lambda y: jaxspec.fit(y, **options))(y)
+    monkeypatch.delattr(imputation, "impute")
+    model = jaxspec.fit(y, **options)
+    assert model.status == traced.status == Status.OK
+    assert_allclose(model.b, traced.b, atol=1e-9)
+    assert_allclose(model.band(FREQS), traced.band(FREQS), rtol=1e-7)
+    assert_allclose([model.offset, model.slope], [traced.offset, traced.slope], atol=1e-9)
 
 
 def test_long_segments_by_correlations_are_those_of_the_samples():

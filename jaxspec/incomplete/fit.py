@@ -6,12 +6,11 @@ import numpy as np
 
 from jaxspec.burg.coefficients import Coefficients
 from jaxspec.incomplete import imputation, outliers, sparse, transients
-from jaxspec.inputs import checks, layout
+from jaxspec.inputs import checks, gaps, layout
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.layout import Records
 from jaxspec.inputs.preparation import RecordOptions
 from jaxspec.lattice import fit as lattice
-from jaxspec.lattice import model_averaging
 from jaxspec.lattice.model_averaging import Table
 from jaxspec.model.fit import Fit
 from jaxspec.runtime.threads import is_on_host
@@ -44,19 +43,23 @@ def without_outliers(
 def _from_imputed(burg: Coefficients, table: Table | None, imputed: imputation.Imputation) -> Fit:
     burg = imputation.as_observed(burg, imputed.observed)
     burg = burg._replace(scaling=imputed.scaling.then(burg.scaling))
-    table = table or model_averaging.table(len(burg.reflection), burg.samples)
     return lattice.from_coefficients(burg, table, imputed.observed)
 
 
+def _has_short_gaps(samples: Any) -> bool:
+    seen = ~np.isnan(np.asarray(samples))
+    return bool(gaps.short_gaps(seen.reshape(-1, seen.shape[-1])).any())
+
+
 def fit(options: RecordOptions, samples: Any) -> Fit:
-    """`lattice.fit`, after stochastic imputation if there are gaps or pooled trends."""
-    if options.gaps and is_on_host(samples) and (found := sparse.fit(options, samples)):
-        return found
-    if not imputation.is_needed(options, samples.shape[-2]):
+    """`lattice.fit`, after stochastic imputation if there may be short gaps or pooled trends."""
+    segments, to_fill = samples.shape[-2], options.gaps
+    if options.gaps and is_on_host(samples):
+        if found := sparse.fit(options, samples):
+            return found
+        to_fill = _has_short_gaps(samples)
+    if not imputation.is_needed(options._replace(gaps=to_fill), segments):
         return lattice.fit(options, samples)
     completed, imputed = imputation.each(imputation.impute, options, samples)
-    burg = lattice.burg_coefficients(
-        imputation.for_completed(options, samples.shape[-2]), completed
-    )
-    table = None if options.gaps else lattice.prior_table(options, samples)  # gaps vary N
-    return lattice.for_each(_from_imputed, burg, table, imputed)
+    burg = lattice.burg_coefficients(imputation.for_completed(options, segments), completed)
+    return lattice.for_each(_from_imputed, burg, lattice.prior_table(options, samples), imputed)

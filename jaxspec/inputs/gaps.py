@@ -1,15 +1,21 @@
 """The pattern of gaps in a record, and the AR order and the sample size that it leaves."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+Flags = TypeVar("Flags", bound=Bool[Any, "segments N"])
 
-def run_lengths(seen: Bool[Array, "segments N"]) -> Int[Array, "segments N"]:
-    """At each sample, how many observed samples in a row end there."""
+
+def run_lengths(seen: Bool[Any, "segments N"]) -> Int[Any, "segments N"]:
+    """At each sample, how many observed samples in a row end there; in NumPy or in JAX."""
+    if isinstance(seen, np.ndarray):
+        time = np.arange(seen.shape[-1], dtype=np.int32)
+        return time - np.maximum.accumulate(np.where(seen, -1, time), -1)
     time = lax.broadcasted_iota(jnp.int32, seen.shape, seen.ndim - 1)
     return time - lax.cummax(jnp.where(seen, -1, time), axis=seen.ndim - 1)
 
@@ -21,18 +27,18 @@ class Stretches(NamedTuple):
     ahead: Int[Array, "segments N"]  # the samples to its end
 
 
-def stretches(flags: Bool[Array, "segments N"]) -> Stretches:
+def stretches(flags: Bool[Any, "segments N"]) -> Stretches:
     """The stretches of consecutive true flags."""
     return Stretches(run_lengths(flags), run_lengths(flags[..., ::-1])[..., ::-1])
 
 
-def short_gaps(seen: Bool[Array, "segments N"]) -> Bool[Array, "segments N"]:
+def short_gaps(seen: Flags) -> Flags:
     """The gaps to fill: those of up to √N samples that have observed ones on both sides.
 
     A longer gap costs few whole windows for its size, and its filling would be mostly noise.
     """
     (behind, ahead), length = stretches(~seen), seen.shape[-1]
-    time = jnp.arange(length, dtype=jnp.int32)[None]
+    time = seen.__array_namespace__().arange(length, dtype=np.int32)[None]
     inside = (behind <= time) & (ahead < length - time)
     return ~seen & inside & (behind + ahead - 1 <= math.isqrt(length))
 

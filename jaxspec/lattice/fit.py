@@ -36,14 +36,17 @@ _LIMITING_ENERGY = 10.0
 
 
 def fit(options: RecordOptions, samples: Any) -> Fit:
-    """The fit of whole records, shaped (..., segments, N)."""
+    """The fit of records shaped (..., segments, N). Any gaps are left open."""
     burg = burg_coefficients(*_padded(options, samples))  # detrend, scale, and run Burg's recursion
     table = prior_table(options, samples)  # the priors at this N, which all records share
     return for_each(from_coefficients, burg, table)  # shrink, step up to b, and set the status
 
 
-def from_coefficients(burg: Coefficients, table: Table, observed: Array | float = 1.0) -> Fit:
+def from_coefficients(
+    burg: Coefficients, table: Table | None, observed: Array | float = 1.0
+) -> Fit:
     """The model of one record. `observed` is the share of its samples that were not imputed."""
+    table = table or model_averaging.table(len(burg.reflection), burg.samples)
     shrunk = shrink(burg.reflection, burg.effective_windows, table)
     b = levinson.unit_polynomial(shrunk.reflection)
     code = rounding.status(*lax.stop_gradient((b, shrunk.reflection, burg.scaling)))
@@ -90,9 +93,9 @@ def _is_limited(shrunk: Shrunk, order: Array) -> Array:
 
 
 def _padded(options: RecordOptions, samples: Any) -> tuple[RecordOptions, Any]:
-    """One record on the host is padded to a standard length, so that a new N seldom compiles."""
+    """One whole record on the host is padded to a standard length, so a new N seldom compiles."""
     length = orders.next_rung(samples.shape[-1])
-    if samples.shape[:-1] != (1,) or length > fast.HUGE or not is_on_host(samples):
+    if options.gaps or samples.shape[:-1] != (1,) or length > fast.HUGE or not is_on_host(samples):
         return options, samples
     samples, padded = np.asarray(samples), np.full((1, length), np.nan, samples.dtype)
     padded[:, : samples.shape[1]] = np.where(np.isnan(samples), np.inf, samples)
@@ -114,7 +117,10 @@ def _cached_table(order: int, samples: int, dtype: np.dtype, on_host: bool) -> T
     return jax.device_put(table) if on_host else table
 
 
-def prior_table(options: RecordOptions, samples: Any) -> Table:
+def prior_table(options: RecordOptions, samples: Any) -> Table | None:
+    """None with gaps, which give each record an N of its own."""
+    if options.gaps:
+        return None
     size, dtype = samples.shape[-2] * samples.shape[-1], np.finfo(samples.dtype).dtype
     key = options.order, size, dtype, is_on_host(samples)
     if any(isinstance(x, jax.Array) and x.is_deleted() for x in _cached_table(*key)):
