@@ -65,6 +65,8 @@ def arma(y, most=4):
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(np.linalg.LinAlgError):
             model = ARIMA(y, order=(p, 0, q), trend="n", concentrate_scale=p + q > 0)
             fits.append(model.fit(cov_type="none"))
+    # On the unit circle the Kalman filter can break down, and then reports a huge likelihood.
+    fits = [x for x in fits if x.filter_results.forecasts_error_cov.min() > 0]
     best = min(fits, key=lambda x: np.nan_to_num(x.bic, nan=np.inf))
     variance = best.scale if best.model.concentrate_scale else best.params[-1]
     return variance * from_polynomial(best.polynomial_ar) / from_polynomial(best.polynomial_ma)
