@@ -118,9 +118,9 @@ def devices(rounds):
 
 def main():
     parts = {x: lambda trees, n, x=x: warm(trees, WARM[x], n) for x in WARM} | {
-        "one-gap": lambda trees, n: gaps(trees, "128,000", n),
-        "one-gap-long": lambda trees, _: gaps(trees, "12 million", 1),
-        "hole": lambda trees, _: gaps(trees, "128,000", 1, "a hole of 1,000"),
+        "one-nan": lambda trees, n: gaps(trees, "128,000", n),
+        "one-nan-12m": lambda trees, _: gaps(trees, "12 million", 1),
+        "long-gap": lambda trees, _: gaps(trees, "128,000", 1, "a hole of 1,000"),
         "many-gaps": lambda trees, _: gaps(trees, "a million", 1, "10% gaps"),
         "cold": cold,
         "devices": lambda _, n: devices(n),
