@@ -71,7 +71,7 @@ IMPUTATION = {
     "bias of the first trends": (imputation, "_DETRENDING_BIAS", 1e-6),
 }
 CHANNELS = {
-    "test for links": (links, "linked", lambda _, z, __: jnp.ones(z.shape[:2], bool)),
+    "test for links": (links, "closure", jnp.ones_like),
     "shared prior masses": (channel_shrinkage, "_shared_masses", equal_masses),
     "limit by later lags, in channels": (channel_shrinkage, "_allowed_shrinkage", lambda _: 1),
     "surrogate trends of trials": (record, "_with_surrogate_trends", tapered_trends),

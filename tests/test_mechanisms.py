@@ -16,7 +16,7 @@ from jaxspec.channels import fit as channels
 from jaxspec.inputs.preparation import RecordOptions
 from jaxspec.lattice import fit, model_averaging
 from tests.support import AR4, FREQS, arma, decibels_apart, pair, true_spectrum
-from tests.switches import PRIORS, switched_off
+from tests.switches import PRIORS, SWITCHES, switched_off
 
 N = 500
 
@@ -92,6 +92,10 @@ def test_it_lowers_the_distance(name):
 
 def test_every_family_of_priors_has_a_test():
     assert set(PRIORS) - set(GAINS) == {"sparse lines"}
+
+
+def test_every_switch_replaces_a_name_that_exists():
+    assert [name for name, (module, x, _) in SWITCHES.items() if not hasattr(module, x)] == []
 
 
 def coverage(model, truth):
