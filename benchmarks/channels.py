@@ -160,14 +160,35 @@ def real(folder, pictures):
         axes[0, 0].figure.savefig(pictures)
 
 
+def trials(folder):
+    """Pooled real trials: the coherence of ecog, and the hammer's response at its modes."""
+    ecog, hammer = (np.load(folder / f"field/{name}.npz") for name in ("ecog", "hammer"))
+    model, freqs = jaxspec.fit_channels(ecog["x"].astype(float), pool=True), np.array([8.0, 24.0])
+    curves = model.coherence(freqs, 500), *model.coherence_band(freqs, 0.9, 500)
+    rows = zip(freqs, *(x[:, 0, 1] for x in curves), strict=True)
+    table(["ecog, Hz", "coherence", "low", "high"], ([f"{x:.2f}" for x in row] for row in rows))
+    print(model.summary(500))
+
+    x, y = (hammer[name].astype(float) for name in ("force", "response"))
+    force, response = np.fft.rfft(x), np.fft.rfft(y)
+    ratio = np.sum(response * force.conj(), 0) / np.sum(np.abs(force) ** 2, 0)
+    modes, rows = [810, 900, 2640, 3669], []  # in hertz, which is also the step of both grids
+    for bins in "sample", "average":
+        ours = jaxspec.transfer(x, y, 25600, nperseg=25600, bins=bins, pool=True)[1]
+        rows.append([bins, *(f"{20 * np.log10(abs(ours[f] / ratio[f])):+.2f}" for f in modes)])
+    table(["hammer, dB over the ratio of whole-record spectra", *(f"{f} Hz" for f in modes)], rows)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=500)
     parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--records", type=Path, help="a folder with eeg64.npy and soi_rec.npy")
+    parser.add_argument("--records", type=Path, help="of real records, as docs/accuracy.md lists")
     parser.add_argument("--plot", type=Path, help="for the picture of soi_rec")
-    parser.add_argument("--only", choices=["accuracy", "bands", "transfer", "speed", "real"])
+    parser.add_argument(
+        "--only", choices=["accuracy", "bands", "transfer", "speed", "real", "trials"]
+    )
     arguments = parser.parse_args()
     parts = {
         "accuracy": lambda: accuracy(arguments.samples, arguments.runs, arguments.seed),
@@ -175,6 +196,7 @@ if __name__ == "__main__":
         "transfer": lambda: transfer(arguments.runs // 50, arguments.seed),
         "speed": lambda: speed(arguments.seed),
         "real": lambda: arguments.records and real(arguments.records, arguments.plot),
+        "trials": lambda: arguments.records and trials(arguments.records),
     }
     print(machine())
     for name in [arguments.only] if arguments.only else parts:

@@ -28,12 +28,16 @@ RECORDS = {
 }
 
 
-def comb(y, model, fs):
-    """Of the lines that have a prominence of 10 dB in Welch's spectrum, those with a peak."""
+def welch_lines(y, fs):
+    """The lines that have a prominence of 10 dB in Welch's spectrum, and the width of its bins."""
     f, density = signal.welch(y, fs, nperseg=16384)
-    lines = f[signal.find_peaks(10 * np.log10(density), prominence=10)[0]]
+    return f[signal.find_peaks(10 * np.log10(density), prominence=10)[0]], f[1]
+
+
+def comb(y, model, fs):
+    lines, step = welch_lines(y, fs)
     miss = np.abs(lines[:, None] - model.peaks(fs).frequency).min(1)
-    return f"{np.sum(miss <= f[1])} of Welch's {len(lines)} lines have a peak within a bin"
+    return f"{np.sum(miss <= step)} of Welch's {len(lines)} lines have a peak within a bin"
 
 
 def whiteness(y, model, fs):
