@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxspec
 from benchmarks.common import machine, table
-from benchmarks.real_peaks import RECORDS, welch_lines
+from benchmarks.real_peaks import RECORDS, misses, welch_lines
 
 # The frame's modes, in hertz, as pyOMA gives them.
 MODES = np.array([1.228, 1.436, 2.1, 4.018, 4.77, 6.682, 7.616, 9.665, 12.166, 12.598, 13.854])
@@ -23,11 +23,6 @@ def periods(found, unit, scale=1):
     listed = zip(found.period * scale, period_errors(found) * scale, found.is_line, strict=True)
     words = [f"{x:.6g} ± {e:.2g} ({'line' if line else 'resonance'})" for x, e, line in listed]
     return f"{len(found)} cycles; in {unit}: {', '.join(words[:4])}"
-
-
-def misses(found, freqs):
-    """How far each known frequency lies from the nearest cycle."""
-    return np.abs(np.asarray(freqs)[:, None] - found.frequency).min(1, initial=np.inf)
 
 
 def family(found):

@@ -28,6 +28,11 @@ RECORDS = {
 }
 
 
+def misses(found, freqs):
+    """How far each known frequency lies from the nearest of the peaks or cycles found."""
+    return np.abs(np.asarray(freqs)[:, None] - found.frequency).min(1, initial=np.inf)
+
+
 def welch_lines(y, fs):
     """The lines that have a prominence of 10 dB in Welch's spectrum, and the width of its bins."""
     f, density = signal.welch(y, fs, nperseg=16384)
@@ -36,7 +41,7 @@ def welch_lines(y, fs):
 
 def comb(y, model, fs):
     lines, step = welch_lines(y, fs)
-    miss = np.abs(lines[:, None] - model.peaks(fs).frequency).min(1)
+    miss = misses(model.peaks(fs), lines)
     return f"{np.sum(miss <= step)} of Welch's {len(lines)} lines have a peak within a bin"
 
 
@@ -47,7 +52,7 @@ def whiteness(y, model, fs):
 
 
 def known(model, fs, freqs, tolerance):
-    miss = np.abs(np.array(freqs)[:, None] - model.peaks(fs).frequency).min(1, initial=np.inf)
+    miss = misses(model.peaks(fs), freqs)
     return f"{np.sum(miss <= tolerance)} of {len(miss)} within {tolerance}; worst {miss.max():.2g}"
 
 
