@@ -11,7 +11,6 @@ from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.detrending import too_coarse
 from jaxspec.inputs.preparation import RecordOptions
 from jaxspec.model.ar import ARModel, common_fields
-from jaxspec.model.fit import PEM
 from jaxspec.numerics import levinson
 from jaxspec.runtime.batching import map_records
 from jaxspec.runtime.failures import nan_if_failed
@@ -34,9 +33,7 @@ def _max_entropy(static: tuple[RecordOptions, str, int], y: jnp.ndarray) -> ARMo
     most = jnp.sum(levinson.log_errors(k)[1:] > _MIN_LOG_ERROR, dtype=jnp.int32)
     most = jnp.maximum(most, max(least, 1))
     order = orders.select(k, support.samples, criterion, least=least, most=most, lags=options.lags)
-    a = levinson.polynomial_from_reflection(
-        jnp.where(jnp.arange(len(k), dtype=jnp.int32) < order, k, 0)
-    )
+    a = levinson.polynomial_from_reflection(levinson.truncated(k, order))
     b = a * jnp.exp(-levinson.log_errors(k)[order] / 2).astype(a.dtype)
     code = first_of(
         (scaling.code != 0, scaling.code),
@@ -82,23 +79,24 @@ def max_entropy(
     )
 
 
-def _kernel_pem(_: None, sums: regression.Windows, kernel: Partitioned) -> PEM:
+def _kernel_pem(_: None, sums: regression.Windows, kernel: Partitioned) -> ARModel:
     b, hyperparameters, df, code = regression.tune(sums, kernel.combined())
-    return PEM(
+    return ARModel(
         *common_fields(b, code, jnp.int32(len(b) - 1), sums.scaling),
-        _hyperparameters={name: nan_if_failed(code, x) for name, x in hyperparameters.items()},
+        hyperparameters={name: nan_if_failed(code, x) for name, x in hyperparameters.items()},
         _df=nan_if_failed(code, df),
     )
 
 
 def kernel_pem(
     y: ArrayLike, *, order: int = 50, kernel: str | Kernel = "di", detrend: Detrend = "constant"
-) -> PEM:
+) -> ARModel:
     """The kernel-regularized prediction-error method: the paper's PEM-DI and PEM-TC.
 
     The predictor has the prior N(0, λK). The kernel and the noise variance maximize the marginal
     likelihood of the last N − order samples. Nothing keeps the result minimum phase: where it is
     not, `status` is NOT_MINIMUM_PHASE and `ok` is False, and `b` and `spectrum` are still given.
+    The result has `hyperparameters`, whose λ has no unit.
 
     Args:
         y: Records, shaped (..., N).

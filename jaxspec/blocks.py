@@ -2,7 +2,7 @@
 
 Each takes one record, in its own units; use `jax.vmap` for a batch. None of them removes a mean
 or sets a status. The lattice estimator is `burg_reflection`, `shrink_reflection` and `step_up`, in
-that order. Blocks keep their numbers while the default improves, so these only come close to `fit`.
+that order. They differ from `fit` only by its tapers and its allowance for uneven loudness.
 The rest are the paper's. Their `count` is its M: `fit` uses N − n with a pilot, and N without.
 
 Examples:
@@ -18,8 +18,9 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,12 +30,11 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxspec.burg import fast, recursion
 from jaxspec.inputs import checks
-from jaxspec.lattice import model_averaging, priors
+from jaxspec.lattice import model_averaging
 from jaxspec.lattice.shrinkage import shrink
 from jaxspec.numerics import levinson
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.numerics.fourier import autocovariance_sums
-from jaxspec.runtime.partition import Partitioned
 from jaxspec.runtime.sharding import with_any_sharding
 from jaxspec.yule_walker import tuning
 from jaxspec.yule_walker.autocovariances import from_lags
@@ -54,40 +54,23 @@ __all__ = [
 ]
 
 
-def _block(function: Callable[..., Array]) -> jax.stages.Wrapped:
-    """`jax.jit`, with a static `order`, for a function that may be under a sharded `vmap`."""
+def _block(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Compile a function that may be under a sharded `vmap`. Of its numbers, `order` is static."""
     signature = inspect.signature(function)
 
-    @functools.wraps(function)
-    def placed(*args: Any, **named: Any) -> Array:
-        arrays = dict(signature.bind(*args, **named).arguments)
-        static = {"order": arrays.pop("order")} if "order" in arrays else {}
-        return with_any_sharding(lambda arrays: function(**arrays, **static), arrays)
-
-    return jax.jit(placed, static_argnames=["order"] if "order" in signature.parameters else [])
-
-
-def _like_jitted(call: Callable[..., Array], jitted: jax.stages.Wrapped) -> jax.stages.Wrapped:
-    """Give a wrapper the methods of the jitted function that it calls."""
-    for name in ("lower", "trace", "eval_shape", "clear_cache"):
-        setattr(call, name, getattr(jitted, name))
-    return cast(jax.stages.Wrapped, call)
-
-
-def _kernel_block(function: Callable[..., Array]) -> jax.stages.Wrapped:
-    """`_block`, for a kernel with leaves that `jax.jit` refuses, such as a network's activation."""
-
-    @_block
-    @functools.wraps(function)
-    def jitted(lags: Array, kernel: Kernel | Partitioned, *args: Any, **named: Any) -> Array:
-        whole = kernel.combined() if isinstance(kernel, Partitioned) else kernel
-        return function(lags, whole, *args, **named)
+    @eqx.filter_jit
+    def compiled(given: dict[str, Any]) -> Array:
+        arrays, static = eqx.partition(given, eqx.is_array)
+        return with_any_sharding(lambda x: function(**eqx.combine(x, static)), arrays)
 
     @functools.wraps(function)
-    def call(lags: Array, kernel: Kernel, *args: Any, **named: Any) -> Array:
-        return jitted(lags, Partitioned(kernel), *args, **named)
+    def call(*args: Any, **named: Any) -> Array:
+        given = dict(signature.bind(*args, **named).arguments)
+        static = {"order": given.pop("order")} if "order" in given else {}
+        traced = jax.tree.map(lambda x: jnp.asarray(x) if type(x) in (int, float) else x, given)
+        return compiled(traced | static)
 
-    return _like_jitted(call, jitted)
+    return call
 
 
 def _vector(x: Array, name: str) -> Array:
@@ -110,7 +93,7 @@ def burg_reflection(y: Inexact[Array, " N"], order: int) -> Inexact[Array, " ord
 def _shrunk(reflection: Inexact[Array, " n"], samples: Scalar) -> Inexact[Array, " n"]:
     samples = jnp.asarray(samples, reflection.real.dtype)
     windows = samples - jnp.arange(1, len(reflection) + 1, dtype=samples.dtype)
-    table = model_averaging.table(len(reflection), samples, priors.RELEASED)
+    table = model_averaging.table(len(reflection), samples)
     return shrink(reflection, windows, table).reflection
 
 
@@ -133,9 +116,6 @@ def shrink_reflection(reflection: Inexact[Array, " n"], samples: Scalar) -> Inex
     if not isinstance(reflection, Tracer) and np.any(np.abs(reflection) >= 1):
         raise ValueError("every reflection coefficient must have a modulus below one")
     return _shrunk(reflection, samples)
-
-
-_like_jitted(shrink_reflection, _shrunk)  # the checks on values need to run outside `jit`
 
 
 @_block
@@ -184,7 +164,7 @@ def _posterior(
     return Posterior(data, prior_of(kernel, log_lam, len(lags), len(lags))), scale
 
 
-@_kernel_block
+@_block
 def neg_log_marginal_likelihood(
     lags: Inexact[Array, " n+1"], kernel: Kernel, count: Scalar, pilot: Scalar | None = None
 ) -> Float[Array, ""]:
@@ -198,7 +178,7 @@ def neg_log_marginal_likelihood(
     return posterior.estimate()[1] + posterior.parts * units
 
 
-@_kernel_block
+@_block
 def solve_yule_walker(
     lags: Inexact[Array, " n+1"], kernel: Kernel, count: Scalar, pilot: Scalar | None = None
 ) -> Inexact[Array, " n+1"]:
@@ -208,7 +188,7 @@ def solve_yule_walker(
     return b / scale.astype(b.dtype)
 
 
-@_kernel_block
+@_block
 def degrees_of_freedom(
     lags: Inexact[Array, " n+1"], kernel: Kernel, count: Scalar
 ) -> Float[Array, ""]:

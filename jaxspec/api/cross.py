@@ -30,9 +30,11 @@ def _unexpected(model: ChannelFit) -> Findings:
     return found._replace(glitches=glitches)
 
 
-def _fitted(request: front_door.Request, level: float | None, told: Any = None) -> Binned:
-    """Whoever asks for no band is told where it would have denied a link."""
-    spectra = binned(front_door.checked_fit(request, told=told), request)
+def _fitted(
+    request: front_door.Request, level: float | None, select_findings: Any = None
+) -> Binned:
+    """Without a `level`, warn where the coherence is high but its credible band reaches zero."""
+    spectra = binned(front_door.checked_fit(request, select_findings=select_findings), request)
     if level is None:
         notes.check_links(spectra.unconfirmed(), spectra.freqs)
     return spectra

@@ -127,8 +127,8 @@ def tested(
     if found.is_cut_short:
         warn(f"at most {lines.MAX_LINES} lines are fitted, so the faintest may be missing")
     columns = found.columns | {name: found.columns[name] * request.fs for name in detection.RATES}
-    told = found.least_amplitudes, found.aliases, found.beyond
-    return Cycles(**columns, _context=report.Context(model, request.fs, false_alarm, *told))
+    remarks = found.least_amplitudes, found.aliases, found.beyond
+    return Cycles(**columns, _context=report.Context(model, request.fs, false_alarm, *remarks))
 
 
 def cycles(

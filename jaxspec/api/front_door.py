@@ -167,12 +167,12 @@ def checked_fit(
     request: Request,
     label: notes.Label = notes.row,
     benign: Code = Code.OK,
-    told: Callable[[Any], Findings] | None = None,
+    select_findings: Callable[[Any], Findings] | None = None,
 ) -> Any:
     """The `Fit` or `ChannelFit`, in float64. It raises or warns of whatever is wrong with it.
 
     `label` names a record of the batch in messages. The status `benign` gets no warning.
-    `told` picks the model's findings that do.
+    `select_findings` picks the model's findings that do.
     """
     names, records, options = request.names, request.records, request.options
     with jax.enable_x64(True):
@@ -184,6 +184,10 @@ def checked_fit(
         notes.check_status(model, names, label, benign)
         notes.check_outliers(model, records.pool, names, label)
         length = records.samples.shape[-1]
-        checked = dataclasses.replace(model, _findings=told(model)) if told else model
+        checked = (
+            dataclasses.replace(model, _findings=select_findings(model))
+            if select_findings
+            else model
+        )
         notes.check_findings(checked, length, options["order"], names, label)
     return model

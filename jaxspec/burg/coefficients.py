@@ -9,7 +9,8 @@ from jaxspec.burg import loudness, taper
 from jaxspec.burg.fast import loaded_reflection
 from jaxspec.inputs.checks import MIN_SAMPLES
 from jaxspec.inputs.detrending import Scaling, reweighted
-from jaxspec.inputs.preparation import RecordOptions, prepare, truncated
+from jaxspec.inputs.preparation import RecordOptions, prepare
+from jaxspec.numerics.levinson import truncated
 
 
 class Coefficients(NamedTuple):
@@ -30,7 +31,7 @@ class Coefficients(NamedTuple):
 
 
 def estimate(
-    options: RecordOptions, samples: Inexact[Array, "segments N"], rough: bool = False
+    options: RecordOptions, samples: Inexact[Array, "segments N"], rough: Array | bool = False
 ) -> Coefficients:
     """Tapered Burg, pooled over a record's segments. `loaded_reflection` explains `rough`."""
     record = prepare(options, samples)
@@ -38,9 +39,7 @@ def estimate(
     weights = taper.for_trend(stretches, dtype)
     y, scaling = reweighted(record.y, record.scaling, weights, options.detrend)
     ends = taper.for_burg(stretches, dtype)
-    k = loaded_reflection(
-        y, options.order, record.runs, taper=ends, rough=rough, padded=options.padded
-    )
+    k = loaded_reflection(y, options.order, record.runs, taper=ends, rough=options.padded or rough)
     order, windows = record.support.order, record.windows / options.imputations
     k, count = truncated(k, order), jnp.maximum(windows[0], MIN_SAMPLES)
     windows = jnp.append(windows[0], truncated(windows[1:], order))

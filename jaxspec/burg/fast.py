@@ -8,7 +8,6 @@ same idea in terms of the polynomial.
 """
 
 import math
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +16,10 @@ from jaxtyping import Array, Bool, Inexact, Int
 from scipy.fft import next_fast_len
 
 from jaxspec.burg import recursion
+from jaxspec.burg.orders import next_rung
 from jaxspec.burg.recursion import DIAGONAL_LOADING, Errors
 from jaxspec.burg.taper import Taper
+from jaxspec.inputs import gaps
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.numerics.fourier import correlations, transforms
 from jaxspec.numerics.levinson import (
@@ -43,7 +44,7 @@ _BLOCK = 3.0  # stages from one set of correlations, in units of √samples
 _ROUNDING_LOADING = 64.0
 # The share by which it may raise a valley: at all, and where whitening would have prevented that.
 _MAX_FILL, _NEGLIGIBLE_FILL = 0.05, 1e-7
-_FEW_BROKEN = 0.02  # the share of the windows that gaps may break, for correlations to be used
+_MAX_LEAK = 0.02  # a bound on the share of the prediction error that gaps may add
 
 
 def _block(record: Both, pulse: Both, length: Array | int, stages: int, epsilon: Array) -> Array:
@@ -80,11 +81,11 @@ def _block(record: Both, pulse: Both, length: Array | int, stages: int, epsilon:
 
 def _filtered(errors: Both, a: Inexact[Array, "2 m+1"]) -> Inexact[Array, "2 segments N+m"]:
     """The errors after m stages. f + b meets the polynomial of their k, and f − b that of −k."""
-    stages, (there, back) = a.shape[1] - 1, transforms(a)
+    stages, (fft, ifft) = a.shape[1] - 1, transforms(a)
     size = next_fast_len(length := errors.shape[-1] + stages, real=True)
-    (f, b), (plus, minus) = there(errors, size), there(a[:, None], size)
-    forward = back(plus * (f + b) + minus * (f - b), size)
-    backward = jnp.roll(back(plus.conj() * (f + b) - minus.conj() * (f - b), size), stages, -1)
+    (f, b), (plus, minus) = fft(errors, size), fft(a[:, None], size)
+    forward = ifft(plus * (f + b) + minus * (f - b), size)
+    backward = jnp.roll(ifft(plus.conj() * (f + b) - minus.conj() * (f - b), size), stages, -1)
     return jnp.stack([forward, backward])[..., :length] / 2
 
 
@@ -119,9 +120,9 @@ def _fills_valley(k: Inexact[Array, " stages"], share: float) -> Bool[Array, ""]
 
 
 def _is_direct(order: int, length: int) -> bool:
-    """Whether all the stages run on the samples themselves."""
-    long = 2 * _DIRECT_STAGES < order < length / _LONG
-    return not (long or _FEW_STAGES < order <= length / 2)
+    """Whether all the stages run on the samples themselves. Padding does not change the answer."""
+    long = 2 * _DIRECT_STAGES < order < next_rung(length) / _LONG
+    return not (long or _FEW_STAGES < order <= next_rung(length) / 2)
 
 
 def loaded_reflection(
@@ -130,49 +131,53 @@ def loaded_reflection(
     runs: Int[Array, "segments N"] | None = None,
     *,
     taper: Taper | None = None,
-    rough: bool = False,
-    padded: bool = False,
+    rough: Bool[Array, ""] | bool = False,
 ) -> Inexact[Array, " order"]:
     """Burg's reflection coefficients with diagonal loading, by the quickest accurate method.
 
     An impulse has the autocovariances of white noise, so the loading is one more segment.
 
-    The fast form takes the errors in a gap as zeros. They are whitened by then, so little leaks.
-    Even so, every stage runs on the samples if gaps break many windows, or if a float32 record has
-    too wide a dynamic range.
+    The first stages run on the samples, and the rest on the correlations of their errors, with
+    zeros in the gaps. More stages run on the samples where the result would be inaccurate: if the
+    range of the errors is too wide for their correlations, or if gaps could leak too much.
 
     Args:
         runs: The consecutive observed samples that end at each one. None means all.
         taper: The weights of the windows in the first stages.
-        rough: Use the fast form however many windows the gaps break.
-        padded: The only gap is the end of y.
+        rough: Accept the result however much the gaps leak.
     """
-    epsilon, first, double = recursion.rounding(y), _DIRECT_STAGES, jnp.finfo(y.dtype).bits == 64
+    epsilon, double = recursion.rounding(y), jnp.finfo(y.dtype).bits == 64
     height = jnp.sqrt(DIAGONAL_LOADING * jnp.sum(abs2(y)) + epsilon).astype(y.dtype)
+    length = y.shape[1] if runs is None else jnp.maximum(gaps.extent(runs > 0), 5 * order // 4)
 
-    def direct(stages: int) -> tuple[Errors, Array]:
+    def with_direct(stages: int) -> Inexact[Array, " order"]:
+        if stages == 0:
+            return _from_correlations(y[None], height.reshape(1, 1, 1), length, order, epsilon)
         size = stages + 1
         whole = jnp.append(jnp.full(size, size, jnp.int32), recursion.all_runs(y, runs))
         weights = None if taper is None else taper.after_flat(size)
         joined = jnp.append(height * impulse(size, y.dtype), y)
-        return recursion.direct(joined, stages, whole, epsilon, weights)
-
-    def whitened() -> Array:
-        errors, k = direct(first)
-        pulse, record = jnp.split(jnp.stack(errors), [first + 1], 1)
-        record = record.reshape(2, *y.shape)[..., first:]
-        used = jnp.max(cast(Array, runs)) if padded else y.shape[1]
-        rest = _from_correlations(record, pulse[:, None], used - first, order - first, epsilon)
+        (forward, backward), k = recursion.direct(joined, stages, whole, epsilon, weights)
+        if stages == order:
+            return k
+        errors = jnp.where((whole > stages)[None], jnp.stack([forward, advance(backward)]), 0)
+        pulse, record = errors[:, None, :size], errors[:, size:].reshape(2, *y.shape)[..., stages:]
+        rest = _from_correlations(record, pulse, length - stages, order - stages, epsilon)
         return jnp.append(k, rest)
 
-    if _is_direct(order, y.shape[-1]):
-        return direct(order)[1]
+    if _is_direct(order, y.shape[1]):
+        return with_direct(order)
     if double and y.size > HUGE and runs is None:
-        k = _from_correlations(y[None], height.reshape(1, 1, 1), y.shape[1], order, epsilon)
-        return when(_fills_valley(k[:first], _NEGLIGIBLE_FILL), whitened, k)
-    k = whitened()
-    unsafe = [] if double else [_fills_valley(k[first:], _MAX_FILL)]
-    if runs is not None and not (rough or padded):
-        whole = jnp.mean(runs[:, order:] > order, dtype=jnp.float32)
-        unsafe.append(whole < (1 - _FEW_BROKEN) * jnp.mean(runs > 0, dtype=jnp.float32))
-    return when(jnp.any(jnp.stack(unsafe)), lambda: direct(order)[1], k) if unsafe else k
+        k, more = with_direct(0), _DIRECT_STAGES
+        inaccurate = _fills_valley(k[:_DIRECT_STAGES], _NEGLIGIBLE_FILL)
+    else:
+        k, more = with_direct(_DIRECT_STAGES), order
+        inaccurate = not double and _fills_valley(k[_DIRECT_STAGES:], _MAX_FILL)
+    if runs is not None and rough is not True:
+        # Each broken window may leak its power, which counts against the error that is left.
+        whole = jnp.sum(runs > order, dtype=jnp.int32)
+        broken = len(y) * (length - order) - whole
+        left = jnp.prod(1 - abs2(lax.stop_gradient(k[_DIRECT_STAGES:])))
+        leaks = broken.astype(left.dtype) > _MAX_LEAK * left * whole.astype(left.dtype)
+        inaccurate |= leaks & jnp.logical_not(rough)
+    return when(inaccurate, lambda: with_direct(more), k)

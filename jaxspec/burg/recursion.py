@@ -10,14 +10,16 @@ segments", IEEE Trans. Signal Processing 48 (2000).
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from jaxspec.burg.taper import STAGES, Taper
 from jaxspec.numerics.elementwise import abs2, from_parts, parts_of
-from jaxspec.numerics.levinson import advance, delay, lattice_stage
+from jaxspec.numerics.levinson import delay, lattice_stage
 from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.loops import scan
 
@@ -30,14 +32,13 @@ DIAGONAL_LOADING = 1e-13
 _CACHED = 2**16
 
 
-def stage_sums(forward: Array, backward: Array, weights: Array) -> tuple[Array, Array]:
+def stage_sums(forward: Any, backward: Any, weights: Any) -> tuple[Any, Any]:
     """Σ f b* and Σ (|f|² + |b|²), with these weights."""
-    terms = [*parts_of(forward * backward.conj()), abs2(forward) + abs2(backward)]
-    weights = weights.astype(terms[0].dtype)
-    if forward.size > _CACHED:
-        sums = jnp.stack([jnp.sum(weights * x) for x in terms])
-    else:
-        sums = matmul(jnp.stack(terms).reshape(len(terms), -1), weights.ravel())
+    cross, power = forward * backward.conj(), abs2(forward) + abs2(backward)
+    weights = weights.astype(power.dtype)
+    if isinstance(forward, np.ndarray) or forward.size > _CACHED:
+        return (weights.astype(cross.dtype) * cross).sum(), (weights * power).sum()
+    sums = matmul(jnp.stack([*parts_of(cross), power]), weights)
     return from_parts(sums[:-1]), sums[-1]
 
 
@@ -47,15 +48,16 @@ def coefficient(cross: Array, power: Array, epsilon: Array) -> Array:
 
 
 def direct(
-    y: Array, order: int, runs: Array, epsilon: Array, taper: Taper | None = None
-) -> tuple[Errors, Array]:
-    """Burg's recursion on the samples themselves: the errors of the last stage, and every k.
+    y: Any, order: int, runs: Any, epsilon: Any, taper: Taper | None = None
+) -> tuple[Errors, Any]:
+    """Burg's recursion on the samples themselves, in NumPy or JAX.
 
-    `runs` counts the consecutive samples that end at each one. A window with a gap has no weight,
-    and its errors never reach a gap-free one. A `taper` weighs the windows of the first stages.
+    It gives the forward and the delayed backward errors of the last stage, and every k. `runs`
+    counts the consecutive samples that end at each one. A window with a gap has no weight, and its
+    errors never reach a gap-free one. A `taper` weighs the windows of the first stages.
     """
 
-    def run(errors: Errors, stages: Array, weights: Callable) -> tuple[Errors, Array]:
+    def run(errors: Errors, stages: Any, weights: Callable) -> tuple[Errors, Array]:
         def step(errors: Errors, m: Array) -> tuple[Errors, Array]:
             k = coefficient(*stage_sums(*errors, weights(m)), epsilon)
             forward, backward = lattice_stage(*errors, k)
@@ -63,12 +65,12 @@ def direct(
 
         return scan(step, errors, stages, unroll=2)
 
-    errors, stages, first = (y, delay(y)), jnp.arange(1, order + 1, dtype=jnp.int32), y[:0]
-    if taper is not None:
-        errors, first = run(errors, stages[:STAGES], taper.weights)
-    (forward, backward), rest = run(errors, stages[len(first) :], lambda m: runs > m)
-    last = jnp.where((runs > order)[None], jnp.stack([forward, advance(backward)]), 0)
-    return (last[0], last[1]), jnp.append(first, rest)
+    errors, stages = (y, delay(y)), np.arange(1, order + 1, dtype=np.int32)
+    if taper is None:
+        return run(errors, stages, lambda m: runs > m)
+    errors, first = run(errors, stages[:STAGES], taper.weights)
+    errors, rest = run(errors, stages[STAGES:], lambda m: runs > m)
+    return errors, jnp.append(first, rest)
 
 
 def all_runs(y: Inexact[Array, "segments N"], runs: Array | None) -> Int[Array, " samples"]:

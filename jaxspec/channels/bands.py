@@ -18,21 +18,20 @@ from jaxspec.channels.burg import Lattice, Polynomial, Stages
 from jaxspec.channels.direct import Direct, Estimate
 from jaxspec.channels.frequency import Frequency
 from jaxspec.channels.matrices import product
-from jaxspec.model.methods import quantile
-from jaxspec.numerics.elementwise import abs2, phasor
+from jaxspec.numerics.elementwise import abs2, phasor, quantile
 from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.loops import scan
 
 # A spectrum is unresolved if it changes by these factors in one bin: not at all, and wholly.
 _RESOLVED, UNRESOLVED = 1.5, 2.5
-# The direct coherency exceeds the model's by these multiples of its radius: by chance, and in
-# earnest. These and the next two were calibrated by simulation.
-_CHANCE, _EARNEST = 0.55, 0.85
+# The direct coherency exceeds the model's by these multiples of its radius: insignificantly, and
+# significantly. These and the next two were calibrated by simulation.
+_INSIGNIFICANT, _SIGNIFICANT = 0.55, 0.85
 _END_ERROR = 1.5
 _LOCAL_SHARE = 0.3  # of the model's variance, which lies at the frequencies where its link does
 
 
-class Doubt(NamedTuple):
+class Uncertainty(NamedTuple):
     """What a band is made of, for each pair of channels."""
 
     half_width: Any  # the model's own, in atanh |γ|
@@ -98,10 +97,10 @@ def _unresolved(b: Polynomial, f: Frequency, step: Array) -> Float[Array, "c c"]
     return jnp.maximum(each[:, None], each[None])
 
 
-def held(
+def widened_band(
     b: Polynomial, found: Direct, samples: Array, level: Array
-) -> Callable[[Frequency, Array], Doubt]:
-    """The doubt at a frequency, given the model's own half-width there.
+) -> Callable[[Frequency, Array], Uncertainty]:
+    """The uncertainty at a frequency, given the model's own half-width there.
 
     At a peak that the record does not resolve, the band holds the direct estimate's interval.
     Elsewhere that is biased low by delays and leakage, so it counts only where it lies above the
@@ -121,39 +120,45 @@ def held(
     pairs = 1 - jnp.eye(b.shape[1], dtype=b.dtype)
     usual = jnp.mean(frequency.at_each(own, grid, len(b) + 4 * b[0].size) ** 2, 0)
 
-    def at(f: Frequency, half_width: Array) -> Doubt:
+    def at(f: Frequency, half_width: Array) -> Uncertainty:
         (z, finest, radius), model = _between_bins((wide.z, *radii), f), own(f)
         local = half_width * jnp.sqrt(1 + _LOCAL_SHARE * (model**2 / usual - 1))
         half_width = jnp.maximum(half_width, jnp.minimum(local, radius[0]))
         # The delta method is linear in γ, which `radius` takes as the sinh of a width.
         half_width = jnp.arcsinh(jnp.hypot(half_width, ends * jnp.sinh(model)))
         sharp = _unresolved(b, f, grid[1])
-        above = _ramp((jnp.tanh(z) - jnp.tanh(model)[None]) / jnp.tanh(radius), _CHANCE, _EARNEST)
+        above = _ramp(
+            (jnp.tanh(z) - jnp.tanh(model)[None]) / jnp.tanh(radius), _INSIGNIFICANT, _SIGNIFICANT
+        )
         low = jnp.tanh(jnp.maximum(z[0] - finest, 0)) ** 2
         high = jnp.tanh(z + radius) ** 2 * above.at[0].max(sharp)
-        return Doubt(pairs * half_width, 1 - pairs * sharp * (1 - low), high.max(0))
+        return Uncertainty(pairs * half_width, 1 - pairs * sharp * (1 - low), high.max(0))
 
     return at
 
 
-def _limits(coherence: Any, doubt: Doubt) -> tuple[Any, Any, Any]:
+def _limits(coherence: Any, uncertainty: Uncertainty) -> tuple[Any, Any, Any]:
     """atanh |γ|, and its low and high limits. The low one may be negative."""
     xp = coherence.__array_namespace__()
-    z, low, high = map(direct.fisher_z, (coherence, doubt.low, doubt.high))
-    return z, xp.minimum(z - doubt.half_width, low), xp.maximum(z + doubt.half_width, high)
+    z, low, high = map(direct.fisher_z, (coherence, uncertainty.low, uncertainty.high))
+    return (
+        z,
+        xp.minimum(z - uncertainty.half_width, low),
+        xp.maximum(z + uncertainty.half_width, high),
+    )
 
 
-def of_coherence(coherence: Any, doubt: Doubt) -> tuple[Any, Any]:
-    xp, (_, low, high) = coherence.__array_namespace__(), _limits(coherence, doubt)
-    low = xp.minimum(xp.tanh(xp.maximum(low, 0)) ** 2, doubt.low)
+def of_coherence(coherence: Any, uncertainty: Uncertainty) -> tuple[Any, Any]:
+    xp, (_, low, high) = coherence.__array_namespace__(), _limits(coherence, uncertainty)
+    low = xp.minimum(xp.tanh(xp.maximum(low, 0)) ** 2, uncertainty.low)
     return low, xp.maximum(xp.tanh(high) ** 2, coherence)
 
 
-def radius(coherence: Any, doubt: Doubt) -> Any:
+def radius(coherence: Any, uncertainty: Uncertainty) -> Any:
     """The distance from γ within which the truth lies, along any one direction.
 
     To first order it is the half-width times √(1 − |γ|²) (J. S. Bendat and A. G. Piersol, Random
     Data, section 9.2). With the sinh, it reaches zero just when the band of the coherence does.
     """
-    xp, (z, low, high) = coherence.__array_namespace__(), _limits(coherence, doubt)
+    xp, (z, low, high) = coherence.__array_namespace__(), _limits(coherence, uncertainty)
     return xp.sinh(xp.maximum(z - low, high - z)) / xp.cosh(z)

@@ -5,22 +5,26 @@ S = adj b adj bᴴ / |det b|², so it is smooth wherever det b is.
 
 from collections.abc import Sequence
 from functools import cached_property, reduce
-from typing import Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxspec.channels import bands, direct
-from jaxspec.channels.model import ChannelFit
 from jaxspec.model import bins
 from jaxspec.numerics import polynomials
 from jaxspec.numerics.polynomials import TaylorTable
 from jaxspec.numerics.quadrature import gauss, smooth_pieces
 
+if TYPE_CHECKING:
+    from jaxspec.channels.model import ChannelFit
+
 Matrices = Complex[np.ndarray, "c c ..."]
 
 _MAX_REACH = 16  # cells
-_MAX_BEND = 0.05  # between two nodes of a band: in a log spectrum, in atanh |γ|, or in the doubt
+_MAX_BEND = (
+    0.05  # between two nodes of a band: in a log spectrum, in atanh |γ|, or in the uncertainty
+)
 _AT_ONCE = 512  # nodes, so that one compiled size serves every record
 _MATERIAL, _NEGLIGIBLE = 0.3, 0.1  # a coherence that would mislead, and one that is no link
 
@@ -102,7 +106,7 @@ class Binned:
     """
 
     def __init__(
-        self, model: ChannelFit, fs: float, options: bins.Bins, channels: Sequence[int] = (0, 1)
+        self, model: "ChannelFit", fs: float, options: bins.Bins, channels: Sequence[int] = (0, 1)
     ) -> None:
         b, scale = np.asarray(model.b, float), np.asarray(model._posterior.scale, float)
         self._model, self._pair, self._fs = model, (..., *channels[1::-1]), fs
@@ -133,7 +137,7 @@ class Binned:
         return self._grid.merged(weights * x) / self._grid.merged(weights)
 
     def _nodes(self) -> np.ndarray:
-        """The cells between which the doubt is nearly linear.
+        """The cells between which the uncertainty is nearly linear.
 
         They are two to a bin of the direct estimate, and wherever the spectra bend more than that.
         """
@@ -148,25 +152,30 @@ class Binned:
         bent = np.abs(_interpolated(curves[..., nodes], nodes) - curves) > _MAX_BEND
         return np.union1d(nodes, np.nonzero(bent)[-1])
 
-    def _doubt(self, level: float) -> bands.Doubt:
+    def _uncertainty(self, level: float) -> bands.Uncertainty:
         """At the nodes, and then at every cell between two of them that differ much."""
         count, nodes = self._grid.total, self._nodes()
 
         def at(cells: np.ndarray) -> np.ndarray:
             pieces = np.resize(cells / count, (-(-len(cells) // _AT_ONCE), _AT_ONCE))
-            found = [[x[self._pair] for x in self._model._doubt(each, level)] for each in pieces]
+            found = [
+                [x[self._pair] for x in self._model._uncertainty(each, level)] for each in pieces
+            ]
             return np.concatenate(found, -1)[..., : len(cells)]
 
         found = _interpolated(first := at(nodes), nodes)
         steep = np.any(np.abs(np.diff(first)) > _MAX_BEND, tuple(range(first.ndim - 1)))
         if len(cells := np.setdiff1d(np.flatnonzero(np.repeat(steep, np.diff(nodes))), nodes)):
             found[..., cells] = at(cells)
-        return bands.Doubt(*self._by_power(bins.mirrored(found, count)))
+        return bands.Uncertainty(*self._by_power(bins.mirrored(found, count)))
 
     def coherence(self, level: float | None) -> list[np.ndarray]:
         """The coherence; and with a `level`, the edges of its band."""
         found = self._coherence
-        return [found, *(() if level is None else bands.of_coherence(found, self._doubt(level)))]
+        return [
+            found,
+            *(() if level is None else bands.of_coherence(found, self._uncertainty(level))),
+        ]
 
     def unconfirmed(self) -> np.ndarray:
         """Where both spectra have a needle, and the direct 90% interval allows no link."""
@@ -197,6 +206,6 @@ class Binned:
         found = cross / given.real * unit
         if level is None:
             return [found]
-        radius = bands.radius(self._coherence, self._doubt(level))
+        radius = bands.radius(self._coherence, self._uncertainty(level))
         radius *= np.sqrt(answer.real / given.real) * unit
         return [found, np.maximum(np.abs(found) - radius, 0), np.abs(found) + radius]

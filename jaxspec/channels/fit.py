@@ -9,9 +9,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxspec.channels import burg, direct, lines, links, loudness, record, shrinkage, status
 from jaxspec.channels.burg import Burg, Lattice, Polynomial, Stages
 from jaxspec.channels.direct import Direct
-from jaxspec.channels.methods import ChannelPosterior
 from jaxspec.channels.model import ChannelFit
 from jaxspec.channels.record import Record
+from jaxspec.channels.system import ChannelPosterior
 from jaxspec.inputs.preparation import RecordOptions
 from jaxspec.runtime.batching import map_records
 from jaxspec.runtime.failures import guard_gradient, nan_if_failed

@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
-from jaxspec.channels import frequency, methods
-from jaxspec.channels.bands import Doubt
-from jaxspec.channels.methods import ChannelPosterior, System
-from jaxspec.inputs import checks
+from jaxspec.channels import frequency
+from jaxspec.channels.bands import Uncertainty
+from jaxspec.channels.system import ChannelPosterior, System
 from jaxspec.inputs.checks import OWN_RATE
-from jaxspec.model.base import Forecast, Model
+from jaxspec.model.base import Model
 from jaxspec.model.findings import Findings
 from jaxspec.runtime.failures import over_batch
 from jaxspec.runtime.precision import in_own_precision, precision_of
@@ -51,17 +50,11 @@ class ChannelFit(Model):
     _findings: Findings | None = eqx.field(default=None, kw_only=True, repr=False)
     _names: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
 
-    def _system(self) -> System:
+    def _process(self) -> System:
         return System(self.b, self._posterior, self.offset, self.slope)
 
     def _map(self, function: Callable, *shared: Any, static: tuple = ()) -> Any:
-        return over_batch(function, self.status.code, (self._system(),), *shared, static=static)
-
-    def _on_series(self, function: Callable, y: Any, *shared: Any, static: tuple = ()) -> Any:
-        y = checks.real(checks.inexact(y, "y"), "y")
-        if y.shape[-2:-1] != (self.channels,):
-            raise ValueError(f"y must be shaped (..., {self.channels} channels, N), not {y.shape}")
-        return self._with_series(function, self._system(), y, 2, *shared, static=static)
+        return over_batch(function, self.status.code, (self._process(),), *shared, static=static)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -81,20 +74,20 @@ class ChannelFit(Model):
     @property
     def predictor(self) -> Float[Array, "*batch n c c"]:
         """(Φ₁, …, Φₙ), with Σ Φₖ y[t − k] the prediction of y[t], as in statsmodels' `coefs`."""
-        return self._map(methods.predictor)
+        return self._map(System.predictor)
 
     @property
     def innovation_covariance(self) -> Float[Array, "*batch c c"]:
         """The covariance of the one-step prediction errors."""
-        return self._map(methods.innovation_covariance)
+        return self._map(System.innovation_covariance)
 
     def spectrum(self, freqs: ArrayLike, fs: ArrayLike = OWN_RATE) -> Complex[Array, "... c c"]:
         """The two-sided spectral matrix, E Yᵢ Yⱼ*. SciPy's `csd(y[j], y[i])` is entry [i, j]."""
-        return self._map(methods.spectrum, *self._grid(freqs, fs))
+        return self._map(System.spectrum, *self._grid(freqs, fs))
 
     def coherence(self, freqs: ArrayLike, fs: ArrayLike = OWN_RATE) -> Curves:
         """The squared coherence, |Sᵢⱼ|² / (Sᵢᵢ Sⱼⱼ)."""
-        return self._map(methods.measure, *self._grid(freqs, fs), static=(frequency.coherence,))
+        return self._map(System.measure, *self._grid(freqs, fs), static=(frequency.coherence,))
 
     def coherence_band(
         self, freqs: ArrayLike, level: ArrayLike = 0.9, fs: ArrayLike = OWN_RATE
@@ -104,16 +97,16 @@ class ChannelFit(Model):
         It is the model's credible band, widened to hold the direct estimate at peaks that the
         record does not resolve, and at links that the model left out.
         """
-        return self._map(methods.band, *self._grid(freqs, fs), self._level(level))
+        return self._map(System.band, *self._grid(freqs, fs), self._level(level))
 
     def partial_coherence(self, freqs: ArrayLike, fs: ArrayLike = OWN_RATE) -> Curves:
         """The squared coherence of what is left of two channels, given the whole of all others."""
         static = (frequency.partial_coherence,)
-        return self._map(methods.measure, *self._grid(freqs, fs), static=static)
+        return self._map(System.measure, *self._grid(freqs, fs), static=static)
 
     def phase(self, freqs: ArrayLike, fs: ArrayLike = OWN_RATE) -> Curves:
         """The angle of `spectrum`, in radians. If j is i delayed by d, [i, j] is +2π f d."""
-        return self._map(methods.measure, *self._grid(freqs, fs), static=(frequency.phase,))
+        return self._map(System.measure, *self._grid(freqs, fs), static=(frequency.phase,))
 
     def phase_band(
         self, freqs: ArrayLike, level: ArrayLike = 0.9, fs: ArrayLike = OWN_RATE
@@ -122,14 +115,14 @@ class ChannelFit(Model):
 
         Where the coherence may be zero the phase is unknown, and they lie π to either side.
         """
-        return self._map(methods.phase_band, *self._grid(freqs, fs), self._level(level))
+        return self._map(System.phase_band, *self._grid(freqs, fs), self._level(level))
 
     def transfer(self, freqs: ArrayLike, fs: ArrayLike = OWN_RATE) -> Complex[Array, "... c c"]:
         """The frequency response H1 = Sᵢⱼ / Sⱼⱼ: [..., i, j] is that from the input j to i.
 
         Noise on the output leaves it unbiased. Noise on the input makes it too small.
         """
-        return self._map(methods.transfer, *self._grid(freqs, fs))
+        return self._map(System.transfer, *self._grid(freqs, fs))
 
     def granger(self, freqs: ArrayLike, fs: ArrayLike = OWN_RATE) -> Curves:
         """Geweke's influence: [..., i, j] is that of j on i, in nats.
@@ -137,34 +130,7 @@ class ChannelFit(Model):
         It is conditional on the past of all the other channels, so what passes from j to i only by
         way of them does not count. With over two channels, the time grows as the order cubed.
         """
-        return self._map(methods.influence, *self._grid(freqs, fs))
-
-    def whiten(self, y: ArrayLike, *, start: ArrayLike = 0) -> Float[Array, "... c N"]:
-        """The innovations of y: white with unit covariance under the model, from the first one on.
-
-        `start` is the index of y's first sample in the fitted record's time, for the trend.
-        """
-        return self._on_series(methods.whiten, y, start)
-
-    def log_likelihood(self, y: ArrayLike, *, start: ArrayLike = 0) -> Float[Array, "..."]:
-        """The exact Gaussian log-density of y. `start` is as in `whiten`."""
-        return self._on_series(methods.log_likelihood, y, start)
-
-    def simulate(self, key: PRNGKeyArray, length: int) -> Float[Array, "*batch c length"]:
-        """A Gaussian record, stationary from its first sample, with the mean or trend restored."""
-        shape = (*self.shape, self.channels, checks.integer("length", length, 1))
-        noise = jax.random.normal(key, shape, jax.dtypes.canonicalize_dtype(self.b.dtype))
-        return self._on_series(methods.simulate, noise)
-
-    def forecast(
-        self, y: ArrayLike, steps: int, *, level: float = 0.9, start: ArrayLike = 0
-    ) -> Forecast:
-        """The `steps` samples that follow y. The interval takes the model as known."""
-        y, static = checks.inexact(y, "y"), (checks.integer("steps", steps, 1),)
-        self._check_history(y)
-        return Forecast(
-            *self._on_series(methods.forecast, y, start, self._level(level), static=static)
-        )
+        return self._map(System.influence, *self._grid(freqs, fs))
 
     def summary(self, fs: float = OWN_RATE) -> str:
         """The status, the model and the pairs that are surely coherent, as text."""
@@ -193,11 +159,11 @@ class ChannelFit(Model):
         self._single("plot")
         return report.draw(self, figure, float(self._rate(fs)), level, log, channels, names)
 
-    def _doubt(self, freqs: np.ndarray, level: float) -> Doubt:
+    def _uncertainty(self, freqs: np.ndarray, level: float) -> Uncertainty:
         """What the bands are made of, at cycles per sample, in NumPy."""
         with precision_of(self.b):
             shared = *self._grid(freqs, 1.0), self._level(level)
-            return jax.device_get(self._map(methods.doubt, *shared))
+            return jax.device_get(self._map(System.uncertainty, *shared))
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         header, arrays = super()._stored()

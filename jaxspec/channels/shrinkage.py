@@ -92,7 +92,7 @@ def shrink(z: Entries, noise: Entries, linked: Array, samples: Array) -> tuple[E
         # The entries agree too firmly on where their tails end. So the variance between the
         # priors is set to the largest that is possible with this mean gain.
         widest = first.gain * (1 + (1 - first.gain) * z**2)
-        return jnp.stack([second.mean, second.kept * widest + second.variance + lines])
+        return jnp.stack([second.mean, second.dense_weight * widest + second.variance + lines])
 
     mean, variance = jnp.moveaxis(_each(moments, z, _shared_masses(z, linked, table)), 2, 0)
     allowed = _allowed_shrinkage(mean * noise)

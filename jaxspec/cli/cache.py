@@ -1,6 +1,5 @@
 """JAX's compilation cache, so that only the first run of a command waits for the compiler."""
 
-import contextlib
 import os
 import platform
 import tempfile
@@ -22,19 +21,6 @@ def _processor() -> str:
     return f"{platform.machine()}-{zlib.crc32(flags.encode()):08x}"
 
 
-def _trim(root: Path) -> None:
-    """Keep the entries that were last used, up to the limit. JAX's own limit needs a file lock."""
-    entries, total = [], 0
-    for path in root.glob("*/*"):
-        with contextlib.suppress(OSError):  # another run may be at the same work
-            info = path.stat()
-            entries.append((max(info.st_atime, info.st_mtime), info.st_size, path))
-    for _, size, path in sorted(entries, reverse=True):
-        if (total := total + size) > MAX_BYTES:
-            with contextlib.suppress(OSError):
-                path.unlink()
-
-
 def enable() -> None:
     """Cache in the user's cache folder, unless it is unwritable or the user has set another."""
     # A damaged entry or a full disk only costs a compilation.
@@ -45,11 +31,11 @@ def enable() -> None:
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     try:
-        folder = platformdirs.user_cache_path("jaxspec", appauthor=False) / _processor()
+        folder = platformdirs.user_cache_path("jaxspec", appauthor=False) / f"lru-{_processor()}"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except (OSError, RuntimeError):  # RuntimeError: no home folder
         return
-    _trim(folder.parent)
     jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_compilation_cache_max_size", MAX_BYTES)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -7,7 +7,7 @@ the u that makes |W y(u) − e|² least is a draw from their conditional distrib
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,69 +15,76 @@ import numpy as np
 from jax import lax
 from jax.extend.random import threefry_2x32
 from jax.scipy.sparse.linalg import cg
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int, Shaped
 from scipy.fft import next_fast_len
 
 from jaxspec.inputs.checks import Detrend
 from jaxspec.numerics import levinson
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.numerics.fourier import transforms
-from jaxspec.numerics.linalg import cholesky, invert_lower, matmul, upper_toeplitz
+from jaxspec.numerics.linalg import cholesky, invert_lower, matmul
 from jaxspec.runtime.loops import scan
-from jaxspec.runtime.sharding import alike
+from jaxspec.runtime.sharding import match_varying
 
 Segments = Inexact[Array, "segments N"]
+Values = Inexact[Array, "segments room"]  # at the places of the unknown samples
+Length = Int[Array, ""] | int  # of the segments without their padding; more than the order
 
 BANDWIDTH = 16  # the order up to which the equations are solved directly
 _JITTER = 64.0  # in units of eps; it keeps the rounded equations positive definite
 _TOLERANCE, _MAX_STEPS = 1e-4, 24
 
 
-def _signs(seed: Array | int, shape: tuple[int, ...], dtype: jnp.dtype) -> Inexact[Array, "..."]:
+def _up_to(x: Segments, length: Length) -> Segments:
+    return jnp.where(lax.broadcasted_iota(jnp.int32, x.shape, x.ndim - 1) < length, x, 0)
+
+
+def _signs(seed: Array | int, shape: tuple[int, ...], dtype: jnp.dtype) -> Segments:
     """Random signs of unit modulus. They depend on no setting of JAX, so a fit is repeatable."""
     key = jax.random.key_data(jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), seed))
-    size = math.prod(shape)
-    bits = threefry_2x32(key, jnp.pad(lax.iota(jnp.uint32, size), (size, 0))).reshape(2, *shape)
+    bits = threefry_2x32(key, jnp.indices(shape, jnp.uint32))
     real, imaginary = jnp.where(bits >> 31, 1, -1).astype(dtype)
     return (real + 1j * imaginary) / math.sqrt(2) if jnp.iscomplexobj(real) else real
 
 
-def precision(b: Inexact[Array, " n+1"], length: int) -> Callable[[Segments], Segments]:
-    """Q as a function on segments, by Gohberg and Semencul's Q = AᴴA − VᴴV.
+def precision(
+    b: Inexact[Array, " n+1"], size: int, length: Length
+) -> Callable[[Segments], Segments]:
+    """Q as a function on segments of this `size`, by Gohberg and Semencul's Q = AᴴA − VᴴV.
 
     A filters by b from rest, and V is the first n rows of the filter by bₙ* … b₁*.
     """
-    order, (there, back) = len(b) - 1, transforms(b)
+    order, (fft, ifft) = len(b) - 1, transforms(b)
 
-    def gram(taps: Array, rows: int) -> Callable[[Segments], Segments]:
-        size = next_fast_len(rows + order, real=True)
-        response = there(taps[None], size)
-
-        def apply(y: Segments) -> Segments:
-            filtered = back(response * there(y[..., :rows], size), size)[..., :rows]
-            return back(response.conj() * there(filtered, size), size)[..., :rows]
-
-        return apply
-
-    whole, first = gram(b, length), gram(b[::-1].conj(), order)
+    def gram(taps: Array, y: Segments, rows: Length) -> Segments:
+        points = next_fast_len(y.shape[1] + order, real=True)
+        response = fft(taps[None], points)
+        filtered = _up_to(ifft(response * fft(y, points), points), rows)
+        return ifft(response.conj() * fft(filtered), points)[:, : y.shape[1]]
 
     def apply(y: Segments) -> Segments:
-        found = whole(y)
-        return jnp.concat([found[..., :order] - first(y), found[..., order:]], axis=-1)
+        start = gram(b[::-1].conj(), y[:, :order], order)
+        return gram(b, y, length) - jnp.pad(start, ((0, 0), (0, size - order)))
 
     return apply
 
 
-def diagonal(b: Inexact[Array, " n+1"], length: int) -> Float[Array, "1 N"]:
-    """The diagonal of Q."""
-    sums, place = abs2(b).cumsum()[None], np.minimum(np.arange(length), len(b) - 1)
-    return sums[..., place] + sums[..., place[::-1]] - sums[..., -1:]
+def entries(b: Inexact[Any, " n+1"], i: Int[Any, "..."], j: Int[Any, "..."], length: Length) -> Any:
+    """Q[i, j], by the same formula, in NumPy or JAX. It takes a table of n² sums."""
+    xp, order, lags = b.__array_namespace__(), len(b) - 1, np.arange(len(b) + 1)
+    later = xp.concat([b, 0 * b, 0 * b[:1]]).conj()[lags[:, None] + lags[:-1]]
+    sums, apart = xp.cumsum(later * b[None], axis=1), xp.minimum(abs(i - j), order + 1)
+    ends = (x.clip(0, order) for x in (xp.minimum(i, j), length - 1 - xp.maximum(i, j)))
+    found = sum(sums[apart, x] for x in ends) - sums[:, -1][apart]
+    return xp.where(i <= j, found, found.conj())
 
 
-def noise(seed: Array | int, k: Inexact[Array, " n"], shape: tuple[int, ...]) -> Segments:
+def noise(
+    seed: Array | int, k: Inexact[Array, " n"], shape: tuple[int, ...], length: Length
+) -> Segments:
     """A random vector Wᴴe, whose covariance is Q. Row t < n of W is the predictor of order t."""
     # Only the covariance of e matters, and a constant modulus takes the chance out of its energy.
-    e, order = _signs(seed, shape, k.dtype), len(k)
+    e, order = _up_to(_signs(seed, shape, k.dtype), length), len(k)
     gains = jnp.exp(-levinson.log_errors(k) / 2).astype(k.dtype)
 
     def step(state: tuple[Array, ...], given: tuple[Array, Array]) -> tuple[tuple, None]:
@@ -88,77 +95,82 @@ def noise(seed: Array | int, k: Inexact[Array, " n"], shape: tuple[int, ...]) ->
     one = levinson.impulse(order + 1, k.dtype)
     start = one, one, jnp.zeros((len(e), order + 1), k.dtype)
     (a, _, first), _ = scan(step, start, (k, gains[:-1, None] * e[:, :order].T))
-    size, (there, back) = next_fast_len(shape[-1] + order, real=True), transforms(k)
-    later = there(e.at[:, :order].set(0), size) * there(gains[-1] * a, size).conj()[None]
-    return back(later, size)[:, : shape[-1]].at[:, : order + 1].add(first)
+    size, (fft, ifft) = next_fast_len(shape[-1] + order, real=True), transforms(k)
+    later = fft(e.at[:, :order].set(0), size) * fft(gains[-1] * a, size).conj()[None]
+    return ifft(later, size)[:, : shape[-1]].at[:, : order + 1].add(first)
 
 
-class Banded(NamedTuple):
-    """The Cholesky factor of Q among the missing samples, for a model of order `BANDWIDTH`.
+class Places(NamedTuple):
+    """Where some of the samples lie in each segment. Unused room has the index `size`."""
 
-    In blocks of that many samples, Q is tridiagonal. The blocks run along the first axis.
+    indices: Int[Array, "segments room"]
+    size: int
+
+    @staticmethod
+    def of(flags: Bool[Array, "segments N"], room: int) -> "Places":
+        ranks = jnp.arange(1, room + 1, dtype=jnp.int32)
+        find = jax.vmap(lambda x: jnp.searchsorted(jnp.cumsum(x, dtype=jnp.int32), ranks))
+        return Places(find(flags), flags.shape[1])
+
+    def take(self, x: Shaped[Array, "segments N"]) -> Shaped[Array, "segments room"]:
+        return jnp.take_along_axis(x, self.indices, 1, mode="fill", fill_value=0)
+
+    def put(self, values: Values) -> Segments:
+        """Among zeros."""
+        zeros = jnp.zeros(self.size, values.dtype)
+        return jax.vmap(lambda i, x: zeros.at[i].add(x, mode="drop"))(self.indices, values)
+
+
+def banded_solver(k: Inexact[Array, " n"], unknown: Places, length: Length) -> Callable:
+    """Q⁻¹ among the unknown samples, for the unit-variance model with the first `BANDWIDTH` of k.
+
+    In blocks of that many unknowns Q is tridiagonal, and its Cholesky factor is bidiagonal.
     """
+    b, (segments, room) = levinson.unit_polynomial(k[:BANDWIDTH]), unknown.indices.shape
+    jitter = _JITTER * float(jnp.finfo(k.dtype).eps) * jnp.sum(abs2(b))
 
-    inverse: Inexact[
-        Array, "blocks segments BANDWIDTH BANDWIDTH"
-    ]  # of the factor's diagonal blocks
-    coupling: Inexact[
-        Array, "blocks segments BANDWIDTH BANDWIDTH"
-    ]  # the adjoints of the blocks below them
+    def blocks(x: Array, fill: int) -> Shaped[Array, "blocks segments BANDWIDTH"]:
+        padded = jnp.pad(x, ((0, 0), (0, -room % BANDWIDTH)), constant_values=fill)
+        return padded.reshape(segments, -1, BANDWIDTH).swapaxes(0, 1)
 
-    def solve(self, r: Segments) -> Segments:
-        """Q⁻¹ r among the missing samples, and zero at the others."""
-
-        def down(carried: Array, block: tuple[Array, ...]) -> tuple[Array, Array]:
-            z = jnp.sum(block[0] * (block[2] - carried)[:, None], 2)
-            return jnp.sum(block[1].conj() * z[..., None], 1), z
-
-        def up(later: Array, block: tuple[Array, ...]) -> tuple[Array, Array]:
-            z = block[2] - jnp.sum(block[1] * later[:, None], 2)
-            u = jnp.sum(block[0].conj() * z[..., None], 1)
-            return u, u
-
-        blocks = _blocks(r, 0)
-        z = lax.scan(down, jnp.zeros_like(blocks[0]), (*self, blocks))[1]
-        u = lax.scan(up, jnp.zeros_like(blocks[0]), (*self, z), reverse=True)[1]
-        return u.swapaxes(0, 1).reshape(len(r), -1)[:, : r.shape[1]]
-
-
-def _blocks(x: Array, fill: int) -> Array:
-    padded = jnp.pad(x, ((0, 0), (0, -x.shape[1] % BANDWIDTH)), constant_values=fill)
-    return padded.reshape(len(x), -1, BANDWIDTH).swapaxes(0, 1)
-
-
-def banded(k: Inexact[Array, " n"], missing: Bool[Array, "segments N"]) -> Banded:
-    """The `Banded` factor for the unit-variance model with the first `BANDWIDTH` of k."""
-    b = levinson.unit_polynomial(jnp.pad(k, (0, BANDWIDTH))[:BANDWIDTH])
-    own, previous = upper_toeplitz(b[:-1]).T, upper_toeplitz(b[:0:-1])  # the blocks of A
-    alone, shared = (matmul(x.conj().T, x) for x in (own, previous))
-    above = matmul(previous.conj().T, own)
-    jitter = _JITTER * float(jnp.finfo(k.dtype).eps) * alone[0, 0]
-
-    def one(left: Array, unknown: Array, last: Array) -> tuple[Array, tuple[Array, Array]]:
-        block = alone + jnp.where(last, 0, shared) - left
-        block = block * jnp.outer(unknown, unknown) + jnp.diag(1 - unknown + jitter)
-        inverse = invert_lower(cholesky(block)) * unknown[None]
-        coupling = matmul(inverse, above)
+    @jax.vmap
+    def factorize(left: Array, places: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        """The inverse of the factor's diagonal block, and the adjoint of the block below it."""
+        i, j = places[0][:, None], jnp.concatenate(places)[None]
+        q: Array = entries(b, i, j, length)
+        rows = jnp.where(jnp.maximum(i, j) < length, q, 0)
+        loading = jnp.diag(jnp.where(places[0] < length, jitter, 1).astype(k.dtype))
+        inverse = invert_lower(cholesky(rows[:, :BANDWIDTH] + loading - left))
+        coupling = matmul(inverse, rows[:, BANDWIDTH:])
         return matmul(coupling.conj().T, coupling), (inverse, coupling)
 
-    unknown = _blocks(missing, True).astype(k.dtype)  # what lies past the end is missing too
-    start = jnp.broadcast_to(
-        matmul(previous, previous.conj().T), (len(missing), BANDWIDTH, BANDWIDTH)
-    )
-    last = jnp.arange(len(unknown)) == len(unknown) - 1
-    step = jax.vmap(one, (0, 0, None))
-    return Banded(
-        *lax.scan(lambda left, x: step(left, *x), alike(start, unknown), (unknown, last))[1]
-    )
+    places = blocks(unknown.indices, unknown.size)
+    following = jnp.concatenate([places[1:], jnp.full_like(places[:1], unknown.size)])
+    start = jnp.zeros((segments, BANDWIDTH, BANDWIDTH), k.dtype)
+    factor = lax.scan(factorize, match_varying(start, (b, places)), (places, following))[1]
+
+    def down(carried: Array, block: tuple[Array, ...]) -> tuple[Array, Array]:
+        z = jnp.sum(block[0] * (block[2] - carried)[:, None], 2)
+        return jnp.sum(block[1].conj() * z[..., None], 1), z
+
+    def up(later: Array, block: tuple[Array, ...]) -> tuple[Array, Array]:
+        z = block[2] - jnp.sum(block[1] * later[:, None], 2)
+        u = jnp.sum(block[0].conj() * z[..., None], 1)
+        return u, u
+
+    def solve(r: Values) -> Values:
+        z = blocks(r, 0)
+        z = lax.scan(down, jnp.zeros_like(z[0]), (*factor, z))[1]
+        u = lax.scan(up, jnp.zeros_like(z[0]), (*factor, z), reverse=True)[1]
+        return u.swapaxes(0, 1).reshape(segments, -1)[:, :room]
+
+    return solve
 
 
-def _trend_basis(q: Callable, like: Segments, detrend: Detrend) -> list[tuple[Array, Array]]:
+def _trend_basis(q: Callable, like: Segments, length: Length, detrend: Detrend) -> list[tuple]:
     """Trends x that are orthonormal under Q, each with its Q x."""
-    ramp = jnp.linspace(-1, 1, like.shape[1]).astype(like.dtype)[None]
-    basis = []
+    time = jnp.arange(like.shape[1]).astype(like.dtype)[None]
+    ramp, basis = 2 * time / jnp.asarray(length - 1).astype(like.dtype) - 1, []
     for power in range({False: 0, "constant": 1, "linear": 2}[detrend]):
         x, qx = ramp**power, q(ramp**power)
         for other, image in basis:
@@ -170,39 +182,42 @@ def _trend_basis(q: Callable, like: Segments, detrend: Detrend) -> list[tuple[Ar
 
 
 def mean_and_draw(
-    seed: Array | int,
+    seed: Array | int | None,
     k: Inexact[Array, " n"],
     y: Segments,
-    missing: Bool[Array, "segments N"] | None,
+    unknown: Places | None,
+    length: Length,
     detrend: Detrend,
-) -> tuple[Inexact[Array, "2 segments N"], Inexact[Array, "2 segments N"]]:
-    """Changes to the missing samples, and trends to add, under the model of variance one.
+) -> tuple[Inexact[Array, "rows segments N"], Float[Array, ""]]:
+    """Changes to the unknown samples and to the trends, under the model of variance one.
 
-    In each, the first row leads from y to the conditional mean, and the second on to a draw.
+    The first row leads from y to the conditional mean, and with a `seed` a second one leads on to
+    a draw. The number is the whitened energy that the first removes.
     """
-    q = precision(levinson.unit_polynomial(k), y.shape[1])
-    basis = _trend_basis(q, y, detrend)
+    q = precision(levinson.unit_polynomial(k), y.shape[1], length)
+    basis = _trend_basis(q, y, length, detrend)
 
     def along(x: Array, r: Segments) -> Array:
         return jnp.sum(x.conj() * r, -1, keepdims=True)
 
-    def filler(missing: Array) -> Callable[[Segments], Segments]:
-        factor = banded(lax.stop_gradient(k), missing)
+    def filler(unknown: Places) -> Callable[[Segments], Segments]:
+        def unexplained(r: Segments) -> Values:
+            """What no trend accounts for, at the unknown samples."""
+            return unknown.take(r - sum(along(x, r) * qx for x, qx in basis))
 
-        def unexplained(r: Segments) -> Segments:
-            """What no trend accounts for, at the missing samples."""
-            return jnp.where(missing, r - sum(along(x, r) * qx for x, qx in basis), 0)
+        def apply(u: Values) -> Values:
+            return unexplained(q(unknown.put(u)))
 
-        def apply(u: Segments) -> Segments:
-            return unexplained(q(jnp.where(missing, u, 0)))
+        options = {"tol": _TOLERANCE, "maxiter": _MAX_STEPS}
+        preconditioner = banded_solver(lax.stop_gradient(k), unknown, length)
+        return lambda r: unknown.put(cg(apply, unexplained(r), M=preconditioner, **options)[0])
 
-        limits = {"tol": _TOLERANCE, "maxiter": _MAX_STEPS}
-        return lambda r: cg(apply, unexplained(r), M=factor.solve, **limits)[0]
+    fill = jnp.zeros_like if unknown is None else filler(unknown)
 
-    fill = jnp.zeros_like if missing is None else filler(missing)
-
-    def solve(r: Segments) -> tuple[Segments, Segments]:
+    def solve(r: Segments) -> Segments:
         u = fill(r)
-        return u, sum(((along(x, r) - along(qx, u)) * x for x, qx in basis), jnp.zeros_like(r))
+        return sum(((along(x, r) - along(qx, u)) * x for x, qx in basis), u)
 
-    return jax.vmap(solve)(jnp.stack([-q(y), noise(seed, k, y.shape)]))
+    pulls = [-q(y)] if seed is None else [-q(y), noise(seed, k, y.shape, length)]
+    changes = jax.vmap(solve)(jnp.stack(pulls))
+    return changes, jnp.sum(changes[0].conj() * pulls[0]).real

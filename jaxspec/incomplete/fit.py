@@ -1,22 +1,33 @@
 """The steps that come before an estimator when a record has outliers, gaps or pooled trends."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from jaxspec.burg.coefficients import Coefficients
-from jaxspec.incomplete import imputation, outliers, sparse, transients
+from jaxspec.incomplete import imputation, outliers, transients
+from jaxspec.incomplete.imputation import Plan
 from jaxspec.inputs import checks, gaps, layout
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.layout import Records
 from jaxspec.inputs.preparation import RecordOptions
 from jaxspec.lattice import fit as lattice
-from jaxspec.lattice.model_averaging import Table
 from jaxspec.model.fit import Fit
+from jaxspec.runtime.batching import map_records
 from jaxspec.runtime.threads import is_on_host
 
+_ENTRIES_PER_SAMPLE = 64  # of working memory
+_LONG = 2**14  # samples; a shorter record gains too little from a program for few gaps
 # The value of `outliers` that `average="median"` stands for. Loud events become gaps too.
 AND_TRANSIENTS = object()
+
+
+def _each(function: Callable, static: Any, samples: Any) -> Any:
+    """`map_records`, for a function that fills the gaps of one record."""
+    *batch, segments, length = samples.shape
+    entries = _ENTRIES_PER_SAMPLE * segments * length
+    return map_records(function, static, samples, batch=tuple(batch), entries=entries, looped=True)
 
 
 def is_robust(option: Any) -> bool:
@@ -31,7 +42,7 @@ def without_outliers(
     fields: dict[str, Any] = {"_clock": records.clock}
     if not is_robust(option):
         return records, fields
-    flagged, filled = imputation.each(outliers.find, detrend, records.samples)
+    flagged, filled = _each(outliers.find, detrend, records.samples)
     if option is AND_TRANSIENTS:
         flagged, filled = np.array(flagged), np.asarray(filled)
         for i in np.ndindex(flagged.shape[:-2]):
@@ -40,26 +51,28 @@ def without_outliers(
     return layout.without(records, flagged), fields
 
 
-def _from_imputed(burg: Coefficients, table: Table | None, imputed: imputation.Imputation) -> Fit:
-    burg = imputation.as_observed(burg, imputed.observed)
-    burg = burg._replace(scaling=imputed.scaling.then(burg.scaling))
-    return lattice.from_coefficients(burg, table, imputed.observed)
-
-
-def _has_short_gaps(samples: Any) -> bool:
-    seen = ~np.isnan(np.asarray(samples))
-    return bool(gaps.short_gaps(seen.reshape(-1, seen.shape[-1])).any())
+def _plan(options: RecordOptions, samples: Any) -> Plan | None:
+    """None if there is nothing to impute. Traced records may have any gaps."""
+    segments, size = samples.shape[-2:]
+    if segments > 1 and options.detrend:
+        return Plan(options)
+    if not (options.gaps and is_on_host(samples)):
+        return Plan(options) if options.gaps else None
+    seen = ~np.isnan(np.asarray(samples)).reshape(-1, segments, size)
+    counts, all_few = [0], True  # of the samples to fill
+    for record in seen:
+        _, missing, few = imputation.missing_samples(record, options.order)
+        counts.append(int(np.count_nonzero(missing if few else gaps.short_gaps(record))))
+        all_few &= few
+    if not (most := max(counts)):
+        return None
+    if size < _LONG or not all_few:
+        return Plan(options)
+    room = 16 ** math.ceil(math.log2(most + 1) / 4)  # few sizes, so that few programs are compiled
+    return Plan(options, room, not seen[..., -1].all())
 
 
 def fit(options: RecordOptions, samples: Any) -> Fit:
-    """`lattice.fit`, after stochastic imputation if there may be short gaps or pooled trends."""
-    segments, to_fill = samples.shape[-2], options.gaps
-    if options.gaps and is_on_host(samples):
-        if found := sparse.fit(options, samples):
-            return found
-        to_fill = _has_short_gaps(samples)
-    if not imputation.is_needed(options._replace(gaps=to_fill), segments):
-        return lattice.fit(options, samples)
-    completed, imputed = imputation.each(imputation.impute, options, samples)
-    burg = lattice.burg_coefficients(imputation.for_completed(options, segments), completed)
-    return lattice.for_each(_from_imputed, burg, lattice.prior_table(options, samples), imputed)
+    """The default's fit, with stochastic imputation if there are short gaps or pooled trends."""
+    plan = _plan(options, samples)
+    return lattice.fit(options, samples) if plan is None else _each(imputation.fit, plan, samples)

@@ -7,156 +7,205 @@ J. Diebolt, "The SEM algorithm", Computational Statistics Quarterly 2, 1985).
 
 The draws are antithetic: the record is completed twice, with the conditional mean plus and minus
 one draw, which cancels most of the draw's own noise. The seeds are fixed, so the fit is repeatable.
+
+The less is missing, the later a record enters the schedule of rounds. After that schedule it goes
+on only while the model would still change its fills. Where almost nothing is missing there is one
+round and no draw, which is the least-squares AR interpolation of A. J. E. M. Janssen, R. N. J.
+Veldhuis and L. B. Vries, IEEE Trans. ASSP 34 (1986).
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxspec.burg import coefficients
 from jaxspec.burg.coefficients import Coefficients
 from jaxspec.incomplete import conditional
+from jaxspec.incomplete.conditional import Places, Segments
 from jaxspec.inputs import gaps
-from jaxspec.inputs.detrending import Scaling
-from jaxspec.inputs.preparation import Prepared, RecordOptions, prepare
-from jaxspec.lattice import model_averaging
-from jaxspec.lattice.shrinkage import shrink
+from jaxspec.inputs.preparation import RecordOptions, prepare
+from jaxspec.lattice import fit as lattice
+from jaxspec.lattice.posterior import LatticePosterior
+from jaxspec.model.fit import Fit
+from jaxspec.model.time_domain import trend
 from jaxspec.numerics import levinson
 from jaxspec.numerics.elementwise import abs2
-from jaxspec.runtime.batching import map_records
-from jaxspec.runtime.loops import when
-from jaxspec.runtime.sharding import alike
-from jaxspec.runtime.status import Code
+from jaxspec.runtime.failures import is_ok
+from jaxspec.runtime.loops import select, when
+from jaxspec.runtime.sharding import match_varying
 
 # The size of the draw in each round. The first model, from few windows, has shallow valleys, and
 # EM deepens them slowly. Smaller draws at the start speed that up.
 _DRAW_SCALES = (0.75, 0.81, 0.87, 0.94, 1.0, 1.0, 1.0, 1.0)
 # A high order would learn the errors of the first fills as lines, which later fills then repeat. So
-# each round may use only this multiple of the order of the start.
+# each round may use only this multiple of the order that the gap-free windows support.
 _ORDER_GROWTH = (1.0, 1.5, 2.5, 5.0, 12.0, 40.0, 200.0, math.inf)
-_ENTRIES_PER_SAMPLE = 64  # of working memory
+_ROUNDS = len(_DRAW_SCALES)
+# If at most one sample in so many is missing, all gaps are filled with no draw, and the spectrum
+# falls by that share. Each doubling of the share adds a round.
+_FEW = 1000
+_EXCERPT = 2**14  # samples, which give the first model if few are missing
+# The share of the prediction error that bad fills may add. It can all lie in one deep valley, and
+# then costs about 0.05 dB in RMS.
+_MAX_MISFIT = 2e-4
 _DETRENDING_BIAS = 5.0  # a bound on what centring a segment of N samples adds to k, times N
 _MIN_OBSERVED = 0.4  # of the completed record; with less, the rounds are far too few
 _MAX_OVERRELAXATION = 1.5  # as a multiple of EM's
 _MAX_ERROR_GROWTH = 4.0  # of the last round's predictions, over that of the first round's
 
 
-class Imputation(NamedTuple):
-    observed: Float[Array, ""]  # the share of the completed record that was observed
-    scaling: Scaling  # what was removed before the imputation
+class Plan(NamedTuple):
+    """What is known of the gaps before compiling. It saves work, and changes no result."""
+
+    options: RecordOptions
+    room: int | None = None  # a bound on the missing samples, if those are few
+    open_gaps: bool = True  # whether any gap may be left unfilled, as that at the end is
 
 
-def each(function: Callable, static: Any, samples: Any) -> Any:
-    """`map_records`, for a function that fills the gaps of one record."""
-    *batch, segments, length = samples.shape
-    entries = _ENTRIES_PER_SAMPLE * segments * length
-    return map_records(function, static, samples, batch=tuple(batch), entries=entries, looped=True)
+class _Round(NamedTuple):
+    mean: Segments  # the record, with the conditional mean of its unknowns
+    draw: Segments
+    k: Inexact[Array, " n"]  # of the model that gave those
+    model: Fit
+    first_error: Float[Array, ""]  # the log prediction error of the first model
+    filled: Bool[Array, ""]  # false if there is nothing to fill, or the rounds diverged
+    done: Bool[Array, ""]
 
 
-def is_needed(options: RecordOptions, segments: int) -> bool:
-    return options.gaps or (segments > 1 and bool(options.detrend))
+def missing_samples(seen: Bool[Any, "segments N"], order: int) -> tuple[Any, Any, Any]:
+    """The length without padding, the gaps within it, and whether those are few; NumPy or JAX."""
+    xp, (segments, size) = seen.__array_namespace__(), seen.shape
+    length = xp.maximum(gaps.extent(seen), order + 1)
+    missing = ~seen & (xp.arange(size, dtype=xp.int32)[None] < length)
+    return length, missing, (segments == 1) & (missing.sum(dtype=xp.int32) <= length // _FEW)
 
 
-def for_completed(options: RecordOptions, segments: int) -> RecordOptions:
-    """The options for the two completed records. Pooled segments have lost their trends by then."""
-    return options._replace(imputations=2, detrend=options.detrend if segments == 1 else False)
-
-
-def as_observed(record: Coefficients, seen: Float[Array, ""]) -> Coefficients:
-    """The coefficients of completed records, with only the observed samples counted."""
-    return record._replace(windows=seen * record.windows, samples=seen * record.samples)
-
-
-def _antithetic_pair(mean: Array, draw: Array, usable: Array) -> Inexact[Array, "2*segments N"]:
-    return jnp.concatenate([jnp.where(usable, mean + sign * draw, jnp.nan) for sign in (1, -1)])
-
-
-def _start(options: RecordOptions, record: Prepared, seen: Array) -> Coefficients:
-    """The first model: a low order, from the gap-free windows."""
-    head, y = min(conditional.BANDWIDTH, options.order), jnp.where(seen, record.y, jnp.nan)
+def _start(options: RecordOptions, y: Segments, length: Array) -> Coefficients:
+    """The first model: a low order, from the gap-free windows. It has no trend."""
+    head = min(conditional.BANDWIDTH, options.order)
     found = coefficients.estimate(options._replace(order=head), y)
     # Detrending shifts every k alike, which is the notch. Counted as noise, it is shrunk away.
-    most = (seen.shape[1] / _DETRENDING_BIAS) ** 2 + 2
+    most = (length.astype(found.samples.dtype) / _DETRENDING_BIAS) ** 2 + 2
     by_lag = found.reflection, found.windows, found.efficiency
     k, windows, efficiency = (jnp.pad(x, (0, options.order - head)) for x in by_lag)
+    zero = jnp.zeros_like(found.scaling.offset)
     return found._replace(
         reflection=k,
-        order=record.support.order,
         windows=jnp.minimum(windows, most),
         samples=jnp.minimum(found.samples, most),
+        scaling=found.scaling._replace(offset=zero, slope=zero),
         efficiency=efficiency,
     )
 
 
-def _refit(
-    options: RecordOptions, completed: Array, before: Array, seen: Float[Array, ""]
-) -> Coefficients:
-    """The M step, over-relaxed where |k| allows, since the imputed samples echo the last model."""
-    found = as_observed(coefficients.estimate(options, completed, rough=True), seen)
-    room = 1 - jnp.maximum(abs2(before), abs2(found.reflection))
-    further = (jnp.minimum(1 / seen, _MAX_OVERRELAXATION) - 1) * room
-    k = found.reflection + further.astype(before.dtype) * (found.reflection - before)
-    return found._replace(reflection=jnp.where(abs2(k) < 1, k, found.reflection))
+def _overrelaxed(k: Array, before: Array, observed: Float[Array, ""]) -> Inexact[Array, " n"]:
+    """k, moved further from `before` where |k| allows, since imputed samples echo that model."""
+    room = 1 - jnp.maximum(abs2(before), abs2(k))
+    further = (jnp.minimum(1 / observed, _MAX_OVERRELAXATION) - 1) * room
+    moved = k + further.astype(k.dtype) * (k - before)
+    return jnp.where(abs2(moved) < 1, moved, k)
 
 
-def _rounds(
-    options: RecordOptions, record: Prepared, seen: Array, usable: Array, share: Float[Array, ""]
-) -> tuple[Inexact[Array, "2*segments N"], Bool[Array, ""]]:
-    """The completed records, and whether the rounds converged, as they may not in float32."""
-    y, start, later = record.y, _start(options, record, seen), for_completed(options, len(seen))
-    least = jnp.maximum(start.order, 2).astype(share.dtype)
+def _expectation(
+    plan: Plan, seed: Array, k: Array, y: Segments, missing: Array, length: Int[Array, ""]
+) -> tuple[Array, Array]:
+    """`conditional.mean_and_draw`. With few gaps it needs only the samples within an order."""
+    order, size = len(k), y.shape[1]
+    if plan.room is None:
+        unknown = Places.of(missing, size) if plan.options.gaps else None
+        detrend = len(y) > 1 and plan.options.detrend
+        return conditional.mean_and_draw(seed, k, y, unknown, length, detrend)
+    counts = jnp.cumsum(jnp.pad(missing, ((0, 0), (order + 1, order))), 1, jnp.int32)
+    near = (counts[:, 2 * order + 1 :] > counts[:, :size]) & (jnp.arange(size)[None] < length)
+    excerpt = Places.of(near, min(size, plan.room * (2 * order + 1)))
+    unknown, length = Places.of(excerpt.take(missing), plan.room), jnp.sum(near, dtype=jnp.int32)
+    local = excerpt.take(y), unknown, jnp.maximum(length, order + 1)
+    changes, misfit = conditional.mean_and_draw(None, k, *local, False)
+    return excerpt.put(changes[0])[None], misfit
+
+
+_from_coefficients = jax.jit(lattice.from_coefficients)  # traced once, for its shapes and its use
+
+
+def fit(plan: Plan, samples: Segments) -> Fit:
+    """The model of one record. Long gaps are left open, and so are all if the rounds diverge."""
+    options, (segments, size) = plan.options, samples.shape
+    record, seen = prepare(options, samples), ~jnp.isnan(samples) | (not options.gaps)
+    y, dtype, pooled = record.y, record.scaling.scale.dtype, segments > 1 and bool(options.detrend)
+    time = jnp.arange(size, dtype=jnp.int32)[None]
+    length, missing, few = missing_samples(seen, options.order)
+    usable = seen | (missing if plan.room else select(few, missing, gaps.short_gaps(seen)))
+    share = jnp.sum(seen).astype(dtype).clip(1) / jnp.sum(usable).astype(dtype).clip(1)
+    usable, share = select(share >= _MIN_OBSERVED, (usable, share), (seen, jnp.ones_like(share)))
+
+    # The schedule, from this record's first round on.
+    rounds = _ROUNDS if pooled else 1 + jnp.ceil(jnp.log2(jnp.maximum((1 - share) * _FEW, 1)))
+    first = _ROUNDS - jnp.minimum(rounds, _ROUNDS).astype(jnp.int32)
+    scales = jnp.array(_DRAW_SCALES if segments == 1 else [1.0] * _ROUNDS, dtype)
+    growth = jnp.array(_ORDER_GROWTH if options.gaps else [math.inf] * _ROUNDS, dtype)
+    supported = jnp.maximum(record.support.order, 2).astype(dtype)
+
+    given = jnp.where(seen & ~(few & (time >= _EXCERPT)), y, jnp.nan)
+    start = _start(options, given if plan.room is None else given[:, :_EXCERPT], length)
+    signs = (1, -1) if plan.room is None else (1,)
+    completed = options._replace(
+        gaps=options.gaps and plan.open_gaps,
+        detrend=segments == 1 and options.detrend,  # pooled segments have their drawn trends
+        imputations=len(signs),
+    )
+
+    def advance(state: _Round, index: Array) -> _Round:
+        place = jnp.minimum(first + index, _ROUNDS - 1)
+        final = ~state.filled | (first + index >= _ROUNDS)
+        observed = jnp.where(state.filled, share, 1)
+
+        def refit() -> Coefficients:
+            unfilled = jnp.where(seen, y, jnp.nan)
+            copies = (state.mean + sign * state.draw for sign in signs)
+            copies = [jnp.where(state.filled & usable, x, unfilled) for x in copies]
+            found = coefficients.estimate(completed, jnp.concatenate(copies), ~final)
+            k = select(final, found.reflection, _overrelaxed(found.reflection, state.k, observed))
+            counts = {"windows": observed * found.windows, "samples": observed * found.samples}
+            return found._replace(reflection=k, **counts)
+
+        burg = when(final | (index > 0), refit, start)
+        lags, own = jnp.arange(options.order).astype(dtype), burg.scaling
+        windows = jnp.where(final | (lags < supported * growth[place]), burg.windows, 0)
+        burg = burg._replace(windows=windows, scaling=record.scaling.then(own))
+        model = _from_coefficients(burg, None, observed)
+        k = cast(LatticePosterior, model._posterior).reflection
+
+        def fill() -> tuple[Array, Array, Array]:
+            centred = state.mean - (
+                trend(own.offset, own.slope, 0, size)[None] if segments == 1 else 0
+            )
+            changes, misfit = _expectation(plan, index, k, centred, missing, length)
+            scale = jnp.where(few, 0, scales[place] * own.scale).astype(y.dtype)
+            draw = state.draw if plan.room else scale * changes[1]
+            return state.mean + changes[0], draw, misfit / own.scale**2
+
+        going, unchanged = state.filled & (index < _ROUNDS), (*state[:2], jnp.zeros((), dtype))
+        mean, draw, misfit = when(going, fill, unchanged)
+        error = levinson.log_errors(k)[-1] + 2 * jnp.log(own.scale)
+        first_error = jnp.where(index == 0, error, state.first_error)
+        settled = final & (misfit < _MAX_MISFIT * burg.samples)
+        diverged = settled & ~few & (error > first_error + math.log(_MAX_ERROR_GROWTH))
+        diverged = state.filled & (diverged | ~jnp.all(jnp.isfinite(mean + draw)))
+        return _Round(
+            mean, draw, k, model, first_error, state.filled & ~diverged, settled & ~diverged
+        )
 
     @jax.checkpoint
-    def one(state: tuple[Array, Array, Array], given: tuple[Array, ...]) -> tuple[tuple, Array]:
-        (mean, completed, k), (index, size, growth) = state, given
-        found = lax.cond(
-            index == 0, lambda: alike(start), lambda: alike(_refit(later, completed, k, share))
-        )
-        held = jnp.arange(len(k)).astype(size.dtype) >= least * growth
-        windows, scale = found.effective_windows * (~held).astype(size.dtype), found.scaling.scale
-        table = model_averaging.table(len(k), found.samples)
-        k = shrink(found.reflection, windows, table).reflection
-        fills, trends = conditional.mean_and_draw(
-            index, k, mean, ~seen if options.gaps else None, options.detrend
-        )
-        change, draw = fills + trends if len(y) > 1 else fills
-        mean, draw = mean + change, draw * (size * scale).astype(y.dtype)
-        log_error = levinson.log_errors(k)[-1] + 2 * jnp.log(scale)
-        return (mean, _antithetic_pair(mean, draw, usable), k), log_error
+    def step(state: _Round, index: Array) -> tuple[_Round, None]:
+        return when(~state.done, lambda: advance(state, index), state), None
 
-    sizes = _DRAW_SCALES if len(y) == 1 else [1.0] * len(_DRAW_SCALES)
-    growth = _ORDER_GROWTH if options.gaps else [math.inf] * len(_DRAW_SCALES)
-    steps = jnp.arange(len(_DRAW_SCALES), dtype=jnp.int32), *jnp.array([sizes, growth], share.dtype)
-    (_, completed, _), log_errors = lax.scan(
-        one, (y, _antithetic_pair(y, y, usable), start.reflection), steps
-    )
-    finite = jnp.all(jnp.isfinite(completed) == jnp.tile(usable, (2, 1)))
-    return completed, finite & (log_errors[-1] < log_errors[0] + math.log(_MAX_ERROR_GROWTH))
-
-
-def impute(
-    options: RecordOptions, samples: Inexact[Array, "segments N"]
-) -> tuple[Inexact[Array, "2*segments N"], Imputation]:
-    """Two completed versions of a record, stacked as segments. Long gaps stay NaN."""
-    record, seen = prepare(options, samples), ~jnp.isnan(samples) | (not options.gaps)
-    usable, dtype = seen | gaps.short_gaps(seen), record.scaling.scale.dtype
-    share = jnp.sum(seen).astype(dtype).clip(1) / jnp.sum(usable).astype(dtype).clip(1)
-    usable, share = (
-        jnp.where(share >= _MIN_OBSERVED, usable, seen),
-        jnp.where(share >= _MIN_OBSERVED, share, 1),
-    )
-    needed = jnp.any(usable & ~seen) | (len(samples) > 1 and bool(options.detrend))
-    needed &= record.scaling.code <= Code.ORDER_LOWERED.value
-    unfilled = _antithetic_pair(record.y, jnp.zeros_like(record.y), seen)
-    completed: Array
-    good: Array
-    completed, good = when(
-        needed, lambda: _rounds(options, record, seen, usable, share), (unfilled, jnp.bool_(False))
-    )
-    imputation = Imputation(jnp.where(good, share, 1), record.scaling)
-    return jnp.where(good, completed, unfilled), imputation
+    shapes = jax.eval_shape(_from_coefficients, start, None, share)
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    needed = (jnp.any(usable & ~seen) | pooled) & is_ok(record.scaling.code)
+    draw = jnp.zeros_like(y if plan.room is None else y[:, :1])
+    state = _Round(y, draw, start.reflection, blank, share, needed, jnp.bool_(False))
+    return lax.scan(step, match_varying(state), jnp.arange(_ROUNDS + 2, dtype=jnp.int32))[0].model

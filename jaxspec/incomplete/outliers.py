@@ -6,13 +6,14 @@ series", JRSS B 34 (1972). Outliers spoil the model that would show them, so the
 rounds: fit without the flagged samples, impute them, and test every sample again.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxspec.burg.fast import loaded_reflection
 from jaxspec.incomplete import conditional
@@ -58,9 +59,9 @@ def threshold(y: Inexact[Any, "segments N"]) -> float:
     return (1 if jnp.iscomplexobj(y) else 2) * math.log(y.size / _FALSE_ALARMS)
 
 
-def typical(squares: Array, kept: Array) -> Array:
+def typical(squares: Array, inliers: Array) -> Array:
     """The mean of these squares of Gaussians, by a quantile that outliers do not move."""
-    return jnp.nanquantile(jnp.where(kept, squares, jnp.nan), _QUANTILE) / _AT_QUANTILE
+    return jnp.nanquantile(jnp.where(inliers, squares, jnp.nan), _QUANTILE) / _AT_QUANTILE
 
 
 def studentized(threshold: float, df: Any) -> Any:
@@ -68,13 +69,23 @@ def studentized(threshold: float, df: Any) -> Any:
     return df * df.__array_namespace__().expm1(threshold / df)
 
 
-def _around(x: Array, radius: int) -> Array:
-    """The running maximum over this many samples on each side."""
-    return lax.reduce_window(x, -jnp.inf, lax.max, (1, 2 * radius + 1), (1, 1), "SAME")
+def _around(x: Any, radius: int) -> Any:
+    """The running maximum of x ≥ 0 over this many samples on each side, in NumPy or JAX."""
+    xp = x.__array_namespace__()
+    padded = xp.pad(x, ((0, 0), (radius, radius)))
+    return functools.reduce(
+        xp.maximum, (padded[:, i:][:, : x.shape[1]] for i in range(2 * radius + 1))
+    )
 
 
-def _near(flags: Bool[Array, "segments N"], radius: int) -> Bool[Array, "segments N"]:
-    return _around(flags.astype(jnp.float32), radius) > 0
+def glitches(
+    statistic: Float[Any, "segments N"], limit: Any, radius: int
+) -> Bool[Any, "segments N"]:
+    """Where the squared error of interpolation is over the limit, and the largest of those near it.
+
+    A glitch spoils the errors of its neighbours too, but none as much as its own.
+    """
+    return (statistic > limit) & (statistic == _around(statistic, radius))
 
 
 def _runs_that_hold(seeds: Bool[Array, "segments N"], flags: Bool[Array, "segments N"]) -> Array:
@@ -88,41 +99,42 @@ def _runs_that_hold(seeds: Bool[Array, "segments N"], flags: Bool[Array, "segmen
 def _round(samples: Array, flagged: Array, detrend: Detrend) -> tuple[Array, Array]:
     """The new flags, and the record as a model without the samples flagged so far completes it."""
     info, seen = jnp.finfo(samples.dtype), jnp.isfinite(samples)
-    kept, order = seen & ~flagged, min(conditional.BANDWIDTH, samples.shape[1] // 4)
-    peak = jnp.max(jnp.abs(samples), where=kept, initial=info.tiny)
+    inliers, order = seen & ~flagged, min(conditional.BANDWIDTH, samples.shape[1] // 4)
+    peak = jnp.max(jnp.abs(samples), where=inliers, initial=info.tiny)
     y = samples / peak.astype(samples.dtype)
     y = jnp.where(seen, jnp.where(jnp.abs(y) < 1 / info.eps, y, 1 / info.eps), 0)
     step = quantization_step(y, seen)
-    y = remove_trend(y, kept.astype(y.dtype), detrend)[0]
-    rms = jnp.sqrt(jnp.mean(abs2(y), where=kept) + info.eps**2)
+    y = remove_trend(y, inliers.astype(y.dtype), detrend)[0]
+    rms = jnp.sqrt(jnp.mean(abs2(y), where=inliers) + info.eps**2)
     y /= rms.astype(y.dtype)
 
-    known, runs = jnp.where(kept, y, 0), gaps.run_lengths(kept)
+    known, runs = jnp.where(inliers, y, 0), gaps.run_lengths(inliers)
     supported = gaps.support(
         runs, gaps.whole_windows(runs, order).astype(rms.dtype), _WINDOWS
     ).order
-    k = loaded_reflection(known, order, runs)
-    k = jnp.where(jnp.arange(order, dtype=jnp.int32) < supported, k, 0)
-    b = levinson.unit_polynomial(k)
-    q, weight = conditional.precision(b, y.shape[1]), conditional.diagonal(b, y.shape[1])
+    k = levinson.truncated(loaded_reflection(known, order, runs), supported)
+    b, time = levinson.unit_polynomial(k), jnp.arange(size := y.shape[1], dtype=jnp.int32)[None]
+    q, weight = conditional.precision(b, size, size), conditional.entries(b, time, time, size).real
+    unknown = conditional.Places.of(~inliers, size)
+    solve = conditional.banded_solver(k, unknown, size)
     # With a draw in the gaps, and not their mean, the errors beside them keep their variance.
-    noise = jax.vmap(lambda seed: conditional.noise(seed, k, y.shape))(jnp.arange(_DRAWS))
-    solved = jax.vmap(conditional.banded(k, ~kept).solve)(jnp.append(-q(known)[None], noise, 0))
+    noise = jax.vmap(lambda seed: conditional.noise(seed, k, y.shape, size))(jnp.arange(_DRAWS))
+    pulls = jnp.append(-q(known)[None], noise, 0)
+    solved = jax.vmap(lambda r: unknown.put(solve(unknown.take(r))))(pulls)
     change, draws = solved[0], solved[1:]
     filled = known + change + draws[0]
     errors: Array = abs2(q(filled)) / weight
-    errors = jnp.where(kept, errors, 0)
+    errors = jnp.where(inliers, errors, 0)
 
     def limit(squares: Array, gain: Array | float = 1.0) -> Array:
-        return jnp.maximum(typical(squares, kept), gain * (step / rms) ** 2 / 4) * threshold(y)
+        return jnp.maximum(typical(squares, inliers), gain * (step / rms) ** 2 / 4) * threshold(y)
 
-    # A glitch spoils the errors of its neighbours too, but none as much as its own.
     most = limit(errors, jnp.max(weight))
-    new = (errors > most) & (errors == _around(errors, _RADIUS))
+    new = glitches(errors, most, _RADIUS)
     # Beside a gap it is the other way round, since the filling absorbs most of its own error.
-    new |= kept & _near(~kept, 1) & _near(new, _RADIUS)
+    new |= inliers & _around(~inliers, 1) & _around(new, _RADIUS)
     # Inside a burst, each wrong sample is predicted by the others.
-    burst = _runs_that_hold(_near(new, 1), kept & (abs2(y) > limit(abs2(y))))
+    burst = _runs_that_hold(_around(new, 1), inliers & (abs2(y) > limit(abs2(y))))
     cleared = abs2(y - change) < most * jnp.maximum(jnp.mean(abs2(draws), 0), 1 / weight)
     return (flagged & ~cleared) | new | burst, filled * (peak * rms).astype(y.dtype)
 

@@ -19,14 +19,14 @@ from jaxspec.inputs.layout import Records
 from jaxspec.model.findings import Findings
 from jaxspec.model.fit import Fit
 from jaxspec.runtime.batching import map_records
-from jaxspec.runtime.sharding import alike, may_be_split
+from jaxspec.runtime.sharding import match_varying, may_be_split
 from jaxspec.runtime.status import lacks_estimate
 from jaxspec.runtime.threads import is_on_host
 
 Model = TypeVar("Model", Fit, ChannelFit)
 
 # Up to these many records and samples the check runs in NumPy, which is quicker than compiling it.
-_FEW_RECORDS, _FEW_SAMPLES = 16, 3 * 2**16
+_FEW_RECORDS, _FEW_SAMPLES = 31, 3 * 2**16
 
 _to_device = jax.jit(lambda tree: tree)  # several times quicker than `jax.device_put`
 _with_limit = jax.jit(lambda found, limited: (found, limited | (found.lag > 0)))
@@ -118,7 +118,7 @@ def _white(_: None, model: Fit) -> Fit:
 
 
 def _nothing(_: None, code: Int[Array, ""]) -> Findings:
-    return alike(jax.tree.map(jnp.asarray, Findings.nothing(())), code)
+    return match_varying(jax.tree.map(jnp.asarray, Findings.nothing(())), code)
 
 
 def unchecked(model: Fit) -> Fit:

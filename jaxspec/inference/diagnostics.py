@@ -10,16 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
+from jaxspec.burg import recursion
 from jaxspec.incomplete import outliers
-from jaxspec.inference import pilot
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.detrending import remove_trend
+from jaxspec.inputs.gaps import run_lengths, whole_windows
 from jaxspec.model.findings import LISTED, Findings
+from jaxspec.numerics import levinson
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.numerics.fourier import convolve, correlations
 from jaxspec.numerics.whiteness import correlated_lag
 from jaxspec.runtime.loops import when
 
+_POWER = np.float32  # the type of squared errors, which need few digits and much memory
+_ORDER, _WINDOWS = 8, 7  # of the pilot model; and the whole windows that each coefficient needs
+_LOADING_ULPS = 1000.0  # white noise of this power, in units of eps, hides the rounding errors
 _MATERIAL = 1.5  # the factor by which glitches or loud stretches must raise the prediction error
 # A typical power is the mean of those below this multiple of it, which for Gaussian errors is this
 # share of their variance.
@@ -30,13 +35,51 @@ _TREND_BLOCKS, _TREND_FALSE_ALARM, _TREND_SHARE = 10, 0.004, 0.01
 
 
 class Blocks(NamedTuple):
-    """The pilot's squared errors, in blocks of about √N samples."""
+    """Squared prediction errors, in blocks of about √N samples."""
 
-    forward: Float[Any, "blocks size"]
-    backward: Float[Any, "blocks size"]
+    power: Float[Any, "blocks size"]
     seen: Bool[Any, "blocks size"]
     floor: Float[Any, ""]  # the power that the quantization of the samples alone can give
     unexplained: Float[Any, ""]  # the innovation variance of the fitted model, in the same unit
+
+
+class Pilot(NamedTuple):
+    """A model of low order, in whose errors glitches and changes of loudness show.
+
+    A high order would not do: it has no errors for its first samples, and spreads each glitch over
+    as many more.
+    """
+
+    k: Inexact[Any, " n"]
+    errors: Inexact[Any, "segments N"]  # of unit variance; beside a gap they are of a lower order
+    variance: Float[Any, ""]  # of the innovations, as a share of the record's
+
+    @staticmethod
+    def of(y: Inexact[Any, "segments N"], runs: Int[Any, "segments N"]) -> "Pilot":
+        """For a record of unit variance, with zeros in its gaps."""
+        xp, order, info = y.__array_namespace__(), min(_ORDER, y.shape[1] // 4), np.finfo(y.dtype)
+        runs = runs.clip(0, order + 1)
+        windows = whole_windows(runs, order)
+        loading = _LOADING_ULPS * info.eps * windows[0].astype(info.dtype) + info.tiny
+        k = recursion.direct(y.ravel(), order, runs.ravel(), loading)[1]
+        k = xp.where(windows[1:] >= _WINDOWS * xp.arange(1, order + 1, dtype=windows.dtype), k, 0)
+        variances = xp.cumprod(xp.concat([xp.ones(1, info.dtype), 1 - abs2(k)]))
+        # Scaled first, y is not copied for this loop while the one above still holds its copies.
+        gains = (variances**-0.5).astype(y.dtype)
+        errors = levinson.prediction_errors(k, y * gains[-1], runs) * (gains / gains[-1])[runs - 1]
+        return Pilot(_single(k), _single(errors), variances[-1])
+
+    def interpolation_errors(self) -> Float[Any, "segments N"]:
+        """The statistic of `outliers`: |(Q y)ₜ|² / Qₜₜ, where Q y is the errors filtered back."""
+        xp, order = self.k.__array_namespace__(), len(self.k)
+        pulse = xp.eye(1, order + 1, dtype=self.k.dtype)
+        gain = abs2(levinson.prediction_errors(self.k, pulse, order + 1)).sum()
+        filtered = levinson.prediction_errors(self.k.conj(), self.errors[:, ::-1], order + 1)
+        return abs2(filtered[:, ::-1]) / gain
+
+
+def _single(x: Any) -> Any:
+    return x.astype(np.complex64 if np.iscomplexobj(x) else _POWER)
 
 
 def _mean(x: Any, where: Any, axis: int | None = None) -> Any:
@@ -63,21 +106,21 @@ def _in_blocks(x: Any) -> Any:
 
 def _typical(blocks: Blocks, axis: int | None) -> Any:
     """A truncated mean of the power, which a few large errors do not raise."""
-    power, found = blocks.forward, _mean(blocks.forward, blocks.seen, axis)
+    power, found = blocks.power, _mean(blocks.power, blocks.seen, axis)
     for _ in range(3):
         found = _mean(power, blocks.seen & (power <= _TRUNCATION * found), axis)
     return found / _TRUNCATED_SHARE
 
 
-def _glitches(blocks: Blocks, threshold: float) -> tuple[Bool[Any, "blocks size"], Any, Any, Any]:
+def _glitches(blocks: Blocks, pilot: Pilot) -> tuple[Bool[Any, "blocks size"], Any, Any, Any]:
     """The errors that are large for their neighbourhood; and the glitches' count, places and dB.
 
-    A glitch spoils the predictions of the samples after it and, backwards, of those before it. Only
-    its own is wrong both ways. Pulses that the fitted model predicts are no glitches.
+    Pulses that the fitted model predicts are no glitches.
     """
-    xp, (power, backward, seen, floor, unexplained) = blocks.forward.__array_namespace__(), blocks
+    xp, (power, seen, floor, unexplained) = blocks.power.__array_namespace__(), blocks
     df = seen.sum().astype(power.dtype) / 3 + 0.1  # of a truncated mean
-    factor, usual = outliers.studentized(threshold, df), xp.maximum(_typical(blocks, None), floor)
+    factor = outliers.studentized(outliers.threshold(pilot.errors), df)
+    usual = xp.maximum(_typical(blocks, None), floor)
 
     def search() -> tuple:
         local = _typical(blocks, 1)
@@ -88,13 +131,14 @@ def _glitches(blocks: Blocks, threshold: float) -> tuple[Bool[Any, "blocks size"
         raised = xp.minimum(total, unexplained)
         found = (raised > _MATERIAL * clean) & (2 * raised > clean + total)
 
-        both = xp.where(large, xp.minimum(power, backward) / limit, 0)
-        both = xp.concat([both, xp.zeros((LISTED, both.shape[1]), both.dtype)])
-        best = xp.argsort(-both.max(1))[:LISTED]
-        places, heights = best * both.shape[1] + both.argmax(1)[best], both.max(1)[best]
-        places = xp.where((heights > 1) | (heights == heights[0]), places, -1)
-        count = xp.where(found, xp.maximum((both > 1).sum(), 1), 0).astype(np.int32)
-        return large, count, xp.sort(places).astype(np.int32), _decibels(found, raised / clean)
+        statistic = _in_blocks(pilot.interpolation_errors())
+        ratios = xp.where(seen, statistic / limit, 0).reshape(1, -1)
+        flagged = outliers.glitches(ratios, 1, _ORDER) | (ratios == ratios.max())
+        heights = xp.where(flagged, ratios, 0)[0]
+        places = xp.argsort(-heights)[:LISTED]
+        places = xp.sort(xp.where(heights[places] > 0, places, -1)).astype(np.int32)
+        count = xp.where(found, flagged.sum(), 0).astype(np.int32)
+        return large, count, places, _decibels(found, raised / clean)
 
     zero = xp.zeros((), np.int32)
     nothing = xp.zeros_like(seen), zero, xp.zeros(LISTED, np.int32), zero
@@ -107,7 +151,7 @@ def _loudness(blocks: Blocks) -> Int[Any, ""]:
     The test is an analysis of variance of the errors' sizes (H. Levene, "Robust tests for equality
     of variances", 1960), with Wilson and Hilferty's normal approximation to its F.
     """
-    xp, (power, _, seen, floor, unexplained) = blocks.forward.__array_namespace__(), blocks
+    xp, (power, seen, floor, unexplained) = blocks.power.__array_namespace__(), blocks
     size, filled = xp.sqrt(power), seen.any(1)
     means, count = _mean(size, seen, 1), filled.sum().astype(power.dtype)
     between = _mean(xp.broadcast_to((means - _mean(size, seen)) ** 2, seen.shape), seen)
@@ -146,13 +190,12 @@ def _trend(y: Inexact[Any, "segments N"], seen: Bool[Any, "segments N"]) -> Int[
 
 
 def _own_errors(
-    y: Inexact[Any, "segments N"], seen: Bool[Any, "segments N"], b: Inexact[Any, " n+1"]
+    y: Inexact[Any, "segments N"], runs: Int[Any, "segments N"], b: Inexact[Any, " n+1"]
 ) -> tuple[Inexact[Any, "segments N-n"], Bool[Any, "segments N-n"]]:
     """The fitted model's standardized prediction errors, and which of them have a whole window."""
     xp, order = y.__array_namespace__(), len(b) - 1
-    missing = xp.cumsum(~seen, axis=1, dtype=np.int32)
-    whole = (missing[:, order:] == missing[:, :-order]) & seen[:, :-order]
-    return xp.where(whole, convolve(y, b)[:, order:], 0), whole
+    whole = runs[:, order:] > order
+    return _single(xp.where(whole, convolve(y, b)[:, order:], 0)), whole
 
 
 def _correlated_lag(
@@ -185,26 +228,26 @@ def check(
     rms = xp.sqrt(_mean(abs2(y), seen)) + info.eps
     y = y / rms.astype(y.dtype)
 
-    forward, backward, variance = pilot.errors(y, seen)
+    pilot = Pilot.of(y, runs := run_lengths(seen))
     floor, unexplained = (
-        ((x / rms) ** 2 / variance).astype(pilot.POWER)
+        ((x / rms) ** 2 / pilot.variance).astype(_POWER)
         for x in (xp.maximum(step, info.eps) / 2, innovation_std / peak)
     )
-    blocks = Blocks(_in_blocks(forward), _in_blocks(backward), _in_blocks(seen), floor, unexplained)
-    large, count, places, decibels = _glitches(blocks, outliers.threshold(y))
+    blocks = Blocks(_in_blocks(abs2(pilot.errors)), _in_blocks(seen), floor, unexplained)
+    large, count, places, decibels = _glitches(blocks, pilot)
     loudness = _loudness(blocks._replace(seen=blocks.seen & ~large))
     zero = xp.zeros_like(count)
     trend = zero if detrend == "linear" else _trend(y, seen)
     lag = zero
     if b is not None:
-        errors, whole = _own_errors(y, seen, b * peak.astype(b.dtype) * rms.astype(b.dtype))
+        errors, whole = _own_errors(y, runs, b * peak.astype(b.dtype) * rms.astype(b.dtype))
         lag = _correlated_lag(errors, whole, len(b) - 1)
         # A fit has done what it can at the lags within an order that the record's length set.
         lag = xp.where((lag >= len(b)) | (4 * len(b) <= y.shape[1]), lag, 0)
         # Blows to a structure with many modes show only once all of those are whitened.
         whole &= ~large.ravel()[: y.size].reshape(y.shape)[:, len(b) - 1 :]
-        power = _in_blocks(abs2(errors).astype(pilot.POWER))
-        own = Blocks(power, power, _in_blocks(whole), floor / unexplained, xp.ones_like(floor))
+        power = _in_blocks(abs2(errors))
+        own = Blocks(power, _in_blocks(whole), floor / unexplained, xp.ones_like(floor))
         loudness = xp.where((loudness > 0) | (count > 0), loudness, _loudness(own))
     places = xp.stack([places // y.shape[1], xp.where(places < 0, -1, places % y.shape[1])], axis=1)
     return Findings(count, places, decibels, loudness, trend, lag)

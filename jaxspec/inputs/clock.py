@@ -63,10 +63,12 @@ class Clock(NamedTuple):
         return Shown(own.fs, "Hz" if unit == "second" else f"cycles per {unit}", own.tick)
 
     def stored(self) -> dict[str, Any]:
-        """For a saved model. Format 2 has only the first two fields; its times are exact."""
-        later = {"unit": self.unit, "kind": self.kind * (self.kind != EXACT)}
-        first = {"clock": {"fs": self.fs, "seconds": self.seconds}} if self.kind else {}
-        return first | ({"times": later} if any(later.values()) else {})
+        """For a saved model. Format 2 has only `clock`, and its times are exact."""
+        rate, times = (
+            {"fs": self.fs, "seconds": self.seconds},
+            {"unit": self.unit, "kind": self.kind},
+        )
+        return {"clock": rate, "times": times} if self.kind else {}
 
     @staticmethod
     def from_stored(header: dict[str, Any]) -> "Clock":

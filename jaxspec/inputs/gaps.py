@@ -1,6 +1,5 @@
 """The pattern of gaps in a record, and the AR order and the sample size that it leaves."""
 
-import math
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -32,6 +31,12 @@ def stretches(flags: Bool[Any, "segments N"]) -> Stretches:
     return Stretches(run_lengths(flags), run_lengths(flags[..., ::-1])[..., ::-1])
 
 
+def extent(seen: Bool[Any, "segments N"]) -> Int[Any, ""]:
+    """The length of a record without the padding at its end, which every segment lacks."""
+    xp = seen.__array_namespace__()
+    return xp.max(xp.where(seen, xp.arange(1, seen.shape[1] + 1, dtype=np.int32)[None], 0))
+
+
 def short_gaps(seen: Flags) -> Flags:
     """The gaps to fill: those of up to √N samples that have observed ones on both sides.
 
@@ -40,7 +45,7 @@ def short_gaps(seen: Flags) -> Flags:
     (behind, ahead), length = stretches(~seen), seen.shape[-1]
     time = seen.__array_namespace__().arange(length, dtype=np.int32)[None]
     inside = (behind <= time) & (ahead < length - time)
-    return ~seen & inside & (behind + ahead - 1 <= math.isqrt(length))
+    return ~seen & inside & (behind + ahead - 1 <= extent(seen) // (behind + ahead - 1))
 
 
 class Support(NamedTuple):
@@ -51,10 +56,12 @@ class Support(NamedTuple):
     samples: Float[Array, ""]  # the effective number of samples: N for an unbroken record
 
 
-def whole_windows(runs: Int[Array, "segments N"], order: int) -> Int[Array, " order+1"]:
-    """The number of gap-free windows of m + 1 samples, for m = 0 … order."""
-    ending = jnp.bincount(jnp.minimum(runs, order + 1).ravel(), length=order + 2)
-    return lax.cumsum(ending, reverse=True)[1:]
+def whole_windows(runs: Int[Any, "segments N"], order: int) -> Int[Any, " order+1"]:
+    """The number of gap-free windows of m + 1 samples, for m = 0 … order; in NumPy or JAX."""
+    clipped = runs.clip(0, order + 1).ravel()
+    if isinstance(runs, np.ndarray):
+        return np.bincount(clipped, minlength=order + 2)[:0:-1].cumsum()[::-1]
+    return lax.cumsum(jnp.bincount(clipped, length=order + 2), reverse=True)[1:]
 
 
 def support(
@@ -68,5 +75,7 @@ def support(
     segments = jnp.maximum(jnp.sum(jnp.any(runs > 0, axis=-1)), 1).astype(windows.dtype)
     unbroken = jnp.maximum(windows[0] - segments * m, 1)
     enough = windows >= jnp.minimum(unbroken / 2, per_coefficient * m)
-    kept = jnp.sum(jnp.cumprod(enough[1:].astype(jnp.int32)), dtype=jnp.int32)
-    return Support(kept, windows[kept], windows[0] * jnp.minimum(windows[kept] / unbroken[kept], 1))
+    order = jnp.sum(jnp.cumprod(enough[1:].astype(jnp.int32)), dtype=jnp.int32)
+    return Support(
+        order, windows[order], windows[0] * jnp.minimum(windows[order] / unbroken[order], 1)
+    )

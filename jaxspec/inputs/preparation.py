@@ -14,7 +14,7 @@ from jaxspec.runtime.status import Code, first_of
 
 # With gaps, the whole windows that each coefficient needs. The paper's estimator has one count for
 # all lags, which a high order would pull down. The lattice weighs each lag by its own.
-_WINDOWS_FOR_LAGS, _WINDOWS_FOR_LATTICE = 8, 2
+WINDOWS_FOR_LAGS, _WINDOWS_FOR_LATTICE = 8, 2
 
 
 class RecordOptions(NamedTuple):
@@ -29,7 +29,7 @@ class RecordOptions(NamedTuple):
     padded: bool = False  # whether NaN fills out the end of its one segment, which has no gaps
 
 
-def _unbroken(segments: int, length: Array | int, order: int, dtype: jnp.dtype) -> Support:
+def unbroken(segments: int, length: Array | int, order: int, dtype: jnp.dtype) -> Support:
     length = jnp.asarray(length, dtype)
     return Support(jnp.int32(order), segments * (length - order), segments * length)
 
@@ -54,7 +54,7 @@ def prepare(
     (segments, length), dtype = y.shape, scaling.scale.dtype
     if options.padded:
         length = jnp.sum(seen, dtype=jnp.int32)
-    support = _unbroken(segments, length, options.order, dtype)
+    support = unbroken(segments, length, options.order, dtype)
     if not options.gaps:
         time = lax.broadcasted_iota(jnp.int32, y.shape, 1)
         stretches = gaps.Stretches(jnp.where(time < length, time + 1, 0), (length - time).clip(0))
@@ -73,8 +73,3 @@ def prepare(
     lowered = support.order < min(options.order, options.expected or options.order)
     scaling = scaling._replace(code=first_of((code != 0, code), (lowered, Code.ORDER_LOWERED)))
     return Prepared(y, runs, stretches, windows, support, scaling)
-
-
-def truncated(x: Inexact[Array, " n"], order: Int[Array, ""]) -> Inexact[Array, " n"]:
-    """Values at the lags 1 … n, with zeros past this order."""
-    return jnp.where(jnp.arange(len(x), dtype=jnp.int32) < order, x, 0)

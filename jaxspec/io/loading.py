@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxspec.channels.methods import ChannelPosterior
 from jaxspec.channels.model import ChannelFit
+from jaxspec.channels.system import ChannelPosterior
 from jaxspec.incomplete.uneven.posterior import OWN, PROFILE, UnevenPosterior
 from jaxspec.inputs.clock import Clock
 from jaxspec.io import storage
@@ -18,7 +18,7 @@ from jaxspec.lattice.priors import RESONANT_LAGS
 from jaxspec.lattice.shrinkage import Covariance
 from jaxspec.model.ar import ARModel
 from jaxspec.model.findings import Findings
-from jaxspec.model.fit import PEM, Fit
+from jaxspec.model.fit import Fit
 from jaxspec.model.posterior import SpectrumPosterior
 from jaxspec.runtime.status import Code, Status
 from jaxspec.runtime.warning import warn
@@ -105,15 +105,15 @@ def _build(header: dict[str, Any], arrays: dict[str, Any]) -> ARModel | ChannelF
         if len(names := tuple(map(str, header.get("names", ())))) not in (0, own.scale.shape[-1]):
             raise ValueError(f"it has {len(names)} names of channels")
         return ChannelFit(*fields, _clock=clock, _findings=found, _names=names)
-    names = ["lam", *(name[6:] for name in arrays if name.startswith("hyper."))]
-    fields.append({name: arrays[f"hyper.{name}"] for name in names})
+    tuned = {x.removeprefix("hyper."): arrays[x] for x in arrays if x.startswith("hyper.")}
+    if header["kind"] in ("fit", "pem") and "lam" not in tuned:
+        raise KeyError("hyper.lam")
     if header["kind"] == "pem":
-        fields.append(arrays["df"])
-        return PEM(*fields)
+        return ARModel(*fields, hyperparameters=tuned, _df=arrays["df"])
     posterior = _posterior(header, arrays)
     fields += [arrays[name] for name in ("objective", "choice", "order_limited")]
     fields += [tuple(header["candidates"]), posterior, arrays.get("outliers")]
-    return Fit(*fields, _clock=clock, _findings=found)
+    return Fit(*fields, hyperparameters=tuned, _clock=clock, _findings=found)
 
 
 def load(path: str | os.PathLike) -> ARModel | ChannelFit:

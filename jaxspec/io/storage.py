@@ -11,15 +11,10 @@ from jaxspec.io.writing import replacing
 
 FORMAT = "jaxspec-model"
 VERSION = 3
-# A model is written in the first format that held all its parts, so that older releases open it.
-_SINCE: dict[str, int] = dict.fromkeys(("channels", "clock", "outliers"), 2)
-_SINCE |= dict.fromkeys(("level_inflation", "found", "times", "direct", "names"), 3)
 
 
 def write(path: str | os.PathLike, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    parts = header["kind"], *header, *(name.partition(".")[0] for name in arrays)
-    version = max(_SINCE.get(part, 1) for part in parts)
-    header = {"format": FORMAT, "version": version, **header, "arrays": sorted(arrays)}
+    header = {"format": FORMAT, "version": VERSION, **header, "arrays": sorted(arrays)}
     arrays = {name: np.asarray(x) for name, x in arrays.items()}
     with replacing(path) as stream:
         np.savez(stream, allow_pickle=False, header=np.array(json.dumps(header)), **arrays)

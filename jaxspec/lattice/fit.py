@@ -5,7 +5,6 @@
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -31,6 +30,7 @@ from jaxspec.runtime.threads import is_on_host
 
 LATTICE = "lattice"
 _TABLE_ENTRIES = 2**11  # the working memory of the priors, for one record of a chunk
+_MAX_PADDED = 2**22  # samples; for a larger batch, compiling is a small part of the time
 # The order limits a fit if Σ |θ|² over the last quarter of the lags exceeds this. Noise gives one.
 _LIMITING_ENERGY = 10.0
 
@@ -39,11 +39,16 @@ def fit(options: RecordOptions, samples: Any) -> Fit:
     """The fit of records shaped (..., segments, N). Any gaps are left open."""
     burg = burg_coefficients(*_padded(options, samples))  # detrend, scale, and run Burg's recursion
     table = prior_table(options, samples)  # the priors at this N, which all records share
-    return for_each(from_coefficients, burg, table)  # shrink, step up to b, and set the status
+    size = {"batch": samples.shape[:-2], "entries": _TABLE_ENTRIES + 16 * options.order}
+    return map_records(_shrunk, None, burg, (table,), **size)  # shrink, and step up to b
+
+
+def _shrunk(_: None, burg: Coefficients, table: Table | None) -> Fit:
+    return from_coefficients(burg, table)
 
 
 def from_coefficients(
-    burg: Coefficients, table: Table | None, observed: Array | float = 1.0
+    burg: Coefficients, table: Table | None = None, observed: Array | float = 1.0
 ) -> Fit:
     """The model of one record. `observed` is the share of its samples that were not imputed."""
     table = table or model_averaging.table(len(burg.reflection), burg.samples)
@@ -53,9 +58,6 @@ def from_coefficients(
     share = observed * jnp.ones_like(burg.samples)
     return Fit(
         *common_fields(b, code, burg.order, burg.scaling),
-        _hyperparameters={
-            name: nan_if_failed(code, x) for name, x in _lam_and_beta(shrunk).items()
-        },
         objective=nan_if_failed(code, _objective(burg, shrunk)),
         choice=jnp.int32(0),
         order_limited=_is_limited(shrunk, burg.order),
@@ -71,15 +73,6 @@ def from_coefficients(
     )
 
 
-def _lam_and_beta(shrunk: Shrunk) -> dict[str, Float[Array, ""]]:
-    """The λ βᵐ⁻¹ that has the sum and the mean lag of E |atanh kₘ|²."""
-    profile = (abs2(shrunk.theta) + shrunk.covariance.lags) * shrunk.covariance.noise**2
-    profile += jnp.finfo(profile.dtype).eps ** 2
-    total = jnp.sum(profile)
-    mean_lag = jnp.sum(profile * jnp.arange(1, len(profile) + 1, dtype=total.dtype)) / total
-    return {"lam": total / mean_lag, "beta": 1 - 1 / mean_lag}
-
-
 def _objective(burg: Coefficients, shrunk: Shrunk) -> Float[Array, ""]:
     """The negative log evidence by Laplace's method: Burg's misfit, plus the priors' penalty."""
     misfit = jnp.sum(burg.windows * jnp.diff(levinson.log_errors(burg.reflection))) / 2
@@ -93,12 +86,15 @@ def _is_limited(shrunk: Shrunk, order: Array) -> Array:
 
 
 def _padded(options: RecordOptions, samples: Any) -> tuple[RecordOptions, Any]:
-    """One whole record on the host is padded to a standard length, so a new N seldom compiles."""
-    length = orders.next_rung(samples.shape[-1])
-    if options.gaps or samples.shape[:-1] != (1,) or length > fast.HUGE or not is_on_host(samples):
+    """Whole records on the host are padded to a standard length, so a new N seldom compiles."""
+    if options.gaps:
         return options, samples
-    samples, padded = np.asarray(samples), np.full((1, length), np.nan, samples.dtype)
-    padded[:, : samples.shape[1]] = np.where(np.isnan(samples), np.inf, samples)
+    options, (*_, segments, size) = options._replace(expected=None), samples.shape
+    length = orders.next_rung(size)
+    if segments > 1 or length > fast.HUGE or samples.size > _MAX_PADDED or not is_on_host(samples):
+        return options, samples
+    padded = np.full((*samples.shape[:-1], length), np.nan, samples.dtype)
+    padded[..., :size] = np.where(np.isnan(samples := np.asarray(samples)), np.inf, samples)
     return options._replace(padded=True), padded
 
 
@@ -126,16 +122,3 @@ def prior_table(options: RecordOptions, samples: Any) -> Table | None:
     if any(isinstance(x, jax.Array) and x.is_deleted() for x in _cached_table(*key)):
         _cached_table.cache_clear()  # a program may free memory through `jax.live_arrays`
     return _cached_table(*key)
-
-
-def _apply(function: Callable[..., Fit], record: tuple, table: Table | None) -> Fit:
-    return function(record[0], table, *record[1:])
-
-
-def for_each(
-    function: Callable[..., Fit], burg: Coefficients, table: Table | None, *own: Any
-) -> Fit:
-    """`function(burg, table, *own)` for each record of a batch."""
-    *batch, order = burg.reflection.shape
-    size = {"batch": tuple(batch), "entries": _TABLE_ENTRIES + 16 * order}
-    return map_records(_apply, function, (burg, *own), (table,), **size)

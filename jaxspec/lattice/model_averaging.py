@@ -53,9 +53,9 @@ def _energies(head: int, families: priors.Families) -> Float[np.ndarray, "resona
     return abs2(np.concatenate([vectors, np.fft.rfft(vectors, PROFILE_SIZE)], -1))
 
 
-def table(order: int, samples: Float[Any, ""], families: priors.Families | None = None) -> Table:
-    """The table at N = `samples`, in its library and precision; by default, of `priors.DEFAULT`."""
-    families = families or priors.DEFAULT
+def table(order: int, samples: Float[Any, ""]) -> Table:
+    """The table at N = `samples`, in its library and precision."""
+    families = priors.DEFAULT
     xp, head, dtype = samples.__array_namespace__(), min(order, priors.RESONANT_LAGS), samples.dtype
     diagonal, resonant = priors.diagonal(order, families), priors.resonant(head, families)
     variances, values = (samples * x.astype(dtype) for x in (diagonal.variances, resonant.values))
@@ -80,9 +80,9 @@ def average(z: Inexact[Array, " n"], table: Table, mass_factors: Array | None = 
         jax.ops.segment_sum(energy, bins, len(table.residual_gain), True), table.residual_gain
     )
     along = matmul(table.vectors, x[:, :head].T)
-    kept = table.gains[..., None] * along
+    shrunk = table.gains[..., None] * along
     resonant_misfit = (
-        jnp.sum(energy[:head]) - jnp.sum(kept * along, (1, 2)) + jnp.sum(energy[head:])
+        jnp.sum(energy[:head]) - jnp.sum(shrunk * along, (1, 2)) + jnp.sum(energy[head:])
     )
     misfits = jnp.concatenate([misfit, resonant_misfit]) + table.log_det
     log_weights = -len(x) / 2 * misfits + table.log_mass
@@ -92,7 +92,7 @@ def average(z: Inexact[Array, " n"], table: Table, mass_factors: Array | None = 
     diagonal, resonant = jnp.split(weights, [len(misfit)])
 
     gain, square = matmul(diagonal, table.powers).reshape(2, -1)[:, bins]
-    means = matmul(kept.mT, table.vectors).reshape(len(resonant), -1)  # by prior; part and lag
+    means = matmul(shrunk.mT, table.vectors).reshape(len(resonant), -1)  # by prior; part and lag
     mean = (gain[None] * x).at[:, :head].add(matmul(resonant, means).reshape(-1, head))
     second = (square * energy).at[:head].add(matmul(resonant, means**2).reshape(-1, head).sum(0))
     between = jnp.maximum(second - jnp.sum(mean**2, axis=0), 0)

@@ -8,8 +8,9 @@ uneven loudness and heavy tails inflate.
 """
 
 import dataclasses
+import functools
 import math
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +21,16 @@ from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
 from jaxspec.burg.recursion import DIAGONAL_LOADING
 from jaxspec.lattice.octaves import Octave, octaves, whole_circle
 from jaxspec.lattice.shrinkage import Covariance
-from jaxspec.model.fit import Fit
+from jaxspec.model.peaks import Limits
 from jaxspec.model.posterior import SpectrumPosterior
 from jaxspec.numerics import polynomials
 from jaxspec.numerics.elementwise import abs2, as_complex, phasor
 from jaxspec.numerics.levinson import lattice_stage
 from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.loops import scan
+
+if TYPE_CHECKING:
+    from jaxspec.model.fit import Fit
 
 _RIPPLE = 4.0  # the peak-to-peak size of the ripples beside a line, in standard deviations
 _LINE_DOMINATED = 0.05  # a record whose innovation variance is under this share of its variance
@@ -44,9 +48,6 @@ def _on_circle(values: Float[Array, " bins"], freqs: Array, real: bool) -> Float
 class LatticePosterior(SpectrumPosterior):
     kind: ClassVar[str] = "lattice"
     is_tuned: ClassVar[bool] = False
-    unused_hyperparameters: ClassVar[tuple[str, ...]] = ("boost", "omega", "rho")
-    forecasts_from_any_history: ClassVar[bool] = True  # since its order grows with the record
-    splits_lines: ClassVar[bool] = True
 
     reflection: Inexact[Array, " n"]
     covariance: Covariance
@@ -82,16 +83,16 @@ class LatticePosterior(SpectrumPosterior):
     def reflection_coefficients(self, b: Inexact[Array, " n+1"]) -> Inexact[Array, " n"]:
         return self.reflection
 
-    def tuned_kernel(self, model: Fit) -> str:
+    def tuned_kernel(self, model: "Fit") -> str:
         return model.candidates[0]
 
     def imputed_share(self) -> float:
         return 1 - float(self.observed)
 
-    def record_length(self) -> float:
-        return float(self.samples)
+    def peak_limits(self, model: "Fit") -> Limits:
+        return Limits(functools.partial(self._ripple, model), float(self.samples), True)
 
-    def ripple(self, model: Fit, valleys: np.ndarray, tops: np.ndarray) -> np.ndarray:
+    def _ripple(self, model: "Fit", valleys: np.ndarray, tops: np.ndarray) -> np.ndarray:
         """Beside a line the estimate has ripples, which its credible band shows to be noise.
 
         A line that holds nearly all the power keeps the first lags from being shrunk. It then

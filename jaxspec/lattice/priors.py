@@ -3,7 +3,7 @@
 A prior is a covariance for Fisher's z of the partial autocorrelations, atanh kₘ, at the lags
 m = 1, 2, …. None depends on the record, so each is factorized once, in NumPy. The masses are the
 relative prior probabilities of the families. They and the shapes were chosen by simulation, and
-`python -m benchmarks.ablation` measures what each family is worth.
+`python -m benchmarks ablation.mechanisms` measures what each family is worth.
 """
 
 import functools
@@ -52,19 +52,6 @@ RESONANCES = {
 }
 DEFAULT = (*DIAGONAL_MASSES, *RESONANCES)
 
-# None of these families is worth 0.01 dB of mean held-out prediction, so the default does without
-# them. `blocks.shrink_reflection` was released with them, and a block keeps its numbers.
-_RETIRED: dict[str, float | Resonance] = {
-    "geometric": 1.0,
-    "moderate line": Resonance(0.5, 0.5, None, 0.97, 17),
-    "faint bump": Resonance(3.0, 0.02, 2.0, 0.97, 17),
-    "faint resonance": Resonance(0.7, 0.02, 10.0, 0.8, 9, background=2),
-    "narrow resonance": Resonance(0.3, 0.012, 20.0, 0.97, 17, background=2),
-    "three faint resonances": Resonance(0.2, 0.04, 8.0, 0.88, 8, tones=3),
-}
-RELEASED = (*DEFAULT, *_RETIRED)
-_BY_NAME = DIAGONAL_MASSES | RESONANCES | _RETIRED
-
 RESONANT_LAGS = 48  # the lags that the resonant priors cover; saved models depend on it
 _RANK = 20  # the eigenvectors that are kept of each
 
@@ -86,8 +73,8 @@ class Resonant(NamedTuple):
 
 
 def _log_share(name: str, families: Families) -> float:
-    masses = {x: y.mass if isinstance(y := _BY_NAME[x], Resonance) else y for x in families}
-    return math.log(masses[name] / sum(masses.values()))
+    masses = DIAGONAL_MASSES | {x: family.mass for x, family in RESONANCES.items()}
+    return math.log(masses[name] / sum(masses[x] for x in families))
 
 
 def lag_bins(order: int) -> Int[np.ndarray, " n"]:
@@ -112,7 +99,6 @@ def diagonal(order: int, families: Families) -> Diagonal:
         "white": 0 * m[None],
         "cut-off": scaled(np.tri(len(m))),
         "power law": scaled(np.concatenate([slow / m, slow / m**2])),
-        "geometric": scaled(decays),
         "faint tail": _BACKGROUND_VARIANCE * (m <= 4) + scaled(0.1 * slow / m),
     }
     variances, log_mass = [], []
@@ -129,10 +115,8 @@ def resonant(head: int, families: Families) -> Resonant:
     m = np.arange(head)
     apart = m[:, None] - m
     matrices, log_mass = [], []
-    for name in families:
-        if not isinstance(family := _BY_NAME[name], Resonance):
-            continue
-        _, scale, span, rho, angles, tones, background = family
+    for name in (x for x in families if x in RESONANCES):
+        _, scale, span, rho, angles, tones, background = RESONANCES[name]
         d = np.sqrt(scale) * (1 / (m + 1) if span is None else np.exp(-m / span / 2))
         grid = np.linspace(0, 1, angles) if tones == 1 else (np.arange(angles) + 0.5) / angles
         choices = list(itertools.combinations(np.cos(np.pi * grid[:, None, None] * apart), tones))

@@ -41,7 +41,7 @@ _MIN_LOG_LIKELIHOOD = -40.0  # below that of the likeliest variance; its square 
 class Sparse(NamedTuple):
     mean: Inexact[Array, " n"]
     df: Float[Array, ""]
-    kept: Float[Array, " n"]  # the weight that the model average keeps at each lag
+    dense_weight: Float[Array, " n"]  # the weight that the model average keeps at each lag
     variance: Float[Array, " n"]  # what single lags add to the variance that is kept
     lines: Float[Array, " bins"]  # what lines add, at the frequencies of each octave in turn
 
@@ -152,7 +152,7 @@ def refine(z: Inexact[Array, " n"], average: Average) -> Sparse:
     log_total = jax.nn.softplus(jax.nn.logsumexp(odds, (0, 2)))
     weights = jnp.exp(odds - log_total[None, :, None]).reshape(2 * len(bank), -1)
     sparsity = matmul(jnp.tile(1 - jnp.exp(-log_total), 2), shares)[len(c) :]
-    kept = jnp.maximum(1 - sparsity, 0)
+    dense_weight = jnp.maximum(1 - sparsity, 0)
 
     moments = entries.moments(matmul(weights.T, shares))
     (line_gain, lag_gain), (lines, variance) = (jnp.split(x, [len(c)]) for x in moments)
@@ -162,6 +162,8 @@ def refine(z: Inexact[Array, " n"], average: Average) -> Sparse:
 
     parts = _by_octave(line_gain.astype(c.dtype) * c, order, real)
     mean = sum(octave.restore(x, order, real) for octave, x in parts)
-    mean += kept.astype(z.dtype) * average.mean + lag_gain.astype(z.dtype) * z
+    mean += dense_weight.astype(z.dtype) * average.mean + lag_gain.astype(z.dtype) * z
     df = (1 + real) * matmul(line_gain, groups.counts.sum(0)[: len(c)].astype(dtype))
-    return Sparse(mean, df + jnp.sum(kept * average.gain + lag_gain), kept, variance, lines)
+    return Sparse(
+        mean, df + jnp.sum(dense_weight * average.gain + lag_gain), dense_weight, variance, lines
+    )

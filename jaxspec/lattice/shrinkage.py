@@ -120,8 +120,8 @@ def shrink(burg: Inexact[Array, " n"], windows: Float[Array, " n"], table: Table
     theta = jnp.where(seen, _limited_by_later_lags(theta, z, _radial(_tanh, theta * unit)), 0)
 
     head, factor = len(average.resonant), _calibration(table.samples)
-    resonant = sparse.kept[:head] * average.resonant
-    lags = sparse.kept * average.variance + sparse.variance + abs2(theta - sparse.mean)
+    resonant = sparse.dense_weight[:head] * average.resonant
+    lags = sparse.dense_weight * average.variance + sparse.variance + abs2(theta - sparse.mean)
     lags = jnp.maximum(lags.at[:head].add(-resonant), 0) + _outlier_variance(z - theta)
     variances = factor * lags, factor * resonant, average.profile, factor * sparse.lines
     k = _radial(_tanh, theta * unit)

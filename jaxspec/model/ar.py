@@ -3,17 +3,18 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
 
 from jaxspec.inputs import checks
 from jaxspec.inputs.checks import OWN_RATE
 from jaxspec.inputs.detrending import Scaling
 from jaxspec.model import bins, methods, peaks, time_domain
-from jaxspec.model.base import Forecast, Model
+from jaxspec.model.base import Model
 from jaxspec.numerics import levinson, roots
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.runtime import batching, sharding
@@ -45,7 +46,14 @@ class ARModel(Model):
         order_used: The order in effect. The coefficients after it are zero.
         offset: The mean or trend that was removed, at the record's first sample.
         slope: The change of that trend with each sample.
+        hyperparameters: Those of the tuned kernel by name, in the record's own units. Those of a
+            kernel that was not chosen are NaN. The default estimator has none.
     """
+
+    hyperparameters: dict[str, Float[Array, "*batch"]] = eqx.field(
+        default_factory=dict, kw_only=True
+    )
+    _df: Float[Array, "*batch"] | None = eqx.field(default=None, kw_only=True, repr=False)
 
     @staticmethod
     def from_coefficients(b: ArrayLike) -> "ARModel":
@@ -61,13 +69,8 @@ class ARModel(Model):
         code = sharding.broadcast(self.status.code, self.shape)
         return over_batch(function, code, (self.b, *own), *shared, static=static)
 
-    def _process(self) -> methods.Process:
-        return methods.Process(self.b, self.reflection, self.offset, self.slope)
-
-    def _on_series(self, function: Callable, y: ArrayLike, *shared: Any, static: tuple = ()) -> Any:
-        """`function(process, y, *shared, *static)`, with model and series broadcast together."""
-        y = checks.inexact(y, "y")
-        return self._with_series(function, self._process(), y, 1, *shared, static=static)
+    def _process(self) -> time_domain.Process:
+        return time_domain.Process(self.b, self.reflection, self.offset, self.slope)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -82,7 +85,24 @@ class ARModel(Model):
     @property
     def df(self) -> Float[Array, "*batch"]:
         """The degrees of freedom, the gain included."""
+        if self._df is not None:  # a prior left fewer than there are coefficients
+            return self._df
         return self._map(methods.parameters, own=(self.order_used,))
+
+    @property
+    def lam(self) -> Float[Array, "*batch"]:
+        """The scale λ of the tuned kernel."""
+        if not self.hyperparameters:
+            raise AttributeError(
+                'this model tuned no kernel, so it has no lam or beta; fit with kernel="di"'
+            )
+        return self.hyperparameters["lam"]
+
+    @property
+    def beta(self) -> Float[Array, "*batch"]:
+        """Its decay β; NaN for a kernel that has none."""
+        found = self.hyperparameters
+        return found["beta"] if "beta" in found else jnp.full_like(self.lam, jnp.nan)
 
     @property
     def polynomial(self) -> Inexact[Array, "*batch n+1"]:
@@ -176,46 +196,6 @@ class ARModel(Model):
     def _peak_limits(self) -> "peaks.Limits":
         return peaks.Limits()
 
-    def whiten(self, y: ArrayLike, *, start: ArrayLike = 0) -> Inexact[Array, "... N"]:
-        """The innovations of y: white with unit variance under the model, from the first one on.
-
-        `start` is the index of y's first sample in the fitted record's time, for the trend. Gaps
-        are not filled, so a NaN gives NaN.
-        """
-        self._check_on_grid("whiten")
-        return self._on_series(methods.whiten, y, start)
-
-    def log_likelihood(self, y: ArrayLike, *, start: ArrayLike = 0) -> Float[Array, "..."]:
-        """The exact Gaussian log-density of y. `start` is as in `whiten`."""
-        self._check_on_grid("log_likelihood")
-        return self._on_series(methods.log_likelihood, y, start)
-
-    def simulate(self, key: PRNGKeyArray, length: int) -> Inexact[Array, "*batch length"]:
-        """A Gaussian record, stationary from its first sample, with the mean or trend restored."""
-        shape = (*self.shape, checks.integer("length", length, 1))
-        noise = jax.random.normal(key, shape, jax.dtypes.canonicalize_dtype(self.b.dtype))
-        return self._on_series(methods.simulate, noise)
-
-    def forecast(
-        self, y: ArrayLike, steps: int, *, level: float = 0.9, start: ArrayLike = 0
-    ) -> Forecast:
-        """The `mean`, `low` and `high` of the `steps` samples that follow y, with the trend.
-
-        The interval takes the model as known. For a complex series it holds for the real and the
-        imaginary part, each on its own. `start` is as in `whiten`. y needs as many samples as the
-        order, except for the default estimator, which uses those after the last gap, however few.
-        """
-        self._check_on_grid("forecast")
-        steps = checks.integer("steps", steps, 1)
-        y, cut = checks.inexact(y, "y"), self._forecasts_from_any_history()
-        if not cut:
-            self._check_history(y)
-        shared = start, self._level(level)
-        return Forecast(*self._on_series(methods.forecast, y, *shared, static=(steps, cut)))
-
-    def _forecasts_from_any_history(self) -> bool:
-        return False
-
     def summary(self, fs: float = OWN_RATE) -> str:
         """The status, the model and its most prominent peaks, as text."""
         from jaxspec.report import summary
@@ -254,6 +234,13 @@ class ARModel(Model):
 
         self._single("plot")
         return plots.spectrum(self, ax, float(self._rate(fs)), level, log, nfft, style)
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        header, arrays = super()._stored()
+        arrays |= {f"hyper.{name}": x for name, x in self.hyperparameters.items()}
+        return (
+            (header, arrays) if self._df is None else ({"kind": "pem"}, arrays | {"df": self._df})
+        )
 
 
 def common_fields(b: Array, code: Array, order: Array, scaling: Scaling) -> tuple:

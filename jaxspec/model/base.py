@@ -3,7 +3,7 @@
 import abc
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike, Bool, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from jaxspec.inputs import checks
 from jaxspec.inputs.checks import OWN_RATE
@@ -93,38 +93,36 @@ class Model(eqx.Module):
         checks.between("level", level, 0, 1)
         return self._real(level)
 
-    def _check_history(self, y: Any) -> None:
-        if 0 < y.shape[-1] < self.order:
-            raise ValueError(f"y needs at least {self.order} samples, the order, not {y.shape[-1]}")
+    @abc.abstractmethod
+    def _process(self) -> Any:
+        """The arrays of the model in the time domain, with the methods of one record."""
 
-    def _check_on_grid(self, what: str) -> None:
-        if self._clock.kind == UNEVEN:
-            raise ValueError(
-                f"{what} has no meaning off a grid, and this model is of uneven times; for a "
-                "record that is even at its rate fs, use ARModel.from_coefficients(model.b)"
-            )
-
-    def _with_series(
-        self, function: Callable, own: Any, y: Any, axes: int, *shared: Any, static: tuple = ()
-    ) -> Any:
-        """`function(own, y, *shared, *static)`, with model and series broadcast together.
-
-        One series has this many `axes`.
-        """
+    def _on_series(self, method: str, y: Any, *shared: Any, static: tuple = ()) -> Any:
+        """A method of `_process`, with the models and the series y broadcast together."""
+        y, channels = checks.inexact(y, "y"), self.offset.shape[len(self.shape) :]
+        if channels and checks.real(y, "y").shape[-2:-1] != channels:
+            raise ValueError(f"y must be shaped (..., {channels[0]} channels, N), not {y.shape}")
         if y.shape[-1] == 0:
             raise ValueError("y is empty")
+        if self._clock.kind == UNEVEN and method != "simulate":
+            raise ValueError(
+                f"{method} has no meaning off a grid, and this model is of uneven times; for a "
+                "record that is even at its rate fs, use ARModel.from_coefficients(model.b)"
+            )
+        leading = y.shape[: -1 - len(channels)]
         try:
-            batch = np.broadcast_shapes(self.shape, y.shape[:-axes])
+            batch = np.broadcast_shapes(self.shape, leading)
         except ValueError:
             raise ValueError(
-                f"y has leading axes {y.shape[:-axes]}, which do not match the batch {self.shape}"
+                f"y has leading axes {leading}, which do not match the batch {self.shape}"
             ) from None
-        code, own = jax.tree.map(
+        code, process = jax.tree.map(
             lambda x: sharding.broadcast(x, batch + x.shape[len(self.shape) :]),
-            (self.status.code, own),
+            (self.status.code, self._process()),
         )
-        y = sharding.broadcast(y, batch + y.shape[-axes:])
-        return over_batch(function, code, (own, y), *shared, static=static)
+        y = sharding.broadcast(y, batch + y.shape[len(leading) :])
+        function = getattr(type(process), method)
+        return over_batch(function, code, (process, y), *shared, static=static)
 
     def _single(self, what: str) -> None:
         if self.shape:
@@ -151,6 +149,36 @@ class Model(eqx.Module):
     def ok(self) -> Bool[Array, "*batch"]:
         """Whether the estimate can be relied on."""
         return _is_ok(self.status.code)
+
+    def whiten(self, y: ArrayLike, *, start: ArrayLike = 0) -> Inexact[Array, "... N"]:
+        """The innovations of y: white with unit variance under the model, from the first one on.
+
+        `start` is the index of y's first sample in the fitted record's time, for the trend. Gaps
+        are not filled, so a NaN gives NaN.
+        """
+        return self._on_series("whiten", y, start)
+
+    def log_likelihood(self, y: ArrayLike, *, start: ArrayLike = 0) -> Float[Array, "..."]:
+        """The exact Gaussian log-density of y. `start` is as in `whiten`."""
+        return self._on_series("log_likelihood", y, start)
+
+    def simulate(self, key: PRNGKeyArray, length: int) -> Inexact[Array, "... length"]:
+        """A Gaussian record, stationary from its first sample, with the mean or trend restored."""
+        shape = (*self.offset.shape, checks.integer("length", length, 1))
+        noise = jax.random.normal(key, shape, jax.dtypes.canonicalize_dtype(self.b.dtype))
+        return self._on_series("simulate", noise)
+
+    def forecast(
+        self, y: ArrayLike, steps: int, *, level: float = 0.9, start: ArrayLike = 0
+    ) -> Forecast:
+        """The `mean`, `low` and `high` of the `steps` samples that follow y, with the trend.
+
+        The interval takes the model as known. For a complex series it holds for the real and the
+        imaginary part, each on its own. `start` is as in `whiten`. A stable model of one channel
+        uses the samples after the last gap, however few. Several need as many as the order.
+        """
+        static = (checks.integer("steps", steps, 1),)
+        return Forecast(*self._on_series("forecast", y, start, self._level(level), static=static))
 
     @abc.abstractmethod
     def summary(self, fs: float = OWN_RATE) -> str:

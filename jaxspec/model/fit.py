@@ -1,6 +1,5 @@
-"""Models that were fitted under a prior: the result of `fit`, and that of the PEM baseline."""
+"""The result of `fit`: an AR model with its posterior."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +15,7 @@ from jaxspec.model import methods, peaks
 from jaxspec.model.ar import ARModel
 from jaxspec.model.findings import Findings
 from jaxspec.model.posterior import SpectrumPosterior
+from jaxspec.numerics.elementwise import quantile
 from jaxspec.runtime.failures import nan_if_failed, over_batch
 from jaxspec.runtime.precision import in_own_precision, precision_of
 from jaxspec.runtime.status import look_up
@@ -23,54 +23,6 @@ from jaxspec.runtime.status import look_up
 # A band is clipped at e⁴⁰, or 174 dB, on each side: the delta method has long failed by then.
 _MAX_HALF_WIDTH = 40.0
 _FREQS_AT_ONCE = 2**14
-
-_times_nan = jax.jit(lambda x: jax.lax.stop_gradient(x) * jnp.nan)
-
-
-def _nan_like(x: Any) -> Any:
-    """NaN with the shape and sharding of x. A placeholder, as from `eval_shape`, is kept."""
-    with jax.debug_nans(False):
-        return _times_nan(x) if eqx.is_inexact_array(x) else x
-
-
-@in_own_precision
-class Regularized(ARModel):
-    """A model with hyperparameters."""
-
-    _hyperparameters: dict[str, Float[Array, "*batch"]]
-
-    @property
-    def hyperparameters(self) -> dict[str, Float[Array, "*batch"]]:
-        """By name, in the record's own units."""
-        return self._hyperparameters
-
-    @property
-    def lam(self) -> Float[Array, "*batch"]:
-        """The prior's scale λ."""
-        return self._hyperparameters["lam"]
-
-    @property
-    def beta(self) -> Float[Array, "*batch"]:
-        """The prior's decay β; NaN for a kernel that has none."""
-        found = self._hyperparameters
-        return found["beta"] if "beta" in found else _nan_like(self.lam)
-
-    def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        header, arrays = super()._stored()
-        return header, arrays | {f"hyper.{name}": x for name, x in self._hyperparameters.items()}
-
-
-class PEM(Regularized):
-    """A regularized prediction-error fit. Its prior is on the predictor, so λ has no unit."""
-
-    _df: Float[Array, "*batch"]
-
-    @property
-    def df(self) -> Float[Array, "*batch"]:
-        return self._df
-
-    def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        return {"kind": "pem"}, super()._stored()[1] | {"df": self._df}
 
 
 def _df(posterior: SpectrumPosterior, code: Array) -> Array:
@@ -84,7 +36,7 @@ def _reflection(b: Array, posterior: SpectrumPosterior, code: Array) -> Array:
 def _half_width(posterior: SpectrumPosterior, order: Array, freqs: Array, level: Array) -> Array:
     """The half-width of the credible band in log Φ, at cycles per sample."""
     std = posterior.log_spectrum_std(order, freqs.ravel()).reshape(freqs.shape)
-    return jnp.minimum(methods.quantile(level) * std, _MAX_HALF_WIDTH)
+    return jnp.minimum(quantile(level) * std, _MAX_HALF_WIDTH)
 
 
 def _band(
@@ -110,7 +62,7 @@ def _draws(
 
 
 @in_own_precision
-class Fit(Regularized):
+class Fit(ARModel):
     """The result of `jaxspec.fit`: an `ARModel` with its prior and its posterior.
 
     Attributes:
@@ -129,17 +81,6 @@ class Fit(Regularized):
     _posterior: SpectrumPosterior = eqx.field(repr=False)
     outliers: Bool[Array, "..."] | None = None
     _findings: Findings | None = eqx.field(default=None, kw_only=True, repr=False)
-
-    @property
-    def hyperparameters(self) -> dict[str, Float[Array, "*batch"]]:
-        """By name, in the record's own units. Those of a kernel that was not chosen are NaN.
-
-        The lattice tunes none. Its `lam` and `beta` describe the posterior: λ βᵐ⁻¹ has the sum and
-        the mean lag of E |atanh kₘ|². The other hyperparameters of kernel="auto" are NaN.
-        """
-        # Those NaNs are not stored, so that a default fit passes `jax.debug_nans`.
-        unused = self._posterior.unused_hyperparameters
-        return self._hyperparameters | {name: _nan_like(self.lam) for name in unused}
 
     @property
     def kernel(self) -> Any:
@@ -196,12 +137,7 @@ class Fit(Regularized):
         return at
 
     def _peak_limits(self) -> peaks.Limits:
-        posterior = self._posterior
-        ripple = functools.partial(posterior.ripple, self)
-        return peaks.Limits(ripple, posterior.record_length(), posterior.splits_lines)
-
-    def _forecasts_from_any_history(self) -> bool:
-        return self._posterior.forecasts_from_any_history
+        return self._posterior.peak_limits(self)
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         header, arrays = super()._stored()

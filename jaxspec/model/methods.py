@@ -4,14 +4,10 @@ All their arithmetic is here, under `jit`, so that it runs on the device that ho
 so that `failures.guard_gradient` covers it. Frequencies are in the user's units.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from jaxspec.model import time_domain
 from jaxspec.numerics import levinson, polynomials, quadrature
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.runtime.status import Code, first_of
@@ -73,58 +69,3 @@ def spectrum(b: Polynomial, freqs: Float[Array, "*f"], fs: Number) -> Float[Arra
 def band_power(b: Polynomial, low: Number, high: Number, fs: Number) -> Number:
     sides, (b, std) = 1 if jnp.iscomplexobj(b) else 2, near_one(b)
     return sides * std**2 * quadrature.band_power(b, jnp.stack([low, high]) / fs)
-
-
-def quantile(level: Number) -> Number:
-    """The half-width of the central interval of this probability, for a unit Gaussian."""
-    return ndtri((1 + level) / 2)
-
-
-def trend(offset: Array, slope: Array, start: Array | int, length: int) -> Inexact[Array, " t"]:
-    time = jnp.asarray(start).astype(slope.dtype) + jnp.arange(length).astype(slope.dtype)
-    return offset + slope * time
-
-
-class Process(NamedTuple):
-    """A model in the time domain."""
-
-    b: Polynomial
-    k: Inexact[Array, " n"]
-    offset: Inexact[Array, ""]
-    slope: Inexact[Array, ""]
-
-    def trend(self, start: Array | int, length: int) -> Inexact[Array, " length"]:
-        return trend(self.offset, self.slope, start, length)
-
-    def with_series(self, y: Inexact[Array, " N"], start: Array) -> tuple[Array, Array, Array]:
-        """b, k and the detrended y, in one type."""
-        dtype = jnp.promote_types(y.dtype, self.b.dtype)
-        y = y.astype(dtype) - self.trend(start, len(y)).astype(dtype)
-        return self.b.astype(dtype), self.k.astype(dtype), y
-
-
-def whiten(process: Process, y: Inexact[Array, " N"], start: Array) -> Inexact[Array, " N"]:
-    return time_domain.innovations(*process.with_series(y, start))[0]
-
-
-def log_likelihood(process: Process, y: Inexact[Array, " N"], start: Array) -> Number:
-    return time_domain.log_likelihood(*process.with_series(y, start))
-
-
-def simulate(process: Process, noise: Inexact[Array, " N"]) -> Inexact[Array, " N"]:
-    return time_domain.colour(process.b, process.k, noise) + process.trend(0, len(noise))
-
-
-def forecast(
-    process: Process, y: Inexact[Array, " N"], start: Array, level: Number, steps: int, cut: bool
-) -> tuple[Inexact[Array, " steps"], ...]:
-    """The mean and its interval. With `cut`, the model is cut to the history that there is."""
-    b, k, rest = process.with_series(y, start)
-    past = rest[-len(k) :]
-    mean, std = (
-        time_domain.forecast_any(b, k, past, steps) if cut else time_domain.forecast(b, past, steps)
-    )
-    mean += process.trend(start + len(y), steps).astype(mean.dtype)
-    half = (std * quantile(level.astype(std.dtype))).astype(mean.dtype)
-    half = half * (1 + 1j) / 2**0.5 if jnp.iscomplexobj(mean) else half
-    return mean, mean - half, mean + half

@@ -34,7 +34,8 @@ class Peaks(NamedTuple):
 class Limits(NamedTuple):
     """What an estimator knows of the peaks that its own noise can make."""
 
-    ripple: Callable = lambda valleys, tops: np.zeros_like(valleys)  # as in `SpectrumPosterior`
+    # How deep noise alone may make the valleys beside peaks of the levels `tops`, in dB.
+    ripple: Callable = lambda valleys, tops: np.zeros_like(valleys)
     samples: float = math.inf  # the length of the record, which no period can exceed
     splits_lines: bool = False  # if so, peaks that the record cannot resolve are merged
 
@@ -103,8 +104,8 @@ def _prominent(grid: np.ndarray, levels: np.ndarray, least: float, limits: Limit
     clear = candidate & (depths >= needed)
     at_end = real & is_open & (depths <= needed / 2) & clear[::-1]
     edge = np.select([at_end[0] | slow[tops], at_end[1]], [0, 0.5], np.nan)
-    kept = (clear | at_end).all(0)
-    return _Tops(tops[kept], np.where(at_end, np.inf, depths).min(0)[kept], edge[kept])
+    listed = (clear | at_end).all(0)
+    return _Tops(tops[listed], np.where(at_end, np.inf, depths).min(0)[listed], edge[listed])
 
 
 def _resolved(tops: _Tops, grid: np.ndarray, levels: np.ndarray, samples: float) -> _Tops:

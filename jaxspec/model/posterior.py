@@ -4,8 +4,9 @@ import abc
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
+
+from jaxspec.model.peaks import Limits
 
 if TYPE_CHECKING:
     from jaxspec.model.fit import Fit
@@ -19,10 +20,7 @@ class SpectrumPosterior(eqx.Module):
     """
 
     kind: ClassVar[str]  # its name in a saved file
-    is_tuned: ClassVar[bool]  # whether the hyperparameters were tuned, or only describe the result
-    unused_hyperparameters: ClassVar[tuple[str, ...]] = ()  # the fit reports these as NaN
-    forecasts_from_any_history: ClassVar[bool] = False  # even from fewer samples than the order
-    splits_lines: ClassVar[bool] = False  # whether one line can come out as several close peaks
+    is_tuned: ClassVar[bool]  # whether it is the paper's estimator, which tunes a kernel
 
     @abc.abstractmethod
     def degrees_of_freedom(self) -> Float[Array, ""]:
@@ -55,8 +53,8 @@ class SpectrumPosterior(eqx.Module):
         """What is saved, by its names in the file."""
 
     @abc.abstractmethod
-    def record_length(self) -> float:
-        """The number of samples behind the fit."""
+    def peak_limits(self, model: "Fit") -> Limits:
+        """Which peaks of the curve the estimator's own noise could have made."""
 
     @property
     def is_exact(self) -> bool:
@@ -66,7 +64,3 @@ class SpectrumPosterior(eqx.Module):
     def imputed_share(self) -> float:
         """The share of the samples that were missing and were filled in."""
         return 0.0
-
-    def ripple(self, model: "Fit", valleys: np.ndarray, tops: np.ndarray) -> np.ndarray:
-        """How deep noise alone may make the valleys beside peaks of the levels `tops`, in dB."""
-        return np.zeros_like(valleys)

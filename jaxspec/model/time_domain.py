@@ -3,16 +3,18 @@
 k holds the reflection coefficients of b.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jaxspec.inputs.gaps import run_lengths
 from jaxspec.numerics import levinson
-from jaxspec.numerics.elementwise import abs2
+from jaxspec.numerics.elementwise import abs2, quantile
 from jaxspec.numerics.fourier import convolve, convolve_directly
 from jaxspec.numerics.levinson import delay
-from jaxspec.runtime.loops import scan
+from jaxspec.runtime.loops import scan, when
 
 _DIRECT_ORDER = 512  # above it, a convolution goes through the FFT
 
@@ -90,51 +92,64 @@ def innovations(
 ) -> tuple[Inexact[Array, " N"], Float[Array, " N"]]:
     """The inverse of `colour`; also the standard deviation of each prediction error."""
     stds = _error_stds(b, k)
-    head = y[: len(k)]
-    time = jnp.arange(len(head))
-
-    def step(state: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[tuple, None]:
-        forward, backward = state[0], delay(state[1])
-        m, k = given
-        raised, backward = levinson.lattice_stage(forward, backward, k)
-        return (jnp.where(time > m, raised, forward), backward), None
-
-    errors = scan(step, (head, head), (time, k[: len(head)]))[0][0]
+    head, time = y[: len(k)], jnp.arange(len(y), dtype=jnp.int32)
+    errors = levinson.prediction_errors(k[: len(head)], head, time[: len(head)] + 1)
     errors *= jnp.sign(b[0]) / stds[: len(head)].astype(y.dtype)
     if len(y) > len(k):
         errors = jnp.concatenate([errors, _filtered(b, y)])
-    return errors, stds[jnp.minimum(jnp.arange(len(y)), len(k))]
+    return errors, stds[jnp.minimum(time, len(k))]
 
 
-def log_likelihood(
-    b: Inexact[Array, " n+1"], k: Inexact[Array, " n"], y: Inexact[Array, " N"]
-) -> Float[Array, ""]:
-    """The exact Gaussian log-density; that of a circular Gaussian for a complex series."""
-    errors, stds = innovations(b, k, y)
-    if jnp.iscomplexobj(y):
-        return -jnp.sum(abs2(errors) + 2 * jnp.log(stds) + jnp.log(jnp.pi))
-    return -jnp.sum(errors**2 + 2 * jnp.log(stds) + jnp.log(2 * jnp.pi)) / 2
+def _lower_order(b: Inexact[Array, " n+1"], k: Inexact[Array, " n"], order: Array) -> Array:
+    """The model of this order that has the same first autocovariances."""
+    a = levinson.polynomial_from_reflection(levinson.truncated(k, order))
+    return a / _error_stds(b, k)[order].astype(a.dtype)
 
 
-def forecast(
-    b: Inexact[Array, " n+1"], past: Inexact[Array, " n"], steps: int
-) -> tuple[Inexact[Array, " steps"], Float[Array, " steps"]]:
-    """The conditional mean and standard deviation of the next samples."""
-    # A gap must not spoil the forecast through the zeros that pad a lower-order model.
-    unused = jnp.cumsum(b[:0:-1] != 0) == 0
-    past = jnp.where(unused & jnp.isnan(past), 0, past)
-    mean = extend(b, past, jnp.zeros(steps, b.dtype))
-    return mean, jnp.sqrt(jnp.cumsum(abs2(impulse_response(b, steps))))
+def trend(offset: Array, slope: Array, start: Array | int, length: int) -> Inexact[Array, " t"]:
+    time = jnp.asarray(start).astype(slope.dtype) + jnp.arange(length).astype(slope.dtype)
+    return offset + slope * time
 
 
-def forecast_any(
-    b: Inexact[Array, " n+1"], k: Inexact[Array, " n"], past: Inexact[Array, " m"], steps: int
-) -> tuple[Inexact[Array, " steps"], Float[Array, " steps"]]:
-    """`forecast` from the samples after the last gap, with the model cut to their number."""
-    known = run_lengths(~jnp.isnan(past))[-1]
-    gain = 1 / _error_stds(b, k)[known]
-    a = levinson.polynomial_from_reflection(
-        jnp.where(jnp.arange(len(k), dtype=jnp.int32) < known, k, 0)
-    )
-    past = jnp.pad(jnp.where(jnp.isnan(past), 0, past), (len(k) - len(past), 0))
-    return forecast(a * gain.astype(a.dtype), past, steps)
+class Process(NamedTuple):
+    """One record's model, with its trend. The methods are those of `Model`."""
+
+    b: Inexact[Array, " n+1"]
+    k: Inexact[Array, " n"]
+    offset: Inexact[Array, ""]
+    slope: Inexact[Array, ""]
+
+    def _with_detrended(self, y: Inexact[Array, " N"], start: Array) -> tuple[Array, Array, Array]:
+        """b, k and the detrended y, in one type."""
+        dtype = jnp.promote_types(y.dtype, self.b.dtype)
+        y = y.astype(dtype) - trend(self.offset, self.slope, start, len(y)).astype(dtype)
+        return self.b.astype(dtype), self.k.astype(dtype), y
+
+    def whiten(self, y: Inexact[Array, " N"], start: Array) -> Inexact[Array, " N"]:
+        return innovations(*self._with_detrended(y, start))[0]
+
+    def log_likelihood(self, y: Inexact[Array, " N"], start: Array) -> Float[Array, ""]:
+        """For a complex series, that of a circular Gaussian."""
+        errors, stds = innovations(*self._with_detrended(y, start))
+        if jnp.iscomplexobj(errors):
+            return -jnp.sum(abs2(errors) + 2 * jnp.log(stds) + jnp.log(jnp.pi))
+        return -jnp.sum(errors**2 + 2 * jnp.log(stds) + jnp.log(2 * jnp.pi)) / 2
+
+    def simulate(self, noise: Inexact[Array, " N"]) -> Inexact[Array, " N"]:
+        return colour(self.b, self.k, noise) + trend(self.offset, self.slope, 0, len(noise))
+
+    def forecast(
+        self, y: Inexact[Array, " N"], start: Array, level: Array, steps: int
+    ) -> tuple[Inexact[Array, " steps"], ...]:
+        """The order is cut to the samples after the last gap, if those are fewer."""
+        whole, k, rest = self._with_detrended(y, start)
+        past = rest[-len(k) :]
+        known = run_lengths(~jnp.isnan(past))[-1]
+        b = when(known < len(k), lambda: _lower_order(whole, k, known), whole)
+        past = jnp.pad(jnp.where(jnp.isnan(past), 0, past), (len(k) - len(past), 0))
+        mean = extend(b, past, jnp.zeros(steps, b.dtype))
+        mean += trend(self.offset, self.slope, start + len(y), steps).astype(b.dtype)
+        std = jnp.sqrt(jnp.cumsum(abs2(impulse_response(b, steps))))
+        half = (std * quantile(level.astype(std.dtype))).astype(b.dtype)
+        half = half * (1 + 1j) / 2**0.5 if jnp.iscomplexobj(b) else half
+        return mean, mean - half, mean + half

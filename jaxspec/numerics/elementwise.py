@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Complex, Float, Inexact
 
 
@@ -40,6 +41,11 @@ def quick_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 quick_log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def quantile(level: Float[Array, ""]) -> Float[Array, ""]:
+    """The half-width of the central interval of this probability, for a unit Gaussian."""
+    return ndtri((1 + level) / 2)
 
 
 def phasor(freqs: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:

@@ -11,15 +11,15 @@ from jaxtyping import Array, Float, Inexact
 from scipy.fft import next_fast_len
 
 from jaxspec.runtime.loops import scan
-from jaxspec.runtime.sharding import alike
+from jaxspec.runtime.sharding import match_varying
 
 _PIECE = 2**17  # samples of an FFT that stays in the cache, whatever the length of the record
 
 
 def transforms(x: Inexact[Any, "..."]) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """The FFT and its inverse, from the library of x: the real pair, unless x is complex."""
-    fft = np.fft if isinstance(x, np.ndarray) else jnp.fft
-    return (fft.fft, fft.ifft) if jnp.iscomplexobj(x) else (fft.rfft, fft.irfft)
+    own = np.fft if isinstance(x, np.ndarray) else jnp.fft
+    return (own.fft, own.ifft) if jnp.iscomplexobj(x) else (own.rfft, own.irfft)
 
 
 def _pieces(length: int, overlap: int) -> tuple[int, np.ndarray]:
@@ -33,15 +33,15 @@ def _pieces(length: int, overlap: int) -> tuple[int, np.ndarray]:
 
 def convolve(y: Inexact[Array, "... N"], b: Inexact[Array, " n+1"]) -> Inexact[Array, "... N"]:
     """Σₖ bₖ y[t − k], with zeros before the start of y."""
-    length, (there, back) = y.shape[-1], transforms(y)
+    length, (fft, ifft) = y.shape[-1], transforms(y)
     (size, starts), others = _pieces(length, b.size), [(0, 0)] * (y.ndim - 1)
-    response = there(b.reshape(*[1] * len(others), -1), size)
+    response = fft(b.reshape(*[1] * len(others), -1), size)
     if len(starts) == 1:
-        return back(there(y, size) * response, size)[..., :length]
+        return ifft(fft(y, size) * response, size)[..., :length]
     y = jnp.pad(y, [*others, (b.size, starts[-1] + size - b.size - length)])
 
     def piece(start: Array) -> Array:
-        return back(there(lax.dynamic_slice_in_dim(y, start, size, -1)) * response, size)
+        return ifft(fft(lax.dynamic_slice_in_dim(y, start, size, -1)) * response, size)
 
     found = lax.map(lambda start: piece(start)[..., b.size :], starts)
     return jnp.moveaxis(found, 0, -2).reshape(*y.shape[:-1], -1)[..., :length]
@@ -49,23 +49,23 @@ def convolve(y: Inexact[Array, "... N"], b: Inexact[Array, " n+1"]) -> Inexact[A
 
 def correlations(x: Inexact[Array, "k segments N"], count: int) -> Inexact[Array, "k k count"]:
     """Σₜ xᵢ[t + τ] xⱼ[t]* over all segments, for τ below `count`."""
-    length, (there, back) = x.shape[-1], transforms(x)
+    length, (fft, ifft) = x.shape[-1], transforms(x)
     size, starts = _pieces(length, count)
 
     def products(ahead: Array, behind: Array) -> Array:
         return (ahead[:, None] * behind[None].conj()).sum(2)
 
     if len(starts) == 1:
-        return back(products(spectra := there(x, size), spectra), size)[..., :count]
+        return ifft(products(spectra := fft(x, size), spectra), size)[..., :count]
     x = jnp.pad(x, ((0, 0), (0, 0), (0, starts[-1] + size - length)))
 
     def add(total: Array, start: Array) -> tuple[Array, None]:
         piece = lax.dynamic_slice_in_dim(x, start, size, 2)
-        return total + products(there(piece), there(piece[..., : size - count], size)), None
+        return total + products(fft(piece), fft(piece[..., : size - count], size)), None
 
     bins = size if jnp.iscomplexobj(x) else size // 2 + 1
     zero = jnp.zeros((len(x), len(x), bins), np.result_type(x.dtype, np.complex64))
-    return back(scan(add, alike(zero, x), starts)[0], size)[..., :count]
+    return ifft(scan(add, match_varying(zero, x), starts)[0], size)[..., :count]
 
 
 def cross_correlations(
@@ -90,7 +90,7 @@ def convolve_directly(
     Under `vmap` on the CPU, `jnp.convolve` multiplies each record by every other record's filter
     set to zero. That is quadratic in the batch, and spreads a NaN from one record to all.
     """
-    length, (y, b) = y.shape[-1] - len(b) + 1, alike((y, b))
+    length, (y, b) = y.shape[-1] - len(b) + 1, match_varying((y, b))
 
     def step(total: Array, given: tuple[Array, Array]) -> tuple[Array, None]:
         start, weight = given
@@ -98,7 +98,7 @@ def convolve_directly(
 
     # The derivative then stores nothing, since it needs no total, and takes the slices again.
     redone, zeros = jax.checkpoint(step, prevent_cse=False), jnp.zeros_like(y[..., :length])
-    return lax.scan(redone, alike(zeros, y), (jnp.arange(len(b)), b[::-1]), unroll=3)[0]
+    return lax.scan(redone, match_varying(zeros, y), (jnp.arange(len(b)), b[::-1]), unroll=3)[0]
 
 
 def autocovariance_sums(y: Inexact[Array, "segments N"], order: int) -> Inexact[Array, " order+1"]:

@@ -6,7 +6,7 @@ of Levinson and Durbin, and of Schur; see J. Makhoul, "Linear prediction: a tuto
 Proc. IEEE 63 (1975).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,14 +20,26 @@ _VARIANCE_TOLERANCE = 0.05  # the most that rounding b may change the log of its
 _RECHECK_DRIFT = 1e-3  # a larger change is checked again, with the opposite perturbation
 
 
-def delay(x: Inexact[Array, "*batch n"]) -> Inexact[Array, "*batch n"]:
+def _shifted(x: Inexact[Any, "*batch n"], places: int) -> Inexact[Any, "*batch n"]:
+    if isinstance(x, np.ndarray):
+        zero = np.zeros_like(x[..., :1])
+        return np.concat([zero, x[..., :-1]] if places > 0 else [x[..., 1:], zero], -1)
+    return lax.pad(x, jnp.zeros((), x.dtype), [(0, 0, 0)] * (x.ndim - 1) + [(places, -places, 0)])
+
+
+def delay(x: Inexact[Any, "*batch n"]) -> Inexact[Any, "*batch n"]:
     """Shift one place to the right, with a zero coming in."""
-    return lax.pad(x, jnp.zeros((), x.dtype), [(0, 0, 0)] * (x.ndim - 1) + [(1, -1, 0)])
+    return _shifted(x, 1)
 
 
-def advance(x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+def advance(x: Inexact[Any, "*batch n"]) -> Inexact[Any, "*batch n"]:
     """Shift one place to the left, with a zero coming in."""
-    return lax.pad(x, jnp.zeros((), x.dtype), [(-1, 1, 0)])
+    return _shifted(x, -1)
+
+
+def truncated(x: Inexact[Array, " n"], order: Int[Array, ""]) -> Inexact[Array, " n"]:
+    """Values at the lags 1 … n, with zeros past this order."""
+    return jnp.where(jnp.arange(len(x), dtype=jnp.int32) < order, x, 0)
 
 
 def impulse(size: int, dtype: jnp.dtype) -> Inexact[Array, " size"]:
@@ -38,6 +50,24 @@ def impulse(size: int, dtype: jnp.dtype) -> Inexact[Array, " size"]:
 def lattice_stage(forward: Array, backward: Array, k: Array) -> tuple[Array, Array]:
     """One stage of the lattice filter: (f + k b, b + k* f). The caller has delayed b already."""
     return forward + k * backward, backward + k.conj() * forward
+
+
+def prediction_errors(
+    reflection: Inexact[Any, " n"], y: Inexact[Any, "*shape"], runs: Int[Any, "*shape"] | int
+) -> Inexact[Any, "*shape"]:
+    """The forward errors of the lattice filter, in NumPy or JAX.
+
+    `runs` counts the consecutive samples that end at each one. Where those are too few for the
+    whole filter, the error is that of a lower order.
+    """
+    xp = y.__array_namespace__()
+
+    def step(state: tuple[Any, Any], given: tuple[Any, Any]) -> tuple[tuple, None]:
+        forward, backward = lattice_stage(state[0], delay(state[1]), given[1])
+        return (xp.where(runs > given[0], forward, state[0]), backward), None
+
+    orders = xp.arange(1, len(reflection) + 1, dtype=np.int32)
+    return scan(step, (y, y), (orders, reflection))[0][0]
 
 
 def reflection_from_autocovariances(r: Inexact[Array, " n+1"]) -> Inexact[Array, " n"]:
@@ -106,8 +136,8 @@ def reflection_from_polynomial(polynomial: Inexact[Array, " n+1"]) -> Inexact[Ar
 
 def log_errors(reflection: Inexact[Array, " n"]) -> Float[Array, " n+1"]:
     """The log prediction-error variance at each order from zero up, relative to r₀."""
-    kept = jnp.maximum(1 - abs2(reflection), jnp.finfo(reflection.dtype).eps)
-    return jnp.pad(jnp.cumsum(jnp.log(kept)), (1, 0))
+    error_ratios = jnp.maximum(1 - abs2(reflection), jnp.finfo(reflection.dtype).eps)
+    return jnp.pad(jnp.cumsum(jnp.log(error_ratios)), (1, 0))
 
 
 def unit_polynomial(reflection: Inexact[Array, " n"]) -> Inexact[Array, " n+1"]:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxspec.numerics.elementwise import abs2, as_complex, phasor
-from jaxspec.runtime.sharding import alike
+from jaxspec.runtime.sharding import match_varying
 
 # Within a cell the phase of any term turns by at most π/8, and (π/8)¹⁴ / 14! is below rounding.
 _CELLS_PER_LAG, _TERMS = 4, 14
@@ -68,7 +68,7 @@ def expand(b: Inexact[Any, "*batch n+1"]) -> TaylorTable:
 def transfer(b: Inexact[Array, " n+1"], freqs: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
     """b(z) = Σ bₖ z⁻ᵏ."""
     if len(b) <= _FEW:
-        return jnp.polyval(as_complex(b)[::-1], alike(phasor(freqs), b), unroll=4)
+        return jnp.polyval(as_complex(b)[::-1], match_varying(phasor(freqs), b), unroll=4)
     table = expand(b)
     shift = table.locate(freqs)[1] * ((len(b) - 1) / 2 / table.cells)
     return table.derivatives(freqs, 1)[0] * phasor(shift)

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from jaxspec.channels.bins import Binned
-from jaxspec.channels.model import ChannelFit
 from jaxspec.inputs import checks
 from jaxspec.inputs.clock import Shown
 from jaxspec.model import bins
@@ -17,21 +16,23 @@ from jaxspec.runtime.status import lacks_estimate
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jaxspec.channels.model import ChannelFit
+
 _MAX_PAIRS, _MAX_PANELS = 8, 8
 _SURE = 0.999  # the level of the band that a listed link must pass, since many are looked at
 _LEAST = 0.01  # of its low edge; the skirts of a needle can reach less
 _TESTED = 64  # peaks of the coherence, and as many frequencies that are evenly spaced
 
 
-def _labels(model: ChannelFit) -> list[str]:
+def _labels(model: "ChannelFit") -> list[str]:
     return list(model._names or map(str, range(model.channels)))
 
 
-def _titles(model: ChannelFit) -> list[str]:
+def _titles(model: "ChannelFit") -> list[str]:
     return list(model._names) or [f"channel {i}" for i in range(model.channels)]
 
 
-def _listed(model: ChannelFit, indices: np.ndarray) -> str:
+def _listed(model: "ChannelFit", indices: np.ndarray) -> str:
     return findings.listing([_labels(model)[i] for i in indices])
 
 
@@ -42,7 +43,7 @@ def beyond_note(lag: int, order: int) -> str:
     )
 
 
-def _rows(model: ChannelFit) -> dict[str, str]:
+def _rows(model: "ChannelFit") -> dict[str, str]:
     order, linked = int(model.order_used), np.asarray(model.linked)
     rows = {
         "status": str(model.status),
@@ -58,7 +59,7 @@ def _rows(model: ChannelFit) -> dict[str, str]:
     return rows | findings.sentences(model, lambda index: _titles(model)[index[0]])
 
 
-def _links(model: ChannelFit, shown: Shown) -> list[str]:
+def _links(model: "ChannelFit", shown: Shown) -> list[str]:
     """A table of the pairs whose band leaves zero, each at the frequency where it does so most."""
     (fs, unit, tick), (i, j) = shown, np.nonzero(np.triu(model.linked, 1))
     if not len(i):
@@ -88,7 +89,7 @@ def _links(model: ChannelFit, shown: Shown) -> list[str]:
     return lines + [f"{'':<12} and {more} pairs that are less coherent"] * (more > 0)
 
 
-def describe(model: ChannelFit, fs: float) -> str:
+def describe(model: "ChannelFit", fs: float) -> str:
     if model.shape:
         return summary.of_batch(model, f"models of {model.channels} channels")
     if lacks_estimate(code := int(model.status)):
@@ -100,7 +101,9 @@ def describe(model: ChannelFit, fs: float) -> str:
     return "\n".join(rows + _links(model, shown))
 
 
-def _chosen(model: ChannelFit, channels: Sequence[int] | None, names: Sequence[str] | None) -> dict:
+def _chosen(
+    model: "ChannelFit", channels: Sequence[int] | None, names: Sequence[str] | None
+) -> dict:
     """The name of each channel to draw."""
     count, names = model.channels, _titles(model) if names is None else list(names)
     if len(names) != count:
@@ -112,7 +115,7 @@ def _chosen(model: ChannelFit, channels: Sequence[int] | None, names: Sequence[s
 
 
 def draw(
-    model: ChannelFit,
+    model: "ChannelFit",
     figure: "Figure | None",
     fs: float,
     level: float | None,
@@ -122,10 +125,10 @@ def draw(
 ) -> np.ndarray:
     fs, unit, _ = model._clock.shown(fs)
     shown, grid = _chosen(model, channels, names), bins.Bins(bins.default_nfft(model.order))
-    spectra, kept = Binned(model, fs, grid, list(shown)), slice(int(log), None)
+    spectra, drawn = Binned(model, fs, grid, list(shown)), slice(int(log), None)
     density = np.einsum("iif->if", spectra.spectra()).real
     density[:, [0, -1]] *= 2  # these bins are half as wide
-    freqs, density = spectra.freqs[kept], 10 * np.log10(density[:, kept])
+    freqs, density = spectra.freqs[drawn], 10 * np.log10(density[:, drawn])
     coherence, influence = (np.asarray(x(freqs, fs)) for x in (model.coherence, model.granger))
     band = None if level is None else np.array(model.coherence_band(freqs, level, fs))
     if figure is None:

@@ -1,14 +1,16 @@
 """The sentences for what the check of a model found. Summaries and warnings share them."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxspec.channels.model import ChannelFit
 from jaxspec.model.findings import Findings
-from jaxspec.model.fit import Fit
+
+if TYPE_CHECKING:
+    from jaxspec.channels.model import ChannelFit
+    from jaxspec.model.fit import Fit
 
 _MAX_LISTED = 5
 
@@ -42,7 +44,7 @@ def _glitch_places(found: Findings) -> str:
     return f"sample{'s' * bool(found.glitches > 1)} {listing(names, int(found.glitches))}"
 
 
-def sentences(model: Fit | ChannelFit, name: Naming) -> dict[str, str]:
+def sentences(model: "Fit | ChannelFit", name: Naming) -> dict[str, str]:
     """One sentence for each kind of finding, on all the series that have it."""
     assert model._findings is not None  # only a fit in the making has none
     found, searched = model._findings.of(...), model.outliers is not None

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from jaxspec.model import bins
-from jaxspec.model.ar import ARModel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from jaxspec.model.ar import ARModel
 
 # Outside the axes, a legend can cover nothing.
 LEGEND_ABOVE: dict[str, Any] = {
@@ -43,7 +44,7 @@ def frequency_label(unit: str) -> str:
 
 
 def spectrum(
-    model: ARModel,
+    model: "ARModel",
     ax: "Axes | None",
     fs: float,
     level: float | None,

@@ -1,15 +1,18 @@
 """The summary of a model of one channel, and the phrases that other reports share with it."""
 
 import math
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from jaxspec.inputs.clock import DAY, YEAR, Shown
-from jaxspec.model.ar import ARModel
 from jaxspec.model.base import Model
-from jaxspec.model.fit import Fit, Regularized
 from jaxspec.report import findings, times
 from jaxspec.runtime.status import lacks_estimate
+
+if TYPE_CHECKING:
+    from jaxspec.model.ar import ARModel
+    from jaxspec.model.fit import Fit
 
 _MAX_PEAKS = 8
 _FEW_CYCLES = 10  # with fewer in the record, a period can be far off unless its wave is a sine
@@ -54,14 +57,16 @@ def _percent(share: float) -> str:
     return f"{100 * share:.0f}%" if share >= 0.1 else f"{100 * share:.2g}%"
 
 
-def _prior_row(model: Regularized) -> dict[str, str]:
+def _prior_row(model: "ARModel") -> dict[str, str]:
+    if not model.hyperparameters:
+        return {}
     values = {"lam": model.lam, **model.hyperparameters}
     meanings = {"lam": "scale lam", "beta": "decay beta"}
     known = (f"{meanings.get(x, x)} {float(y):.4g}" for x, y in values.items() if y == y)
     return {"prior": f"on the coefficients, with {', '.join(known)}"}
 
 
-def _fit_rows(model: Fit) -> dict[str, str]:
+def _fit_rows(model: "Fit") -> dict[str, str]:
     posterior = model._posterior
     if posterior.is_tuned:
         rows = {"method": f"the paper's estimator, kernel {model.kernel}", **_prior_row(model)}
@@ -95,7 +100,7 @@ def frequency_header(shown: Shown) -> str:
     return "frequency" + f" ({shown.name.removeprefix('cycles ')})" * bool(shown.tick)
 
 
-def _peak_lines(model: ARModel, shown: Shown, variance: float) -> list[str]:
+def _peak_lines(model: "ARModel", shown: Shown, variance: float) -> list[str]:
     (found, prominence), tick = model._peaks(shown.fs), shown.tick
     resolution = shown.fs / model._peak_limits().samples
     rows, cycles = {}, np.flatnonzero(found.frequency)
@@ -122,7 +127,7 @@ def _peak_lines(model: ARModel, shown: Shown, variance: float) -> list[str]:
     return lines
 
 
-def describe(model: ARModel, fs: float, peaks: bool = True) -> str:
+def describe(model: "ARModel", fs: float, peaks: bool = True) -> str:
     """A caller that has tested the record for cycles leaves out the `peaks` of the curve."""
     if model.shape:
         return of_batch(model, f"AR models of order {model.order}")
@@ -136,7 +141,6 @@ def describe(model: ARModel, fs: float, peaks: bool = True) -> str:
         f"{float(model.df):.1f} degrees of freedom",
         "variance": f"{variance:.3g}, of which the innovation variance is {_percent(share)}",
     }
-    if isinstance(model, Regularized):
-        rows |= _fit_rows(model) if isinstance(model, Fit) else _prior_row(model)
+    rows |= _fit_rows(cast("Fit", model)) if hasattr(model, "candidates") else _prior_row(model)
     rows |= times.rows(model, shown := model._clock.shown(fs))
     return "\n".join(aligned(rows) + (_peak_lines(model, shown, variance) if peaks else []))

@@ -20,9 +20,8 @@ from jaxspec.runtime.strip_mining import strip_mined
 # Entries of working memory in one vectorized chunk: for the CPU's cache, and for any device.
 _CACHE_ENTRIES = 2**16
 _DEVICE_ENTRIES = 2**25
-_MAX_WIDTH = 32
-_MAX_CHUNK = 128  # records that a thread takes in one call
-_GROUPS = 8  # a loop needs no more cache for more records, so a chunk holds this many cachefuls
+# A thread takes this many records in one call, if they are so small that the call itself counts.
+_CHUNK, _SMALL_ENTRIES = 32, 2**14
 
 
 def looped_on_cpu(function: Callable[..., Any], width: int = 1) -> Callable[..., Any]:
@@ -117,18 +116,20 @@ def map_records(
     function is best run on one record at a time on the CPU.
     """
     fitting = _CACHE_ENTRIES // entries
-    width = 1 if looped else min(1 << (max(fitting, 1).bit_length() - 1), _MAX_WIDTH)
+    width = 1 if looped else min(1 << (max(fitting, 1).bit_length() - 1), _CHUNK)
     if not threads.is_on_host((records, shared)) or 0 in batch:
         size = {"entries": entries, "cpu_width": None if looped else width}
         return vectorized(function, static, records, shared, batch=batch, **size)
-    compiled = _compiled_with(compiler.options(batched=bool(batch)))
+    # Two programs serve every size of batch: one for a chunk, and one for a single record.
+    rows = _CHUNK if entries <= _SMALL_ENTRIES and math.prod(batch) >= _CHUNK else None
+    compiled = _compiled_with(compiler.options(batched=rows is not None))
+    layout = (1, (width, width)) if rows else (0, (1, 1))
+
+    def program(chunk: Any) -> Any:
+        return compiled(function, static, *layout, None, chunk, shared)
+
     with jax.transfer_guard("allow"):  # nothing here leaves the host's memory
         if not batch:
-            return compiled(function, static, 0, (1, 1), None, records, shared)
-
-        def program(chunk: Any) -> Any:
-            return compiled(function, static, 1, (width, width), None, chunk, shared)
-
-        most = min(_GROUPS * _CACHE_ENTRIES // entries, _MAX_CHUNK)
-        work = functools.partial(threads.in_threads, program, most=most)
+            return program(records)
+        work = functools.partial(threads.in_threads, program, rows=rows)
         return jax.device_put(_flattened(work, len(batch), jax.tree.map(np.asarray, records)))

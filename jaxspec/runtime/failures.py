@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from jaxspec.runtime import batching
-from jaxspec.runtime.sharding import alike
+from jaxspec.runtime.sharding import match_varying
 from jaxspec.runtime.status import LAST_OK, lacks_estimate
 
 
@@ -32,7 +32,7 @@ def guard_gradient(code: Int[Array, ""], x: Any) -> Any:
     """
     if not eqx.is_inexact_array(x):
         return x
-    x, ok = alike((x, is_ok(code)))
+    x, ok = match_varying((x, is_ok(code)))
 
     def backward(_: Any, gradient: Array) -> Array:
         return jnp.where(ok | jnp.isfinite(gradient), gradient, 0)

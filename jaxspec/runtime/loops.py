@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxspec.runtime.sharding import alike
+from jaxspec.runtime.sharding import match_varying
 
 T = TypeVar("T")
 
@@ -35,15 +35,15 @@ def when(needed: Bool[Array, ""] | bool, work: Callable[[], T], otherwise: T) ->
     """`work()` if needed. Unlike `lax.cond`, it is skipped under `vmap` if no record needs it."""
     if isinstance(needed, bool | np.bool_):
         return work() if needed else otherwise
-    otherwise = alike(otherwise, needed)
-    done = lax.cond(_anywhere(needed), lambda: alike(work(), otherwise), lambda: otherwise)
+    otherwise = match_varying(otherwise, needed)
+    done = lax.cond(_anywhere(needed), lambda: match_varying(work(), otherwise), lambda: otherwise)
     return select(needed, done, otherwise)
 
 
 def while_loop(going: Callable[[T], Array], step: Callable[[T], T], state: T, *inputs: Any) -> T:
     """`lax.while_loop`, whose state varies under `shard_map` as the `inputs` of its step do."""
-    state = alike(state, inputs)
-    return lax.while_loop(going, lambda x: alike(step(x), state), state)
+    state = match_varying(state, inputs)
+    return lax.while_loop(going, lambda x: match_varying(step(x), state), state)
 
 
 def scan(
@@ -51,9 +51,16 @@ def scan(
 ) -> tuple[Any, Any]:
     """`lax.scan`. The gradient of a long one keeps about 2 √steps states, and redoes the rest.
 
-    XLA copies a state that a step cannot update in place. With `unroll=2` it needs no copy.
+    XLA copies a state that a step cannot update in place. With `unroll=2` it needs no copy. On
+    NumPy's arrays alone it is a loop in Python, which compiles nothing.
     """
-    steps, state = len(jax.tree.leaves(xs)[0]), alike(state, xs)
+    if not reverse and all(isinstance(x, np.ndarray) for x in jax.tree.leaves((state, xs))):
+        ys = []
+        for x in zip(*xs, strict=True) if isinstance(xs, tuple) else xs:
+            state, y = step(state, x)
+            ys.append(y)
+        return state, np.array(ys)
+    steps, state = len(jax.tree.leaves(xs)[0]), match_varying(state, xs)
     if steps * sum(x.size for x in jax.tree.leaves(state)) <= _MAX_STORED:
         return lax.scan(step, state, xs, reverse=reverse, unroll=unroll)
 

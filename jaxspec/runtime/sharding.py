@@ -31,7 +31,7 @@ def _varying(x: Any) -> frozenset:
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
 
 
-def alike(tree: T, *others: Any) -> T:
+def match_varying(tree: T, *others: Any) -> T:
     """Under `shard_map`, mark all of a tree as varying wherever any of it, or of `others`, does.
 
     A loop must end with the type that it began with, and so cannot begin with a plain constant.
@@ -90,7 +90,7 @@ def with_any_sharding(function: Callable[..., T], *given: Any) -> T:
     """
     meshes = (found.mesh.abstract_mesh for x in jax.tree.leaves(given) if (found := _sharding(x)))
     if (mesh := next((x for x in meshes if x.explicit_axes), None)) is None:
-        return function(*alike(given))
+        return function(*match_varying(given))
     with jax.sharding.use_abstract_mesh(mesh):
         free: Any = jax.sharding.auto_axes(
             function, axes=mesh.explicit_axes, out_sharding=PartitionSpec()

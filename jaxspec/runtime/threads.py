@@ -63,21 +63,20 @@ def is_on_host(tree: Any) -> bool:
     return devices == {jax.local_devices()[0]} and jax.default_backend() == "cpu"
 
 
-def in_threads(program: Callable[[Any], Any], records: Any, most: int) -> Any:
-    """Apply a jitted function to chunks of up to `most` rows of NumPy arrays, on every core.
+def in_threads(program: Callable[[Any], Any], records: Any, rows: int | None) -> Any:
+    """Apply a jitted function to chunks of so many `rows` of NumPy arrays, on every core.
 
-    The caller's thread works too. While one thread compiles, JAX has the others wait for it.
+    Without `rows` it gets one record at a time. The caller's thread works too. While one thread
+    compiles, JAX has the others wait for it.
     """
     size, workers = len(jax.tree.leaves(records)[0]), cores()
-    # A power of two, so that few batch sizes need a compilation of their own.
-    width = 1 << (max(1, min(most, size // workers)).bit_length() - 1)
-    x64, starts = jax.config.read("jax_enable_x64"), range(0, size, width)
+    x64, starts = jax.config.read("jax_enable_x64"), range(0, size, rows or 1)
     waiting, parts = iter(starts), {}
 
     def chunk(start: int) -> Any:
-        rows = np.minimum(np.arange(start, start + width), size - 1)
-        found = program(jax.tree.map(lambda x: x[rows], records))
-        return jax.tree.map(lambda x: np.asarray(x)[: size - start], found)
+        index = np.minimum(np.arange(start, start + rows), size - 1) if rows else start
+        found = program(jax.tree.map(lambda x: x[index, ...], records))
+        return jax.tree.map(lambda x: np.asarray(x)[slice(size - start) if rows else None], found)
 
     def work() -> None:
         # The caller's precision is local to its thread. Nothing here leaves the host's memory.

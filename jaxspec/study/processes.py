@@ -1,6 +1,5 @@
 """ARMA processes with known spectra, and the families that the studies draw them from."""
 
-import dataclasses
 from collections.abc import Callable
 from types import MappingProxyType
 from typing import Any
@@ -30,16 +29,6 @@ def _coefficients(given: Any, name: str) -> Any:
     return x
 
 
-@dataclasses.dataclass(frozen=True)
-class _Unrounded:
-    """The coefficients in float64, since rounding to float32 can make a steep filter unstable.
-
-    All instances are equal, so that they change neither an ARMA's pytree nor the key of `jit`.
-    """
-
-    coefficients: tuple[np.ndarray | None, ...] = dataclasses.field(compare=False)
-
-
 def _is_steep(ar: np.ndarray) -> bool:
     rounding = np.finfo(np.float32).eps * np.abs(ar).sum()
     return rounding > _MOST_ROUNDING * np.abs(np.fft.rfft(ar, 64 * len(ar))).min()
@@ -67,7 +56,9 @@ def _filtered(ma: Array, ar: Array, noise: Array) -> Array:
 class ARMA(eqx.Module):
     """The real process y = (ma(z) / ar(z)) e, with e white, Gaussian and of unit variance.
 
-    Both polynomials are in powers of z⁻¹, as in `scipy.signal.lfilter(ma, ar, e)`.
+    Both polynomials are in powers of z⁻¹, as in `scipy.signal.lfilter(ma, ar, e)`. Unless they
+    are given as JAX arrays they stay in NumPy's float64, since rounding to float32 can make a steep
+    filter unstable.
 
     Examples:
         >>> from jaxspec.study import ARMA
@@ -75,9 +66,8 @@ class ARMA(eqx.Module):
         4.0
     """
 
-    ma: Float[Array, " q+1"]
-    ar: Float[Array, " p+1"]
-    _unrounded: _Unrounded = eqx.field(static=True, repr=False)
+    ma: Float[Any, " q+1"]
+    ar: Float[Any, " p+1"]
 
     def __init__(self, ma: ArrayLike | list[float], ar: ArrayLike | list[float]) -> None:
         given = [_coefficients(ma, "ma"), _coefficients(ar, "ar")]
@@ -87,17 +77,16 @@ class ARMA(eqx.Module):
                 raise ValueError(
                     "ar must have all its zeros inside the unit circle, to be stationary"
                 )
-        copies = (None if isinstance(x, jax.Array) else np.array(x, float) for x in given)
-        self._unrounded = _Unrounded(tuple(copies))
-        with jax.ensure_compile_time_eval():
-            self.ma, self.ar = (jnp.asarray(x, float) for x in given)
+        self.ma, self.ar = (
+            x.astype(float) if isinstance(x, jax.Array) else np.array(x, float) for x in given
+        )
 
     def _in_own_precision(self, function: Callable, x: Any, differentiable: Any) -> Array:
         """`function(ma, ar, x)`, with only its result rounded to JAX's precision.
 
         No derivative can pass through float64 where that is off, so traced values get float32.
         """
-        ma, ar = unrounded(self)
+        ma, ar = self.ma, self.ar
         if ar.dtype == self._dtype:
             return _apply(function, ma, ar, x)
         traced = any(isinstance(y, Tracer) for y in (ma, differentiable))
@@ -123,18 +112,6 @@ class ARMA(eqx.Module):
     @property
     def _dtype(self) -> np.dtype:
         return jax.dtypes.canonicalize_dtype(self.ar.dtype)
-
-
-def unrounded(process: ARMA) -> tuple[Any, Any]:
-    """ma and ar as they were given, unless a transformation has replaced them since."""
-
-    def best(field: Array, copy: np.ndarray | None) -> Any:
-        if copy is None or isinstance(field, Tracer) or field.dtype == copy.dtype:
-            return field
-        return copy if np.array_equal(copy.astype(field.dtype), jax.device_get(field)) else field
-
-    ma, ar = process._unrounded.coefficients
-    return best(process.ma, ma), best(process.ar, ar)
 
 
 Family = Callable[[PRNGKeyArray], ARMA]

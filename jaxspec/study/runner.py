@@ -13,7 +13,7 @@ from jaxspec.runtime.warning import warn
 from jaxspec.study.chunks import Done, Estimator, Scores, Task
 from jaxspec.study.cluster import on_cluster
 from jaxspec.study.local import locally
-from jaxspec.study.processes import ARMA, PROCESSES, Family, unrounded
+from jaxspec.study.processes import ARMA, PROCESSES, Family
 from jaxspec.study.results import Results
 
 _CHUNK = 64
@@ -24,7 +24,7 @@ def _family(process: Any) -> Family:
     if isinstance(process, str):
         return PROCESSES[checks.one_of("process", process, PROCESSES)]
     if isinstance(process, ARMA):
-        ma, ar = (np.asarray(x, float) for x in unrounded(process))
+        ma, ar = (np.asarray(x, float) for x in (process.ma, process.ar))
         return lambda _: ARMA(ma, ar)
     if not callable(process):
         raise TypeError(f"process must be a name, an ARMA or a function of a key, not {process!r}")

@@ -9,13 +9,7 @@ from jaxtyping import Array, Float, Inexact
 from jaxspec.burg.recursion import burg_reflection
 from jaxspec.inputs.detrending import Scaling
 from jaxspec.inputs.gaps import Support
-from jaxspec.inputs.preparation import (
-    _WINDOWS_FOR_LAGS,
-    RecordOptions,
-    _unbroken,
-    prepare,
-    truncated,
-)
+from jaxspec.inputs.preparation import WINDOWS_FOR_LAGS, RecordOptions, prepare, unbroken
 from jaxspec.numerics import levinson
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.numerics.fourier import autocovariance_sums
@@ -39,12 +33,12 @@ def safe_reflection(r: Inexact[Array, " n+1"]) -> Inexact[Array, " n"]:
 
 def from_samples(options: RecordOptions, y: Inexact[Array, "segments N"]) -> Autocovariances:
     """The autocovariances of one record, pooled over its segments."""
-    y, runs, _, _, support, scaling = prepare(options, y, _WINDOWS_FOR_LAGS)
+    y, runs, _, _, support, scaling = prepare(options, y, WINDOWS_FOR_LAGS)
     if options.lags == "biased":
         sums = autocovariance_sums(y, options.order)
         r = sums / sums[0]
         return Autocovariances(r, safe_reflection(r), support, scaling)
-    k = truncated(burg_reflection(y, options.order, runs), support.order)
+    k = levinson.truncated(burg_reflection(y, options.order, runs), support.order)
     return Autocovariances(levinson.autocovariances_from_reflection(k), k, support, scaling)
 
 
@@ -65,6 +59,6 @@ def from_lags(_: None, given: tuple[Inexact[Array, " n+1"], Float[Array, ""]]) -
     r = jnp.where(code == 0, r, levinson.impulse(order + 1, r.dtype))
     variance, zero = r[0].real, jnp.zeros((), r.dtype)
     r = (r / variance.astype(r.dtype)).at[0].set(1)
-    support = _unbroken(1, jnp.where(code == 0, length, order + 1), order, variance.dtype)
+    support = unbroken(1, jnp.where(code == 0, length, order + 1), order, variance.dtype)
     scaling = Scaling(zero, zero, jnp.sqrt(variance), zero.real, code)
     return Autocovariances(r, safe_reflection(r), support, scaling)

@@ -80,10 +80,10 @@ class _Point(NamedTuple):
 def principal_axes(theta: Theta, local: Local, box: Box) -> tuple[Array, Array]:
     """The Hessian's eigenvalues and eigenvectors, without the coordinates that a bound holds."""
     low, high = box
-    held = ((theta <= low) & (local.gradient > 0)) | ((theta >= high) & (local.gradient < 0))
-    hessian = jnp.where(held[:, None] | held[None], 0, local.hessian)
+    at_bound = ((theta <= low) & (local.gradient > 0)) | ((theta >= high) & (local.gradient < 0))
+    hessian = jnp.where(at_bound[:, None] | at_bound[None], 0, local.hessian)
     values, vectors = jnp.linalg.eigh(hessian, symmetrize_input=False)
-    return values, vectors * (~held[:, None]).astype(vectors.dtype)
+    return values, vectors * (~at_bound[:, None]).astype(vectors.dtype)
 
 
 def _point(theta: Theta, local: Local, box: Box, radius: Array | float) -> _Point:
@@ -120,10 +120,10 @@ def newton(problem: Problem, start: Theta) -> Minimum:
         point = state.point
         trial = jnp.clip(point.theta + point.step, *problem.box)
         found = problem.expand(trial)
-        kept = point.is_matched_by(found)
-        theta, local = select(kept, (trial, found), (point.theta, point.local))
+        accepted = point.is_matched_by(found)
+        theta, local = select(accepted, (trial, found), (point.theta, point.local))
         wider = jnp.clip(_GROWTH * point.length, state.radius, _MAX_RADIUS)
-        radius = jnp.where(kept, wider, point.length / _RETREAT)
+        radius = jnp.where(accepted, wider, point.length / _RETREAT)
         blind = state.blind + (point.visible_gain <= 0).astype(jnp.int32)
         return _Newton(_point(theta, local, problem.box, radius), radius, state.steps + 1, blind)
 

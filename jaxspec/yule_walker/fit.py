@@ -100,7 +100,7 @@ def _fit_one(plan: Plan, record: tuple[Autocovariances, tuple], shared: tuple) -
 
     return Fit(
         *common_fields(found.b, found.code, found.order, scaling),
-        _hyperparameters={name: chosen(name) for x in found.hyperparameters for name in x},
+        hyperparameters={name: chosen(name) for x in found.hyperparameters for name in x},
         objective=nan_if_failed(found.code, objective),
         choice=found.choice,
         order_limited=found.limited,

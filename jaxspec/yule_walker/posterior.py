@@ -1,6 +1,6 @@
 """The posterior of b under a kernel: Laplace's approximation, widened for the tuning's error.
 
-Records b₀, the posterior of b is Gaussian, with mean b₀ C v / g and covariance C − C v vᴴ C / g.
+Given b₀, the posterior of b is Gaussian, with mean b₀ C v / g and covariance C − C v vᴴ C / g.
 The curvature of −M log b₀ adds to that of the quadratic term, so b₀ has variance g / 2, and
 half of that for a complex record.
 
@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
 from jaxspec.model import methods
 from jaxspec.model.fit import Fit
+from jaxspec.model.peaks import Limits
 from jaxspec.model.posterior import SpectrumPosterior
 from jaxspec.numerics import polynomials
 from jaxspec.numerics.elementwise import abs2, as_complex, phasor
@@ -48,9 +49,9 @@ class KernelPosterior(SpectrumPosterior):
     def posterior(self) -> Posterior:
         return Posterior(self.data, self.prior)
 
-    def record_length(self) -> float:
-        lags, count, pilot = self.data.autocovariances, self.data.count, self.data.pilot
-        return float(count) + (0 if pilot is None else len(lags) - 1)  # that evidence counts N − n
+    def peak_limits(self, model: Fit) -> Limits:
+        unused = 0 if self.data.pilot is None else model.order  # that evidence counts N − n
+        return Limits(samples=float(self.data.count) + unused)
 
     def diagonal_loading(self) -> float:
         return float(self.data.autocovariances[0].real - 1)
@@ -113,22 +114,22 @@ def _omitted_lags(b: Inexact[Array, " n+1"], order: Array, count: Array) -> Inex
     return delayed.T * (uncertainty * jnp.sqrt(threshold / _OMITTED_LAGS)).astype(b.dtype)
 
 
-def _covariance_root(kept: KernelPosterior, order: Array) -> tuple[Array, Array, Array]:
+def _covariance_root(fitted: KernelPosterior, order: Array) -> tuple[Array, Array, Array]:
     """b; a root of its covariance given b₀; and the standard deviation of b₀, over b₀."""
-    posterior = kept.posterior()
+    posterior = fitted.posterior()
     b, _ = posterior.estimate()
     root = posterior.covariance_root()
     relative = jnp.sqrt(jnp.sum(abs2(root[0])) / (2 * posterior.parts)) / b[0].real
-    widen = jnp.sqrt(1 + _PER_HYPERPARAMETER * kept.tuned.astype(relative.dtype))
+    widen = jnp.sqrt(1 + _PER_HYPERPARAMETER * fitted.tuned.astype(relative.dtype))
     root = widen.astype(b.dtype) * (root - (b / b[0])[:, None] * root[:1])
-    return b, jnp.concatenate([root, _omitted_lags(b, order, kept.data.count)], axis=1), relative
+    return b, jnp.concatenate([root, _omitted_lags(b, order, fitted.data.count)], axis=1), relative
 
 
 def _log_spectrum_std(
-    kept: KernelPosterior, order: Array, freqs: Float[Array, " f"]
+    fitted: KernelPosterior, order: Array, freqs: Float[Array, " f"]
 ) -> Float[Array, " f"]:
     """The standard deviation of log Φ, by the delta method: δ log Φ = −2 Re δb(z) / b(z)."""
-    b, root, relative = _covariance_root(kept, order)
+    b, root, relative = _covariance_root(fitted, order)
     real = not jnp.iscomplexobj(b)
     b, root = as_complex(b), as_complex(root)
     lag = jnp.arange(len(b), dtype=freqs.dtype)
@@ -145,10 +146,10 @@ def _log_spectrum_std(
 
 
 def _draw(
-    kept: KernelPosterior, order: Array, key: PRNGKeyArray, draws: int
+    fitted: KernelPosterior, order: Array, key: PRNGKeyArray, draws: int
 ) -> Inexact[Array, "draws n+1"]:
     """Polynomials from the posterior, in units that make the estimate's b₀ one."""
-    b, root, relative = _covariance_root(kept, order)
+    b, root, relative = _covariance_root(fitted, order)
     shape_key, gain_key = jax.random.split(key)
     gain = 1 + relative * jax.random.normal(gain_key, (draws, 1), relative.dtype)
     noise = jax.random.normal(shape_key, (draws, root.shape[1]), b.dtype)

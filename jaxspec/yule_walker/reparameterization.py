@@ -31,7 +31,7 @@ class Reparameterization(eqx.Module):
     """The map from θ to a prior.
 
     Attributes:
-        packed: The kernel. Its fields hold the values of the fixed hyperparameters.
+        partitioned: The kernel. Its fields hold the values of the fixed hyperparameters.
         log_variance: The log of r₀ in the record's own units, which λ refers to.
         fixed: The names of the hyperparameters that are not tuned.
     """

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from jaxspec.numerics.levinson import impulse
 from jaxspec.runtime.loops import when
-from jaxspec.runtime.sharding import alike
+from jaxspec.runtime.sharding import match_varying
 from jaxspec.yule_walker import curvature
 from jaxspec.yule_walker.candidates import Candidate
 from jaxspec.yule_walker.evidence import Likelihood, Posterior, Prior
@@ -90,7 +90,7 @@ class Surface(eqx.Module):
     def _for_kernel(self, index: Index, work: Callable[[Reparameterization], T]) -> T:
         found, pick = work(self.reparams[0]), self.of(index, lambda x: x.kernel)
         for i, reparam in enumerate(self.reparams[1:], 1):
-            found = when(alike(pick == i, self), functools.partial(work, reparam), found)
+            found = when(match_varying(pick == i, self), functools.partial(work, reparam), found)
         return found
 
     def _prior(self, reparam: Reparameterization, index: Index, theta: Theta) -> Prior:
@@ -115,7 +115,7 @@ class Surface(eqx.Module):
 
     def expand(self, index: Index, theta: Theta) -> curvature.Local:
         """The objective to second order about θ."""
-        basis = alike(jnp.eye(self.dimension, dtype=self.dtype), theta)
+        basis = match_varying(jnp.eye(self.dimension, dtype=self.dtype), theta)
 
         def jet(reparam: Reparameterization) -> tuple[Prior, Prior, Prior]:
             def slopes(theta: Theta) -> tuple[Prior, Prior]:

@@ -89,8 +89,8 @@ def _with_loading(surface: Surface, loading: Array) -> Surface:
 
 def rough_power(reflection: Inexact[Array, " n"], order: Array) -> Float[Array, ""]:
     """‖b‖² at this order, if the signs of the reflection coefficients were random."""
-    kept = jnp.arange(len(reflection), dtype=jnp.int32) < order
-    growth = jnp.sum(jnp.log1p(abs2(reflection)), where=kept)
+    within_order = jnp.arange(len(reflection), dtype=jnp.int32) < order
+    growth = jnp.sum(jnp.log1p(abs2(reflection)), where=within_order)
     return jnp.exp(jnp.minimum(growth - levinson.log_errors(reflection)[order], _MAX_LOG_POWER))
 
 
@@ -179,14 +179,14 @@ def tune(plan: Plan, statistics: Autocovariances, kernels: tuple[Kernel, ...]) -
     posterior = surface.posterior(index, theta)
     b, objective = posterior.estimate()
     choice, order = surface.of(index, lambda x: x.kernel), surface.of(index, lambda x: x.order)
-    kept = jnp.arange(len(b), dtype=jnp.int32) <= order
-    b = jnp.where(kept, b, 0).at[0].set(b[0].real.astype(b.dtype))
+    within_order = jnp.arange(len(b), dtype=jnp.int32) <= order
+    b = jnp.where(within_order, b, 0).at[0].set(b[0].real.astype(b.dtype))
     hyperparameters = _hyperparameters(surface, choice, theta)
 
     scaling, tunes_scale = statistics.scaling, surface.reparams[0].tunes_scale
     lam = jnp.stack([x["lam"] for x in hyperparameters])[choice]
     lost = (loading >= _MAX_LOADING) | ~(lam > 0) | (jnp.isinf(lam) & tunes_scale)
-    # A search that rounding has stopped ends at a smooth b, which hides how wide the range is.
+    # If rounding stopped the search, b is over-smoothed, so take the dynamic range from the pilot.
     lost |= ~found.converged & too_coarse(scaling, jnp.sqrt(power)[None])
     valid = jnp.all(jnp.stack(in_range)) & _keeps_the_guarantee(posterior.prior)
     code = first_of(

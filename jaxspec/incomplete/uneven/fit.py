@@ -14,11 +14,10 @@ from jaxspec.inputs import times
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.layout import Records
 from jaxspec.lattice import fit as lattice
-from jaxspec.lattice import model_averaging
 from jaxspec.model.fit import Fit
 from jaxspec.runtime.batching import map_records
 from jaxspec.runtime.loops import select, when
-from jaxspec.runtime.sharding import alike
+from jaxspec.runtime.sharding import match_varying
 from jaxspec.runtime.threads import is_on_host
 
 
@@ -42,9 +41,8 @@ def _one(options: scoring.Options, record: tuple, columns: Array, *own: Any) -> 
     """The samples that have a time lie in these `columns`."""
     samples, errors = record
     found = scoring.estimate(options, (samples[:, columns], errors[:, columns]), *own)
-    table = model_averaging.table(options.order, found.burg.samples)
     model = _widened(
-        lattice.from_coefficients(found.burg, table), found.fast, found.efficiency, found.aliased
+        lattice.from_coefficients(found.burg), found.fast, found.efficiency, found.aliased
     )
 
     def laid_out(x: Array, fill: Any) -> Array:
@@ -76,7 +74,7 @@ def fit(records: Records, order: int, detrend: Detrend, robust: bool = False) ->
 def _as_on_grid(_: None, model: Fit) -> Fit:
     dtype = model.b.real.dtype
     zeros = jnp.zeros(PROFILE, dtype)
-    return _widened(model, *alike((zeros[:2], zeros + 1, zeros), model.b))
+    return _widened(model, *match_varying((zeros[:2], zeros + 1, zeros), model.b))
 
 
 def _chosen(_: None, record: tuple[Array, Fit, Fit]) -> Fit:

@@ -45,14 +45,14 @@ class UnevenPosterior(LatticePosterior):
     def arrays(self) -> dict[str, Array]:
         return super().arrays() | {name: getattr(self, name) for name in OWN}
 
-    def _doubts(self, freqs: Float[Array, " f"]) -> tuple[Float[Array, " f"], Float[Array, " f"]]:
+    def _widening(self, freqs: Float[Array, " f"]) -> tuple[Float[Array, " f"], Float[Array, " f"]]:
         """The factor on the lattice's standard deviation of log S, and an independent one."""
         freqs, cells = (freqs + 0.5) % 1 - 0.5, centres(PROFILE).astype(freqs.dtype)
         efficiency, aliased = (jnp.interp(freqs, cells, x) for x in (self.efficiency, self.aliased))
         return 1 / jnp.maximum(efficiency, _LEAST_EFFICIENCY), _ALIASING_ERROR * aliased
 
     def log_spectrum_std(self, order: Array, freqs: Float[Array, " f"]) -> Float[Array, " f"]:
-        factor, more = self._doubts(freqs)
+        factor, more = self._widening(freqs)
         return jnp.hypot(factor * super().log_spectrum_std(order, freqs), more)
 
     def sample_spectra(
@@ -61,6 +61,6 @@ class UnevenPosterior(LatticePosterior):
         centre = 1 / abs2(polynomials.transfer(b, freqs))[None]
         key, other = jax.random.split(key)
         ratios = super().sample_spectra(order, b, key, freqs, draws) / centre
-        factor, more = self._doubts(freqs[None])
+        factor, more = self._widening(freqs[None])
         more *= jax.random.normal(other, (draws, 1), freqs.dtype)
         return centre * ratios**factor * jnp.exp(more)

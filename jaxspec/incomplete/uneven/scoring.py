@@ -33,13 +33,13 @@ from jaxspec.numerics.elementwise import abs2
 from jaxspec.numerics.fourier import autocovariance_sums
 from jaxspec.numerics.linalg import cholesky, invert_lower, matmul
 from jaxspec.runtime.loops import scan
-from jaxspec.runtime.sharding import alike
+from jaxspec.runtime.sharding import match_varying
 
 _ROUNDS = 8
 # The start is Burg's fit of this order, as if the times were even, and each fast part at this share
 # of its least density.
 _FIRST_ORDER, _FIRST_FAST = 4, 0.1
-_EXCUSE = 100.0  # an outlier gets so many times its squared error as its variance
+_OUTLIER_INFLATION = 100.0  # an outlier gets so many times its squared error as its variance
 
 
 class Options(NamedTuple):
@@ -65,7 +65,7 @@ class _State(NamedTuple):
     fast: Float[Array, "2"]
     windows: Float[Array, " n"]  # the number that would give each coefficient its variance
     efficiency: Float[Array, " cells"]  # the information on a wave, over that of an even record
-    excused: Float[Array, "segments N"]  # the variance that hides each outlier
+    outlier_variances: Float[Array, "segments N"]  # the variance that hides each outlier
 
 
 def _without_trend(white: Inexact[Array, "blocks n columns"]) -> Inexact[Array, "columns columns"]:
@@ -99,13 +99,15 @@ def _fast_ratios(found: likelihood.Score, mix: Array) -> Float[Array, "2"]:
     return jnp.abs(sums.sum((0, 2, 3)).real / found.fast_traces.sum((0, 1)))
 
 
-def _excused(weighted: Array, precision: Array, excused: Array, seen: Array) -> Array:
+def _outlier_variances(
+    weighted: Array, precision: Array, outlier_variances: Array, seen: Array
+) -> Array:
     """An outlier is a sample that all the others predict badly, as in `outliers.find`."""
     weighted, precision = lax.stop_gradient((weighted, jnp.where(seen, precision, 1)))
     error = abs2(weighted) / precision**2
-    scores = error / jnp.maximum(1 / precision - excused, likelihood.loading(error.dtype))
+    scores = error / jnp.maximum(1 / precision - outlier_variances, likelihood.loading(error.dtype))
     limit = outliers.threshold(weighted) * outliers.typical(scores, seen)
-    return _EXCUSE * error * (seen & (scores > limit)).astype(error.dtype)
+    return _OUTLIER_INFLATION * error * (seen & (scores > limit)).astype(error.dtype)
 
 
 def _windows(white: Inexact[Array, "segments length"], count: Array, order: int) -> Array:
@@ -150,7 +152,7 @@ def estimate(
         density = state.variance * cells.density(levinson.unit_polynomial(k), sizes)
         fast = jnp.where(is_first, _FIRST_FAST * density.min(), state.fast)
         process = likelihood.consistent(density, fast)
-        each = likelihood.of_blocks(blocks, seen, variances + state.excused), columns
+        each = likelihood.of_blocks(blocks, seen, variances + state.outlier_variances), columns
         one = jax.checkpoint(lambda x: likelihood.score(x[0], process, x[1]))
         found = lax.map(lambda segment: lax.map(one, segment), each)
 
@@ -161,20 +163,23 @@ def estimate(
         r = r.at[0].mul(1 + likelihood.loading(dtype))
         k = levinson.reflection_from_autocovariances(r if jnp.iscomplexobj(y) else r.real)
 
-        efficiency, excused = jnp.minimum(information * process.density / count, 1), state.excused
+        efficiency, outlier_variances = (
+            jnp.minimum(information * process.density / count, 1),
+            state.outlier_variances,
+        )
         windows = _windows(even[:: columns.shape[-1]], count * efficiency.mean(), order)
         if options.robust:
             weighted, precision = blocks.joined(weighted[..., 0]), blocks.joined(found.precision)
-            excused = _excused(weighted, precision, excused, seen)
+            outlier_variances = _outlier_variances(weighted, precision, outlier_variances, seen)
         fast = process.fast * _fast_ratios(found, mix)
-        told = white[..., 0], -mix[:, 1:, 0], likelihood.aliased(process) / process.density
-        return _State(k, r[0].real, fast, windows, efficiency, excused), told
+        outputs = white[..., 0], -mix[:, 1:, 0], likelihood.aliased(process) / process.density
+        return _State(k, r[0].real, fast, windows, efficiency, outlier_variances), outputs
 
     k = burg_reflection(y, min(_FIRST_ORDER, order))
     one, fast, windows, efficiency = (jnp.ones(x, dtype) for x in ((), 2, order, sizes.cells))
     k = jnp.pad(k, (0, order - len(k)))
     first = _State(k, one, fast, count * windows, efficiency, jnp.zeros_like(variances))
-    first = alike(first, (y, variances))
+    first = match_varying(first, (y, variances))
     state, (white, trend, aliased) = scan(jax.checkpoint(step), first, np.arange(_ROUNDS) == 0)
 
     scaling = _scaling(scaling, trend[-1], seen, times[-1], state.variance)
@@ -183,6 +188,6 @@ def estimate(
         state.reflection, counts, jnp.int32(order), count, scaling, state.windows / count, level
     )
     efficiency, aliased = (x.reshape(PROFILE, -1).mean(1) for x in (state.efficiency, aliased[-1]))
-    flagged = state.excused > 0
+    flagged = state.outlier_variances > 0
     innovations: Any = jnp.where(seen & ~flagged, blocks.joined(white[-1]), jnp.nan)
     return Estimate(burg, state.fast / state.variance, efficiency, aliased, innovations, flagged)

@@ -35,7 +35,7 @@ def _as_resonance(found: Lines, members: np.ndarray, rest: np.ndarray) -> Band |
     centre = min(np.average(places, weights=fitted.power()), bins[-1])
     both = without + fitted.amplitudes[:, 0] @ leakage.T, without
     powers, options = np.mean(np.abs(both) ** 2, 1), {"length": length, "real": sides == 1}
-    whole, apart = (oscillator.fit(bins, x, centre, 2.0, **options, worth=segments) for x in powers)
+    whole, apart = (oscillator.fit(bins, x, centre, 2.0, **options, looks=segments) for x in powers)
     plain = segments * continuum.power_law(powers[1:], continuum.warped(freqs)[None])[1][0]
     z = fitted.statistic
     price = np.sum(segments * (np.log1p(z / segments) + 1) + np.log(z) / 2 + 1)
@@ -48,12 +48,12 @@ def _as_resonance(found: Lines, members: np.ndarray, rest: np.ndarray) -> Band |
 
 def resolved(found: Lines, y: Segments) -> tuple[Lines, list[Band]]:
     """The lines that are lines, and the resonances that the others make up."""
-    length, kept, bands = found.whitener.length, np.ones(len(found.false_alarm), bool), []
-    if not len(kept):
+    length, is_line, bands = found.whitener.length, np.ones(len(found.false_alarm), bool), []
+    if not len(is_line):
         return found, bands
     rest = found.whitener.coefficients(found.residual(y), length)
     for members in _clusters(found.fitted.freqs * length):
         if band := _as_resonance(found, members, rest):
             bands.append(band)
-            kept[members] = False
-    return found.only(kept), bands
+            is_line[members] = False
+    return found.only(is_line), bands

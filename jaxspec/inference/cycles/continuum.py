@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jaxspec.inference.cycles.periodogram import Periodogram, worths
+from jaxspec.inference.cycles.periodogram import Periodogram, looks_at
 from jaxspec.inference.cycles.waves import Freqs
 from jaxspec.inference.cycles.whitening import Whitener
 
@@ -78,9 +78,9 @@ def beneath(freqs: Freqs, rest: Periodogram, whitener: Whitener, holes: Freqs) -
     level[1] += np.log(curve)
     misfit += np.log(shapes).sum(-1)
 
-    worth = worths(rest, whitener, freqs, bins.shape[1])
-    weight = special.expit(worth * (misfit[1] - misfit[0]) + _CURVE_PARAMETERS)
-    variance = weight * leverage / worth + (1 - weight) * np.maximum(leverage / worth, own)
+    looks = looks_at(rest, whitener, freqs, bins.shape[1])
+    weight = special.expit(looks * (misfit[1] - misfit[0]) + _CURVE_PARAMETERS)
+    variance = weight * leverage / looks + (1 - weight) * np.maximum(leverage / looks, own)
     variance += weight * (1 - weight) * (level[0] - level[1]) ** 2
     return Continuum(
         np.exp(weight * level[0] + (1 - weight) * level[1]), np.maximum(1 / variance, _LEAST_COUNT)

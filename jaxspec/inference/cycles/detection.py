@@ -75,8 +75,8 @@ def _columns(listed: list[Row], size: float, length: float) -> dict[str, np.ndar
     found["false_alarm"] *= found["false_alarm"] >= LEAST_FALSE_ALARM
     order = np.lexsort((-found["power"], found["false_alarm"]))
     found = {name: x[order] * (size**2 if "power" in name else 1) for name, x in found.items()}
-    doubt = found["frequency_error"] + found["width"] / 10 + _WANDER / length
-    return found | {"fundamental": harmonics.fundamentals(found["frequency"], doubt)}
+    standard_error = found["frequency_error"] + found["width"] / 10 + _WANDER / length
+    return found | {"fundamental": harmonics.fundamentals(found["frequency"], standard_error)}
 
 
 def _prepared(records: Records, model: Fit, fmax: float) -> tuple[Segments, float, Whitener]:
@@ -86,9 +86,9 @@ def _prepared(records: Records, model: Fit, fmax: float) -> tuple[Segments, floa
     if not model._posterior.is_exact:
         y, seen, size = _normalized(samples[present])
         return y, size, Even(model, y, seen)
-    instants, kept = records.timing.instants, np.ix_(present, records.timing.columns)
-    y, seen, size = _normalized(samples[kept])
-    errors = 0.0 if records.errors is None else np.asarray(records.errors)[kept] / size
+    instants, observed = records.timing.instants, np.ix_(present, records.timing.columns)
+    y, seen, size = _normalized(samples[observed])
+    errors = 0.0 if records.errors is None else np.asarray(records.errors)[observed] / size
     speed = max(2 * (fmax + NEIGHBOURS / instants[-1]), _LEAST_SPEED)
     speed = 1.0 if records.clock.on_grid else speed
     if speed * instants[-1] > uneven.MAX_LENGTH:

@@ -6,29 +6,32 @@ mean, |B y|² is the exact Gaussian misfit of the others, whose precision is Q �
 """
 
 from collections.abc import Callable
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Inexact
 from scipy import fft, sparse
 from scipy.sparse.linalg import splu
 
 from jaxspec.burg import orders
+from jaxspec.incomplete import conditional
 from jaxspec.incomplete import fit as incomplete
 from jaxspec.inference.cycles import waves
 from jaxspec.inference.cycles.waves import Freqs
 from jaxspec.inference.cycles.whitening import Ordinates, Proposing, Segments, Whitener, broadened
 from jaxspec.inputs.preparation import RecordOptions
+from jaxspec.model import time_domain
 from jaxspec.model.fit import Fit
+from jaxspec.numerics import levinson
 
 
-def _filters(a: Inexact[np.ndarray, " n+1"]) -> Inexact[np.ndarray, "n+1 n+1"]:
-    """Row m is the prediction-error filter of order m, by the step-down recursion."""
-    filters = np.zeros((len(a),) * 2, a.dtype)
-    for m in range(len(a) - 1, 0, -1):
-        filters[m, : m + 1], k = a, a[-1] / a[0]
-        a = (a - k * a[::-1].conj())[:-1] / np.sqrt(1 - abs(k) ** 2)
-    filters[0, 0] = a[0]
-    return filters
+@jax.jit
+def _first_rows(b: Inexact[Any, " n+1"]) -> Inexact[Any, "n n"]:
+    """The first n rows and columns of B."""
+    k, pulses = levinson.reflection_from_polynomial(b / b[0]), jnp.eye(len(b) - 1, dtype=b.dtype)
+    return jax.vmap(lambda y: time_domain.innovations(b, k, y)[0], out_axes=1)(pulses)
 
 
 def _filtered(y: Segments, b: np.ndarray) -> Segments:
@@ -38,20 +41,16 @@ def _filtered(y: Segments, b: np.ndarray) -> Segments:
 class _Gaps:
     """The rows Qₘ of one segment, at the samples that they reach, and the factors of Qₘₘ."""
 
-    def __init__(self, filters: np.ndarray, seen: Bool[np.ndarray, " N"]) -> None:
-        order, length = len(filters) - 1, len(seen)
-        self.missing, lags = np.flatnonzero(~seen), np.arange(order + 1)
-        before = np.cumsum(~seen)
-        rows = np.flatnonzero(before > np.pad(before, (order + 1, 0))[:length])
-        columns = np.maximum(rows[:, None] - lags, 0).ravel()
-        starts = np.arange(len(rows) + 1) * (order + 1)
-        taps = filters[np.minimum(rows, order)].ravel()
-        b = sparse.csr_array((taps, columns, starts), (len(rows), length))
-        q = (b[:, self.missing].conj().T @ b).tocsr()
+    def __init__(self, b: Inexact[np.ndarray, " n+1"], seen: Bool[np.ndarray, " N"]) -> None:
+        self.missing, self._real = np.flatnonzero(~seen), not np.iscomplexobj(b)
+        near = self.missing[:, None] + np.arange(1 - len(b), len(b))
+        inside = (near >= 0) & (near < len(seen))
+        rows, columns = np.nonzero(inside)[0], near[inside]
+        values = conditional.entries(b, self.missing[rows], columns, len(seen))
+        q = sparse.csr_array((values, (rows, columns)), (len(near), len(seen)))
         self.reached = np.flatnonzero(np.bincount(columns))
         self.rows = q[:, self.reached]
         self._factors = splu(q[:, self.missing].tocsc(), "NATURAL", diag_pivot_thresh=0)
-        self._real = not np.iscomplexobj(filters)
 
     def _by_parts(self, function: Callable, x: np.ndarray) -> np.ndarray:
         """A real matrix acts on the real and the imaginary parts of x as on further columns."""
@@ -80,11 +79,9 @@ class Even(Whitener):
     def __init__(self, model: Fit, y: Segments, seen: Bool[np.ndarray, "segments N"]) -> None:
         self.model, self.seen, self.length, self.real = model, seen, y.shape[1], np.isrealobj(y)
         self.b = broadened(model, self.length) / np.sqrt(np.mean(np.abs(y) ** 2, where=seen))
-        self.exposure, self.order, filters = self.length, len(self.b) - 1, _filters(self.b)
-        self._head = np.zeros((self.order, self.order), filters.dtype)  # the first rows of B
-        for m in range(self.order):
-            self._head[m, : m + 1] = filters[m, m::-1]
-        self._gaps = {i: _Gaps(filters, x) for i, x in enumerate(seen) if not x.all()}
+        self.exposure, self.order = self.length, len(self.b) - 1
+        self._head = np.asarray(_first_rows(self.b))
+        self._gaps = {i: _Gaps(self.b, x) for i, x in enumerate(seen) if not x.all()}
 
     def refitted(self, y: Segments) -> "Even":
         order, least = (

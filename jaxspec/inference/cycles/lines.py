@@ -58,8 +58,8 @@ class Lines(NamedTuple):
     whitener: Whitener  # of the record without them
     is_cut_short: bool = False  # whether more were proposed than are fitted at once
 
-    def only(self, kept: np.ndarray) -> "Lines":
-        return self._replace(fitted=self.fitted.only(kept), false_alarm=self.false_alarm[kept])
+    def only(self, which: np.ndarray) -> "Lines":
+        return self._replace(fitted=self.fitted.only(which), false_alarm=self.false_alarm[which])
 
     def residual(self, y: Segments) -> Segments:
         """The record without them, whitened."""
@@ -136,14 +136,14 @@ def find(search: Search, whitener: Whitener) -> Lines:
     is_cut_short, rounds = False, whitener.proposing.rounds
     counts = [0, 0]  # of the significant lines, before each round
     for turn in range(rounds + _SETTLING_ROUNDS):
-        kept = found.fitted.freqs[found.false_alarm <= max(search.false_alarm, _LIKELY)]
+        likely = found.fitted.freqs[found.false_alarm <= max(search.false_alarm, _LIKELY)]
         counts, new = [*counts, np.sum(found.false_alarm <= search.false_alarm)], np.empty(0)
         if turn == 0 or (turn < rounds and counts[-1] > counts[-3]):  # the last two found more
             new = _candidates(search, found)
-            is_cut_short = len(kept) + len(new) > MAX_LINES
-        if turn and not len(new) and len(kept) == len(found.false_alarm):
+            is_cut_short = len(likely) + len(new) > MAX_LINES
+        if turn and not len(new) and len(likely) == len(found.false_alarm):
             break
-        found = tested(search, found.whitener, np.append(kept, new)[:MAX_LINES])
+        found = tested(search, found.whitener, np.append(likely, new)[:MAX_LINES])
     return found._replace(is_cut_short=is_cut_short)
 
 

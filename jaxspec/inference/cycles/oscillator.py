@@ -49,9 +49,9 @@ def fit(
     *,
     length: int,
     real: bool,
-    worth: float,
+    looks: float,
 ) -> Oscillator:
-    """Fisher scoring from this centre and width. Each ordinate is `worth` so many exponentials."""
+    """Fisher scoring from this centre and width. An ordinate averages `looks` exponentials."""
     axis = warped(bins / length)
     axis = (axis - axis.mean()) / np.ptp(axis)
     top = np.abs(bins - centre) <= max(width, 2) / 2
@@ -74,15 +74,15 @@ def fit(
 
     def misfit(x: np.ndarray) -> float:
         fitted = log_model(x)
-        return worth * np.sum(fitted + power * np.exp(-fitted)) + x @ x / (2 * _VAGUE**2)
+        return looks * np.sum(fitted + power * np.exp(-fitted)) + x @ x / (2 * _VAGUE**2)
 
     x, nudges = np.zeros(5), _DIFFERENCE * np.eye(5, 6, 1)
     last, information = misfit(x), np.eye(5)
     for _ in range(_MAX_STEPS):
         fitted = log_model((x[:, None] + nudges)[..., None])
         slopes = (fitted[1:] - fitted[0]) / _DIFFERENCE
-        information = worth * slopes @ slopes.T + np.eye(5) / _VAGUE**2
-        score = worth * slopes @ (power * np.exp(-fitted[0]) - 1) - x / _VAGUE**2
+        information = looks * slopes @ slopes.T + np.eye(5) / _VAGUE**2
+        score = looks * slopes @ (power * np.exp(-fitted[0]) - 1) - x / _VAGUE**2
         free = ((x > low) | (score > 0)) & ((x < high) | (score < 0))
         step = np.zeros(5)
         step[free] = np.linalg.solve(information[free][:, free], score[free])

@@ -30,11 +30,11 @@ class Periodogram(NamedTuple):
         overlap = self.overlap[1:count]
         return count + 2 * float(overlap @ (count - np.arange(1, len(overlap) + 1)))
 
-    def worth(self, count: int) -> float:
-        """The independent exponentials that each ordinate is worth, in a mean of `count`."""
+    def looks(self, count: int) -> float:
+        """The effective number of independent looks in each ordinate, in a mean of `count`."""
         return len(self.loudness) / float(np.clip(self._sum_variance(count) / count, 1, count))
 
-    def worth_in_contrast(self, first: int, gap: int, second: int) -> float:
+    def looks_in_contrast(self, first: int, gap: int, second: int) -> float:
         """The same in the difference of two means, where what the two have in common cancels."""
         total = self._sum_variance
         shared = total(first + gap + second) - total(first + gap) - total(gap + second) + total(gap)
@@ -57,10 +57,10 @@ def of(white: Segments, whitener: Whitener) -> Periodogram:
     return Periodogram(power, length, loudness, overlap)
 
 
-def worths(rest: Periodogram, whitener: Whitener, freqs: Freqs, count: int) -> np.ndarray | float:
-    """`rest.worth` at these frequencies. Off a grid, slow and fast waves rest on other samples."""
+def looks_at(rest: Periodogram, whitener: Whitener, freqs: Freqs, count: int) -> np.ndarray | float:
+    """`rest.looks` at these frequencies. Off a grid, slow and fast waves rest on other samples."""
     if (leverages := whitener.leverages(freqs)) is None:
-        return rest.worth(count)
+        return rest.looks(count)
     offsets, found = np.arange(count) / rest.length, []
     for freq, weights in zip(freqs, leverages, strict=True):
         loudness = rest.loudness * weights
@@ -68,5 +68,5 @@ def worths(rest: Periodogram, whitener: Whitener, freqs: Freqs, count: int) -> n
         if whitener.real:  # off a grid, an ordinate also correlates with the others' mirror images
             sums = whitener.analyse(loudness, np.append(0, max(2 * freq, offsets[-1]) + offsets))
             overlap += max(_overlap(sums, weights, whitener)[1:].mean(), 0)
-        found.append(rest._replace(overlap=overlap).worth(count))
+        found.append(rest._replace(overlap=overlap).looks(count))
     return np.array(found)

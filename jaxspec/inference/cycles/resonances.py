@@ -43,7 +43,7 @@ def _chances(
     centres, chances = _means(power, width)[starts], np.ones((2, len(starts)))
     for span in (width * x for x in _FLANKS):
         gap, means = width // 2, _means(power, span)
-        df = 2 * rest.worth_in_contrast(width, gap, span) * np.array([width, span])
+        df = 2 * rest.looks_in_contrast(width, gap, span) * np.array([width, span])
         least = 1 / special.fdtri(df[1], df[0], level)
         for chance, first in zip(chances, (starts - gap - span, starts + width + gap), strict=True):
             ratios = centres / means[np.clip(first, 0, len(means) - 1)]
@@ -67,11 +67,11 @@ def find(rest: Periodogram, bandwidth: float, share: float, false_alarm: float) 
 
 def distinct(bands: list[Band]) -> list[Band]:
     """The narrowest of those that overlap, with the least probability among them."""
-    kept: list[Band] = []
+    narrowest: list[Band] = []
     for band in sorted(bands, key=lambda x: (x.width, x.false_alarm)):
-        covered = [i for i, x in enumerate(kept) if x.overlaps(band)]
+        covered = [i for i, x in enumerate(narrowest) if x.overlaps(band)]
         if not covered:
-            kept.append(band)
-        elif len(covered) == 1 and band.false_alarm < kept[covered[0]].false_alarm:
-            kept[covered[0]] = kept[covered[0]]._replace(false_alarm=band.false_alarm)
-    return kept
+            narrowest.append(band)
+        elif len(covered) == 1 and band.false_alarm < narrowest[covered[0]].false_alarm:
+            narrowest[covered[0]] = narrowest[covered[0]]._replace(false_alarm=band.false_alarm)
+    return narrowest

@@ -54,10 +54,10 @@ def of_resonance(
     options = {"length": rest.length, "real": whitener.real}
 
     def fit(centre: float, width: float) -> tuple[np.ndarray, np.ndarray, oscillator.Oscillator]:
-        reach, worth = max(_WIDTHS * width, NEIGHBOURS / 2), rest.worth(int(max(2 * width, 2)))
+        reach, looks = max(_WIDTHS * width, NEIGHBOURS / 2), rest.looks(int(max(2 * width, 2)))
         ends = max(low, centre - reach), min(high, centre + reach)
         power = rest.power[band.side, bins := periodogram.bins_between(*ends, rest.length)]
-        return bins, power, oscillator.fit(bins, power, centre, width, **options, worth=worth)
+        return bins, power, oscillator.fit(bins, power, centre, width, **options, looks=looks)
 
     bins, power, fitted = fit(band.centre, band.width)
     for _ in range(2):  # the bins that are fitted follow the width

@@ -32,10 +32,15 @@ class Sinusoids(NamedTuple):
     statistic: Float[np.ndarray, " k"]  # for noise, a sum of one unit exponential for each segment
     observed: Float[np.ndarray, " k"]  # the share of the information that the gaps leave
 
-    def only(self, kept: np.ndarray) -> "Sinusoids":
+    def only(self, selected: np.ndarray) -> "Sinusoids":
         freqs, errors, amplitudes, trend, statistic, observed = self
         return Sinusoids(
-            freqs[kept], errors[kept], amplitudes[..., kept], trend, statistic[kept], observed[kept]
+            freqs[selected],
+            errors[selected],
+            amplitudes[..., selected],
+            trend,
+            statistic[selected],
+            observed[selected],
         )
 
     def power(self) -> Float[np.ndarray, " k"]:
@@ -98,10 +103,10 @@ def _admissible(freqs: Freqs, strength: np.ndarray, length: int, real: bool) -> 
     """Less any that is too slow, or too near a stronger one. Near Nyquist, that is its mirror."""
     near = np.abs((freqs[:, None] - freqs + 0.5) % 1 - 0.5) * length < _RESOLUTION
     rank = np.argsort(np.argsort(strength))
-    kept = ~np.any(near & (rank[:, None] < rank), 1) & (np.abs(freqs) * length >= LEAST_CYCLES)
+    selected = ~np.any(near & (rank[:, None] < rank), 1) & (np.abs(freqs) * length >= LEAST_CYCLES)
     if real:
-        return np.where((1 - 2 * freqs) * length < _RESOLUTION, 0.5, freqs)[kept]
-    return (freqs[kept] + 0.5) % 1 - 0.5
+        return np.where((1 - 2 * freqs) * length < _RESOLUTION, 0.5, freqs)[selected]
+    return (freqs[selected] + 0.5) % 1 - 0.5
 
 
 def fit(y: Segments, whitener: Whitener, freqs: Freqs) -> Sinusoids:

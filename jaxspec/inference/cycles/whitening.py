@@ -9,12 +9,14 @@ import math
 from collections.abc import Iterator
 from typing import ClassVar, NamedTuple, Self
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Inexact
 
 from jaxspec.inference.cycles import waves
 from jaxspec.inference.cycles.waves import Freqs
 from jaxspec.model.fit import Fit
+from jaxspec.numerics import levinson
 from jaxspec.runtime.status import lacks_estimate
 
 Segments = Inexact[np.ndarray, "segments N"]
@@ -22,6 +24,7 @@ Ordinates = Complex[np.ndarray, "*rows sides bins"]  # at j / size; a complex re
 
 _ORDER = 32  # of the model that whitens
 _BROADENING = 2.0  # bins
+_unit_polynomial = jax.jit(levinson.unit_polynomial)
 
 
 def broadened(model: Fit, length: float) -> Inexact[np.ndarray, " n+1"]:
@@ -32,11 +35,8 @@ def broadened(model: Fit, length: float) -> Inexact[np.ndarray, " n+1"]:
     if lacks_estimate(int(model.status)):
         raise ValueError(f"the record has no continuum to test a cycle against: {model.status}")
     reflection = np.asarray(model.reflection)[: min(_ORDER, int(length) // 4)]
-    a = np.ones(1, reflection.dtype)
-    for k in reflection:
-        a = np.append(a, 0) + k * np.append(0, a[::-1].conj())
-    gain = np.prod(1 - np.abs(reflection) ** 2) ** -0.5
-    return gain * a * np.exp(-np.pi * _BROADENING / length * np.arange(len(a)))
+    b = np.asarray(_unit_polynomial(reflection))
+    return b * np.exp(-np.pi * _BROADENING / length * np.arange(len(b)))
 
 
 class Proposing(NamedTuple):

@@ -1,0 +1,154 @@
+"""What the methods of a vector AR model compute for one record, in the user's units."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex, Float, Int
+
+from jaxspec.channels import bands, frequency, granger, time_domain
+from jaxspec.channels.burg import Lattice, Polynomial, Stages
+from jaxspec.channels.direct import Direct
+from jaxspec.channels.matrices import Square
+from jaxspec.channels.time_domain import Series
+from jaxspec.model.methods import Number
+from jaxspec.model.time_domain import trend
+from jaxspec.numerics.elementwise import quantile
+
+Freqs = Float[Array, "*f"]
+Curves = Float[Array, "*f c c"]
+
+
+class ChannelPosterior(NamedTuple):
+    """The posterior of the matrix lattice. Saved files use the names of these fields."""
+
+    whitener: Float[Array, "*batch c c"]
+    theta: Float[Array, "*batch n c c"]
+    variance: Float[Array, "*batch n c c"]  # of theta
+    scale: Float[Array, "*batch c"]  # each channel's standard deviation, which is 1 in the lattice
+    samples: Float[Array, "*batch"]
+    codes: Int[Array, "*batch c"]  # each channel's own status
+    direct: Direct | None = None  # absent from the files of format 2
+
+    def arrays(self) -> dict[str, Array]:
+        """For a saved model."""
+        own = self._asdict()
+        direct = own.pop("direct")
+        return own | {
+            f"direct.{name}": x for name, x in zip(Direct._fields, direct or (), strict=False)
+        }
+
+    @staticmethod
+    def from_arrays(arrays: dict[str, Any]) -> "ChannelPosterior":
+        own = [arrays[name] for name in ChannelPosterior._fields if name != "direct"]
+        if "direct.looks" not in arrays:
+            return ChannelPosterior(*own)
+        return ChannelPosterior(
+            *own, direct=Direct(*(arrays[f"direct.{x}"] for x in Direct._fields))
+        )
+
+
+class System(NamedTuple):
+    """One record's model. `ChannelFit` maps its methods over a batch."""
+
+    given: Polynomial  # b, in the user's units
+    posterior: ChannelPosterior
+    offset: Float[Array, " c"]
+    slope: Float[Array, " c"]
+
+    @property
+    def b(self) -> Polynomial:
+        return self.given * self.posterior.scale[None, None]
+
+    @property
+    def lattice(self) -> Lattice:
+        return Lattice(self.posterior.whitener, self.posterior.theta)
+
+    @property
+    def scale(self) -> Float[Array, "c 1"]:
+        return self.posterior.scale[:, None]
+
+    def trend(self, start: Array | int, length: int) -> Series:
+        return jax.vmap(trend, (0, 0, None, None))(self.offset, self.slope, start, length)
+
+    def normalized(self, y: Series, start: Array) -> Series:
+        return (y.astype(self.b.dtype) - self.trend(start, y.shape[1])) / self.scale
+
+    def at_each(self, function: Callable, freqs: Freqs) -> Any:
+        return frequency.at_each(function, freqs, len(self.b) + 4 * self.b[0].size)
+
+    def predictor(self) -> Stages:
+        return time_domain.predictor(self.b) * (self.scale / self.scale.T)[None]
+
+    def innovation_covariance(self) -> Square:
+        return time_domain.innovation_covariance(self.b) * (self.scale * self.scale.T)
+
+    def spectrum(self, freqs: Freqs, fs: Number) -> Complex[Array, "*f c c"]:
+        def at(f: Number) -> Array:
+            found = frequency.spectrum(self.b, f)
+            return found * (self.scale * self.scale.T / fs).astype(found.dtype)
+
+        return self.at_each(at, freqs / fs)
+
+    def measure(self, freqs: Freqs, fs: Number, function: Callable) -> Curves:
+        """Any function of b and one frequency that has no unit."""
+        return self.at_each(lambda f: function(self.b, f), freqs / fs)
+
+    def influence(self, freqs: Freqs, fs: Number) -> Curves:
+        return granger.influence(self.b, freqs / fs)
+
+    def transfer(self, freqs: Freqs, fs: Number) -> Complex[Array, "*f c c"]:
+        def at(f: Number) -> Array:
+            found = frequency.ratio(self.b, f)
+            return found * (self.scale / self.scale.T).astype(found.dtype)
+
+        return self.at_each(at, freqs / fs)
+
+    def uncertainty(self, freqs: Freqs, fs: Number, level: Number) -> bands.Uncertainty:
+        posterior, b = self.posterior, self.b
+        std = bands.fisher_z_std(b, self.lattice, posterior.variance, posterior.samples)
+        if posterior.direct is None:
+            half_width = quantile(level) * self.at_each(std, freqs / fs)
+            return bands.Uncertainty(
+                half_width, jnp.ones_like(half_width), jnp.zeros_like(half_width)
+            )
+        widened = bands.widened_band(b, posterior.direct, posterior.samples, level)
+        return self.at_each(lambda f: widened(f, quantile(level) * std(f)), freqs / fs)
+
+    def band(self, freqs: Freqs, fs: Number, level: Number) -> tuple[Curves, Curves]:
+        coherence = self.measure(freqs, fs, frequency.coherence)
+        return bands.of_coherence(coherence, self.uncertainty(freqs, fs, level))
+
+    def phase_band(self, freqs: Freqs, fs: Number, level: Number) -> tuple[Curves, Curves]:
+        coherence, phase = (
+            self.measure(freqs, fs, x) for x in (frequency.coherence, frequency.phase)
+        )
+        radius: Array = bands.radius(coherence, self.uncertainty(freqs, fs, level))
+        known: Array = radius**2 < coherence
+        sine = jnp.where(known, radius, 0) * lax.rsqrt(jnp.where(known, coherence, 1))
+        half_width = jnp.where(known, jnp.arcsin(sine), jnp.pi)
+        return phase - half_width, phase + half_width
+
+    def whiten(self, y: Series, start: Array) -> Series:
+        return time_domain.innovations(self.lattice, self.normalized(y, start))[0]
+
+    def log_likelihood(self, y: Series, start: Array) -> Number:
+        errors, log_gain = time_domain.innovations(self.lattice, self.normalized(y, start))
+        log_gain -= y.shape[1] * jnp.sum(jnp.log(self.scale))
+        return log_gain - jnp.sum(errors**2 + jnp.log(2 * jnp.pi)) / 2
+
+    def simulate(self, noise: Series) -> Series:
+        y = time_domain.colour(self.b, self.lattice, noise)
+        return self.scale * y + self.trend(0, noise.shape[1])
+
+    def forecast(
+        self, y: Series, start: Array, level: Number, steps: int
+    ) -> tuple[Series, Series, Series]:
+        if y.shape[1] < (order := len(self.b) - 1):
+            raise ValueError(f"y needs at least {order} samples, the order, not {y.shape[1]}")
+        past = self.normalized(y, start)[:, -order:]
+        mean, std = (self.scale * x for x in time_domain.forecast(self.b, past, steps))
+        mean, half = mean + self.trend(start + y.shape[1], steps), std * quantile(level)
+        return mean, mean - half, mean + half
