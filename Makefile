@@ -2,9 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: demo test test-slow lint docs pictures notebooks delivery benchmark
+.PHONY: demo test test-slow test-jax lint docs pictures figures notebooks delivery
 
 demo: $(VENV)/.plot
 	$(BIN)/jaxspec demo
@@ -14,6 +14,9 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.docs
 	$(PYTEST) -m slow
+
+test-jax: $(VENV)/.dev
+	$(PYTEST) -m jax_version
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -26,14 +29,14 @@ docs: $(VENV)/.docs
 pictures: $(VENV)/.docs
 	$(BIN)/python -m tools.manual
 
+figures: $(VENV)/.dev
+	$(BIN)/python -m benchmarks --write $(if $(RECORDS),--records $(RECORDS))
+
 notebooks: $(VENV)/.dev
 	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter-execute $(NOTEBOOK_FLAGS)
 
 delivery: $(VENV)/.dev
 	bash .ci/delivery $(abspath $(BIN))/python
-
-benchmark: $(VENV)/.dev
-	$(BIN)/python -m benchmarks.speed
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxspec needs Python 3.11 or later: make PYTHON=python3.12")'

@@ -1,53 +1,59 @@
-"""Tests and doctests run in float64."""
+"""Tests and doctests run in float64. Most of their time goes to compiling."""
 
 import gc
 import importlib.metadata
 import os
 from pathlib import Path
 
-os.environ.setdefault("MPLBACKEND", "agg")
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the test workers already fill the cores
-# Compiling takes most of the time. Tests that need users' own compiler use `support.optimized`.
-os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+SETTINGS = {
+    "MPLBACKEND": "agg",
+    "OPENBLAS_NUM_THREADS": "1",  # the test workers already fill the cores
+    "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",  # `support.optimized` has the compiler that users have
+    "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",
+    # One cache serves all workers, their subprocesses, and the next run.
+    "JAX_COMPILATION_CACHE_DIR": str(Path(__file__).parent / ".cache" / "jax"),
+    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.1",
+    "JAX_LOGGING_LEVEL": "CRITICAL",
+    "XLA_FLAGS": "--xla_cpu_parallel_codegen_split_count=1",
+}
 if importlib.metadata.version("jaxlib").startswith("0.9."):  # its older emitters take a third
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    SETTINGS["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+for name, value in SETTINGS.items():
+    os.environ.setdefault(name, value)
 
-import jax
-import pytest
+import jax  # noqa: E402
+import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 pytest_plugins = ["tests.reading"]
 gc.set_threshold(100_000)  # tracing makes many small objects that live long
 
-# These files compute much, and so run optimized code.
-OPTIMIZED = ("test_auto", "test_burg", "test_lattice", "test_peaks", "test_paper")
-SLOWEST = (
-    "transforms",
-    "devices",
-    "messy",
-    "gradients",
-    "lattice",
-    "channels",
-    "research",
-    "cli",
-    "auto",
-)
 MAPS = Path("/proc/self/maps")
-
-
-@pytest.fixture(autouse=True, scope="module")
-def compiler(request):
-    jax.config.update("jax_disable_most_optimizations", request.path.stem not in OPTIMIZED)
 
 
 @pytest.fixture(autouse=True)
 def room_for_code():
     """Compiled code takes memory maps, and JAX crashes at Linux's default limit of 65,530."""
-    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 45_000:
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 56_000:
         jax.clear_caches()
 
 
+# The files of a group use the same compiled programs, so one worker runs them.
+GROUPS = {
+    "devices": "devices",  # one long test, which must not come last
+    "channels": "channels links cross multichannel storage",
+    "default": "claims peaks cycles lattice welch psd members mechanisms burg messy cli records",
+    "paper": "paper model kernels auto baselines transforms compiling research study",
+}
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The slowest files go first, so that no worker is left alone with one at the end."""
-    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in SLOWEST)
+    ranks = {x: rank for rank, files in enumerate(GROUPS.values()) for x in files.split()}
+
+    def rank(item):
+        return ranks.get(item.path.stem.removeprefix("test_"), len(GROUPS))
+
+    items.sort(key=rank)
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group([*GROUPS, item.path.stem][rank(item)]))

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxspec
 from jaxspec import baselines, blocks, kernels, study
-from jaxspec.study import chunks
+from tests.internals.probes import devices_that_score
 from tests.support import PAPER, optimized, study_records
 from tools import manual
 
@@ -52,9 +52,11 @@ def expected(name):
 
 @pytest.mark.parametrize("way", ["auto", "explicit", "shard_map"])
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.jax_version
 def test_each_device_fits_its_own_records(name, way):
     fit, y = FITS[name], sharded("auto" if way == "auto" else "explicit")
-    program = (optimized(by_device(fit)) if way == "shard_map" else jax.jit(fit)).lower(y).compile()
+    compiled = optimized if (name, way) == ("lattice", "shard_map") else jax.jit
+    program = compiled(by_device(fit) if way == "shard_map" else fit).lower(y).compile()
     model = program(y)
     assert not exchanges(program)
     assert is_split(model)
@@ -62,6 +64,7 @@ def test_each_device_fits_its_own_records(name, way):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.jax_version
 def test_a_model_stays_where_its_records_lay(kind):
     y, plain = sharded(kind), FITS["lattice"](Y)
     model = FITS["lattice"](y)
@@ -96,6 +99,7 @@ def as_it_is(function):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.jax_version
 def test_vmap_over_sharded_records_gathers_nothing(kind):
     fit = functools.partial(jaxspec.fit, order=4, kernel="di")
     program = jax.jit(jax.vmap(fit)).lower(y := sharded(kind)).compile()
@@ -124,6 +128,7 @@ def test_the_sharded_fit_and_its_gradient_lower_for_cuda(name):
     assert not re.search("lapack|callback|all_gather", text)
 
 
+@pytest.mark.jax_version
 def test_all_else_keeps_its_types_under_shard_map():
     key = jax.random.key(0)
 
@@ -171,8 +176,7 @@ def test_the_manuals_monte_carlo():
 
 
 def test_two_devices_share_a_study(monkeypatch):
-    used, score = set(), chunks._score
-    monkeypatch.setattr(chunks, "_score", lambda *x: used.update(x[1].devices()) or score(*x))
+    used = devices_that_score(monkeypatch)
     estimator = functools.partial(baselines.max_entropy, max_order=4)
     run = functools.partial(study.run, "ar4", {"ME": estimator}, samples=60, grid=33, runs=16)
     assert_allclose(run(chunk=4, progress=False)["ME"], run(chunk=16, progress=False)["ME"])

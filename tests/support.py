@@ -1,5 +1,6 @@
 """Records that several test files use. They come from NumPy and SciPy, not from jaxspec."""
 
+import importlib.metadata
 import os
 import subprocess
 import sys
@@ -9,6 +10,9 @@ import numpy as np
 import pytest
 from scipy import signal
 
+from jaxspec import kernels
+
+KERNELS = kernels.DI, kernels.TC, kernels.DC, kernels.Sharp, kernels.Resonant, kernels.Boosted
 PAPER = {"lags": "biased", "evidence": "linearized", "detrend": False}
 AR2 = [1, -0.75, 0.5]
 AR4 = [1, -2.7607, 3.8106, -2.6535, 0.9238]
@@ -75,12 +79,18 @@ def slow(value):
     return pytest.param(value, marks=pytest.mark.slow)
 
 
+def main(arguments):
+    """Run the installed command in this process, and return its exit code."""
+    return importlib.metadata.entry_points(group="console_scripts")["jaxspec"].load()(arguments)
+
+
 def python(*arguments, env=None, **options):
+    """Run Python in another process. A variable whose value in `env` is None is unset there."""
     return subprocess.run(
         [sys.executable, *arguments],
         capture_output=True,
         text=True,
-        env={**os.environ, **(env or {})},
+        env={k: v for k, v in {**os.environ, **(env or {})}.items() if v is not None},
         timeout=1200,
         **options,
     )

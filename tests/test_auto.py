@@ -12,7 +12,6 @@ from statsmodels.tsa.stattools import levinson_durbin
 
 import jaxspec
 from jaxspec import Status, blocks, kernels
-from jaxspec.burg.orders import default_order
 from tests.support import (
     AR4,
     FREQS,
@@ -140,11 +139,6 @@ def test_fit_from_the_users_lags():
     assert largest_root(model.b[:2]) < 1
     with pytest.raises(ValueError, match="must exceed the order"):
         jaxspec.fit_lags(lags, 10)
-
-
-def test_the_default_order_grows_with_the_record():
-    lengths = [4, 20, 100, 500, 2000, 10_000, 10**6]
-    assert [default_order(n, n) for n in lengths] == [2, 8, 24, 48, 96, 192, 512]
 
 
 def test_the_diagnostic_says_when_the_order_limits_the_fit():

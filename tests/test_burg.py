@@ -1,5 +1,7 @@
 """Each way to Burg's coefficients, against statsmodels and the definition."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -9,9 +11,6 @@ from statsmodels.tsa.stattools import pacf_burg
 
 import jaxspec
 from jaxspec import Status, blocks
-from jaxspec.burg import coefficients, fast
-from jaxspec.inputs.preparation import RecordOptions
-from jaxspec.numerics import fourier
 from tests.support import AR2, AR4, arma, complex_noise, pair, slope, slow
 
 WAYS = {"from samples": 20, "from correlations": 200, "in blocks": 1001}
@@ -22,24 +21,6 @@ def test_burg_is_that_of_statsmodels(order):
     y = arma([1], AR4, 3000) + 30 * np.sin(np.arange(3000))
     expected = -pacf_burg(y, order, demean=False)[0][1:]
     assert_allclose(blocks.burg_reflection(1e-30 * y, order), expected, atol=1e-7)
-
-
-def test_the_default_starts_from_the_tapered_burg_of_its_manual():
-    """A Tukey-weighted mean, and a trapezoid on the windows of the first 8 stages."""
-    y, order = arma([1], AR4, 900) + 30 * np.sin(np.arange(900)), 40
-    centres = np.arange(900) + 0.5
-    tukey = np.interp(centres, np.linspace(0, 900, 9001), signal.windows.tukey(9001, 2 * 90 / 900))
-    mean = np.average(y, weights=tukey)
-    f, b, expected = y[1:] - mean, y[:-1] - mean, []
-    for m in range(order):
-        place = np.arange(len(f)) + 0.5
-        w = np.minimum(np.minimum(place, place[::-1]) / 21, 1) if m < 8 else np.ones(len(f))
-        expected.append(k := -2 * (w @ (f * b)) / (w @ (f * f + b * b)))
-        f, b = (f + k * b)[1:], (b + k * f)[:-1]
-    options = RecordOptions(order, "burg", "constant", False)
-    found = jax.jit(coefficients.estimate, static_argnums=0)(options, y[None])
-    assert_allclose(found.scaling.offset, mean)
-    assert_allclose(found.reflection, expected, atol=1e-7)
 
 
 def test_complex_burg_from_correlations_is_that_of_the_definition():
@@ -59,22 +40,24 @@ def test_float32_burg_of_a_long_record_is_right_at_any_range(notch):
 
 
 @pytest.mark.slow
-def test_a_huge_record_is_whitened_only_if_it_needs_that(monkeypatch):
-    mild = arma([1], AR2, fast.HUGE + 1)
+def test_a_huge_record_is_whitened_only_if_it_needs_that():
+    mild = arma([1], AR2, 2**20 + 1)
     expected = -pacf_burg(mild, 140, demean=False)[0][1:]
     assert_allclose(blocks.burg_reflection(mild, 140), expected, atol=1e-9)
     wide = signal.sosfilt(signal.butter(6, 0.05, output="sos"), mild)
-    found = blocks.burg_reflection(wide, 140)
-    monkeypatch.setattr(fast, "_is_direct", lambda *_: True)
-    assert_allclose(found, fast.loaded_reflection(wide[None], 140), atol=1e-7)
+    # Up to order 128 every stage runs on the samples.
+    assert_allclose(
+        blocks.burg_reflection(wide, 140)[:128], blocks.burg_reflection(wide, 128), atol=1e-7
+    )
 
 
 @pytest.mark.parametrize("samples", [400, slow(3100)])
 def test_a_padded_record_has_the_fit_of_the_record_itself(samples):
     y = arma([1], AR2, samples) + np.arange(samples)
-    padded, exact = (jaxspec.fit(x, detrend="linear") for x in (y, y[None]))
+    fit = functools.partial(jaxspec.fit, detrend="linear")
+    padded, exact = fit(y), jax.jit(fit)(y)
     for found, expected in zip(jax.tree.leaves(padded), jax.tree.leaves(exact), strict=True):
-        assert_allclose(found, expected[0], 1e-8, 1e-10)
+        assert_allclose(found, expected, 1e-8, 1e-10)
     y[-1] = np.nan
     assert jaxspec.fit(y, detrend="linear").status == Status.NON_FINITE
 
@@ -84,12 +67,3 @@ def test_the_gradient_through_blocks():
     y, direction = arma([1], AR2, 1700), arma([1], [1], 1700, 1)
     loss = jax.jit(lambda y: blocks.burg_reflection(y, 800) @ direction[:800])
     assert_allclose(jax.grad(loss)(y) @ direction, slope(loss, y, direction), rtol=1e-6)
-
-
-@pytest.mark.parametrize("part", [np.real, np.asarray], ids=["real", "complex"])
-def test_convolutions_and_correlations_in_pieces_are_scipys(part):
-    x, b = part(complex_noise((2, 2, 300_000))), part(complex_noise(50, 1))
-    assert_allclose(jax.jit(fourier.convolve)(x[0], b), signal.lfilter(b, 1, x[0]), atol=1e-10)
-    sums = jax.jit(fourier.correlations, static_argnums=1)(x, 40)
-    expected = sum(signal.correlate(f, g)[299_999:][:40] for f, g in zip(*x, strict=True))
-    assert_allclose(sums[0, 1], expected, atol=1e-8)

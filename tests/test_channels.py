@@ -14,9 +14,8 @@ from statsmodels.tsa.api import VAR
 from statsmodels.tsa.vector_ar import var_model
 
 import jaxspec
-from jaxspec.channels import burg, record, time_domain
 from tests import hard, systems
-from tests.support import AR4, arma, optimized, slope
+from tests.support import AR4, arma, slope
 from tests.systems import CHAIN, NOISE, var
 
 F, T = np.linspace(0, 0.5, 33), np.arange(500)
@@ -35,22 +34,6 @@ def fitted():
 def as_batch(*records):
     """Batches of one size share their compiled code."""
     return jaxspec.fit_channels(np.array([*records, *Y[len(records) :]]))
-
-
-def test_without_shrinkage_it_is_least_squares_on_a_long_record():
-    @jax.jit
-    def plain(y):
-        ready = record.prepare(y[:, None], 4, "constant", False)
-        b = (
-            burg.polynomial(burg.burg(ready, 4, jnp.ones((3, 3), bool)).lattice)
-            / ready.scaling.scale
-        )
-        return time_domain.predictor(b), time_domain.innovation_covariance(b)
-
-    y = var(CHAIN, NOISE, 40_000)
-    (coefs, covariance), peer = plain(y), VAR(y.T).fit(4)
-    assert_allclose(coefs, peer.coefs, atol=2e-3)  # their own sampling error is about 1e-2
-    assert_allclose(covariance, peer.sigma_u, atol=4e-3)
 
 
 def test_it_finds_a_known_system_and_only_its_direct_influences():
@@ -264,7 +247,7 @@ def test_gradients_beside_a_dead_channel_and_for_independent_ones():
 
 
 @pytest.mark.slow
-def test_float32_under_vmap_and_jvp_on_optimized_code():
+def test_float32_under_vmap_and_jvp():
     def coherence(y):
         model = jaxspec.fit_channels(y, order=6, detrend="linear")
         return model.coherence(F), model.status.code
@@ -273,7 +256,7 @@ def test_float32_under_vmap_and_jvp_on_optimized_code():
     y32 = np.array([y, y[[0, 1, 0]]], np.float32)
     with jax.enable_x64(False), jax.numpy_rank_promotion("raise"):
         one = functools.partial(jax.jvp, coherence, has_aux=True)
-        found, change, code = optimized(jax.vmap(one))((y32,), (0 * y32 + direction.astype("f"),))
+        found, change, code = jax.jit(jax.vmap(one))((y32,), (0 * y32 + direction.astype("f"),))
     assert found.dtype == np.float32
     assert list(jaxspec.Status(code).name) == ["OK", "DEPENDENT"]
     assert_allclose(found[0], model.coherence(F), atol=1e-3)

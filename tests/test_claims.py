@@ -9,6 +9,7 @@ from scipy import signal
 import jaxspec
 from jaxspec import ARModel, Status
 from tests import uneven
+from tests.internals.probes import peaks_and_prominences, speaks
 from tests.support import AR2, AR4, FREQS, X, arma, decibels_apart, pair, true_spectrum
 
 RED = [1, -0.9]
@@ -24,10 +25,6 @@ def coverage(model, truth):
 
 def share_with_a_cycle(model):
     return np.mean([np.any(x.peaks().frequency > 0) for x in model])
-
-
-def speaks(model):
-    return np.any([x > 0 for x in model._findings if x.shape == model.shape], 0)
 
 
 @pytest.mark.slow
@@ -144,7 +141,7 @@ def test_prominence_is_that_of_scipy_and_the_powers_add_up():
         b = np.poly(np.r_[poles, poles.conj()]).real
         model = ARModel.from_coefficients(b)
         index, facts = signal.find_peaks(10 * np.log10(true_spectrum([1], b, freqs)), prominence=3)
-        found, prominence = model._peaks(1.0)
+        found, prominence = peaks_and_prominences(model)
         inside = np.flatnonzero((found.frequency > 0) & (found.frequency < 0.5))
         inside = inside[np.argsort(found.frequency[inside])]
         assert_allclose(found.frequency[inside], freqs[index], atol=2e-5)

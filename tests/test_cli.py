@@ -11,20 +11,13 @@ import sys
 import warnings
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.io import wavfile
 
 import jaxspec
-from jaxspec.api.cycles import FALSE_ALARM
-from jaxspec.api.single import KERNEL_NAMES
-from jaxspec.cli import advice, arguments, cache, common
-from jaxspec.cli.main import main
-from jaxspec.inputs.clock import SECONDS
-from jaxspec.runtime.status import Code, Status
-from tests.support import X, decibels_apart, python
+from tests.support import X, decibels_apart, main, python
 
 PNG = b"\x89PNG"
 TEXT = "".join(f"{x}\n" for x in X)
@@ -33,7 +26,6 @@ TEXT = "".join(f"{x}\n" for x in X)
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cache, "enable", lambda: None)
     Path("x.csv").write_text("x\n" + TEXT)
 
 
@@ -134,60 +126,12 @@ def test_uneven_dates_with_errors_and_a_unit(capsys):
     assert "--unit needs --time" in capsys.readouterr().err
 
 
-def test_advice_is_in_the_terms_of_the_command_line():
-    said = [
-        advice.reworded(Status(np.asarray(code)).message)
-        for code in Code
-        if code != Code.NON_FINITE
-    ]
-    assert not [x for x in said if re.search(r"\w[=(_]\w", x)]
-    both = 'a trend; pass detrend="linear" (--detrend linear on the command line)'
-    assert advice.reworded(both) == "a trend; pass --detrend linear"
-
-
-def test_a_lack_of_memory_is_a_message(monkeypatch, capsys):
-    def fail(*_):
-        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes.")
-
-    monkeypatch.setattr(common.front_door, "checked_fit", fail)
-    assert main(["psd", "x.csv"]) == 1
-    assert "error: not enough memory" in capsys.readouterr().err
-
-
-def test_the_flags_have_the_librarys_choices():
-    assert (KERNEL_NAMES, tuple(SECONDS)) == (arguments.KERNELS, arguments.UNITS)
-    assert arguments.FALSE_ALARM == FALSE_ALARM
-
-
-def test_every_flag_has_help():
-    commands = arguments.parser()._subparsers._group_actions[0].choices.values()
-    assert [x.dest for command in commands for x in command._actions if not x.help] == []
-
-
-def test_help_starts_with_examples_that_parse():
-    parser = arguments.parser()
-    for command in parser, *parser._subparsers._group_actions[0].choices.values():
-        examples = re.findall(r"(?m)^  jaxspec (.*)", command.format_help()[:400])
-        assert examples
-        assert all(parser.parse_args(x.split()).command == x.split()[0] for x in examples)
-
-
 @pytest.mark.skipif(sys.platform != "linux", reason="it needs /proc and /dev/full")
 def test_a_bad_destination_is_named(capsys):
     assert main(["psd", "absent.csv", "--output", "/proc/out.csv"]) == 1
     assert "error: /proc/out.csv" in capsys.readouterr().err  # before the input is opened
     assert main(["psd", "x.csv", "--output", "/dev/full"]) == 1
     assert "error: /dev/full: No space left" in capsys.readouterr().err
-
-
-def test_the_cache_keeps_its_newest_entries(monkeypatch):
-    monkeypatch.setattr(cache, "MAX_BYTES", 250)
-    Path("cache/a").mkdir(parents=True)
-    for age in range(4):
-        Path(f"cache/a/{age}").write_bytes(bytes(100))
-        os.utime(f"cache/a/{age}", (1000 - age,) * 2)
-    cache._trim(Path("cache"))
-    assert sorted(os.listdir("cache/a")) == ["0", "1"]
 
 
 def test_the_flags_are_parsed_before_jax_is_imported():
@@ -255,28 +199,18 @@ def test_a_user_error_is_a_message_and_damages_nothing(arguments, message, capsy
     assert Path("old.csv").read_text() == "old"
 
 
-def test_a_failure_midway_keeps_both_old_files(monkeypatch):
-    def fill_the_disk(*_):
-        yield b"half"
-        raise OSError("no space left")
-
-    for name in ("old.csv", "old.png"):
-        Path(name).write_text("old")
-    monkeypatch.setattr(common, "csv_lines", fill_the_disk)
-    assert main(["psd", "x.csv", "--output", "old.csv", "--plot", "old.png"]) == 1
-    assert {path.read_text() for path in Path().iterdir() if path.name != "x.csv"} == {"old"}
-
-
 @pytest.mark.parametrize("writable", [True, False])
 @pytest.mark.slow
+@pytest.mark.jax_version
 def test_standard_input_with_and_without_a_cache(writable, tmp_path):
     home = tmp_path / ("cache" if writable else "x.csv/cache")
     command = ["-m", "jaxspec", "psd", "-", "--order", "4", "--kernel", "di"]
     for _ in range(1 + writable):
-        done = python(*command, input=TEXT, env={"XDG_CACHE_HOME": str(home)})
+        env = {"XDG_CACHE_HOME": str(home), "JAX_COMPILATION_CACHE_DIR": None}
+        done = python(*command, input=TEXT, env=env)
         assert done.stderr.startswith("standard input: 1000 samples"), done.stderr
         assert abs(np.trapezoid(*numbers(done.stdout)[1::-1]) / X.var() - 1) < 0.05
-    assert any(home.glob("jaxspec/*/*")) == writable
+    assert any(home.glob("jaxspec/*/*-atime")) == writable  # JAX keeps those to limit the size
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import jaxspec
 from jaxspec import Status, study
-from jaxspec.study import chunks
+from tests.internals.probes import before_each_chunk
 
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
 
@@ -160,14 +160,13 @@ def test_a_chunk_that_keeps_ending_its_worker_costs_only_its_own_runs(client, mo
 
 
 def test_an_interrupted_study_keeps_its_finished_runs(monkeypatch):
-    whole, work = expected(), chunks.Worker._run
+    whole = expected()
 
-    def interrupted(self, start, device):
+    def interrupt(start, _):
         if start == RUNS - 8:
             raise KeyboardInterrupt
-        return work(self, start, device)
 
-    monkeypatch.setattr(chunks.Worker, "_run", interrupted)
+    before_each_chunk(monkeypatch, interrupt)
     monkeypatch.setattr(study.local, "cores", lambda: 1)
     with pytest.raises(KeyboardInterrupt, match="runs were done") as caught:
         run(ESTIMATORS)

@@ -10,9 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 import jaxspec
-from jaxspec.cli import cache
-from jaxspec.cli.main import main
-from tests.support import AR2, arma
+from tests.support import AR2, arma, main
 
 T, (NOISE, OTHER) = np.arange(600), arma([1], [1], (2, 600), 5)
 X = arma([1], AR2, 600)
@@ -107,7 +105,7 @@ def test_trouble_is_named():
         jaxspec.csd(ROWS, ROWS[:2])
 
 
-def test_every_front_door_warns_of_a_glitch(tmp_path, monkeypatch, capsys):
+def test_every_front_door_warns_of_a_glitch(tmp_path, capsys):
     spike = 999 * (T == 400)
     for function in jaxspec.csd, jaxspec.coherence:
         with pytest.warns(RuntimeWarning, match=r"dominate.* y \(sample 400\);") as caught:
@@ -119,7 +117,6 @@ def test_every_front_door_warns_of_a_glitch(tmp_path, monkeypatch, capsys):
         assert jaxspec.coherence(X, Y - spike, outliers="gaps")[1].mean() > 0.4
     with pytest.warns(RuntimeWarning, match=r"dominate.* window 1 \(sample 176\);"):
         jaxspec.spectrogram(Y - spike)
-    monkeypatch.setattr(cache, "enable", lambda: None)
     np.savetxt(path := tmp_path / "two.csv", np.c_[X, Y - spike], header="in out", comments="")
     with warnings.catch_warnings(action="always"):
         assert main(["coherence", str(path), "--nfft", "8"]) == 0
@@ -128,7 +125,6 @@ def test_every_front_door_warns_of_a_glitch(tmp_path, monkeypatch, capsys):
 
 def test_the_command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cache, "enable", lambda: None)
     np.savetxt("two.csv", np.c_[T, X, Y], delimiter=",", header="time,in,$out_", comments="")
     assert main(["coherence", "two.csv", "--fs", "4", "--nfft", "32", "--plot", "a.png"]) == 0
     out, err = capsys.readouterr()

@@ -3,18 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
-from astropy.timeseries import LombScargle
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
-from scipy import linalg, signal
+from scipy import signal
 from statsmodels.datasets import sunspots
 
 import jaxspec
-from jaxspec.inference.cycles import harmonics, lines, sinusoids
-from jaxspec.inference.cycles.even import Even
-from jaxspec.report.cycles import with_error
 from tests import backgrounds
 from tests.backgrounds import STEADY, line, noise, oscillator
+from tests.internals.probes import least_amplitudes
 from tests.support import complex_noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # of trends and loudness
@@ -39,36 +36,6 @@ def assert_lines(found, freqs, powers):
     rising = np.argsort(found.frequency)
     assert np.all(np.abs(found.frequency[rising] - freqs) < 4 * found.frequency_error[rising])
     assert np.all(np.abs(found.power[rising] - powers) < 4 * found.power_error[rising])
-
-
-@pytest.mark.parametrize("kind", [float, complex])
-def test_the_fit_across_gaps_is_dense_generalized_least_squares(kind):
-    size, freqs, time = 90, np.array([0.11, 0.13, 0.4]), np.arange(90)
-    seen = np.random.default_rng(0).random((2, size)) > [[0.3], [0]]
-    seen[0, [0, 2, -1]] = False
-    y, b = complex_noise((2, size)), np.array([1, -0.8, 0.4 + 0.3j, -0.2j])
-    y, b = (y, b) if kind is complex else (y.real, b.real)
-    whitener = Even(jaxspec.ARModel.from_coefficients(b), y, seen)
-    spectrum = np.abs(np.fft.fft(whitener.b, 2**14)) ** -2
-    covariance = linalg.toeplitz(np.fft.ifft(spectrum)[:size])
-    found = sinusoids.fit(y, whitener, freqs)
-    nodes = np.r_[found.freqs, -found.freqs] if kind is float else found.freqs
-    design = np.c_[np.exp(2j * np.pi * np.outer(time, nodes)), time**0, time]
-    for row, kept, left in zip(y, seen, found.removed_from(y, whitener), strict=True):
-        root = np.linalg.cholesky(covariance[kept][:, kept])
-        best = np.linalg.lstsq(*(np.linalg.solve(root, x[kept]) for x in (design, row)))[0]
-        assert_allclose(left, row - design @ best, atol=1e-7)
-
-
-def test_in_white_noise_the_statistic_and_its_false_alarm_are_astropys():
-    y, seen = WHITE + wave(0.2, 0.3), np.ones((1, N), bool)
-    whitener = Even(jaxspec.ARModel.from_coefficients([1.0, 0.0]), 1.0 * seen, seen)
-    found = sinusoids.fit(y[None], whitener, np.array([0.2]))
-    peer = LombScargle(T, y, dy=1.0, normalization="psd")
-    assert_allclose(found.statistic, peer.power(found.freqs), rtol=0.01)
-    looks = lines.Search(y[None], 0.5, 0.01).looks(whitener, np.full(3, 0.2))
-    theirs = peer.false_alarm_probability([8, 12, 20], maximum_frequency=0.5)
-    assert_allclose(lines.false_alarm(np.array([8, 12, 20]), 1e6, 1, looks), theirs, rtol=0.02)
 
 
 def test_noise_of_any_kind_seldom_has_a_cycle():
@@ -140,12 +107,6 @@ def test_harmonics_stand_under_their_fundamental_even_if_that_is_missing():
     assert "not seen" in str(found)
 
 
-@pytest.mark.parametrize("count", [2, 5, 30])
-def test_unrelated_frequencies_seldom_make_a_series(count):
-    drawn = [rng.uniform(0.01, 0.5, count) for rng in generators(100)]
-    assert np.mean([harmonics.fundamentals(x, np.full(count, 1e-4)) != x for x in drawn]) < 0.05
-
-
 def test_the_sunspots_have_a_resonance_near_eleven_years():
     found = jaxspec.cycles(sunspots.load_pandas().data["SUNACTIVITY"])
     assert not found.is_line[0]
@@ -176,7 +137,7 @@ def test_an_empty_list_says_what_would_have_been_found():
     assert not len(found) and pd.DataFrame(found.columns).empty
     assert "half the time if its amplitude" in str(found)
     assert "No cycle" in found._repr_html_()
-    freq, amplitude = list(found._context.least_amplitudes.items())[1]
+    freq, amplitude = list(least_amplitudes(found).items())[1]
     records = (noise("AR(1), 0.9", N, rng) + wave(freq, amplitude) for rng in generators(40))
     assert 0.2 < np.mean([len(jaxspec.cycles(y)) for y in records]) < 0.8
 
@@ -236,19 +197,6 @@ def test_the_table_and_the_plot():
     assert_allclose([float(x.get_text()) for x in ax.texts], found.period, rtol=0.01)
     assert len(ax.collections) == 1  # the band
     assert ax.get_legend().get_window_extent().y0 > ax.bbox.y1 - 1  # in pixels
-
-
-@pytest.mark.parametrize(
-    ("value", "error", "text"),
-    [
-        (0.123456, 0.0047, "0.123 ± 0.005"),
-        (1234.5, 17, "1234 ± 17"),
-        (1234.5, 420, "1200 ± 400"),
-        (3.21e-40, 5e-41, "(3.2 ± 0.5)e-40"),
-    ],
-)
-def test_a_value_is_rounded_to_its_error(value, error, text):
-    assert with_error(value, error) == text
 
 
 @pytest.mark.parametrize(

@@ -24,12 +24,15 @@ def assert_prints(printed, shown):
         assert np.isclose(float(found), float(expected), rtol=0.01, atol=last), printed
 
 
+def marked(page):
+    if page.name == "README.md":
+        return pytest.param(page, marks=pytest.mark.jax_version)
+    return slow(page) if "numpyro" in page.read_text("utf-8") else page
+
+
 @pytest.mark.parametrize(
     "page",
-    [
-        slow(x) if "numpyro" in x.read_text("utf-8") else x
-        for x in filter(manual.has_examples, PAGES)
-    ],
+    [marked(x) for x in PAGES if manual.has_examples(x)],
     ids=lambda page: str(page.relative_to(ROOT)),
 )
 def test_examples_print_and_draw_what_their_page_shows(page, tmp_path, monkeypatch):
@@ -53,7 +56,7 @@ def test_a_wrong_number_or_word_is_noticed():
 def test_links_lead_somewhere_and_every_picture_is_used():
     targets = {
         (page.parent / target).resolve()
-        for page in PAGES
+        for page in [*PAGES, ROOT / "CHANGELOG.md", ROOT / "CONTRIBUTING.md"]
         for target in re.findall(r"(?<!\")\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
     }
     assert [x for x in targets if not x.exists()] == []

@@ -14,7 +14,7 @@ from tests.support import arma, example, pair, slope
 
 KEY, FREQS = jax.random.key(0), np.array([0.05, 0.3])
 MEMBERS = {
-    "b": lambda m, y, x: (m.b, m.lam, m.beta, m.objective, m.offset, m.slope, m.df),
+    "b": lambda m, y, x: (m.b, m.hyperparameters, m.objective, m.offset, m.slope, m.df),
     "polynomial": lambda m, y, x: (m.polynomial, m.predictor, m.reflection, m.innovation_variance),
     "poles": lambda m, y, x: m.poles,
     "spectrum": lambda m, y, x: (m.spectrum(x * FREQS, x), m.frequency_response(FREQS, x)),

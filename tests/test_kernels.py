@@ -11,14 +11,16 @@ from scipy import linalg, optimize, signal, special
 
 import jaxspec
 from jaxspec import Status, blocks, kernels
-from jaxspec.runtime.partition import Partitioned
-from jaxspec.yule_walker.candidates import as_given
-from jaxspec.yule_walker.evidence import Whittle
-from jaxspec.yule_walker.kernels import BY_NAME
-from jaxspec.yule_walker.prior import ranges
-from jaxspec.yule_walker.reparameterization import Reparameterization
-from jaxspec.yule_walker.surface import Surface
-from tests.support import AR4, arma, complex_noise, example, largest_root, pair, study_records
+from tests.internals.probes import ranges
+from tests.support import (
+    AR4,
+    KERNELS,
+    arma,
+    example,
+    largest_root,
+    pair,
+    study_records,
+)
 
 
 class Hyperbolic(kernels.Kernel):
@@ -62,7 +64,7 @@ def test_draws_have_the_prior_covariance():
     assert_allclose(np.cov(draws.T), kernel.matrix(4), atol=0.04)
 
 
-@pytest.mark.parametrize("kind", [*BY_NAME.values(), Hyperbolic])
+@pytest.mark.parametrize("kind", [*KERNELS, Hyperbolic])
 def test_every_estimate_is_minimum_phase(kind):
     rng, count = np.random.default_rng(1), 120
     t = np.arange(80)
@@ -84,25 +86,6 @@ def test_every_estimate_is_minimum_phase(kind):
     solve = jax.vmap(blocks.solve_yule_walker, (0, 0, None))
     for order, lags in [(1, blocks.biased_lags), (7, blocks.burg_lags), (40, blocks.biased_lags)]:
         assert largest_root(solve(jax.vmap(lags, (0, None))(y, order), kernel, 80)) < 1
-
-
-@pytest.mark.parametrize("complex_valued", [False, True])
-def test_closed_form_derivatives_match_autodiff(complex_valued):
-    y = example(200) + (complex_noise(200) if complex_valued else 0)
-    lags = blocks.burg_lags(y, 9)
-    data = Whittle(lags / lags[0], jnp.array(200.0), jnp.array(1.3) if complex_valued else None)
-    kinds = (kernels.Sharp(), kernels.Boosted(), Hyperbolic())
-    charts = tuple(Reparameterization(Partitioned(x), jnp.array(0.0)) for x in kinds)
-    surface = Surface(data, charts, as_given(charts, jnp.int32(9), None))
-    theta = jnp.array([0.3, 0.9, -0.4, 0.7, -1.2])
-    expand = jax.jit(lambda *point: surface.expand(*point))
-    slow = jax.jit(
-        lambda i: jax.jacfwd(lambda t: (jax.grad(surface.value, 1)(i, t),) * 2, has_aux=True)(theta)
-    )
-    for index in jnp.arange(3):
-        local, (hessian, gradient) = expand(index, theta), slow(index)
-        assert_allclose(local.gradient, gradient, atol=1e-9)
-        assert_allclose(local.hessian, hessian, atol=1e-8)
 
 
 @pytest.mark.parametrize("kind", [kernels.DC, kernels.Sharp, kernels.Resonant, Hyperbolic])

@@ -9,11 +9,6 @@ from statsmodels.tsa.stattools import levinson_durbin_pacf
 
 import jaxspec
 from jaxspec import ARModel, Status, blocks
-from jaxspec.burg.orders import default_order, lattice_order
-from jaxspec.lattice import model_averaging, priors, scale_mixture
-from jaxspec.lattice.octaves import octaves
-from jaxspec.numerics.elementwise import quick_log
-from tests import sparse_reference
 from tests.hard import KINDS, exact_variance, hard_records
 from tests.support import (
     AR2,
@@ -38,56 +33,6 @@ def test_step_up_is_that_of_statsmodels():
     model = ARModel.from_coefficients(blocks.step_up(k, 9.0))
     assert_allclose(model.predictor, predictor)
     assert_allclose(model.autocovariance(3), 9 * correlations)
-
-
-@pytest.mark.parametrize("parts", [1, 2], ids=["real", "complex"])
-def test_the_average_over_priors_is_that_of_the_printed_formulas(parts):
-    order, samples = 60, 300.0
-    noise = complex_noise(order) if parts == 2 else arma([1], [1], order)
-    z = 4 * np.cos(0.8 * np.arange(order)) * 0.85 ** np.arange(order) + noise
-    diagonal, resonant = priors.diagonal(order, priors.DEFAULT), priors.resonant(48, priors.DEFAULT)
-    covariances = [np.diag(row[diagonal.bins]) for row in diagonal.variances]
-    covariances += [np.pad(v.T * w @ v, (0, 12)) for w, v in zip(*resonant[:2], strict=True)]
-    total = np.eye(order) + samples * np.array(covariances)
-    gains = np.eye(order) - np.linalg.inv(total)
-    misfit = np.linalg.slogdet(total)[1] + (np.linalg.solve(total, z) @ z.conj()).real
-    log_mass = np.r_[diagonal.log_mass, resonant.log_mass]
-    log_weights = log_mass - parts / 2 * misfit
-    weights, means = special.softmax(log_weights), gains @ z
-    spread = weights @ (np.einsum("gii->gi", gains) + np.abs(means - weights @ means) ** 2)
-
-    found = jax.jit(model_averaging.average)(z, model_averaging.table(order, np.float64(samples)))
-    assert_allclose(np.exp(log_mass).sum(), 1)
-    assert_allclose(found.log_evidence, special.logsumexp(log_weights))
-    assert_allclose(found.mean, weights @ means, atol=1e-10)
-    assert_allclose(found.variance, spread, atol=1e-10)
-
-
-@pytest.mark.parametrize("order", [12, 100, 128])
-def test_the_octaves_add_up_to_the_later_lags(order):
-    z = arma([1], [1], order)
-    total = jax.jit(lambda z: sum(x.restore(x.transform(z), order, True) for x in octaves(order)))
-    assert_allclose(total(z)[15:], z[15:], atol=1e-12)
-    assert not total(z)[:8].any()
-
-
-@pytest.mark.parametrize("kind", ["real", "complex"])
-def test_the_sparse_stage_is_its_slow_reference(kind):
-    """Noise; a faint line and a strong one; an echo; and both at once, so that they compete."""
-    order, lag = 150, np.arange(150)
-    noise = complex_noise((5, order)) if kind == "complex" else arma([1], [1], (5, order))
-    line, echo = np.exp(0.9j * lag) if kind == "complex" else np.cos(0.9 * lag), lag == 40
-    z = noise + np.array([0 * line, 0.7 * line, 5 * line, 9 * echo, 1.2 * line + 7 * echo])
-    table = model_averaging.table(order, np.float64(600))
-    dense = jax.jit(jax.vmap(lambda z: model_averaging.average(z, table)))(z)
-    found = jax.jit(jax.vmap(scale_mixture.refine))(z, dense)
-    assert found.kept[0].min() > 0.9 > 0.1 > found.kept[2:4, 40].max()
-    for i, row in enumerate(z):
-        expected = sparse_reference.refine(
-            row, np.asarray(dense.mean[i]), np.asarray(dense.gain[i])
-        )
-        for ours, theirs in zip(found[:4], expected, strict=True):
-            assert_allclose(ours[i], theirs, rtol=1e-7, atol=1e-9)
 
 
 def test_the_blocks_make_the_fit_but_for_its_taper():
@@ -116,12 +61,6 @@ def test_wrong_coefficients_name_the_cause(k, samples, message):
         blocks.shrink_reflection(k, samples)
 
 
-def test_the_default_order_is_a_quarter_of_the_record_up_to_its_cap():
-    for n in [*range(4, 3000), 32_768, 10**7]:
-        assert max(min(n / 4, 8192), default_order(n, n)) <= lattice_order(n, n) <= min(n / 2, 8192)
-    assert lattice_order(200 * 64, 64) == 32
-
-
 def test_the_highest_order_can_be_asked_for():
     y = jax.ShapeDtypeStruct((70_000,), float)
     assert jax.eval_shape(lambda y: jaxspec.fit(y, order=65_536).b, y).shape == (65_537,)
@@ -132,7 +71,7 @@ def test_the_shortest_record_and_the_longest_order(samples, order):
     model = jaxspec.fit(X[:samples], order=order)
     assert model.status == Status.OK
     assert_allclose(exact_variance(model.b[None]), X[:samples].var())
-    assert np.isfinite([model.lam, model.beta, model.df, model.objective, *model.band(0.1)]).all()
+    assert np.isfinite([model.df, model.objective, *model.band(0.1)]).all()
 
 
 @pytest.mark.parametrize(
@@ -208,14 +147,13 @@ def test_a_pole_within_rounding_of_the_circle_is_flagged_or_right():
 def test_results_do_not_depend_on_units():
     model, scaled = jaxspec.fit(X), jaxspec.fit(1e80 * X)
     assert_allclose(1e80 * scaled.b, model.b, atol=1e-10)
-    assert_allclose([scaled.lam, scaled.beta, scaled.df], [model.lam, model.beta, model.df])
+    assert_allclose(scaled.df, model.df)
     assert_allclose(scaled.objective, model.objective + 1000 * np.log(1e80))
 
 
 def test_the_figures_of_a_fit_mean_what_the_manual_says():
     model = jaxspec.fit(arma([1], [1, -0.8], BATCH))
-    assert_allclose(np.median(model.lam), np.arctanh(0.8) ** 2, rtol=0.15)
-    assert np.median(model.beta) < 0.1
+    assert_allclose(np.median(model.reflection[:, :2], 0), [-0.8, 0], atol=0.03)
     assert 2 < np.median(model.df) < 3  # the gain, one coefficient, and a hedge on the others
     # The log of the innovations' deviation for each sample, and a few nats for one coefficient.
     occam = model.objective - 250 * np.log(model.innovation_variance)
@@ -252,8 +190,3 @@ def test_a_forecast_needs_no_more_history_than_there_is():
 def test_poles_of_a_fit():
     model = jaxspec.fit(X[:100])
     assert_allclose(np.abs(model.poles[0]), largest_root(model.b))
-
-
-def test_quick_log_is_that_of_numpy():
-    x = np.r_[np.geomspace(1e-300, 1e300, 10_001), np.linspace(0.5, 2, 1001)]
-    assert_allclose(quick_log(x), np.log(x), rtol=1e-14, atol=1e-14)

@@ -1,7 +1,11 @@
 """Imports run one way, as the table in CONTRIBUTING.md says."""
 
+import ast
+import graphlib
 import re
 from pathlib import Path
+
+import jaxspec
 
 ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "jaxspec"
@@ -34,3 +38,34 @@ def test_a_file_imports_only_from_its_own_row_and_those_above():
 def test_only_summary_plot_and_save_import_a_later_row_at_the_call():
     expected = {("model/ar", "report"), ("channels/model", "report"), ("model/base", "io")}
     assert upward_imports(" +") == expected
+
+
+def imports(node):
+    """The dotted names that a file imports when it runs, at its top or at a call."""
+    if isinstance(node, ast.ImportFrom):
+        yield from (x for alias in node.names for x in (node.module, f"{node.module}.{alias.name}"))
+    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            yield from imports(child)
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {
+        ".".join(x.relative_to(ROOT).with_suffix("").parts): set(imports(ast.parse(x.read_bytes())))
+        for x in PACKAGE.rglob("[!_]*.py")
+    }
+    graph = {name: others - {name} for name, others in graph.items()}
+    order = list(graphlib.TopologicalSorter(graph).static_order())  # it raises, and names a circle
+    assert order.index("jaxspec.report.summary") < order.index("jaxspec.model.ar")
+
+
+def test_tests_use_public_names_but_for_those_of_internals_and_of_the_readers():
+    found = {
+        (path.name, name)
+        for path in (ROOT / "tests").glob("*.py")
+        for name in imports(ast.parse(path.read_bytes()))
+        if (part := re.match(r"jaxspec\.(\w+)", name))
+        and part[1] not in jaxspec.__all__
+        and not name.startswith("jaxspec.io.readers")
+    }
+    assert found == set()

@@ -197,6 +197,5 @@ def test_second_derivatives_through_unlinked_channels():
         return jax.numpy.log(model.spectrum(0.1).diagonal().real).sum()
 
     assert (jaxspec.fit_channels(y, order=2).linked == np.eye(3)).all()
-    assert_allclose(
-        jax.jit(jax.hessian(loss))(0.0), slope(jax.jit(jax.grad(loss)), 0.0, 1.0), rtol=1e-5
-    )
+    both = jax.jit(lambda step: jax.jvp(jax.grad(loss), (step,), (1.0,)))
+    assert_allclose(both(0.0)[1], slope(lambda step: both(step)[0], 0.0, 1.0), rtol=1e-5)

@@ -1,20 +1,16 @@
 """Records as they come: scattered gaps, glitches, dates with holes, and short segments."""
 
+import functools
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import linalg, signal
-from statsmodels.tsa.stattools import pacf_burg
+from scipy import signal
 
 import jaxspec
-from jaxspec import ARModel, Status, blocks
-from jaxspec.burg.fast import loaded_reflection
-from jaxspec.burg.recursion import burg_reflection
-from jaxspec.incomplete import conditional, imputation, sparse
-from jaxspec.inputs import gaps
-from jaxspec.inputs.preparation import RecordOptions
+from jaxspec import Status
 from tests.support import (
     AR2,
     AR4,
@@ -38,25 +34,6 @@ def holed(y, share, seed=0):
     return np.where(np.random.default_rng(seed).random(np.shape(y)) < share, np.nan, y)
 
 
-def test_the_conditional_mean_and_draws_are_those_of_the_dense_formulas():
-    k, length = 0.6 * complex_noise(20) / np.arange(1, 21), 50
-    model = ARModel.from_coefficients(blocks.step_up(k))
-    q = np.linalg.inv(linalg.toeplitz(model.autocovariance(length - 1)))
-    missing = np.isin(np.arange(length), [0, 3, 4, 5, 17, 30, 31, 49])
-    y, unknowns = (
-        complex_noise(length, 1),
-        np.c_[np.eye(length)[:, missing], np.ones(length), T[:50]],
-    )
-    covariance = unknowns @ np.linalg.solve(unknowns.T @ q @ unknowns, unknowns.T)
-    assert_allclose(conditional.diagonal(np.asarray(model.b), length)[0], q.diagonal().real)
-
-    many = np.tile(y, (2000, 1)), np.tile(missing, (2000, 1))
-    solve = jax.jit(lambda k: sum(conditional.mean_and_draw(0, k, *many, "linear")))
-    change, draws = solve(k)
-    assert_allclose(change[0], -covariance @ q @ y, atol=1e-3)
-    assert_allclose(draws.T @ draws.conj() / 2000, covariance, atol=0.08 * abs(covariance).max())
-
-
 @pytest.mark.parametrize("share", [0.2, 0.3])
 def test_scattered_gaps_keep_the_order_and_the_cycles(share):
     y = holed(np.sin(2 * np.pi * T / 24) + 0.5 * np.sin(2 * np.pi * T / 12) + 0.5 * NOISE, share)
@@ -72,39 +49,30 @@ LONG = np.arange(20_000)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["trend", "lines", "complex"])
-def test_a_few_gaps_anywhere_in_a_long_record_need_no_rounds(kind):
+def test_a_few_gaps_anywhere_in_a_long_record_change_nothing(kind):
     noise, angles = arma([1], AR2, len(LONG)), np.random.default_rng(0).uniform(0, 3, 60)
     y = {
         "trend": 5 + LONG / 10 + noise,
         "lines": np.sin(np.outer(angles, LONG)).sum(0) + 1e-3 * noise,
         "complex": 30 * np.exp(1j * LONG) + noise + complex_noise(len(LONG)),
     }[kind]
-    options, holed = RecordOptions(600, "burg", "linear", True), np.stack([y, y, y])
-    holed[0, 9000:9012] = holed[1, [0, 1, 100, 7000, -1]] = np.nan
-    model = sparse.fit(options, holed[:, None])
-    assert np.isnan(holed).sum() == 17
-    *filled, whole = model.spectrum(FREQS)
-    assert max(decibels_apart(x, whole) for x in filled) < 0.05
-
-
-@pytest.mark.parametrize("places", [[0, 2], [9, 10, 14], [40, 41], [58, 59]])
-def test_a_fill_is_the_conditional_mean(places):
-    b = np.array([1, -0.3 + 0.4j, 0.3j, 0.1])
-    covariance = linalg.toeplitz(ARModel.from_coefficients(b).autocovariance(59))
-    y, trend = complex_noise(60), 2 + np.arange(60) / 7
-    seen, filled = np.delete(np.arange(60), places), y + trend
-    expected = covariance[places][:, seen] @ np.linalg.solve(covariance[seen][:, seen], y[seen])
-    sparse._refill(filled, np.array(places), b, 2, 1 / 7)
-    assert_allclose((filled - trend)[places], expected, atol=1e-10)
+    holed = np.stack([y, y, y, y])
+    holed[0, 9000:9012] = holed[1, [0, 1, 100, 7000]] = np.nan
+    holed[1:3, -1] = np.nan  # which only makes a record shorter
+    spectra = jaxspec.fit(holed, order=600, missing="gaps", detrend="linear").spectrum(FREQS)
+    assert np.isnan(holed).sum() == 18
+    assert decibels_apart(spectra[:2], spectra[:1:-1]).max() < 0.05
 
 
 @pytest.mark.slow
-def test_a_long_record_gets_the_rounds_only_if_it_lacks_many_samples_or_has_no_model():
-    options, y = RecordOptions(600, "burg", "constant", True), arma([1], AR2, len(LONG))
-    y[0] = np.nan
-    assert_array_equal(jaxspec.fit(y, order=600, missing="gaps").b, sparse.fit(options, y[None]).b)
-    assert sparse.fit(options, np.where(LONG % 500, y, np.nan)[None]) is None
-    assert sparse.fit(options, np.where(LONG == 5, np.nan, 0.1)[None]) is None
+def test_a_few_gaps_get_the_fit_that_jit_gives_and_a_record_with_no_model_its_status():
+    y = np.where(np.isin(LONG, [0, 100, 7000, 7002]), np.nan, arma([1], AR2, len(LONG)))
+    fit = functools.partial(jaxspec.fit, order=600, missing="gaps", detrend="linear")
+    model, traced = fit(y), jax.jit(fit)(y)
+    assert "0.02% of the samples were filled in" in model.summary()
+    assert_allclose(model.b, traced.b, atol=1e-9)
+    assert_allclose([model.offset, model.df], [traced.offset, traced.df], atol=1e-7)
+    assert fit(0 * y + 0.1).status == Status.CONSTANT
 
 
 def test_regular_gaps_leave_no_false_lines():
@@ -147,27 +115,16 @@ def test_each_record_of_a_batch_gets_its_own_treatment():
     assert_allclose(model.innovation_variance[5], 1e-6, rtol=0.5)
 
 
-def test_long_gaps_need_no_imputation_and_get_the_fit_that_jit_gives(monkeypatch):
+def test_long_gaps_stay_open_and_get_the_fit_that_jit_gives():
     y = np.where((T < 3) | (abs(T - 300) < 40), np.nan, X)
     options = {"order": 20, "missing": "gaps", "detrend": "linear"}
     traced = jax.jit(lambda y: jaxspec.fit(y, **options))(y)
-    monkeypatch.delattr(imputation, "impute")
     model = jaxspec.fit(y, **options)
     assert model.status == traced.status == Status.OK
+    assert "filled" not in traced.summary()
     assert_allclose(model.b, traced.b, atol=1e-9)
     assert_allclose(model.band(FREQS), traced.band(FREQS), rtol=1e-7)
     assert_allclose([model.offset, model.slope], [traced.offset, traced.slope], atol=1e-9)
-
-
-def test_long_segments_by_correlations_are_those_of_the_samples():
-    y = arma([1], AR4, (2, 40_000))
-    fast = jax.jit(loaded_reflection, static_argnums=1)
-    assert_allclose(fast(y, 130), jax.jit(burg_reflection, static_argnums=1)(y, 130), atol=1e-7)
-    seen = np.ones(y.shape, bool)
-    seen[0, 5000:5100] = False
-    runs = gaps.run_lengths(seen)
-    assert_allclose(fast(y * seen, 130, runs), burg_reflection(y * seen, 130, runs), atol=1e-3)
-    assert_allclose(fast(y[:1], 130), -pacf_burg(y[0], 130, demean=False)[0][1:], atol=1e-7)
 
 
 def test_a_glitch_is_named_and_can_be_fitted_across():

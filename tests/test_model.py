@@ -72,6 +72,13 @@ def test_forecast_matches_statsmodels():
     assert_allclose(np.c_[low, high], theirs.conf_int(alpha=0.2), rtol=1e-6)
 
 
+def test_a_short_history_gives_the_forecast_of_its_autocovariances():
+    lags = arma_acovf(AR4, [1], 3, 2.25)
+    assert_allclose(
+        MODEL.forecast(X[:2], 1).mean, linalg.solve_toeplitz(lags[:2], lags[1:]) @ X[1::-1]
+    )
+
+
 def test_forecast_restores_the_trend():
     y = X + 50 + 0.2 * np.arange(1000)
     model = jaxspec.fit(y, detrend="linear", kernel="di", order=8)
@@ -139,7 +146,6 @@ def test_summary_and_plot():
     [
         (lambda: MODEL.spectrum(FREQS, fs=-1), "fs must be positive"),
         (lambda: MODEL.band_power(0.3, 0.7), "Nyquist"),
-        (lambda: MODEL.forecast(X[:2], 5), "at least 4 samples"),
         (lambda: MODEL.forecast(X, 5, level=90), "level must be between 0 and 1"),
         (lambda: ARModel.from_coefficients([B, B]).peaks(), r"model\[i\]"),
         (lambda: ARModel.from_coefficients([B, B]).whiten([X] * 3), "do not match"),

@@ -9,9 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage, signal
 
 import jaxspec
-from jaxspec.cli import cache
-from jaxspec.cli.main import main
-from tests.support import X, arma, true_spectrum
+from tests.support import X, arma, main, true_spectrum
 
 N = 100_000  # one length, so that these records share their compiled code
 T = np.arange(N)
@@ -97,7 +95,7 @@ def test_the_model_at_order_8192_against_scipy():
     assert_allclose(np.trapezoid(10 ** (level / 10), f), LINE.var(), rtol=1e-5)
 
 
-def test_psd_and_the_command_say_when_the_cap_hides_detail(tmp_path, monkeypatch, capsys):
+def test_psd_and_the_command_say_when_the_cap_hides_detail(tmp_path, capsys):
     echo = NOISE + 0.3 * np.roll(NOISE, 12_000)  # no lag up to the cap shows it
     slow = NOISE + np.sin(T / 8000)
     for y in echo, slow:
@@ -107,7 +105,6 @@ def test_psd_and_the_command_say_when_the_cap_hides_detail(tmp_path, monkeypatch
     with pytest.warns(RuntimeWarning, match="correlate at a lag of 12000.*raise order"):
         jaxspec.psd(echo, order=8192)
 
-    monkeypatch.setattr(cache, "enable", lambda: None)
     np.save(tmp_path / "echo.npy", echo)
     with warnings.catch_warnings(action="always"):
         assert main(["psd", str(tmp_path / "echo.npy"), "--nfft", "64"]) == 0

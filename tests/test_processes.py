@@ -23,6 +23,7 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells that a process was forked")
 @pytest.mark.slow
+@pytest.mark.jax_version
 def test_a_fork_is_refused_only_if_jax_had_started():
     assert 'get_context("spawn")' in python("-c", FORK.format(before="jnp.ones(2) + 1")).stderr
     assert float(python("-c", FORK.format(before="")).stdout) == pytest.approx(3)
@@ -46,6 +47,7 @@ threading.Thread(target=late).start()
 
 
 @pytest.mark.slow
+@pytest.mark.jax_version
 def test_gaps_are_filled_alike_whatever_the_setting_of_the_generator():
     y = np.tile(np.where(np.arange(100) % 7 == 3, np.nan, X[:100]), (16, 1))
     with jax.threefry_partitionable(False):

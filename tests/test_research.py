@@ -15,8 +15,7 @@ from scipy import signal, special
 
 import jaxspec
 from jaxspec import Status, blocks, kernels, study
-from jaxspec.yule_walker.kernels import BY_NAME
-from tests.support import FREQS, arma, example, pair, python, slope, true_spectrum
+from tests.support import FREQS, KERNELS, arma, example, pair, python, slope, true_spectrum
 from tools.manual import ROOT
 
 Y = example((2, 100))
@@ -59,7 +58,7 @@ def test_the_tuned_kernel_of_auto_holds_its_cut_off():
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_unconstrained_coordinates_cannot_leave_the_range(dtype):
     assert_allclose(kernels.DI(2.0, 0.85).unconstrained(), [np.log(2), special.logit(0.85)])
-    for kind in BY_NAME.values():
+    for kind in KERNELS:
         x = kind().unconstrained()
         assert_allclose(
             jax.tree.leaves(kind().with_unconstrained(x)), jax.tree.leaves(kind()), rtol=1e-12
@@ -128,7 +127,7 @@ def test_vmap_over_a_learning_rate():
 def members(model, y, key):
     in_time = model.whiten(y), model.forecast(y, 2), model.simulate(key, 9), model.predictor
     in_frequency = model.band(0.1), model.band_power(0, 0.1), model.sample_spectra(key, 0.1, 2)
-    return in_time, in_frequency, model.beta, model.df, model.ok, model[0].b
+    return in_time, in_frequency, model.hyperparameters, model.df, model.ok, model[0].b
 
 
 @pytest.mark.parametrize("name", FITS)
@@ -183,7 +182,7 @@ def test_a_steep_filter_is_kept_in_float64():
         derivative = jax.grad(study.ARMA([1], [1, -0.5]).spectrum)(0.25)
         with pytest.warns(UserWarning, match="too coarse"):
             jax.eval_shape(process.spectrum, 0.25)
-    assert process.ar.dtype == y.dtype == spectrum.dtype == np.float32
+    assert y.dtype == spectrum.dtype == np.float32
     assert_allclose(spectrum, true_spectrum(ma, ar, FREQS[:30]), rtol=1e-4)
     assert_allclose(np.var(y), true_spectrum(ma, ar).mean(), rtol=0.15)
     assert_allclose(derivative, -2 * np.pi / 1.25**2, rtol=1e-5)

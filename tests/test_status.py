@@ -27,7 +27,7 @@ def test_bad_records_do_not_spoil_their_batch():
     names = ["OK", "NON_FINITE", "NON_FINITE", "CONSTANT", "CONSTANT", "OK"]
     assert list(model.status[:6].name) == names
     assert np.isnan(model.b[1:5]).all()
-    assert np.isnan([model.lam[1:5], model.df[1:5]]).all()
+    assert np.isnan([model.objective[1:5], model.df[1:5]]).all()
     assert np.array_equal(model.b[5:], clean.b[5:])
     assert 'missing="gaps"' in str(model.status[1])
     assert "2 × CONSTANT" in str(model)
@@ -117,3 +117,14 @@ def test_import_loads_no_extra_and_changes_no_setting():
         "print(sorted({'matplotlib', 'dask', 'distributed', 'optax'} & set(sys.modules)))",
     )
     assert done.stdout == "[]\n", done.stderr
+
+
+def test_the_codes_that_files_hold_and_the_fields_of_results():
+    names = (
+        "OK ORDER_LOWERED NOT_CONVERGED IMPRECISE NOT_MINIMUM_PHASE NON_FINITE CONSTANT "
+        "TOO_FEW_SAMPLES INDEFINITE_LAGS INVALID_KERNEL COLLAPSED NOT_RUN DEPENDENT WIDE_RANGE"
+    )
+    assert [getattr(Status, name) for name in names.split()] == list(range(14))
+    model = jaxspec.ARModel.from_coefficients([1.0, -0.5])
+    assert model.peaks()._fields == ("frequency", "width", "power")
+    assert model.forecast(example(9), 2)._fields == ("mean", "low", "high")

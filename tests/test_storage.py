@@ -106,15 +106,14 @@ def test_the_file_of_uneven_times_still_opens():
     assert all(text in model.summary() for text in ("exact likelihood", "cycles per day"))
 
 
-def test_each_kind_is_saved_in_the_first_format_that_held_it(tmp_path):
-    for model, version in [
-        (jaxspec.load(STORED / "format-1-fit.npz"), 1),
-        (jaxspec.load(STORED / "format-2-channels.npz"), 2),
-        (jaxspec.fit(X), 3),
-    ]:
-        model.save(tmp_path / "model.npz")
-        with np.load(tmp_path / "model.npz") as archive:
-            assert json.loads(str(archive["header"]))["version"] == version
+@pytest.mark.parametrize("path", sorted(STORED.glob("*.npz")), ids=lambda x: x.stem)
+@pytest.mark.jax_version
+def test_an_old_file_is_saved_again_whole_in_the_newest_format(path, tmp_path):
+    jaxspec.load(path).save(tmp_path / "model.npz")
+    with np.load(path) as old, np.load(tmp_path / "model.npz") as new:
+        assert json.loads(str(new["header"]))["version"] == 3
+        for name in set(old) - {"header"}:
+            assert_array_equal(new[name], old[name], err_msg=name, strict=True)
 
 
 def test_damage_anywhere_is_an_error_or_harmless(tmp_path):

@@ -14,7 +14,8 @@ from statsmodels.tsa.arima_process import arma_acovf
 
 import jaxspec
 from jaxspec import study
-from jaxspec.study import ARMA, PROCESSES, chunks
+from jaxspec.study import ARMA, PROCESSES
+from tests.internals.probes import study_record
 from tests.support import FREQS, pair, true_spectrum
 
 ESTIMATORS = {
@@ -74,7 +75,7 @@ def test_results_depend_on_the_index_and_not_on_the_chunk():
     assert not np.allclose(
         table(run("study", ESTIMATORS, runs=40, chunk=8, seed=1)), table(results)
     )
-    process, y = chunks.draw(PROCESSES["study"], 0, 17, 100)
+    process, y = study_record(PROCESSES["study"], 0, 17, 100)
     estimate = ESTIMATORS["ME"](y).spectrum(FREQS)
     assert_allclose(
         results["ME"].error[17], study.relative_error(estimate, process.spectrum(FREQS))

@@ -12,16 +12,12 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxspec
-from jaxspec.inputs.times import place
+from tests.internals.probes import placed
 from tests.support import X
 
 T = np.arange(1000)
 DAY = 86_400
 YEAR = 365.2425 * DAY
-
-
-def placed(times):
-    return place(times, len(times), False)
 
 
 KEPT = np.flatnonzero(
@@ -48,7 +44,7 @@ HOURS = pd.date_range("2021-03-01", periods=1000, freq="h", tz="Europe/Rome")
         (pd.date_range("1900", periods=1000, freq="MS"), YEAR / 12),
         (pd.date_range("1900", periods=1000, freq="QE"), YEAR / 4),
         (pd.period_range("1900-01", periods=1000, freq="M"), YEAR / 12),
-        (np.datetime64("1000") + T, YEAR),
+        (np.datetime64("1000") + T.astype("timedelta64[Y]"), YEAR),
         (pd.date_range("1700", periods=1000, freq="120D", unit="us").as_unit("ns"), 120 * DAY),
         (cftime.num2date(30 * T, "days since 0001-01-01", "360_day"), 30 * DAY),
         (Time(60_000 + T / 24, format="mjd"), 3600),

@@ -10,10 +10,6 @@ from numpy.testing import assert_allclose
 
 import jaxspec
 from jaxspec import blocks, kernels
-from jaxspec.inputs import preparation
-from jaxspec.lattice import fit
-from jaxspec.runtime import batching, loops
-from jaxspec.yule_walker import tuning
 from tests.support import (
     PAPER,
     arma,
@@ -42,6 +38,7 @@ def loss_of(fit):
 
 
 @pytest.mark.slow
+@pytest.mark.jax_version
 def test_batch_vmap_and_single_fits_agree():
     batch = paper_fit(Y.reshape(2, 3, -1))
     nested = optimized(jax.vmap(jax.vmap(paper_fit)))(Y.reshape(2, 3, -1))
@@ -53,6 +50,7 @@ def test_batch_vmap_and_single_fits_agree():
 
 
 @pytest.mark.slow
+@pytest.mark.jax_version
 def test_a_constant_record_inside_a_transformation():
     expected = paper_fit(Y[0]).b[0]
     for transform in (jax.jit, jax.grad, lambda f: jax.jit(jax.grad(f))):
@@ -61,22 +59,19 @@ def test_a_constant_record_inside_a_transformation():
 
 
 @pytest.mark.slow
-def test_every_layout_gives_the_same_result(monkeypatch):
-    expected = paper_fit(Y[:5]).b
-    monkeypatch.setattr(batching, "_DEVICE_ENTRIES", 300)  # chunks of two, the last padded
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, cpu, default: default(*a))
-    assert_allclose(jax.jit(paper_fit)(Y[:5]).b, expected, atol=1e-10)
-
-
-@pytest.mark.slow
 def test_derivatives_of_the_paper_fit_compose():
-    loss, y, direction = jax.jit(loss_of(paper_fit)), Y[0], DIRECTION[0]
-    gradient = jax.jit(jax.grad(loss))
-    first, second = optimized(lambda y: jax.jvp(gradient, (y,), (direction,)))(y)
-    assert_allclose(first @ direction, slope(loss, y, direction), rtol=1e-5)
-    assert_allclose(jax.jvp(loss, (y,), (direction,))[1], first @ direction, rtol=1e-9)
-    assert_allclose(second, slope(gradient, y, direction), atol=1e-5)
-    assert_allclose(jax.vmap(gradient)(Y)[0], first, atol=1e-9)
+    loss, direction = loss_of(paper_fit), DIRECTION[0]
+
+    @jax.jit
+    @jax.vmap
+    def derivatives(y):
+        return jax.jvp(jax.value_and_grad(loss), (y,), (direction,))
+
+    (_, gradient), (forward, second) = derivatives(Y)
+    assert_allclose(gradient[0] @ direction, slope(loss, Y[0], direction), rtol=1e-5)
+    assert_allclose(forward, gradient @ direction, rtol=1e-9)
+    assert_allclose(second[0], slope(lambda y: derivatives(y)[0][1][0], Y, direction), atol=1e-5)
+    assert_allclose(jax.grad(loss)(Y[0]), gradient[0], atol=1e-9)
 
 
 @pytest.mark.slow
@@ -93,6 +88,7 @@ def test_gradient_of_auto_whatever_it_chooses():
         assert_allclose(np.sum(gradient * direction), expected, rtol=1e-3, atol=1e-5)
 
 
+@pytest.mark.jax_version
 def test_gradients_on_the_boundary_and_beside_bad_records():
     y = arma([1], [1], (16, 120))
     y[0], y[1, 7] = 0, np.nan
@@ -134,15 +130,16 @@ def test_the_batched_fit_and_its_gradient_lower_for_cuda(fit):
 
 
 @pytest.mark.slow
+@pytest.mark.jax_version
 def test_derivatives_of_the_lattice_compose():
-    loss, direction = jax.jit(loss_of(jaxspec.fit)), DIRECTION[0]
+    loss, direction = loss_of(jaxspec.fit), DIRECTION[0]
     gradient = optimized(jax.vmap(jax.grad(loss)))
     y = np.stack(
         [Y[0], DIRECTION[3], *(np.sin(np.arange(120)) + x * DIRECTION[2] for x in (0.1, 0.01))]
     )
     for row, found in zip(y, gradient(y), strict=True):
         assert_allclose(found @ direction, slope(loss, row, direction, 1e-6), rtol=1e-5)
-    forward = optimized(lambda y: jax.jvp(loss, (y,), (direction,))[1])
+    forward = jax.jit(lambda y: jax.jvp(loss, (y,), (direction,))[1])
     assert_allclose(forward(y[0]), gradient(y)[0] @ direction, rtol=1e-8)
 
 
@@ -155,25 +152,12 @@ def test_gradient_of_the_lattice_with_gaps_complex_data_and_a_bad_record():
     @jax.jit
     def loss(y):
         model = jaxspec.fit(y, order=10, missing="gaps", detrend="linear")
-        parts = jnp.abs(model.b[:, 1]) + model.lam + model.beta + model.objective
+        parts = jnp.abs(model.b[:, 1]) + model.df + model.objective
         return jnp.sum(jnp.where(model.ok, parts, 0))
 
     gradient = jax.grad(loss)(y)
     assert not gradient[1].any()
     assert_allclose(np.sum(gradient * direction).real, slope(loss, y, direction), rtol=1e-5)
-
-
-@pytest.mark.slow
-def test_gradient_through_the_correlations_and_the_scans_that_save_memory(monkeypatch):
-    monkeypatch.setattr(loops, "_MAX_STORED", 1000)
-    y, direction = example(900), arma([1], [1], 900, 1)
-
-    @jax.jit
-    def loss(y):
-        b = blocks.step_up(blocks.burg_reflection(y, 139), jnp.mean(y**2))
-        return jaxspec.ARModel.from_coefficients(b).log_likelihood(direction[:200])
-
-    assert_allclose(jax.grad(loss)(y) @ direction, slope(loss, y, direction), rtol=1e-5)
 
 
 @pytest.mark.slow
@@ -194,6 +178,7 @@ def test_the_lattice_and_its_gradient_lower_for_cuda(shape):
 
 
 @pytest.mark.slow
+@pytest.mark.jax_version
 def test_gaps_and_outliers_lower_for_cuda():
     def loss(y):
         return jnp.sum(jaxspec.fit(y, missing="gaps", outliers="gaps").b ** 2)
@@ -204,43 +189,14 @@ def test_gaps_and_outliers_lower_for_cuda():
     assert "callback" not in text
 
 
-def test_a_repeated_shape_traces_nothing_and_a_new_length_only_the_lags(monkeypatch):
-    traces = []
-
-    def count(module, name):
-        original = getattr(module, name)
-        monkeypatch.setattr(module, name, lambda *a: traces.append(name) or original(*a))
-
-    count(preparation, "normalize")
-    count(tuning, "tune")
-    for shape in [(), (4,)]:
-        for samples, seed, expected in [
-            (77, 0, ["normalize", "tune"]),
-            (77, 1, []),
-            (78, 0, ["normalize"]),
-        ]:
-            traces.clear()
-            kernel = kernels.DI(1.0 + seed, 0.8)
-            jaxspec.fit(example((*shape, samples), seed), order=3, kernel=kernel, fixed=True)
-            assert traces == expected
-
-
-def test_a_new_length_of_one_record_seldom_traces_the_default(monkeypatch):
-    jaxspec.psd(example(400))
-    monkeypatch.setattr(preparation, "normalize", None)
-    monkeypatch.setattr(fit, "shrink", None)
-    for samples in (385, 450, 512):
-        f, density = jaxspec.psd(y := example(samples))
-        assert_allclose(density.sum() * f[1], y.var(), rtol=1e-4)
-
-
 @pytest.mark.slow
+@pytest.mark.jax_version
 def test_strict_promotion_in_float32():
     y = jnp.asarray(Y, jnp.float32)
     with jax.numpy_dtype_promotion("strict"):
-        model = jax.eval_shape(functools.partial(jaxspec.fit, missing="gaps"), y)
+        b, df = jax.eval_shape(lambda y: ((x := jaxspec.fit(y, missing="gaps")).b, x.df), y)
         auto = jax.eval_shape(functools.partial(auto_fit, missing="gaps"), y)
         gradient = jax.eval_shape(jax.grad(lambda y: jnp.sum(paper_fit(y).b)), y)
         band = jax.eval_shape(lambda y: jaxspec.fit(y).band(0.1)[0], y.astype(jnp.complex64))
     assert auto.b.dtype == auto.lam.dtype == band.dtype == jnp.float32
-    assert model.b.dtype == model.lam.dtype == gradient.dtype == jnp.float32
+    assert b.dtype == df.dtype == gradient.dtype == jnp.float32

@@ -4,14 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from astropy.timeseries import LombScargle
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import integrate, stats
 
 import jaxspec
-from jaxspec.incomplete.uneven import blocks, likelihood
-from jaxspec.inference.cycles import sinusoids, waves
-from jaxspec.inference.cycles.uneven import Design, Uneven
 from tests.clocks import CLOCKS, SPECTRA, aliased, resonance, sampled
 from tests.support import AR4, arma, complex_noise, decibels_apart, slope, slow, true_spectrum
 
@@ -33,67 +28,6 @@ def wave(freq, amplitude, times=TIMES):
 def distance(model, name):
     freqs = FREQS * model.fs
     return decibels_apart(model.spectrum(freqs), aliased(name, freqs, model.fs))
-
-
-@pytest.mark.parametrize("real", [True, False])
-def test_the_likelihood_and_its_score_are_those_of_a_dense_gaussian(real):
-    times, y, seen = TIMES[:40] - TIMES[0], complex_noise(40), np.arange(40) != 9
-    y, errors = y.real if real else y, np.linspace(0, 0.5, 40)
-    cut, sizes = blocks.cut(times, 8, float)
-    cells, lags = likelihood.centres(sizes.cells), times[:, None] - times
-    band = np.exp(-(((cells - 0.1 * (not real)) / 0.2) ** 2))
-    tail = [
-        integrate.quad(lambda f: np.exp((0.5 - f) / 0.3) / 0.3, 0.5, 12, weight="cos", wvar=x)[0]
-        for x in 2 * np.pi * lags.ravel()
-    ]
-    rest = 0.2 * np.reshape(tail, lags.shape) + np.diag(0.1 + errors**2)
-    covariance = (np.exp(2j * np.pi * lags[..., None] * cells) @ band / len(band) + rest)[seen][
-        :, seen
-    ]
-
-    folded = sum(np.exp((0.5 - np.abs(cells + k)) / 0.3) for k in range(-20, 21) if k)
-    process = likelihood.Process(band + 0.2 * folded / folded.mean() + 0.1, np.array([0.2, 0.1]))
-    block = jax.tree.map(
-        lambda x: x[0, 0], likelihood.of_blocks(cut, seen[None], errors[None] ** 2)
-    )
-    inverse = jax.jit(likelihood.whitening, static_argnums=2)(block, process, real)
-    found = jax.jit(likelihood.score)(block, process, y[cut.samples[0], None])
-    scales = np.diagonal(inverse)[:40][seen].real
-    ours = np.sum(np.log(scales)) - np.sum(np.abs(found.white) ** 2) / 2
-    if real:
-        theirs = stats.multivariate_normal(cov=covariance.real).logpdf(y[seen])
-        assert_allclose(ours - 39 / 2 * np.log(2 * np.pi), theirs)
-    precision, e = np.linalg.inv(covariance), np.exp(2j * np.pi * np.outer(times[seen], cells))
-    assert_allclose(np.abs(found.transform[:, 0]), np.abs(e.conj().T @ precision @ y[seen]))
-    assert_allclose(found.information, np.sum(e.conj() * (precision @ e), 0).real)
-    assert_allclose(found.fast_traces[1], np.trace(precision).real)
-
-
-@pytest.mark.parametrize("x", [WHITE, complex_noise(N)], ids=["real", "complex"])
-def test_the_nonuniform_fft_is_the_direct_sum(x):
-    freqs = np.outer([1, -1][: 1 + np.iscomplexobj(x)], np.arange(129) / 256)
-    direct = np.exp(-2j * np.pi * freqs[..., None] * TIMES) @ x
-    assert_allclose(
-        waves.on_bins([(TIMES[:70], x[:70]), (TIMES[70:], x[70:])], 256), direct, atol=1e-8
-    )
-
-
-def test_in_white_noise_the_periodogram_is_astropys():
-    """The errors are so large that the model's own spectrum does not count."""
-    errors, y = np.linspace(1, 3, N), WHITE + wave(2.3, 1)
-    model, seen = jaxspec.fit(1e-5 * WHITE, times=TIMES), np.ones((1, N), bool)
-    whitener = Uneven(model, Design(TIMES - TIMES[0], errors[None], 8.0), seen)
-    peer = LombScargle(TIMES, y, errors, normalization="psd", fit_mean=False, center_data=False)
-    ordinates = np.abs(whitener.standardized(whitener.whiten(y[None]), whitener.length)[0, 0]) ** 2
-    theirs = peer.power(8 * np.arange(1, len(ordinates)) / whitener.length)
-    assert (
-        np.median(np.abs(ordinates[1:] / theirs - 1)) < 0.08
-    )  # it takes cos and sin as orthogonal
-    found = sinusoids.fit(y[None], whitener, np.array([2.3 / 8]))
-    peer = LombScargle(TIMES, found.removed_from(y[None], whitener)[0], errors, normalization="psd")
-    assert peer.power(8 * found.freqs) < 1e-6
-    peer = LombScargle(TIMES, y, errors, normalization="psd")
-    assert_allclose(found.statistic, peer.power(8 * found.freqs), rtol=0.01)
 
 
 @pytest.mark.parametrize("name", ["steep", slow("two peaks"), slow("1/f")])

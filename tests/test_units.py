@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxspec
-from tests.support import AR2, arma, optimized
+from tests.support import AR2, arma
 
 FS = 30_000.0
 FREQS = FS * np.array([0.05, 0.17, 0.4])
@@ -21,8 +21,6 @@ MEMBERS = {
     "reflection": (0, lambda m, y: m.reflection[:2]),
     "poles": (0, lambda m, y: m.poles[:2]),
     "df": (0, lambda m, y: m.df),
-    "beta": (0, lambda m, y: m.beta),
-    "lam": (None, lambda m, y: m.lam),
     "innovation_variance": (2, lambda m, y: m.innovation_variance),
     "spectrum": (2, lambda m, y: m.spectrum(FREQS, FS)),
     "frequency_response": (1, lambda m, y: m.frequency_response(FREQS, FS)),
@@ -44,12 +42,13 @@ def test_gradients_in_float32_do_not_depend_on_the_unit(kernel):
         y = gain_and_change[0] * (unit * Y + gain_and_change[1] * unit * CHANGE)
         model = jaxspec.fit(y, order=8, kernel=kernel)
         found = {name: jnp.log(abs(f(model, y)).sum()) for name, (_, f) in MEMBERS.items()}
+        found |= {name: jnp.log(x) for name, x in model.hyperparameters.items()}
         return found | {"objective": model.objective / 200, "like": model.log_likelihood(y) / 200}
 
     powers = {name: x for name, (x, _) in MEMBERS.items()} | {"objective": 1, "like": -1}
-    powers["lam"] = 0 if kernel == "lattice" else -2
+    powers |= {"lam": -2, "beta": 0}
     with jax.enable_x64(False):
-        gradients, at = optimized(jax.jacrev(logs)), jnp.array([1.0, 0.0])
+        gradients, at = jax.jit(jax.jacrev(logs)), jnp.array([1.0, 0.0])
         plain = gradients(at, jnp.float32(1))
         for unit in 10 ** (np.arange(-13, 12) + np.random.default_rng(0).uniform(-0.3, 0.3, 25)):
             for name, found in gradients(at, jnp.float32(unit)).items():

@@ -1,5 +1,6 @@
 """Habits from Welch: sums over bins, SciPy's arguments, and common slips."""
 
+import os
 import types
 import warnings
 
@@ -13,8 +14,6 @@ from scipy import signal
 
 import jaxspec
 from jaxspec import ARModel
-from jaxspec.model import bins
-from jaxspec.runtime import threads
 from tests.support import X, arma, complex_noise, pair, python
 
 T = np.arange(1000)
@@ -45,16 +44,6 @@ def test_any_sum_of_bins_is_band_power_with_no_leakage(decibels):
                 density[low : high + 1].sum() * f[1], model.band_power(*edges), tolerance
             )
     assert np.median(density[f > 0.3]) < 4 * 10 ** (-decibels / 10)
-
-
-@pytest.mark.parametrize("nfft", [1, 2, 7, 64, 1001])
-@pytest.mark.parametrize("pole", [0.5, -0.999, (1 - 1e-9) * np.exp(-2j)])
-def test_the_bins_of_one_pole_are_those_of_the_closed_form(pole, nfft):
-    """The integral of Poisson's kernel is ω + 2 arg(1 − p / z)."""
-    f, density = bins.on_grid(np.array([1, -pole]), 1.0, bins.Bins(nfft, False))
-    turn = [np.angle(1 - pole * np.exp(-2j * np.pi * (f + x / nfft))) for x in (-0.5, 0.5)]
-    area = (1 / nfft + (turn[1] - turn[0]) / np.pi) / (1 - abs(pole) ** 2)
-    assert_allclose(density / nfft, area, rtol=1e-5, atol=1e-7)
 
 
 def test_each_window_of_a_spectrogram_has_the_power_of_a_steady_tone():
@@ -160,7 +149,7 @@ def test_a_table_of_columns_is_pointed_out():
     assert len(jaxspec.psd(table, axis=1)[1]) == 1000
 
 
-@pytest.mark.skipif(not hasattr(threads.os, "fork"), reason="this system cannot fork")
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
 def test_a_forked_pool_raises_and_does_not_hang():
     code = (
         "import jaxspec, multiprocessing\nx = [1, 3, 2, 5, 4]\n"

@@ -11,7 +11,9 @@ from numpy.testing import assert_allclose
 
 import jaxspec
 from jaxspec.runtime.strip_mining import strip_mined
-from tests.support import arma
+from tests.support import arma, optimized
+
+pytestmark = pytest.mark.jax_version
 
 X, W = arma([1], [1], (7, 5)), arma([1], [1], 5, seed=1)
 
@@ -55,7 +57,7 @@ CALLS = {
 @pytest.mark.parametrize("name", CALLS)
 def test_every_transformation_gives_what_it_gives_in_plain_jax(name):
     mined = functools.partial(strip_mined, plain, 4)
-    found, expected = (jax.jit(functools.partial(CALLS[name], f))() for f in (mined, plain))
+    found, expected = optimized(lambda: CALLS[name](mined))(), jax.jit(lambda: CALLS[name](plain))()
     jax.tree.map(functools.partial(assert_allclose, rtol=1e-9, strict=True), found, expected)
 
 

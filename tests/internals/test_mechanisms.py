@@ -15,8 +15,8 @@ from jaxspec.burg.orders import lattice_order
 from jaxspec.channels import fit as channels
 from jaxspec.inputs.preparation import RecordOptions
 from jaxspec.lattice import fit, model_averaging
+from tests.internals.switches import PRIORS, SWITCHES, switched_off
 from tests.support import AR4, FREQS, arma, decibels_apart, pair, true_spectrum
-from tests.switches import PRIORS, SWITCHES, switched_off
 
 N = 500
 
@@ -58,8 +58,8 @@ def traced_anew(y):
     return jax.jit(jax.vmap(lambda x: fit.from_coefficients(x, table)))(burg)
 
 
-def distance(process):
-    model = traced_anew(arma(*PROCESSES[process], (64, N)))
+def distance(process, fit):
+    model = fit(arma(*PROCESSES[process], (64, N)))
     return decibels_apart(model.spectrum(FREQS), true_spectrum(*PROCESSES[process])).mean()
 
 
@@ -86,8 +86,8 @@ GAINS = {
 def test_it_lowers_the_distance(name):
     process, factor = GAINS[name]
     with switched_off(name):
-        without = distance(process)
-    assert without > factor * distance(process)
+        without = distance(process, traced_anew)
+    assert without > factor * distance(process, jaxspec.fit)
 
 
 def test_every_family_of_priors_has_a_test():

@@ -1,0 +1,1 @@
+"""Tests of single steps against their formulas. Each goes when its step does."""

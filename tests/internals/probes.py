@@ -1,0 +1,40 @@
+"""What other tests need to see, and no public name gives in numbers."""
+
+import numpy as np
+
+from jaxspec.inputs.times import place
+from jaxspec.study import chunks
+from jaxspec.yule_walker import prior
+
+ranges = prior.ranges
+study_record = chunks.draw
+
+
+def speaks(model):
+    """Whether each record's summary would name a glitch, loudness, a trend or a correlation."""
+    return np.any([x > 0 for x in model._findings if x.shape == model.shape], 0)
+
+
+def peaks_and_prominences(model):
+    return model._peaks(1.0)
+
+
+def least_amplitudes(cycles):
+    return cycles._context.least_amplitudes
+
+
+def placed(times):
+    return place(times, len(times), False)
+
+
+def before_each_chunk(monkeypatch, function):
+    """Call this with the index of a chunk's first run, and its device."""
+    run = chunks.Worker._run
+    monkeypatch.setattr(chunks.Worker, "_run", lambda self, *x: function(*x) or run(self, *x))
+
+
+def devices_that_score(monkeypatch):
+    """A set, which a study's devices will join."""
+    used, score = set(), chunks._score
+    monkeypatch.setattr(chunks, "_score", lambda *x: used.update(x[1].devices()) or score(*x))
+    return used

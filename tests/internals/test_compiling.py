@@ -1,0 +1,76 @@
+"""What is traced again, and the routes that only large inputs or other devices take."""
+
+import jax
+import jax.numpy as jnp
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxspec
+from jaxspec import blocks, kernels
+from jaxspec.inputs import preparation
+from jaxspec.lattice import fit
+from jaxspec.runtime import batching, loops
+from jaxspec.yule_walker import tuning
+from tests.support import (
+    arma,
+    example,
+    slope,
+)
+from tests.test_transforms import Y, paper_fit
+
+
+@pytest.mark.slow
+@pytest.mark.jax_version
+def test_every_layout_gives_the_same_result(monkeypatch):
+    expected = paper_fit(Y[:5]).b
+    monkeypatch.setattr(batching, "_DEVICE_ENTRIES", 300)  # chunks of two, the last padded
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, cpu, default: default(*a))
+    assert_allclose(jax.jit(paper_fit)(Y[:5]).b, expected, atol=1e-10)
+
+
+@pytest.mark.slow
+def test_gradient_through_the_correlations_and_the_scans_that_save_memory(monkeypatch):
+    monkeypatch.setattr(loops, "_MAX_STORED", 1000)
+    y, direction = example(900), arma([1], [1], 900, 1)
+
+    @jax.jit
+    def loss(y):
+        b = blocks.step_up(blocks.burg_reflection(y, 139), jnp.mean(y**2))
+        return jaxspec.ARModel.from_coefficients(b).log_likelihood(direction[:200])
+
+    assert_allclose(jax.grad(loss)(y) @ direction, slope(loss, y, direction), rtol=1e-5)
+
+
+@pytest.mark.jax_version
+def test_a_repeated_shape_traces_nothing_and_a_new_length_only_the_lags(monkeypatch):
+    traces = []
+
+    def count(module, name):
+        original = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *a: traces.append(name) or original(*a))
+
+    count(preparation, "normalize")
+    count(tuning, "tune")
+    for seed, (shape, expected) in enumerate(
+        [
+            (77, ["normalize", "tune"]),
+            (77, []),
+            (78, ["normalize"]),
+            ((4, 77), []),
+            ((40, 77), ["normalize", "tune"]),
+            ((99, 77), []),
+            ((40, 78), ["normalize"]),
+        ]
+    ):
+        traces.clear()
+        jaxspec.fit(example(shape, seed), order=3, kernel=kernels.DI(1.0 + seed, 0.8), fixed=True)
+        assert traces == expected
+
+
+def test_a_new_length_of_one_record_seldom_traces_the_default(monkeypatch):
+    jaxspec.psd(example(400))
+    monkeypatch.setattr(preparation, "normalize", None)
+    monkeypatch.setattr(fit, "shrink", None)
+    for samples in (385, 450, 512):
+        f, density = jaxspec.psd(y := example(samples))
+        assert_allclose(density.sum() * f[1], y.var(), rtol=1e-4)
