@@ -1,1 +1,1 @@
-"""Measurements. Run each from the project root, as in `python -m benchmarks.speed`."""
+"""Measurements. `python -m benchmarks --help`, in the project root, lists them."""

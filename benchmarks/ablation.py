@@ -4,7 +4,6 @@ Each is switched off in turn, and the same records are fitted again. Distances a
 those with everything on, so above one means that the mechanism helps, or that it saves time.
 """
 
-import argparse
 import functools
 
 import jax
@@ -13,11 +12,11 @@ from scipy.stats import gmean
 
 import jaxspec
 from benchmarks import accuracy, channel_peers, prediction, systems
-from benchmarks.common import interleaved, machine, records, table
+from benchmarks.common import interleaved, records, table
 from benchmarks.families import FAMILIES
-from benchmarks.messy import with_gaps
 from jaxspec.study import PROCESSES, log_spectral_distance
-from tests import hard, switches, uneven
+from tests import hard, uneven
+from tests.internals import switches
 
 FREQS = np.linspace(0, 0.5, 1025)
 RUNS = {100: 128, 500: 64, 2048: 24}  # of each process, by the length of its records
@@ -48,6 +47,11 @@ def tones(samples, noises, seed):
     phases = freqs[..., None] * np.arange(samples) + rng.random((*freqs.shape, 1))
     y = np.sin(2 * np.pi * phases).sum(1)
     return y + noise * rng.standard_normal(y.shape), freqs
+
+
+def with_gaps(y, share, seed):
+    places = np.random.default_rng(seed).random(y.shape).argsort(-1)
+    return np.where(places < round(share * y.shape[-1]), np.nan, y)
 
 
 def rows_of(model, index):
@@ -97,7 +101,7 @@ def uneven_records(seed, _):
 def incomplete_records(seed, _):
     names = tuple(PROCESSES)
     y, truth = known(names, 1000, 16, seed)
-    cases = scores(jaxspec.fit(with_gaps(y, 0.3, 0, seed), missing="gaps"), truth, names, "gaps")
+    cases = scores(jaxspec.fit(with_gaps(y, 0.3, seed), missing="gaps"), truth, names, "gaps")
     y, truth = known(steady := ("white", "ar1", "ar4"), 12_800, 4, seed)
     pooled = jaxspec.fit(y.reshape(len(y), -1, 64), pool=True, detrend="linear")
     cases |= scores(pooled, truth, steady, "pooled")
@@ -138,7 +142,7 @@ def timed_call(group, seed):
     """A compiled fit of a typical batch. It keeps the switches that hold now."""
     y, fit = known(tuple(FAMILIES), 500, RUNS[500], seed)[0][::4], jaxspec.fit
     if group is incomplete_records:
-        y, fit = with_gaps(y[::8], 0.1, 0, seed), functools.partial(fit, missing="gaps")
+        y, fit = with_gaps(y[::8], 0.1, seed), functools.partial(fit, missing="gaps")
     elif group is several_channels:
         y, fit = coupled("chain", 500, 32, seed)[0], jaxspec.fit_channels
     compiled = jax.jit(lambda y: jax.lax.map(fit, y, batch_size=min(16, len(y)))).lower(y).compile()
@@ -175,19 +179,15 @@ def report(group, names, seed, real):
     table(header, rows())
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", nargs="?", help="of real records, for held-out prediction")
-    parser.add_argument("--only", nargs="+", choices=switches.SWITCHES, metavar="SWITCH")
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    print(machine())
-    real = list(prediction.cases(arguments.folder)) if arguments.folder else []
+def mechanisms(options):
+    if unknown := set(options.switches or ()) - set(switches.SWITCHES):
+        raise ValueError(f"there is no switch {unknown.pop()!r}; see tests/internals/switches.py")
+    real = list(prediction.cases(options.records)) if options.records else []
     for group, names in {
         whole_records: switches.PRIORS | switches.CORRECTIONS,
         uneven_records: switches.LOUDNESS,
         incomplete_records: switches.IMPUTATION,
         several_channels: switches.CHANNELS,
     }.items():
-        if names := [x for x in names if x in (arguments.only or names)]:
-            report(group, names, arguments.seed, real)
+        if names := [x for x in names if x in (options.switches or names)]:
+            report(group, names, options.seed, real)

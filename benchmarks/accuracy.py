@@ -1,10 +1,9 @@
 """The default estimator against Burg, memspectrum, Welch and a multitaper, on known spectra.
 
 Each peer is tried at several settings, and is credited with the best on each process. ARMA with
-its order by BIC has a column of its own, since it knows the form of most of the processes.
+its order by BIC is a part of its own, since it knows the form of most of the processes.
 """
 
-import argparse
 import itertools
 
 import numpy as np
@@ -12,14 +11,17 @@ from scipy.stats import gmean
 
 import jaxspec
 from benchmarks import peers
-from benchmarks.common import machine, records, table
+from benchmarks.common import records, scaled, table
 from benchmarks.families import FAMILIES
-from jaxspec.study import PROCESSES, log_spectral_distance
+from jaxspec.study import log_spectral_distance
 from tests import uneven
+from tests.hard import KINDS as HARD_KINDS
+from tests.hard import exact_variance, hard_records
 from tests.support import pair, true_spectrum
 
-AUTO_SAMPLES = 1000  # "auto" is measured up to this length, as it is slow beyond
-ARMA_SAMPLES, ARMA_RUNS = 500, 16  # its 25 fits take seconds for each record
+RUNS = {100: 400, 500: 400, 4000: 100}  # by the length of the record
+SAMPLES = 500  # of the README's figure, and of the comparisons with "auto" and with ARMA
+HARD_LENGTHS, HARD_RUNS = (30, 100, 500, 2000), 358
 DRIVEN = ([1], [1]), ([1], [1, -0.9]), (pair(0.85, 0.52), pair(0.98, 0.482))
 
 
@@ -48,69 +50,102 @@ def rivals(name, samples, runs, seed):
     return best
 
 
-def arma_rival(name, samples, runs, seed):
-    """The distances of ARMA by BIC, in the first runs."""
-    y, truth = (x[:ARMA_RUNS] for x in draw(name, samples, runs, seed))
-    return np.asarray(log_spectral_distance(np.array([peers.arma(x - x.mean()) for x in y]), truth))
-
-
 def measure(name, samples, runs, seed):
     y, truth = draw(name, samples, runs, seed)
-    model = jaxspec.fit(y)
-    ours, others = distances(model.b, truth), rivals(name, samples, runs, seed)
-    peer, theirs = min(others.items(), key=lambda x: x[1].mean())
-    ratio, auto, arma = ours.mean() / theirs.mean(), np.nan, np.nan
-    if samples <= AUTO_SAMPLES and name in FAMILIES:
-        auto = distances(jaxspec.fit(y, kernel="auto").b, truth).mean() / theirs.mean()
-    if samples == ARMA_SAMPLES and name in FAMILIES:
-        arma = ours[:ARMA_RUNS].mean() / arma_rival(name, samples, runs, seed).mean()
-    low, high = model.band(peers.FREQS[::16], 0.9)
-    return {
-        "distance": ours.mean(),
-        "peer": peer,
+    model, others = jaxspec.fit(y), rivals(name, samples, runs, seed)
+    ours, peer = distances(model.b, truth), min(others, key=lambda x: others[x].mean())
+    ratio, (low, high) = ours.mean() / others[peer].mean(), model.band(peers.FREQS[::16], 0.9)
+    found = {
+        "distance, dB": ours.mean(),
         "ratio": ratio,
-        "spread": np.std(ours - ratio * theirs) / np.sqrt(runs) / theirs.mean(),
-        "auto": auto,
-        "welch": ours.mean() / others["Welch"].mean(),
-        "arma": arma,
+        "its error": np.std(ours - ratio * others[peer]) / np.sqrt(runs) / others[peer].mean(),
+        "over Welch": ours.mean() / others["Welch"].mean(),
         "coverage": np.mean((low <= truth[:, ::16]) & (truth[:, ::16] <= high)),
-        "failed": int(np.sum(~(model.ok & model.minimum_phase))),
-        "findings": np.mean(sum(x for x in model._findings if x.ndim == 1) > 0),
+        "not ok": np.mean(~(model.ok & model.minimum_phase)),
+        "the check warns": np.mean(sum(x for x in model._findings if x.ndim == 1) > 0),
+    }
+    if samples == SAMPLES and name in FAMILIES:
+        found["auto"] = (
+            distances(jaxspec.fit(y, kernel="auto").b, truth).mean() / others[peer].mean()
+        )
+    return peer, found
+
+
+def columns(names, samples, options):
+    """Each measure, over these processes."""
+    runs = scaled(RUNS[samples], options)
+    best, rows = zip(*(measure(x, samples, runs, options.seed) for x in names), strict=True)
+    print(f"\nN = {samples}, {runs} runs of each process")
+    cells = ([f"{x:.3f}" for x in row.values()] for row in rows)
+    table(["process", "best peer", *rows[0]], map(np.append, np.c_[names, best], cells))
+    return {key: np.array([row[key] for row in rows]) for key in rows[0]}
+
+
+def known(options):
+    found = {x: columns(tuple(FAMILIES), x, options) for x in RUNS}
+    ratios = np.array([*(x["ratio"] for x in found.values()), found[SAMPLES]["auto"]]).T
+    coverage = np.array([x["coverage"] for x in found.values()]).T
+    rows = zip(
+        [*FAMILIES, "**mean**"],
+        [*ratios, gmean(ratios)],
+        [*coverage, coverage.mean(0)],
+        strict=True,
+    )
+    header = ["process", *(f"N = {x:,}" for x in RUNS), f'`"auto"`, {SAMPLES}']
+    header += [f"coverage, {x:,}" for x in RUNS]
+    cells = (
+        [name, *(f"{x:.2f}" for x in own), *(f"{x:.0%}" for x in shares)]
+        for name, own, shares in rows
+    )
+    return {
+        "known": table(header, cells),
+        "known.mean": f"{gmean(found[SAMPLES]['ratio']):.2f}",
+        "known.worst": f"{found[SAMPLES]['ratio'].max():.2f}",
+        "known.warns": f"{max(x['the check warns'].max() for x in found.values()):.1%}",
     }
 
 
-def cells(name, found):
-    ratio = f"{found['ratio']:.3f} ± {found['spread']:.3f}"
-    others = [f"{found[x]:.3f}".replace("nan", "not run") for x in ("auto", "welch", "arma")]
-    shares = [f"{found[x]:.1%}" for x in ("coverage", "findings")]
-    return [name, f"{found['distance']:.2f}", found["peer"], ratio, *others, *shares]
-
-
-def report(names, samples, runs, seed):
-    results = {name: measure(name, samples, runs, seed) for name in names}
-    print(f"\nN = {samples}, {runs} runs of each process")
-    header = ["process", "distance, dB", "best peer", "ratio", 'ratio of "auto"', "over Welch"]
-    header += ["over ARMA", "coverage", "the check speaks"]
-    table(header, (cells(*item) for item in results.items()))
-    column = {key: [found[key] for found in results.values()] for key in results[names[0]]}
-    for label, key in {"default": "ratio", '"auto"': "auto", "over ARMA": "arma"}.items():
-        if not np.isnan(ratios := column[key]).any():
-            whole, eight = gmean(ratios), gmean(ratios[: len(PROCESSES)])
-            first = f", the first eight {eight:.3f}" * (len(ratios) > len(PROCESSES))
-            print(f"{label}: geometric mean {whole:.3f}{first}, worst {max(ratios):.3f}")
-    print(
-        f"Coverage {np.mean(column['coverage']):.1%}, least {min(column['coverage']):.1%}. "
-        f"Not ok or not minimum phase: {sum(column['failed'])}."
+def loudness(options):
+    found = columns(uneven.KINDS, SAMPLES, options)
+    rows = zip(
+        uneven.KINDS, found["ratio"], found["coverage"], found["the check warns"], strict=True
     )
+    cells = ([name, f"{ratio:.2f}", *(f"{x:.0%}" for x in shares)] for name, ratio, *shares in rows)
+    return {
+        "loudness": table(["noise", "over the best peer", "coverage", "the check warns"], cells)
+    }
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, nargs="+", default=[100, 500, 4000])
-    parser.add_argument("--runs", type=int, default=400)
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    print(machine())
-    for samples in arguments.samples:
-        for names in tuple(FAMILIES), uneven.KINDS:
-            report(names, samples, arguments.runs, arguments.seed)
+def arma(options):
+    """Our distance over that of ARMA by BIC, whose 25 fits take seconds for each record."""
+
+    def ratio(name):
+        y, truth = draw(name, SAMPLES, scaled(16, options), options.seed)
+        theirs = log_spectral_distance(np.array([peers.arma(x - x.mean()) for x in y]), truth)
+        return f"{distances(jaxspec.fit(y).b, truth).mean() / theirs.mean():.2f}"
+
+    table(["process", "over ARMA"], ([name, ratio(name)] for name in FAMILIES))
+
+
+def variance_errors(kind, samples, options):
+    """Those of the fits that are ok; NaN for one that is not minimum phase."""
+    y = hard_records(kind, scaled(HARD_RUNS, options), samples, options.seed)
+    ok = np.asarray((model := jaxspec.fit(y)).ok)
+    return np.abs(exact_variance(np.asarray(model.b)[ok]) / y[ok].var(1) - 1)
+
+
+def hard(options):
+    errors = {
+        kind: np.concatenate([variance_errors(kind, x, options) for x in HARD_LENGTHS])
+        for kind in HARD_KINDS
+    }
+    count, every = (
+        len(HARD_LENGTHS) * scaled(HARD_RUNS, options),
+        np.concatenate([*errors.values()]),
+    )
+    rows = ([kind, count - len(x), f"{x.max():.2%}"] for kind, x in errors.items())
+    table(["kind", f"not ok, of {count}", "worst error of the variance"], rows)
+    return {
+        "hard.ok": f"{len(every) / count / len(errors):.2%}",
+        "hard.error": f"{every.max():.1%}",
+    }

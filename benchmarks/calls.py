@@ -1,4 +1,4 @@
-"""The calls that `benchmarks.paths` times. They use only names that every release has.
+"""The calls that `benchmarks.speed` times. They use only names that every release has.
 
 As a script, it makes each call that is named on a line of its input, and prints the seconds that
 it took and the peak memory so far. So any commit can serve them, in a process of its own.
@@ -52,39 +52,38 @@ def long_record(samples, gaps=0, hole=0):
     return lambda: jaxspec.psd(y, missing="gaps")
 
 
-def pair(function, **options):
+def pair(function):
     x, noise = coloured(2, 8000)
-    return lambda: function(x, np.roll(x, 3) + noise, **options)
+    return lambda: function(x, np.roll(x, 3) + noise)
 
 
-def over_devices():
-    mesh, rows = jax.make_mesh((jax.device_count(),), ("i",)), jax.P("i")
-    mapped = jax.shard_map(jax.vmap(jaxspec.fit), mesh=mesh, in_specs=rows, out_specs=rows)
-    y = jax.device_put(coloured(BATCH, N), jax.NamedSharding(mesh, rows))
-    return functools.partial(jax.jit(mapped), y)
+def with_gaps(count):
+    rows = coloured(count, N)
+    rows[np.random.default_rng(1).random(rows.shape) < 0.1] = np.nan
+    return lambda: [jaxspec.psd(y, missing="gaps") for y in rows]
 
 
 CALLS = {
-    "welch loop": lambda: looped(signal.welch, BATCH),
-    "eager": lambda: on_batch(jaxspec.fit),
+    "a loop of welch calls": lambda: looped(signal.welch, BATCH),
+    "welch on the batch": lambda: functools.partial(signal.welch, coloured(BATCH, N)),
+    "fit of a batch": lambda: on_batch(jaxspec.fit),
     "jit(vmap(fit))": lambda: on_batch(jax.jit(jax.vmap(jaxspec.fit))),
-    "jit(fit)": lambda: on_batch(jax.jit(jaxspec.fit)),
     "jit(vmap(grad))": lambda: on_batch(jax.jit(jax.vmap(jax.grad(log_spectrum)))),
-    "shard_map": over_devices,
-    "100 psd": lambda: looped(jaxspec.psd, 100),
-    "100 welch": lambda: looped(signal.welch, 100),
-    "128,000": lambda: long_record(128_000),
-    "128,000, one NaN": lambda: long_record(128_000, 1),
-    "128,000, a hole of 1,000": lambda: long_record(128_000, hole=1000),
-    "a million": lambda: long_record(1_000_000),
-    "a million, 10% gaps": lambda: long_record(1_000_000, 100_000),
-    "12 million": lambda: long_record(12_000_000),
-    "12 million, one NaN": lambda: long_record(12_000_000, 1),
-    "coherence": lambda: pair(jaxspec.coherence),
-    "coherence, level": lambda: pair(jaxspec.coherence, level=0.9),
+    "ME-DI of a batch": lambda: on_batch(me_di),
+    "psd of one record": lambda: looped(jaxspec.psd, 40),
+    "welch of one record": lambda: looped(signal.welch, 40),
+    "psd with 10% gaps": lambda: with_gaps(40),
+    "psd of 128,000 samples": lambda: long_record(128_000),
+    "welch of 128,000 samples": lambda: functools.partial(signal.welch, coloured(128_000)),
+    "the same with one NaN": lambda: long_record(128_000, 1),
+    "128,000 with a gap of 1,000": lambda: long_record(128_000, hole=1000),
+    "psd of a million samples": lambda: long_record(1_000_000),
+    "a million with 10% gaps": lambda: long_record(1_000_000, 100_000),
+    "psd of 12 million samples": lambda: long_record(12_000_000),
+    "welch of 12 million samples": lambda: functools.partial(signal.welch, coloured(12_000_000)),
+    "12 million with one NaN": lambda: long_record(12_000_000, 1),
+    "coherence of 8,000 samples": lambda: pair(jaxspec.coherence),
     "SciPy's coherence": lambda: pair(signal.coherence),
-    "ME-DI": lambda: on_batch(me_di),
-    "jit(vmap(ME-DI))": lambda: on_batch(jax.jit(jax.vmap(me_di))),
 }
 
 if __name__ == "__main__":

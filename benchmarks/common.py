@@ -1,9 +1,6 @@
 """What the benchmarks share."""
 
 import platform
-import resource
-import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -14,6 +11,7 @@ from jaxspec.runtime.threads import cores
 from jaxspec.study import PROCESSES, chunks
 
 jax.config.update("jax_enable_x64", True)
+ROOT = Path(__file__).parents[1]
 
 
 def records(process, samples, runs, seed=0, grid=1025):
@@ -33,9 +31,21 @@ def machine():
 
 
 def table(header, rows):
-    print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header))
+    """Print a Markdown table, each row as it comes, and return its text."""
+    lines = ["| " + " | ".join(header) + " |", "|" + "---|" * len(header)]
+    print("", *lines, sep="\n")
     for row in rows:
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+        lines.append("| " + " | ".join(map(str, row)) + " |")
+        print(lines[-1], flush=True)
+    return "\n".join(lines)
+
+
+def scaled(runs, options):
+    return max(1, round(runs * options.scale))
+
+
+def generators(runs, *seed):
+    return (np.random.default_rng([*seed, run]) for run in range(runs))
 
 
 def seconds(function):
@@ -50,19 +60,3 @@ def interleaved(functions, rounds):
         seconds(function)
     times = [[seconds(function) for function in functions.values()] for _ in range(rounds)]
     return dict(zip(functions, np.median(times, axis=0), strict=True))
-
-
-def peak_memory():
-    """The most memory that this process has held, in MB."""
-    status = Path("/proc/self/status")  # on Linux, getrusage counts the parent's peak too
-    if status.exists():
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-
-
-def in_new_process(code, **options):
-    """The numbers on the last line that a new Python process prints."""
-    done = subprocess.run(
-        [sys.executable, "-c", code], stdout=subprocess.PIPE, text=True, check=True, **options
-    )
-    return [float(x) for x in done.stdout.splitlines()[-1].split()]

@@ -1,26 +1,17 @@
-"""`jaxspec.cycles`: its false alarms, what it finds, how right its errors are, and its cost."""
-
-import argparse
-import functools
-import warnings
-from pathlib import Path
+"""`jaxspec.cycles`: its false alarms, what it finds, and how right its errors are."""
 
 import numpy as np
 from scipy import stats
 
 import jaxspec
-from benchmarks.common import in_new_process, interleaved, machine, table
+from benchmarks.common import generators, scaled, table
 from benchmarks.cycle_peers import NW, PEERS
 from tests.backgrounds import KINDS, STEADY, line, noise, oscillator
 
 LEVELS = (0.05, 0.01)
-NULL_RUNS = {200: 400, 2000: 200, 20_000: 60}
+NULL_RUNS = {200: 400, 2000: 100}  # of each kind of noise, by the length of the record
 SAMPLES, STRENGTH = 500, 20
 NINETY = stats.norm.ppf(0.95)
-
-
-def generators(runs, *seed):
-    return (np.random.default_rng([*seed, run]) for run in range(runs))
 
 
 def ours(y):
@@ -40,18 +31,20 @@ def least_chances(kind, samples, runs, seed):
 
 
 def false_alarms(options):
-    for samples in options.samples:
-        runs = round(options.scale * NULL_RUNS.get(samples, 200))
-        print(
-            f"\nN = {samples}: % of {runs} records that list a cycle, at {LEVELS[0]} / {LEVELS[1]}"
-        )
+    def cells(chances):
+        return [[f"{np.mean(x <= level):.1%}" for level in LEVELS] for x in chances.T]
 
-        def cells(chances):
-            return [" / ".join(f"{100 * np.mean(x <= y):.1f}" for y in LEVELS) for x in chances.T]
-
-        found = {kind: least_chances(kind, samples, runs, options.seed) for kind in KINDS}
-        found["all"] = np.concatenate(list(found.values()))
-        table(["noise", *METHODS], ([kind, *cells(x)] for kind, x in found.items()))
+    totals = []
+    for samples, runs in NULL_RUNS.items():
+        found = {x: least_chances(x, samples, scaled(runs, options), options.seed) for x in KINDS}
+        print(f"\nN = {samples}: the records that list a cycle, at {LEVELS[0]} / {LEVELS[1]}")
+        table(["noise", *METHODS], ([x, *map(" / ".join, cells(y))] for x, y in found.items()))
+        totals.append(cells(np.concatenate([*found.values()])))
+    header = [f"N = {x:,}, at {level:.0%}" for x in NULL_RUNS for level in LEVELS]
+    return {
+        "alarms": table(["method", *header], np.c_[list(METHODS), np.hstack(totals)]),
+        "alarms.short": totals[0][0][-1],
+    }
 
 
 def chance_near(found, freq, bins):
@@ -89,14 +82,14 @@ def several_lines(kind, cycles, strength, runs, seed):
 
 
 def detection(options):
-    runs = round(100 * options.scale)
+    runs = scaled(100, options)
     print(
         f"\nN = {SAMPLES}: % of {runs} lines of strength {STRENGTH} that are found, at {LEVELS[0]}"
     )
     found = {kind: detection_row(kind, runs, options.seed) for kind in STEADY}
     found["mean"] = np.mean(list(found.values()), 0)
     rows = ([kind, *(f"{100 * x:.0f}" for x in shares)] for kind, shares in found.items())
-    table(["noise", "jaxspec", "at just ten cycles", *PEERS], rows)
+    table(["noise", *(header := ["jaxspec", "at just ten periods", *PEERS])], rows)
     cases = {
         "three slow lines in red noise": ("AR(1), 0.9", (10, 15, 22)),
         "two lines 1.5 / N apart": ("white", (100, 101.5)),
@@ -107,6 +100,14 @@ def detection(options):
         for strength in (STRENGTH, 100)
     )
     table(["several lines", "strength", "found", "all found"], rows)
+    summaries = {"mean": found["mean"], "least": np.min([*found.values()], 0)}
+    return {
+        "detection": table(
+            ["", *header], ([x, *(f"{z:.0%}" for z in y)] for x, y in summaries.items())
+        ),
+        "detection.ours": f"{found['mean'][0]:.0%}",
+        "detection.thomson": f"{found['mean'][2]:.0%}",
+    }
 
 
 def nearest(y, freq, names):
@@ -167,7 +168,7 @@ def resonance_errors(kind, samples, bins, runs, seed):
 
 
 def errors(options):
-    runs = round(200 * options.scale)
+    runs = scaled(200, options)
     print(f"\nThe error of a line's frequency, and the coverage of 90% intervals; {runs} runs")
     cases = [
         ("white", 200, 40),
@@ -190,59 +191,3 @@ def errors(options):
     ]
     rows = (resonance_errors(*case, runs, options.seed) for case in cases)
     table(["noise", "N", "width, bins", "just one resonance", "frequency", "power", "width"], rows)
-
-
-def five_lines(samples):
-    rng = np.random.default_rng(0)
-    freqs = (0.05, 0.11, 0.23, 0.31, 0.44)
-    return noise("white", samples, rng) + sum(line(f, 100, 1, samples, rng) for f in freqs)
-
-
-LONG = """
-import jaxspec, numpy as np
-from benchmarks.common import peak_memory, seconds
-y = np.random.default_rng(0).standard_normal({0})
-for w in (0.3, 0.7, 1.3, 2.2, 2.9):
-    y += 0.1 * np.sin(w * np.arange({0}))
-jaxspec.psd(y)
-for call in jaxspec.psd, jaxspec.cycles:
-    print(seconds(lambda: call(y)), peak_memory(), end=" ")
-"""
-
-
-def costs(options):
-    cases = {
-        "noise, N = 500": noise("white", 500, np.random.default_rng(0)),
-        "five lines": five_lines(500),
-    }
-    if options.folder:
-        cases["bearing"] = np.load(options.folder / "bearing.npy")
-    rows = []
-    for name, y in cases.items():
-        calls = {x: functools.partial(getattr(jaxspec, x), y) for x in ("cycles", "psd")}
-        times = interleaved(calls, 25 if len(y) < 10_000 else 3)
-        rows.append([name, f"{times['cycles']:.3f}", f"{times['cycles'] / times['psd']:.1f}"])
-    table(["warm", "seconds", "psd calls"], rows)
-    rows = []
-    for samples in (10**5, 10**6, 10**7):
-        psd, before, own, after = in_new_process(LONG.format(samples))
-        rows.append(
-            [f"{samples:,}", f"{own:.1f}", f"{own / psd:.1f}", f"{after:.0f}", f"{before:.0f}"]
-        )
-    table(["five lines, N", "seconds", "psd calls", "peak MB", "of psd"], rows)
-
-
-PARTS = {x.__name__: x for x in (false_alarms, detection, errors, costs)}
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", nargs="?", type=Path, help="of real records, to time bearing.npy")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
-    parser.add_argument("--samples", type=int, nargs="+", default=list(NULL_RUNS))
-    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the number of runs")
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    print(machine())
-    warnings.simplefilter("ignore", RuntimeWarning)  # of the trends and the loudness that it adds
-    for part in arguments.only:
-        PARTS[part](arguments)

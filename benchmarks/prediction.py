@@ -3,7 +3,6 @@
 Each model is fitted to N samples, and scored by its one-step prediction error on the next N.
 """
 
-import argparse
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,7 @@ from scipy import signal
 
 import jaxspec
 from benchmarks import peers
-from benchmarks.common import machine, table
+from benchmarks.common import table
 
 LENGTHS = (256, 2048, 16384)
 MOST_STRETCHES = 128
@@ -52,25 +51,29 @@ def own_score(b, offset, y):
     return score(b / b[:, :1], y - np.asarray(offset)[:, None])
 
 
-def report(folder):
-    rows, excess = [], []
-    for name, samples, y in cases(folder):
+def held_out(options):
+    excess, rows = {}, []
+    for name, samples, y in cases(options.records):
         first = y[:, :samples]
         best, peer = min((score(a, y), peer) for peer, a in peers.predictors(first))
         model = jaxspec.fit(first)
-        excess.append(own_score(model.b, model.offset, y) - best)
-        rows.append([name, f"{samples:,}", len(y), peer, f"{excess[-1]:+.3f}"])
+        excess[name, samples] = own_score(model.b, model.offset, y) - best
+        rows.append([name, f"{samples:,}", len(y), peer, f"{excess[name, samples]:+.3f}"])
     if not rows:
-        raise SystemExit(f"{folder} has no .npy record of {2 * LENGTHS[0]} samples or more")
+        raise ValueError(
+            f"{options.records} has no .npy record of {2 * LENGTHS[0]} samples or more"
+        )
     table(["record", "N", "stretches", "best peer", "ours over it, dB"], rows)
-    losses = sum(x > 0 for x in excess)
-    print(
-        f"\nMean {np.mean(excess):+.3f} dB, worst {max(excess):+.3f}; {losses} of {len(rows)} lost."
+    values = np.sort([*excess.values()])
+    print(f"\nMean {values.mean():+.3f} dB")
+    cells = (
+        [name, *(f"{excess[name, x]:+.2f}" if (name, x) in excess else "" for x in LENGTHS)]
+        for name in dict(excess.keys())
     )
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", help="of .npy records, each shaped (N,) or (channels, N)")
-    print(machine())
-    report(parser.parse_args().folder)
+    return {
+        "prediction": table(["record", *(f"N = {x:,}" for x in LENGTHS)], cells),
+        "prediction.gain": f"{-values.mean():.2f}",
+        "prediction.rest": f"{-values[1:].mean():.2f}",
+        "prediction.lost": f"{np.sum(values > 0)} of {len(values)}",
+        "prediction.worst": f"{values[-1]:.2f}",
+    }

@@ -1,16 +1,12 @@
-"""Records at uneven times: the spectrum against its peers, false cycles, and the cost."""
-
-import argparse
-import warnings
-from pathlib import Path
+"""Records at uneven times: the spectrum against its peers, and false cycles."""
 
 import jax
 import numpy as np
 from scipy import interpolate, ndimage, signal, stats
 
 import jaxspec
-from benchmarks.common import in_new_process, interleaved, machine, table
-from benchmarks.cycles import LEVELS, generators
+from benchmarks.common import generators, scaled, table
+from benchmarks.cycles import LEVELS
 from tests.clocks import CLOCKS, SPECTRA, aliased, sampled
 from tests.support import decibels_apart
 
@@ -56,7 +52,7 @@ def one_record(clock, name, rng):
 
 
 def accuracy(options):
-    runs, rows = round(20 * options.scale), {}
+    runs, rows = scaled(8, options), {}
     for i, clock in enumerate(CLOCKS):
         for j, name in enumerate(SPECTRA):
             found = [one_record(clock, name, rng) for rng in generators(runs, options.seed, i, j)]
@@ -64,15 +60,20 @@ def accuracy(options):
             best = min(peers[: len(INTERPOLATORS)]), min(peers[len(INTERPOLATORS) :])
             rows[clock, name] = [covered, ours, *(ours / x for x in (*best, even))]
         jax.clear_caches()
-    values = np.array(list(rows.values()))
-    for i, clock in enumerate(CLOCKS):
-        rows[clock, "all"] = stats.gmean(np.split(values, len(CLOCKS))[i])
-    rows["all", "all"] = stats.gmean(values)
-    print(
-        f"\nN = {SAMPLES}, {runs} runs; a peer gets the nearer of the true and the aliased density"
-    )
-    header = "clock", "spectrum", "coverage", "dB", "over interpolation", "Lomb–Scargle", "even"
-    table(header, ([*key, f"{x[0]:.0%}", *(f"{y:.2f}" for y in x[1:])] for key, x in rows.items()))
+
+    def cells(row):
+        return [f"{row[0]:.0%}", *(f"{x:.2f}" for x in row[2:])]
+
+    header = "coverage", "over interpolation", "over Lomb–Scargle", "over an even record"
+    table(["times", "spectrum", *header], ([*key, *cells(x)] for key, x in rows.items()))
+    values = np.array([*rows.values()])
+    means = dict(zip(CLOCKS, map(stats.gmean, np.split(values, len(CLOCKS))), strict=True))
+    means |= {"all": stats.gmean(values), "the worst": [values[:, 0].min(), *values.max(0)[1:]]}
+    return {
+        "times": table(["times", *header], ([x, *cells(y)] for x, y in means.items())),
+        "times.interpolation": f"{means['all'][2]:.2f}",
+        "times.lomb_scargle": f"{means['all'][3]:.2f}",
+    }
 
 
 def least_chance(times, name, fmax, rng):
@@ -84,7 +85,7 @@ def least_chance(times, name, fmax, rng):
 
 def false_alarms(options):
     """Every other run searches to ten times the mean Nyquist frequency."""
-    runs, names, rows = round(100 * options.scale), ("white", "red", "1/f", "steep"), {}
+    runs, names, rows = scaled(100, options), ("white", "red", "1/f", "steep"), {}
     for i, clock in enumerate(CLOCKS):
         rows[clock] = [
             [
@@ -100,48 +101,3 @@ def false_alarms(options):
 
     print(f"\nN = {SAMPLES_FOR_CYCLES}: % of {runs} records that list a cycle, at {LEVELS}")
     table(["clock", *names, "all"], ([x, *map(cell, y), cell(y)] for x, y in rows.items()))
-
-
-LONG = """
-import jax, jaxspec, numpy as np
-from benchmarks.common import peak_memory, seconds
-rng = np.random.default_rng(0)
-times, y = rng.exponential(1, {0}).cumsum(), rng.standard_normal({0})
-print(seconds(lambda: jaxspec.psd(y, times=times)), peak_memory())
-"""
-
-
-def costs(options):
-    rng = np.random.default_rng(0)
-    times = CLOCKS["Poisson"](SAMPLES, rng)
-    cases, rows = {f"N = {SAMPLES}": (times, sampled(SPECTRA["red"], times, rng))}, []
-    if options.folder:
-        cases["epica"] = tuple(np.load(options.folder / "field" / "epica.npz")[x] for x in "tx")
-    for name, (times, y) in cases.items():
-        angles = np.linspace(0, np.pi * len(y) / np.ptp(times), 4 * len(y) + 1)[1:]
-        pieces = np.array_split(angles, 1 + len(y) // 1000)  # or it would take many gigabytes
-        calls = {
-            "fit": lambda times=times, y=y: jax.block_until_ready(jaxspec.fit(y, times=times)),
-            "peer": lambda times=times, y=y, x=pieces: [signal.lombscargle(times, y, w) for w in x],
-        }
-        found = interleaved(calls, 9 if len(y) < 1000 else 1)
-        rows.append([name, f"{found['fit']:.2f}", f"{found['fit'] / found['peer']:.1f}"])
-    table(["warm", "seconds", "lombscargle calls"], rows)
-    found = {x: in_new_process(LONG.format(x)) for x in (2**13, 2**15, 2**17)}
-    table(["cold, N", "seconds", "peak MB"], ([f"{x:,}", *np.round(y)] for x, y in found.items()))
-
-
-PARTS = {x.__name__: x for x in (accuracy, false_alarms, costs)}
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", nargs="?", type=Path, help="of real records, to time epica")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
-    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the number of runs")
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    print(machine())
-    warnings.simplefilter("ignore")
-    for part in arguments.only:
-        PARTS[part](arguments)
