@@ -49,7 +49,6 @@ nav:
       - cli.md
       - files.md
       - saving.md
-      - upgrading.md
   - API:
       - api/spectra.md
       - api/fitting.md
