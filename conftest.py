@@ -13,7 +13,7 @@ SETTINGS = {
     # One cache serves all workers, their subprocesses, and the next run.
     "JAX_COMPILATION_CACHE_DIR": str(Path(__file__).parent / ".cache" / "jax"),
     "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.1",
-    "JAX_LOGGING_LEVEL": "CRITICAL",
+    "TF_CPP_MIN_LOG_LEVEL": "3",
     "XLA_FLAGS": "--xla_cpu_parallel_codegen_split_count=1",
 }
 if importlib.metadata.version("jaxlib").startswith("0.9."):  # its older emitters take a third
@@ -42,7 +42,7 @@ def room_for_code():
 GROUPS = {
     "devices": "devices",  # one long test, which must not come last
     "channels": "channels links cross multichannel storage",
-    "default": "claims peaks cycles lattice welch psd members mechanisms burg messy cli records",
+    "default": "claims peaks cycles lattice welch psd members mechanisms burg messy lengths cli",
     "paper": "paper model kernels auto baselines transforms compiling research study",
 }
 

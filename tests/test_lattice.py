@@ -190,3 +190,13 @@ def test_a_forecast_needs_no_more_history_than_there_is():
 def test_poles_of_a_fit():
     model = jaxspec.fit(X[:100])
     assert_allclose(np.abs(model.poles[0]), largest_root(model.b))
+
+
+@pytest.mark.parametrize("kind", [float, complex])
+def test_step_up_at_a_high_order_is_the_plain_recursion(kind):
+    k, a = complex_noise(2501) / np.arange(3, 2504) ** 0.6 * (np.arange(2501) < 2400), np.ones(1)
+    for x in (k := k if kind is complex else k.real):
+        a = np.append(a, 0) + x * np.append(0, a[::-1].conj())
+    b = blocks.step_up(k)
+    assert_allclose(b / b[0], a, atol=1e-12)
+    assert not b[2401:].any()

@@ -120,3 +120,11 @@ def test_failures_are_counted_and_kept(tmp_path, capsys):
 def test_errors_name_the_cause(process, estimators, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         run(process, estimators, **options)
+
+
+def test_float32_gives_the_scores_of_float64_and_the_device_is_named(capsys):
+    estimators, seen = {"ME": lambda y: seen.append(y.dtype) or ESTIMATORS["ME"](y)}, []
+    single = run("study", estimators, runs=8, dtype="float32", progress=True)["ME"]
+    assert seen == [np.float32]
+    assert f"on {jax.devices()[0].device_kind}" in capsys.readouterr().err
+    assert_allclose(single.distance, run("study", ESTIMATORS, runs=8)["ME"].distance, atol=0.01)

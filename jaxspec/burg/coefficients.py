@@ -39,7 +39,8 @@ def estimate(
     weights = taper.for_trend(stretches, dtype)
     y, scaling = reweighted(record.y, record.scaling, weights, options.detrend)
     ends = taper.for_burg(stretches, dtype)
-    k = loaded_reflection(y, options.order, record.runs, taper=ends, rough=options.padded or rough)
+    given = {"taper": ends, "rough": options.padded or rough, "copies": options.imputations}
+    k = loaded_reflection(y, options.order, record.runs, **given)
     order, windows = record.support.order, record.windows / options.imputations
     k, count = truncated(k, order), jnp.maximum(windows[0], MIN_SAMPLES)
     windows = jnp.append(windows[0], truncated(windows[1:], order))

@@ -16,10 +16,10 @@ from jaxtyping import Array, Bool, Inexact, Int
 from scipy.fft import next_fast_len
 
 from jaxspec.burg import recursion
-from jaxspec.burg.orders import next_rung
 from jaxspec.burg.recursion import DIAGONAL_LOADING, Errors
 from jaxspec.burg.taper import Taper
 from jaxspec.inputs import gaps
+from jaxspec.inputs.padding import LONGEST, next_rung
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.numerics.fourier import correlations, transforms
 from jaxspec.numerics.levinson import (
@@ -38,7 +38,6 @@ Both = Inexact[Array, "2 segments N"]
 # These stages whiten a record, so that its correlations then have digits to spare.
 _DIRECT_STAGES = 64
 _FEW_STAGES, _LONG = 768, 5  # with more, or on segments of this many orders, correlations pay
-HUGE = 2**20  # samples; with more, the direct stages take most of the time, unless left out
 _BLOCK = 3.0  # stages from one set of correlations, in units of √samples
 # White noise of this power, in units of eps, keeps the rounded correlations positive definite.
 _ROUNDING_LOADING = 64.0
@@ -132,6 +131,7 @@ def loaded_reflection(
     *,
     taper: Taper | None = None,
     rough: Bool[Array, ""] | bool = False,
+    copies: int = 1,
 ) -> Inexact[Array, " order"]:
     """Burg's reflection coefficients with diagonal loading, by the quickest accurate method.
 
@@ -140,11 +140,13 @@ def loaded_reflection(
     The first stages run on the samples, and the rest on the correlations of their errors, with
     zeros in the gaps. More stages run on the samples where the result would be inaccurate: if the
     range of the errors is too wide for their correlations, or if gaps could leak too much.
+    In a huge record the first stages would take most of the time, so they run only if needed.
 
     Args:
         runs: The consecutive observed samples that end at each one. None means all.
         taper: The weights of the windows in the first stages.
         rough: Accept the result however much the gaps leak.
+        copies: The segments hold this many versions of the record.
     """
     epsilon, double = recursion.rounding(y), jnp.finfo(y.dtype).bits == 64
     height = jnp.sqrt(DIAGONAL_LOADING * jnp.sum(abs2(y)) + epsilon).astype(y.dtype)
@@ -165,19 +167,23 @@ def loaded_reflection(
         rest = _from_correlations(record, pulse, length - stages, order - stages, epsilon)
         return jnp.append(k, rest)
 
+    def whitened() -> Inexact[Array, " order"]:
+        k = with_direct(_DIRECT_STAGES)
+        inaccurate = not double and _fills_valley(k[_DIRECT_STAGES:], _MAX_FILL)
+        if runs is not None and rough is not True:
+            # Each broken window may leak its power, which counts against the error that is left.
+            whole = jnp.sum(runs > order, dtype=jnp.int32)
+            broken = len(y) * (length - order) - whole
+            left = jnp.prod(1 - abs2(lax.stop_gradient(k[_DIRECT_STAGES:])))
+            leaks = broken.astype(left.dtype) > _MAX_LEAK * left * whole.astype(left.dtype)
+            inaccurate |= leaks & jnp.logical_not(rough)
+        return when(inaccurate, lambda: with_direct(order), k)
+
     if _is_direct(order, y.shape[1]):
         return with_direct(order)
-    if double and y.size > HUGE and runs is None:
-        k, more = with_direct(0), _DIRECT_STAGES
-        inaccurate = _fills_valley(k[:_DIRECT_STAGES], _NEGLIGIBLE_FILL)
-    else:
-        k, more = with_direct(_DIRECT_STAGES), order
-        inaccurate = not double and _fills_valley(k[_DIRECT_STAGES:], _MAX_FILL)
-    if runs is not None and rough is not True:
-        # Each broken window may leak its power, which counts against the error that is left.
-        whole = jnp.sum(runs > order, dtype=jnp.int32)
-        broken = len(y) * (length - order) - whole
-        left = jnp.prod(1 - abs2(lax.stop_gradient(k[_DIRECT_STAGES:])))
-        leaks = broken.astype(left.dtype) > _MAX_LEAK * left * whole.astype(left.dtype)
-        inaccurate |= leaks & jnp.logical_not(rough)
-    return when(inaccurate, lambda: with_direct(more), k)
+    if not (double and y.size > copies * LONGEST):
+        return whitened()
+    unbroken = runs is None or jnp.sum(runs > 0, dtype=jnp.int32) == len(y) * length
+    k = when(unbroken, lambda: with_direct(0), jnp.zeros(order, y.dtype))
+    deep = _fills_valley(k[:_DIRECT_STAGES], _NEGLIGIBLE_FILL)
+    return when(deep | jnp.logical_not(unbroken), whitened, k)

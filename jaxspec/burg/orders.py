@@ -5,16 +5,12 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
+from jaxspec.inputs.padding import next_rung
 from jaxspec.numerics.levinson import log_errors
 
 CRITERIA = ("aic", "bic", "cic")
 LATTICE_CAP = 8192  # of the default order; the time grows as its square
 _LADDER = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
-
-
-def next_rung(least: int) -> int:
-    """The smallest 2ʲ or 3 · 2ʲ that is at least this. Few sizes mean few compilations."""
-    return min(x << (-(-least // x) - 1).bit_length() for x in (1, 3))
 
 
 def default_order(samples: int, segment: int) -> int:

@@ -17,12 +17,12 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxspec.burg import taper
 from jaxspec.channels.record import Record
-from jaxspec.inputs import gaps
+from jaxspec.inputs import gaps, padding
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.loops import scan
 
-_PIECES = 8  # of a single record; with their overlap, that is 15 segments
+_PIECES = 8  # of a single record's standard length; with their overlap, up to 15 segments
 _MAX_STORED = 8192  # the length of a segment times the channels, which limits what a model holds
 _WIDTHS = 1, 3, 9, 27  # the bins that are averaged, in the search for a link
 _BANDWIDTH = 35 / 18  # the bins of Hann's window that make one look
@@ -56,16 +56,20 @@ def fisher_z(coherence: Any) -> Any:
 
 
 def estimate(record: Record, efficiency: Float[Array, ""]) -> Direct:
-    size, trials, length = record.y.shape
-    half = max(min(length, trials * length // _PIECES, _MAX_STORED // size) // 2, 2)
-    starts = np.linspace(0, length - 2 * half, round(length / half) - 1 or 1).astype(np.int32)
-    samples = starts[:, None] + np.arange(2 * half, dtype=np.int32)
+    (size, trials, _), most = record.y.shape, padding.standard_length(*record.runs.shape)
+    half = max(min(most, trials * most // _PIECES, _MAX_STORED // size) // 2, 2)
+    length = jnp.maximum(gaps.extent(record.runs > 0), 2 * half)
+    count, steps = (length + half // 2) // half - 1, jnp.arange(most // half, dtype=jnp.int32)
+    step, rest = jnp.divmod(length - 2 * half, parts := jnp.maximum(count - 1, 1))
+    starts = jnp.where(steps < count, steps * step + steps * rest // parts, 0)
+    samples = starts[:, None] + np.arange(2 * half, dtype=np.int32)[None]
     dtype, stretches = record.y.dtype, gaps.stretches(record.runs > 0)
     window = (np.sin(np.pi * (np.arange(2 * half) + 0.5) / (2 * half)) ** 2).astype(dtype)
+    window = jnp.where((steps < count)[:, None], window[None], 0)
     y = record.y * taper.for_burg(stretches, dtype).weights(0)[None]  # or a gap's edges would leak
 
     def add(sums: tuple, trial: Float[Array, "c N"]) -> tuple[tuple, None]:
-        x = jnp.fft.rfft(trial[:, samples] * window[None, None]).transpose(2, 0, 1)
+        x = jnp.fft.rfft(trial[:, samples] * window[None]).transpose(2, 0, 1)
         cross, power = matmul(x, x.conj().mT), abs2(x)
         terms = cross, matmul(power, power.mT), abs2(cross)
         return tuple(a + b for a, b in zip(sums, terms, strict=True)), None
@@ -76,7 +80,7 @@ def estimate(record: Record, efficiency: Float[Array, ""]) -> Direct:
     power = jnp.diagonal(cross.real, 0, 1, 2)
     tiny = jnp.finfo(dtype).tiny ** 0.5
     powers = power[:, :, None] * power[:, None] + tiny
-    looks = powers / (by_segment + tiny) * (_OVERLAP if len(starts) > 1 else 1)
+    looks = powers / (by_segment + tiny) * jnp.where(count > 1, _OVERLAP, 1)
     real = np.isin(np.arange(half + 1), (0, half))[:, None, None]  # a real ordinate is half a look
     looks = jnp.where(real, looks / 2, looks)
     # Near one, the chance for a few rhythms of steady size has half the exponent of Gaussian ones.

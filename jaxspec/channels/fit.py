@@ -12,6 +12,7 @@ from jaxspec.channels.direct import Direct
 from jaxspec.channels.model import ChannelFit
 from jaxspec.channels.record import Record
 from jaxspec.channels.system import ChannelPosterior
+from jaxspec.inputs import gaps, padding
 from jaxspec.inputs.preparation import RecordOptions
 from jaxspec.runtime.batching import map_records
 from jaxspec.runtime.failures import guard_gradient, nan_if_failed
@@ -68,7 +69,8 @@ def estimate(record: Record, order: int, expected: int) -> Estimate:
     lattice = Lattice(found.lattice.whitener, theta)
     b = jnp.where(linked[None], burg.polynomial(lattice), 0)
     code = status.code(*lax.stop_gradient((record, own, b, lattice.whitener, variance)), expected)
-    beyond = links.lag_beyond(lax.stop_gradient(found.errors), record.order)
+    span = len(record.runs) * gaps.extent(record.runs > 0)
+    beyond = links.lag_beyond(lax.stop_gradient(found.errors), record.order, span)
     beyond = jnp.where(code <= int(LAST_OK), beyond, 0)  # else the errors are rounding
     return Estimate(lattice, b, variance, linked, samples * efficiency, welch, beyond, code)
 
@@ -94,6 +96,7 @@ def _fit_one(options: RecordOptions, samples: Float[Array, "c segments N"]) -> C
 
 def fit(options: RecordOptions, samples: Any) -> ChannelFit:
     """The fit of records shaped (..., channels, segments, N)."""
-    *batch, channels, segments, length = samples.shape
+    given = options._replace(gaps=options.gaps or padding.applies(samples))
+    *batch, channels, segments, length = (samples := padding.padded(samples, options.gaps)).shape
     entries = channels * (8 * segments * length + channels * _TABLE_ENTRIES)
-    return map_records(_fit_one, options, samples, batch=tuple(batch), entries=entries)
+    return map_records(_fit_one, given, samples, batch=tuple(batch), entries=entries)

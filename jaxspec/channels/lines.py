@@ -5,15 +5,14 @@ priors shrink it away. The periodogram of the whole record gathers all of it in 
 two channels both have such an ordinate, they are linked, and that frequency is not shrunk.
 """
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxspec.burg.orders import next_rung
 from jaxspec.channels.record import Record
+from jaxspec.inputs import gaps
+from jaxspec.inputs.padding import next_rung
 from jaxspec.lattice.octaves import octaves
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.numerics.fourier import convolve
@@ -37,7 +36,8 @@ def shared(record: Record, reflection: Float[Array, "c n"]) -> Lines:
     whole = record.runs > jnp.minimum(record.order, _PILOT_ORDER)
     errors = jnp.where(whole, jax.vmap(convolve)(record.y[:, 0], pilot), 0)
     power = abs2(jnp.fft.rfft(errors, 2 * next_rung(length)))
-    found = power > math.log(length / _FALSE_ALARM) * jnp.sum(errors**2, 1, keepdims=True)
+    looks = jnp.maximum(gaps.extent(record.runs > 0), 1).astype(power.dtype)
+    found = power > jnp.log(looks / _FALSE_ALARM) * jnp.sum(errors**2, 1, keepdims=True)
     found &= jnp.sum(found, 0, keepdims=True) > 1
     height = jnp.pad(jnp.sum(power, 0, where=found), 1)
     return found & ((height[1:-1] > height[:-2]) & (height[1:-1] >= height[2:]))[None]

@@ -90,10 +90,11 @@ def closure(links: Bool[Array, "c c"]) -> Bool[Array, "c c"]:
     return links
 
 
-def lag_beyond(errors: Float[Array, "c N"], order: Array) -> Array:
+def lag_beyond(errors: Float[Array, "c N"], order: Array, span: Array) -> Array:
     """The lag past the order at which two channels' errors correlate most, if clearly; or else 0.
 
-    They are clipped, so that two chance spikes are no correlation.
+    They are clipped, so that two chance spikes are no correlation. Lags of up to half the `span` of
+    the samples are searched.
     """
     (size, length), count = errors.shape, jnp.maximum(jnp.sum(errors[0] != 0), 1)
     count, max_lag = count.astype(errors.dtype), length // 2
@@ -106,5 +107,6 @@ def lag_beyond(errors: Float[Array, "c N"], order: Array) -> Array:
         return jnp.max(jnp.where((channel != j)[:, None], sums**2, 0), 0)
 
     squares = jnp.max(cross_correlations(errors[:, None], max_lag, largest), 0)
-    beyond = jnp.where(jnp.arange(max_lag, dtype=jnp.int32) > order, squares, 0)
-    return correlated_lag(count * beyond, size**2 * max_lag)
+    lags, most = jnp.arange(max_lag, dtype=jnp.int32), jnp.maximum(span // 2, 1)
+    beyond = jnp.where((lags > order) & (lags < most), squares, 0)
+    return correlated_lag(count * beyond, size**2 * most.astype(count.dtype))

@@ -1,6 +1,5 @@
 """Preparing the samples of several channels, and the highest order that they support."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -9,10 +8,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxspec.burg import taper
-from jaxspec.burg.orders import next_rung
 from jaxspec.inputs import gaps
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.detrending import Scaling, normalize, reweighted
+from jaxspec.inputs.padding import next_rung
 from jaxspec.runtime.loops import select
 from jaxspec.runtime.status import LAST_OK
 
@@ -66,25 +65,30 @@ def _with_surrogate_trends(
     return y + sum(low[None] * jnp.sum(high[None] * y, 2, keepdims=True) for low, high in pairs)
 
 
-def _from_rest(y: Float[Array, "c N"], seen: Bool[Array, " N"], order: int) -> tuple[Array, Array]:
+def _from_rest(
+    y: Float[Array, "c N"], seen: Bool[Array, " N"], order: int, length: Int[Array, ""]
+) -> tuple[Array, Array]:
     """A segment that starts with a transient, delayed by a stretch of its level at rest.
 
     Stage m cannot predict the first m samples, and the taper fades the next ones. A hammer's hit
     lies there, and without it the response has no cause. The segment is taken to start from rest
     if they are far louder than the rest in any channel, and none jumps into its first sample.
     """
-    length = len(seen)
-    lead = min(order + math.isqrt(length), length // 2)
-    later = jnp.maximum(jnp.sum(seen[lead:]), 1).astype(y.dtype)
-    level = jnp.sum(y[:, lead:], 1, keepdims=True) / later
+    time, root = jnp.arange(len(seen), dtype=jnp.int32), jnp.sqrt(length.astype(y.dtype) + 0.5)
+    lead = jnp.minimum(order + root.astype(jnp.int32), length // 2)
+    first, within = time < lead, time < length
+
+    def mean(x: Array, where: Array) -> Array:
+        return jnp.sum(x, 1, where=where[None]) / jnp.maximum(jnp.sum(where), 1).astype(x.dtype)
+
+    level = mean(y, later := seen & ~first)[:, None]
     x = lax.stop_gradient(jnp.where(seen[None], y - level, 0))
-    early = jnp.mean(x[:, :lead] ** 2, 1) > _TRANSIENT * jnp.sum(x[:, lead:] ** 2, 1) / later
-    steps = jnp.abs(jnp.diff(x, prepend=0))
-    rests = jnp.any(early) & jnp.all(steps[:, 0] <= 2 * steps[:, 1:].max(1)) & jnp.any(seen[lead:])
-    delayed = jnp.hstack([jnp.repeat(level, lead, 1), y[:, :-lead]])
-    return select(
-        rests, (delayed, jnp.pad(seen[:-lead], (lead, 0), constant_values=True)), (y, seen)
-    )
+    early = mean(x**2, first) > _TRANSIENT * mean(x**2, later)
+    steps = jnp.where(within[None], jnp.abs(jnp.diff(x, prepend=0)), 0)
+    rests = jnp.any(early) & jnp.all(steps[:, 0] <= 2 * steps[:, 1:].max(1)) & jnp.any(later)
+    source = jnp.maximum(time - lead, 0)
+    delayed = jnp.where(first[None], level, y[:, source]), (first | seen[source]) & within
+    return select(rests, delayed, (y, seen))
 
 
 def prepare(
@@ -95,7 +99,7 @@ def prepare(
     if has_gaps:
         samples = jnp.where(seen[None] | jnp.isinf(samples), samples, jnp.nan)
     y, scaling = jax.vmap(lambda x: normalize(x, detrend, has_gaps))(samples)
-    y, seen = jax.vmap(_from_rest, (1, 0, None), (1, 0))(y, seen, order)
+    y, seen = jax.vmap(_from_rest, (1, 0, None, None), (1, 0))(y, seen, order, gaps.extent(seen))
     if detrend and len(seen) > 1:
         y = _with_surrogate_trends(y, seen, 1 if detrend == "constant" else 2)
     elif detrend:

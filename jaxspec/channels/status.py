@@ -8,7 +8,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxspec.burg import taper
 from jaxspec.burg.fast import loaded_reflection
-from jaxspec.burg.orders import next_rung
 from jaxspec.burg.recursion import DIAGONAL_LOADING
 from jaxspec.channels import burg, time_domain
 from jaxspec.channels.burg import Polynomial, Stages
@@ -16,6 +15,7 @@ from jaxspec.channels.matrices import Square
 from jaxspec.channels.record import Record
 from jaxspec.inputs import gaps
 from jaxspec.inputs.detrending import out_of_range
+from jaxspec.inputs.padding import next_rung
 from jaxspec.numerics import levinson
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.runtime.loops import when

@@ -116,6 +116,8 @@ def _study(parser: Parser) -> None:
     add("--seed", type=int, default=0, help="the seed of all random numbers (default: 0)")
     text = "for the scores and the figures (default: jaxspec-study)"
     add("--output", type=Path, default=Path("jaxspec-study"), metavar="FOLDER", help=text)
+    text = "the precision of the fits (default: float64)"
+    add("--dtype", choices=("float64", "float32"), default="float64", help=text)
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
 
 

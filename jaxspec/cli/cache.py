@@ -25,9 +25,6 @@ def enable() -> None:
     """Cache in the user's cache folder, unless it is unwritable or the user has set another."""
     # A damaged entry or a full disk only costs a compilation.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    if jax.config.values["jax_logging_level"] in (None, "NOTSET"):
-        # XLA logs pages of false alarms about processor features for each entry that it loads.
-        jax.config.update("jax_logging_level", "CRITICAL")
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     try:

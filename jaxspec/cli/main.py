@@ -45,6 +45,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:
         interrupt.exit_on_interrupt()
     args = arguments.parser().parse_args(_joined(sys.argv[1:] if argv is None else argv))
+    # XLA logs pages of false alarms about processor features for each program from the cache.
+    # JAX's own warnings still show, such as that a GPU failed to start.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
     args.output.mkdir(parents=True, exist_ok=True)
     check_writable(args.output / "runs.csv")
     print(_LEGEND, flush=True)
-    studies = paper.monte_carlo(args.runs, args.seed, args.scheduler)
+    studies = paper.monte_carlo(args.runs, args.seed, dtype=args.dtype, client=args.scheduler)
     for name, results in studies.items():
         print(f'\n{_TITLES[name]} (the process "{name}"), {args.runs} runs\n{results}')
     _print_df(studies["example"])

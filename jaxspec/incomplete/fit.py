@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxspec.incomplete import imputation, outliers, transients
 from jaxspec.incomplete.imputation import Plan
-from jaxspec.inputs import checks, gaps, layout
+from jaxspec.inputs import checks, gaps, layout, padding
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.layout import Records
 from jaxspec.inputs.preparation import RecordOptions
@@ -42,7 +42,10 @@ def without_outliers(
     fields: dict[str, Any] = {"_clock": records.clock}
     if not is_robust(option):
         return records, fields
-    flagged, filled = _each(outliers.find, detrend, records.samples)
+    flagged, filled = _each(outliers.find, detrend, padding.padded(records.samples))
+    if padding.applies(records.samples):
+        length = records.samples.shape[-1]
+        flagged, filled = (np.asarray(x)[..., :length] for x in (flagged, filled))
     if option is AND_TRANSIENTS:
         flagged, filled = np.array(flagged), np.asarray(filled)
         for i in np.ndindex(flagged.shape[:-2]):
@@ -69,10 +72,11 @@ def _plan(options: RecordOptions, samples: Any) -> Plan | None:
     if size < _LONG or not all_few:
         return Plan(options)
     room = 16 ** math.ceil(math.log2(most + 1) / 4)  # few sizes, so that few programs are compiled
-    return Plan(options, room, not seen[..., -1].all())
+    return Plan(options, room, padding.applies(samples) or not seen[..., -1].all())
 
 
 def fit(options: RecordOptions, samples: Any) -> Fit:
     """The default's fit, with stochastic imputation if there are short gaps or pooled trends."""
-    plan = _plan(options, samples)
-    return lattice.fit(options, samples) if plan is None else _each(imputation.fit, plan, samples)
+    if (plan := _plan(options, samples)) is None:
+        return lattice.fit(options, samples)
+    return _each(imputation.fit, plan, padding.padded(samples))

@@ -63,7 +63,7 @@ class Plan(NamedTuple):
 
     options: RecordOptions
     room: int | None = None  # a bound on the missing samples, if those are few
-    open_gaps: bool = True  # whether any gap may be left unfilled, as that at the end is
+    padded: bool = False  # with `room`, whether the last samples may be missing
 
 
 class _Round(NamedTuple):
@@ -153,7 +153,8 @@ def fit(plan: Plan, samples: Segments) -> Fit:
     start = _start(options, given if plan.room is None else given[:, :_EXCERPT], length)
     signs = (1, -1) if plan.room is None else (1,)
     completed = options._replace(
-        gaps=options.gaps and plan.open_gaps,
+        gaps=options.gaps and plan.room is None,
+        padded=plan.padded,
         detrend=segments == 1 and options.detrend,  # pooled segments have their drawn trends
         imputations=len(signs),
     )

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxspec.burg.fast import loaded_reflection
 from jaxspec.incomplete import conditional
-from jaxspec.inputs import gaps
+from jaxspec.inputs import gaps, padding
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.detrending import remove_trend
 from jaxspec.numerics import levinson
@@ -54,9 +54,13 @@ def quantization_step(y: Inexact[Any, "segments N"], seen: Bool[Any, "segments N
     return xp.where(changes > 0, changes, changes.max()).min()
 
 
-def threshold(y: Inexact[Any, "segments N"]) -> float:
-    """The multiple of its mean that the statistic seldom exceeds anywhere in a Gaussian record."""
-    return (1 if jnp.iscomplexobj(y) else 2) * math.log(y.size / _FALSE_ALARMS)
+def threshold(y: Inexact[Any, "segments N"], count: Any = None) -> Any:
+    """The multiple of its mean that the statistic seldom exceeds anywhere in a Gaussian record.
+
+    `count` is the number of its samples, if some of y are none.
+    """
+    log = math.log(y.size) if count is None else count.__array_namespace__().log(count + 1)
+    return (1 if jnp.iscomplexobj(y) else 2) * (log - math.log(_FALSE_ALARMS))
 
 
 def typical(squares: Array, inliers: Array) -> Array:
@@ -99,7 +103,12 @@ def _runs_that_hold(seeds: Bool[Array, "segments N"], flags: Bool[Array, "segmen
 def _round(samples: Array, flagged: Array, detrend: Detrend) -> tuple[Array, Array]:
     """The new flags, and the record as a model without the samples flagged so far completes it."""
     info, seen = jnp.finfo(samples.dtype), jnp.isfinite(samples)
-    inliers, order = seen & ~flagged, min(conditional.BANDWIDTH, samples.shape[1] // 4)
+    inliers, size = seen & ~flagged, samples.shape[1]
+    order = min(conditional.BANDWIDTH, padding.standard_length(*samples.shape) // 4)
+    length, time = (
+        jnp.maximum(gaps.extent(seen), order + 1),
+        jnp.arange(size, dtype=jnp.int32)[None],
+    )
     peak = jnp.max(jnp.abs(samples), where=inliers, initial=info.tiny)
     y = samples / peak.astype(samples.dtype)
     y = jnp.where(seen, jnp.where(jnp.abs(y) < 1 / info.eps, y, 1 / info.eps), 0)
@@ -113,12 +122,13 @@ def _round(samples: Array, flagged: Array, detrend: Detrend) -> tuple[Array, Arr
         runs, gaps.whole_windows(runs, order).astype(rms.dtype), _WINDOWS
     ).order
     k = levinson.truncated(loaded_reflection(known, order, runs), supported)
-    b, time = levinson.unit_polynomial(k), jnp.arange(size := y.shape[1], dtype=jnp.int32)[None]
-    q, weight = conditional.precision(b, size, size), conditional.entries(b, time, time, size).real
-    unknown = conditional.Places.of(~inliers, size)
-    solve = conditional.banded_solver(k, unknown, size)
+    b, missing = levinson.unit_polynomial(k), ~inliers & (time < length)
+    q = conditional.precision(b, size, length)
+    weight = conditional.entries(b, time, time, length).real
+    unknown = conditional.Places.of(missing, size)
+    solve = conditional.banded_solver(k, unknown, length)
     # With a draw in the gaps, and not their mean, the errors beside them keep their variance.
-    noise = jax.vmap(lambda seed: conditional.noise(seed, k, y.shape, size))(jnp.arange(_DRAWS))
+    noise = jax.vmap(lambda seed: conditional.noise(seed, k, y.shape, length))(jnp.arange(_DRAWS))
     pulls = jnp.append(-q(known)[None], noise, 0)
     solved = jax.vmap(lambda r: unknown.put(solve(unknown.take(r))))(pulls)
     change, draws = solved[0], solved[1:]
@@ -127,12 +137,13 @@ def _round(samples: Array, flagged: Array, detrend: Detrend) -> tuple[Array, Arr
     errors = jnp.where(inliers, errors, 0)
 
     def limit(squares: Array, gain: Array | float = 1.0) -> Array:
-        return jnp.maximum(typical(squares, inliers), gain * (step / rms) ** 2 / 4) * threshold(y)
+        usual = jnp.maximum(typical(squares, inliers), gain * (step / rms) ** 2 / 4)
+        return usual * threshold(y, jnp.sum(seen).astype(rms.dtype))
 
-    most = limit(errors, jnp.max(weight))
+    most = limit(errors, jnp.max(jnp.where(time < length, weight, 0)))
     new = glitches(errors, most, _RADIUS)
     # Beside a gap it is the other way round, since the filling absorbs most of its own error.
-    new |= inliers & _around(~inliers, 1) & _around(new, _RADIUS)
+    new |= inliers & _around(missing, 1) & _around(new, _RADIUS)
     # Inside a burst, each wrong sample is predicted by the others.
     burst = _runs_that_hold(_around(new, 1), inliers & (abs2(y) > limit(abs2(y))))
     cleared = abs2(y - change) < most * jnp.maximum(jnp.mean(abs2(draws), 0), 1 / weight)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Int
 from jaxspec.channels.model import ChannelFit
 from jaxspec.incomplete.uneven.fit import Exact
 from jaxspec.inference import diagnostics
+from jaxspec.inputs import padding
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.layout import Records
 from jaxspec.model.findings import Findings
@@ -21,7 +22,7 @@ from jaxspec.model.fit import Fit
 from jaxspec.runtime.batching import map_records
 from jaxspec.runtime.sharding import match_varying, may_be_split
 from jaxspec.runtime.status import lacks_estimate
-from jaxspec.runtime.threads import is_on_host
+from jaxspec.runtime.threads import is_concrete, is_on_host
 
 Model = TypeVar("Model", Fit, ChannelFit)
 
@@ -84,8 +85,12 @@ def _findings(
     batch = model.shape
     own, count = (records.samples, model.b, model.status.code), math.prod(batch)
     entries = math.prod(records.samples.shape[len(batch) :])
-    if not (0 < count <= _FEW_RECORDS and count * entries <= _FEW_SAMPLES and is_on_host(own)):
-        return map_records(_record, options, own, (given,), batch=batch, entries=4 * entries)
+    few = 0 < count <= _FEW_RECORDS and count * entries <= _FEW_SAMPLES
+    if not (few and is_on_host(records.samples) and is_concrete(own)):
+        samples = padding.padded(records.samples)
+        given = given if given is None else np.resize(given, samples.shape[-1])
+        size = {"batch": batch, "entries": 4 * math.prod(samples.shape[len(batch) :])}
+        return map_records(_record, options, (samples, *own[1:]), (given,), **size)
     with np.errstate(all="ignore"), jax.transfer_guard("allow"):
         rows = [np.asarray(x).reshape(count, *x.shape[len(batch) :]) for x in own]
         found = _each(lambda record: _record(options, record, given), rows, True)

@@ -8,13 +8,14 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Inexact, Int
+from jaxtyping import Bool, Float, Inexact, Int, Shaped
 
 from jaxspec.burg import recursion
 from jaxspec.incomplete import outliers
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.detrending import remove_trend
-from jaxspec.inputs.gaps import run_lengths, whole_windows
+from jaxspec.inputs.gaps import extent, run_lengths, whole_windows
+from jaxspec.inputs.padding import standard_length
 from jaxspec.model.findings import LISTED, Findings
 from jaxspec.numerics import levinson
 from jaxspec.numerics.elementwise import abs2
@@ -57,7 +58,8 @@ class Pilot(NamedTuple):
     @staticmethod
     def of(y: Inexact[Any, "segments N"], runs: Int[Any, "segments N"]) -> "Pilot":
         """For a record of unit variance, with zeros in its gaps."""
-        xp, order, info = y.__array_namespace__(), min(_ORDER, y.shape[1] // 4), np.finfo(y.dtype)
+        xp, info = y.__array_namespace__(), np.finfo(y.dtype)
+        order = min(_ORDER, standard_length(*y.shape) // 4)
         runs = runs.clip(0, order + 1)
         windows = whole_windows(runs, order)
         loading = _LOADING_ULPS * info.eps * windows[0].astype(info.dtype) + info.tiny
@@ -99,8 +101,8 @@ def _decibels(found: Any, ratio: Any) -> Int[Any, ""]:
     return _whole_number(found, 10 * xp.log10(xp.maximum(ratio, 1)))
 
 
-def _in_blocks(x: Any) -> Any:
-    xp, size = x.__array_namespace__(), max(16, math.isqrt(x.size))
+def _in_blocks(x: Shaped[Any, "segments N"]) -> Shaped[Any, "blocks size"]:
+    xp, size = x.__array_namespace__(), max(16, math.isqrt(len(x) * standard_length(*x.shape)))
     return xp.concat([x.ravel(), xp.zeros(-x.size % size, x.dtype)]).reshape(-1, size)
 
 
@@ -118,8 +120,9 @@ def _glitches(blocks: Blocks, pilot: Pilot) -> tuple[Bool[Any, "blocks size"], A
     Pulses that the fitted model predicts are no glitches.
     """
     xp, (power, seen, floor, unexplained) = blocks.power.__array_namespace__(), blocks
-    df = seen.sum().astype(power.dtype) / 3 + 0.1  # of a truncated mean
-    factor = outliers.studentized(outliers.threshold(pilot.errors), df)
+    count = seen.sum().astype(power.dtype)
+    df = count / 3 + 0.1  # of a truncated mean
+    factor = outliers.studentized(outliers.threshold(pilot.errors, count), df)
     usual = xp.maximum(_typical(blocks, None), floor)
 
     def search() -> tuple:
@@ -175,27 +178,29 @@ def _trend(y: Inexact[Any, "segments N"], seen: Bool[Any, "segments N"]) -> Int[
     It is Student's test of the steps between block means. A random walk without drift has
     independent steps, and any stationary process has steps that cancel, so neither is a trend.
     """
-    xp, blocks = y.__array_namespace__(), min(_TREND_BLOCKS, y.shape[1])
-    parts, present = (
-        x[:, : x.shape[1] // blocks * blocks].reshape(len(x), blocks, -1) for x in (y, seen)
+    xp, length = y.__array_namespace__(), extent(seen)
+    blocks = xp.clip(length, 1, _TREND_BLOCKS)
+    edges = xp.minimum(xp.arange(_TREND_BLOCKS + 1, dtype=np.int32), blocks) * (length // blocks)
+    sums, counts = (
+        xp.diff(xp.where(edges[None] > 0, xp.cumsum(x, axis=1)[:, edges - 1], 0), axis=1)
+        for x in (y, seen.astype(np.int32))
     )
-    means, filled = _mean(parts, present, 2)[..., 0], present.any(2)
+    means, filled = sums / xp.maximum(counts, 1).astype(sums.dtype), counts > 0
     steps, known = xp.diff(means, axis=1), filled[:, 1:] & filled[:, :-1]
     square, count = _mean(abs2(steps), known), known.sum().astype(y.real.dtype)
     rest = 1 - abs2(_mean(steps, known)) / (square + xp.finfo(square.dtype).tiny)
     chance = xp.maximum(rest, 0) ** (xp.maximum(count - 1, 0) / 2)
-    share = abs2(_mean(steps, known)) * blocks**2 / 12
+    share = abs2(_mean(steps, known)) * blocks.astype(square.dtype) ** 2 / 12
     found = (chance < _TREND_FALSE_ALARM) & (share > _TREND_SHARE)
     return _whole_number(found, 100 * xp.minimum(share, 1))
 
 
 def _own_errors(
     y: Inexact[Any, "segments N"], runs: Int[Any, "segments N"], b: Inexact[Any, " n+1"]
-) -> tuple[Inexact[Any, "segments N-n"], Bool[Any, "segments N-n"]]:
+) -> tuple[Inexact[Any, "segments N"], Bool[Any, "segments N"]]:
     """The fitted model's standardized prediction errors, and which of them have a whole window."""
-    xp, order = y.__array_namespace__(), len(b) - 1
-    whole = runs[:, order:] > order
-    return _single(xp.where(whole, convolve(y, b)[:, order:], 0)), whole
+    whole = runs >= len(b)
+    return _single(y.__array_namespace__().where(whole, convolve(y, b), 0)), whole
 
 
 def _correlated_lag(
@@ -205,10 +210,11 @@ def _correlated_lag(
 
     Each sum of products is weighed by its sandwich variance, as in `burg.loudness`.
     """
-    xp, lags = errors.__array_namespace__(), min(errors.shape[1], int(np.clip(16 * order, *_LAGS)))
+    xp, most = errors.__array_namespace__(), int(np.clip(16 * order, *_LAGS))
+    lags, searched = min(errors.shape[1] - order, most), xp.clip(extent(whole) - order, 1, most)
     sums, variances = (correlations(x[None], lags)[0, 0] for x in (errors, abs2(errors)))
     scores = abs2(sums) / xp.maximum(variances, xp.maximum(whole.sum(), 1).astype(variances.dtype))
-    return correlated_lag(xp.where(np.arange(lags) > 0, scores, 0), lags)
+    return correlated_lag(xp.where(np.arange(lags) > 0, scores, 0), searched)
 
 
 def check(
@@ -243,9 +249,9 @@ def check(
         errors, whole = _own_errors(y, runs, b * peak.astype(b.dtype) * rms.astype(b.dtype))
         lag = _correlated_lag(errors, whole, len(b) - 1)
         # A fit has done what it can at the lags within an order that the record's length set.
-        lag = xp.where((lag >= len(b)) | (4 * len(b) <= y.shape[1]), lag, 0)
+        lag = xp.where((lag >= len(b)) | (4 * len(b) <= extent(seen)), lag, 0)
         # Blows to a structure with many modes show only once all of those are whitened.
-        whole &= ~large.ravel()[: y.size].reshape(y.shape)[:, len(b) - 1 :]
+        whole &= ~large.ravel()[: y.size].reshape(y.shape)
         power = _in_blocks(abs2(errors))
         own = Blocks(power, _in_blocks(whole), floor / unexplained, xp.ones_like(floor))
         loudness = xp.where((loudness > 0) | (count > 0), loudness, _loudness(own))

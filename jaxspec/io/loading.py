@@ -12,7 +12,7 @@ from jaxspec.incomplete.uneven.posterior import OWN, PROFILE, UnevenPosterior
 from jaxspec.inputs.clock import Clock
 from jaxspec.io import storage
 from jaxspec.lattice.model_averaging import PROFILE_SIZE
-from jaxspec.lattice.octaves import octaves
+from jaxspec.lattice.octaves import by_octave, octaves
 from jaxspec.lattice.posterior import LatticePosterior
 from jaxspec.lattice.priors import RESONANT_LAGS
 from jaxspec.lattice.shrinkage import Covariance
@@ -47,7 +47,9 @@ def _lengths(arrays: dict[str, Any], order: int) -> dict[str, int]:
 
 def _posterior(header: dict[str, Any], arrays: dict[str, Any]) -> SpectrumPosterior:
     if header["kind"] in (LatticePosterior.kind, UnevenPosterior.kind):
-        covariance = Covariance(*(arrays[f"spread.{name}"] for name in Covariance._fields))
+        *spread, lines = (arrays[f"spread.{name}"] for name in Covariance._fields)
+        lines = by_octave(lines, arrays["b"].shape[-1] - 1, np.isrealobj(arrays["b"]))
+        covariance = Covariance._make([*spread, lines])
         later = (
             arrays.get(x, np.ones_like(arrays["samples"])) for x in ("seen", "level_inflation")
         )

@@ -13,8 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxspec.burg import coefficients, fast, orders
+from jaxspec.burg import coefficients, orders
 from jaxspec.burg.coefficients import Coefficients
+from jaxspec.inputs import padding
 from jaxspec.inputs.preparation import RecordOptions
 from jaxspec.lattice import model_averaging, rounding
 from jaxspec.lattice.model_averaging import Table
@@ -26,11 +27,10 @@ from jaxspec.numerics import levinson
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.runtime.batching import map_records
 from jaxspec.runtime.failures import nan_if_failed
-from jaxspec.runtime.threads import is_on_host
+from jaxspec.runtime.threads import runs_on_host
 
 LATTICE = "lattice"
 _TABLE_ENTRIES = 2**11  # the working memory of the priors, for one record of a chunk
-_MAX_PADDED = 2**22  # samples; for a larger batch, compiling is a small part of the time
 # The order limits a fit if Σ |θ|² over the last quarter of the lags exceeds this. Noise gives one.
 _LIMITING_ENERGY = 10.0
 
@@ -86,16 +86,9 @@ def _is_limited(shrunk: Shrunk, order: Array) -> Array:
 
 
 def _padded(options: RecordOptions, samples: Any) -> tuple[RecordOptions, Any]:
-    """Whole records on the host are padded to a standard length, so a new N seldom compiles."""
-    if options.gaps:
-        return options, samples
-    options, (*_, segments, size) = options._replace(expected=None), samples.shape
-    length = orders.next_rung(size)
-    if segments > 1 or length > fast.HUGE or samples.size > _MAX_PADDED or not is_on_host(samples):
-        return options, samples
-    padded = np.full((*samples.shape[:-1], length), np.nan, samples.dtype)
-    padded[..., :size] = np.where(np.isnan(samples := np.asarray(samples)), np.inf, samples)
-    return options._replace(padded=True), padded
+    if not options.gaps:
+        options = options._replace(expected=None, padded=padding.applies(samples))
+    return options, padding.padded(samples, options.gaps)
 
 
 def burg_coefficients(options: RecordOptions, samples: Any) -> Coefficients:
@@ -118,7 +111,7 @@ def prior_table(options: RecordOptions, samples: Any) -> Table | None:
     if options.gaps:
         return None
     size, dtype = samples.shape[-2] * samples.shape[-1], np.finfo(samples.dtype).dtype
-    key = options.order, size, dtype, is_on_host(samples)
+    key = options.order, size, dtype, runs_on_host(samples)
     if any(isinstance(x, jax.Array) and x.is_deleted() for x in _cached_table(*key)):
         _cached_table.cache_clear()  # a program may free memory through `jax.live_arrays`
     return _cached_table(*key)

@@ -4,6 +4,7 @@ Saved models hold variances on the bins of these windows, so they are part of th
 """
 
 import functools
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -75,3 +76,9 @@ def octaves(order: int) -> tuple[Octave, ...]:
         size = 1 << math.ceil(math.log2(4 / 3 * len(inside)))  # padded, so that little wraps round
         found.append(Octave(int(inside[0]), np.cos(np.pi / 2 * away[inside]), size))
     return tuple(found)
+
+
+def by_octave(x: Float[Any, "*batch bins"], order: int, real: bool) -> tuple[Any, ...]:
+    """Split values at the frequencies of each octave in turn."""
+    edges = np.cumsum([0, *(len(octave.bin_counts(real)) for octave in octaves(order))])
+    return tuple(x[..., start:end] for start, end in itertools.pairwise(edges))

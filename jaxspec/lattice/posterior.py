@@ -75,7 +75,9 @@ class LatticePosterior(SpectrumPosterior):
     def arrays(self) -> dict[str, Array]:
         own = {"reflection": self.reflection, "df": self.df, "samples": self.samples}
         own |= {"seen": self.observed, "level_inflation": self.level_inflation}
-        return own | {f"spread.{name}": x for name, x in self.covariance._asdict().items()}
+        spread = self.covariance._asdict()
+        spread["lines"] = np.concatenate([spread["lags"][..., :0], *spread["lines"]], -1)
+        return own | {f"spread.{name}": x for name, x in spread.items()}
 
     def degrees_of_freedom(self) -> Float[Array, ""]:
         return self.df
@@ -103,7 +105,7 @@ class LatticePosterior(SpectrumPosterior):
         share, own = model._innovation_share(), self.covariance
         variance = float(model.innovation_variance) / share
         on_floor = (share < _LINE_DOMINATED) & (tops < 10 * np.log10(variance))
-        beside = own._replace(lines=_RIPPLE**2 * own.lines)
+        beside = own._replace(lines=tuple(_RIPPLE**2 * x for x in own.lines))
         first = np.arange(len(own.lags)) < len(own.resonant)
         lags = jnp.where(first, _RIPPLE**2 * own.lags, own.lags)
         everywhere = beside._replace(lags=lags, resonant=_RIPPLE**2 * own.resonant)
@@ -116,9 +118,7 @@ class LatticePosterior(SpectrumPosterior):
         return 10 / math.log(10) * np.where(on_floor, *stds)
 
     def _lines(self) -> list[tuple[Octave, Float[Array, " bins"]]]:
-        bank = octaves(len(self.reflection))
-        ends = np.cumsum([len(octave.bin_counts(self._real)) for octave in bank], dtype=int)
-        return list(zip(bank, jnp.split(self.covariance.lines, ends), strict=False))
+        return list(zip(octaves(len(self.reflection)), self.covariance.lines, strict=True))
 
     def _responses(self, freqs: Float[Array, " f"]) -> tuple[Complex[Array, "head f"], Array]:
         """uₘ at the first lags, and the phase of uₘ zᵐ at the later ones."""

@@ -21,6 +21,7 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxspec.lattice import model_averaging, scale_mixture
 from jaxspec.lattice.model_averaging import Table
+from jaxspec.lattice.octaves import by_octave
 from jaxspec.numerics.elementwise import abs2, inside
 
 
@@ -32,14 +33,14 @@ class Covariance(NamedTuple):
         lags: Variances that are independent from lag to lag.
         resonant: Variances of the first lags, which oscillate at the frequencies of `profile`.
         profile: A spectrum with a mean of one, from zero to the Nyquist frequency.
-        lines: The variances of the Fourier coefficients of each octave in turn.
+        lines: The variances of the Fourier coefficients of each octave.
     """
 
     noise: Float[Array, " n"]
     lags: Float[Array, " n"]
     resonant: Float[Array, " head"]
     profile: Float[Array, " f"]
-    lines: Float[Array, " bins"]
+    lines: tuple[Float[Array, " _bins"], ...]
 
 
 class Shrunk(NamedTuple):
@@ -123,6 +124,7 @@ def shrink(burg: Inexact[Array, " n"], windows: Float[Array, " n"], table: Table
     resonant = sparse.dense_weight[:head] * average.resonant
     lags = sparse.dense_weight * average.variance + sparse.variance + abs2(theta - sparse.mean)
     lags = jnp.maximum(lags.at[:head].add(-resonant), 0) + _outlier_variance(z - theta)
-    variances = factor * lags, factor * resonant, average.profile, factor * sparse.lines
+    lines = by_octave(factor * sparse.lines, len(z), not jnp.iscomplexobj(z))
+    variances = factor * lags, factor * resonant, average.profile, lines
     k = _radial(_tanh, theta * unit)
     return Shrunk(k, theta, Covariance(noise, *variances), sparse.df, average.log_evidence)

@@ -6,16 +6,21 @@ of Levinson and Durbin, and of Schur; see J. Makhoul, "Linear prediction: a tuto
 Proc. IEEE 63 (1975).
 """
 
+import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
+from scipy.fft import next_fast_len
 
 from jaxspec.numerics.elementwise import abs2
+from jaxspec.numerics.fourier import transforms
 from jaxspec.runtime.loops import scan, while_loop
 
+_FEW_STAGES, _BLOCK = 2048, 256  # up to so many are stepped up in turn; and so many in each block
 _VARIANCE_TOLERANCE = 0.05  # the most that rounding b may change the log of its variance
 _RECHECK_DRIFT = 1e-3  # a larger change is checked again, with the opposite perturbation
 
@@ -113,15 +118,45 @@ def _backward(a: Inexact[Array, " n+1"], order: Array) -> Inexact[Array, " n+1"]
     return lax.dynamic_slice_in_dim(jnp.pad(a[::-1].conj(), (0, size)), size - 1 - order, size)
 
 
-def polynomial_from_reflection(reflection: Inexact[Array, " n"]) -> Inexact[Array, " n+1"]:
-    """The step-up recursion."""
-
+def _stepped_up(reflection: Inexact[Array, " n"]) -> Inexact[Array, " n+1"]:
     def step(a: Array, given: tuple[Array, Array]) -> tuple[Array, None]:
         k, m = given
         return a + k * _backward(a, m), None
 
     orders = np.arange(1, len(reflection) + 1, dtype=np.int32)
     return scan(step, impulse(len(orders) + 1, reflection.dtype), (reflection, orders))[0]
+
+
+def _joined(a: Inexact[Array, "2 blocks m+1"]) -> Inexact[Array, "2 blocks/2 2*m+1"]:
+    """From the polynomials of k and of −k in blocks of m stages, to those of twice as many.
+
+    With u and v their half sum and half difference, a block takes the polynomial p of the stages
+    before it to u p + v p̃, where p̃ is the reverse of p.
+    """
+    (fft, ifft), m = transforms(a), a.shape[-1] - 1
+    early, (plus, minus) = a[:, ::2], a[:, 1::2]
+    parts = jnp.concatenate(
+        [early, early[..., ::-1].conj(), jnp.stack([plus + minus, plus - minus])]
+    )
+    p, reverse, (u, v) = jnp.split(fft(parts, size := next_fast_len(2 * m + 1, real=True)), 3)
+    both = u[None] * p + jnp.stack([v, -v]) * reverse
+    return ifft(both, size)[..., : 2 * m + 1] / 2
+
+
+def polynomial_from_reflection(reflection: Inexact[Array, " n"]) -> Inexact[Array, " n+1"]:
+    """The step-up recursion. At a high order, blocks of stages are joined in pairs, by FFT."""
+    order = len(reflection)
+    if order <= _FEW_STAGES:
+        return _stepped_up(reflection)
+    levels = math.ceil(math.log2(order / _BLOCK))
+    k = jnp.pad(reflection, (0, -order % 2**levels)).reshape(2**levels, -1)
+    a = jax.vmap(jax.vmap(_stepped_up))(jnp.stack([k, -k]))
+    for _ in range(levels):
+        a = _joined(a)
+    a = a[0, 0, : order + 1].at[0].set(1)
+    # Past the last k that is not zero, the FFT leaves rounding errors where zeros belong.
+    used = lax.cummax((reflection != 0).astype(jnp.int32), reverse=True) > 0
+    return a - lax.stop_gradient(jnp.where(jnp.append(True, used), 0, a))
 
 
 def reflection_from_polynomial(polynomial: Inexact[Array, " n+1"]) -> Inexact[Array, " n"]:

@@ -1,6 +1,5 @@
 """The test that a model's prediction errors are uncorrelated."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,12 @@ from jaxtyping import Float, Int
 _FALSE_ALARM = 1e-4
 
 
-def correlated_lag(squares: Float[Any, " lags"], searched: int) -> Int[Any, ""]:
+def correlated_lag(squares: Float[Any, " lags"], searched: Any) -> Int[Any, ""]:
     """The lag of the largest squared, standardized correlation, if it is significant; or else 0.
 
     For white noise each is χ² (G. E. P. Box and D. A. Pierce, JASA 65, 1970). The bound is
     Bonferroni's, over the `searched` correlations that these are the largest of.
     """
-    significant = squares.max() > 2 * math.log(searched / _FALSE_ALARM)
-    return squares.__array_namespace__().where(significant, squares.argmax(), 0).astype(np.int32)
+    xp = squares.__array_namespace__()
+    significant = squares.max() > 2 * xp.log(xp.asarray(searched, squares.dtype) / _FALSE_ALARM)
+    return xp.where(significant, squares.argmax(), 0).astype(np.int32)

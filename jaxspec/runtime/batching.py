@@ -70,13 +70,7 @@ def _program(
     return sharding.map_shards(local, place, records, shared)
 
 
-_STATIC = tuple(range(5))
-_compiled = jax.jit(_program, static_argnums=_STATIC)
-
-
-@functools.cache
-def _compiled_with(options: compiler.Options) -> Callable[..., Any]:
-    return jax.jit(_program, static_argnums=_STATIC, compiler_options=dict(options))
+_compiled = compiler.Programs(_program, static=5)
 
 
 def on_device(tree: Any) -> Any:
@@ -97,7 +91,7 @@ def vectorized(
     """`map_records`, in one program."""
     width, place = max(1, _DEVICE_ENTRIES // entries), sharding.place_of(records, batch)
     widths = cpu_width or width, width
-    return _compiled(function, static, len(batch), widths, place, records, on_device(shared))
+    return _compiled(())(function, static, len(batch), widths, place, records, on_device(shared))
 
 
 def map_records(
@@ -117,12 +111,12 @@ def map_records(
     """
     fitting = _CACHE_ENTRIES // entries
     width = 1 if looped else min(1 << (max(fitting, 1).bit_length() - 1), _CHUNK)
-    if not threads.is_on_host((records, shared)) or 0 in batch:
+    if not threads.runs_on_host((records, shared)) or 0 in batch:
         size = {"entries": entries, "cpu_width": None if looped else width}
         return vectorized(function, static, records, shared, batch=batch, **size)
     # Two programs serve every size of batch: one for a chunk, and one for a single record.
     rows = _CHUNK if entries <= _SMALL_ENTRIES and math.prod(batch) >= _CHUNK else None
-    compiled = _compiled_with(compiler.options(batched=rows is not None))
+    compiled = _compiled(compiler.options(batched=rows is not None))
     layout = (1, (width, width)) if rows else (0, (1, 1))
 
     def program(chunk: Any) -> Any:

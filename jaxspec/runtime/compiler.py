@@ -1,4 +1,9 @@
-"""XLA's options for the programs that run on the CPU, outside the caller's own `jit`."""
+"""Compiled programs: XLA's options for them on the CPU, and a bound on how many are kept."""
+
+import gc
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 import jax
 import jaxlib.version
@@ -10,6 +15,8 @@ _ALWAYS = (
     ("xla_cpu_prefer_vector_width", 512),  # where the processor has such registers
 )
 _HAS_OLD_EMITTERS = jaxlib.version.__version__.startswith("0.9.")
+_MAPS, _MAX_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+_LEAST_KEPT, _MOST_KEPT = 16, 512  # programs
 
 
 def options(batched: bool) -> Options:
@@ -23,3 +30,35 @@ def options(batched: bool) -> Options:
     level = 0 if jax.config.read("jax_disable_most_optimizations") else 1
     sooner = ("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", level)
     return _ALWAYS + sooner
+
+
+def _lacks_maps() -> bool:
+    """A program takes up to a thousand memory maps, and at Linux's limit the compiler crashes."""
+    return _MAX_MAPS.exists() and _MAPS.read_bytes().count(b"\n") > 0.75 * int(
+        _MAX_MAPS.read_text()
+    )
+
+
+class Programs:
+    """`jax.jit` of a function, by the compiler's options. It forgets all once it has too many."""
+
+    def __init__(self, function: Callable[..., Any], static: int) -> None:
+        self._function, self._static = function, tuple(range(static))
+        self._jitted: dict[Options, Callable[..., Any]] = {}
+        self._count, self._is_checked = 0, True
+
+    def __call__(self, options: Options) -> Callable[..., Any]:
+        if not self._is_checked and self._count >= _LEAST_KEPT:
+            self._is_checked = True
+            if self._count >= _MOST_KEPT or _lacks_maps():
+                self._jitted, self._count = {}, 0
+                gc.collect()
+        if (found := self._jitted.get(options)) is not None:
+            return found
+
+        def program(*arguments: Any) -> Any:
+            self._count, self._is_checked = self._count + 1, False  # it runs only while traced
+            return self._function(*arguments)
+
+        given = {"static_argnums": self._static, "compiler_options": dict(options) or None}
+        return self._jitted.setdefault(options, jax.jit(program, **given))

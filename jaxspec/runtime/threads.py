@@ -53,14 +53,28 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def is_on_host(tree: Any) -> bool:
-    """Whether these are concrete arrays in the host's memory, which NumPy can read for free."""
+def _devices(tree: Any) -> set | None:
+    """Those that hold the JAX arrays of this tree; or None if they, or all arrays, are traced."""
     check_process()
-    leaves = [*jax.tree.leaves(tree), _probe()]
-    if any(isinstance(x, Tracer) for x in leaves):
-        return False
-    devices = {d for x in leaves if isinstance(x, jax.Array) for d in x.devices()}
-    return devices == {jax.local_devices()[0]} and jax.default_backend() == "cpu"
+    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]
+    if any(isinstance(x, Tracer) for x in [*arrays, _probe()]):
+        return None
+    return {device for x in arrays for device in x.devices()}
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether these arrays are neither traced nor spread over devices."""
+    return (devices := _devices(tree)) is not None and len(devices) < 2
+
+
+def runs_on_host(tree: Any) -> bool:
+    """Whether these are concrete arrays in the host's memory, and JAX would work on them there."""
+    return _devices((tree, _probe())) == {jax.local_devices()[0]} and jax.default_backend() == "cpu"
+
+
+def is_on_host(tree: Any) -> bool:
+    """Whether NumPy can take these arrays for free, and that changes no computation's device."""
+    return _devices(tree) == set() or runs_on_host(tree)
 
 
 def in_threads(program: Callable[[Any], Any], records: Any, rows: int | None) -> Any:

@@ -115,6 +115,7 @@ class Task:
     seed: int
     chunk: int
     grid: int
+    dtype: str
 
 
 class Worker:
@@ -141,5 +142,6 @@ class Worker:
         task = self._task
         with jax.enable_x64(True):
             indices = jax.device_put(np.arange(start, start + task.chunk, dtype=np.uint32), device)
-            drawn = simulate(task.family, task.samples, task.grid, np.int64(task.seed), indices)
-            return jax.device_get([_score(estimator, *drawn) for estimator in task.estimators])
+            y, truths = simulate(task.family, task.samples, task.grid, np.int64(task.seed), indices)
+            y = y.astype(task.dtype)
+            return jax.device_get([_score(estimator, y, truths) for estimator in task.estimators])

@@ -5,13 +5,14 @@ import functools
 import itertools
 import pickle
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
 
 from jaxspec.runtime.warning import warn
 from jaxspec.study.chunks import Done, Scores, Task, Worker
+from jaxspec.study.local import devices
 
 _PATIENCE = 2.0  # seconds without a result, after which the workers are counted again
 _LEAST_FLYING = 4  # chunks; an adaptive cluster starts workers only if some are waiting
@@ -76,14 +77,28 @@ def _check(name: str, theirs: dict[str, str], ours: dict[str, str]) -> None:
         )
 
 
-def _chunks(client: Any, task: Task, starts: Iterable[int]) -> Done:
+def devices_of(client: Any) -> set[str]:
+    """The kinds of device that the workers have. It checks that those would give our scores."""
+    settings, _ = _inspectors()
+    for address, theirs in client.run(settings).items():
+        _check(f"the worker at {address}", theirs, settings())
+    each = client.run(devices)
+    found, without = set().union(*each.values()), [x for x in each if each[x] == {"cpu"}]
+    if without and len(found) > 1:
+        warn(f"the worker at {without[0]} has only the CPU, and others a GPU", RuntimeWarning)
+    return found
+
+
+def on_cluster(client: Any, task: Task, starts: Iterable[int]) -> Done:
+    """Each Dask task holds all that it needs, so the scheduler can redo those of a lost worker.
+
+    A chunk that it gives up on is left out. A bounded number are in flight.
+    """
     import cloudpickle
     import distributed
 
     settings, chunk = _inspectors()
     ours, pickled, starts = settings(), cloudpickle.dumps(task), iter(starts)
-    for address, theirs in client.run(settings).items():
-        _check(f"the worker at {address}", theirs, ours)
     flying, lost, had_workers = {}, 0, True
     try:
         while lost < _MOST_LOST:
@@ -114,12 +129,9 @@ def _chunks(client: Any, task: Task, starts: Iterable[int]) -> Done:
             client.cancel(list(flying))
 
 
-def on_cluster(task: Task, starts: Iterable[int], client: Any) -> Done:
-    """Use a Dask client, or the scheduler at an address.
-
-    Each Dask task holds all that it needs, so the scheduler can redo those of a lost worker. A
-    chunk that it gives up on is left out. A bounded number are in flight.
-    """
+@contextlib.contextmanager
+def connected(client: Any) -> Iterator[Any]:
+    """This Dask client, or one for the scheduler at this address."""
     try:
         import distributed
     except ImportError:
@@ -131,4 +143,4 @@ def on_cluster(task: Task, starts: Iterable[int], client: Any) -> Done:
     with contextlib.ExitStack() as stack:
         if isinstance(client, str):
             client = stack.enter_context(distributed.Client(client, set_as_default=False))
-        yield from _chunks(client, task, starts)
+        yield client

@@ -10,6 +10,11 @@ from jaxspec.runtime.threads import cores
 from jaxspec.study.chunks import Done, Task, Worker
 
 
+def devices() -> set[str]:
+    """The kinds of device that this process has."""
+    return {device.device_kind for device in jax.local_devices()}
+
+
 def locally(task: Task, starts: Iterable[int]) -> Done:
     """Use every local device, and on the CPU every core."""
     threads = max(jax.local_device_count(), cores() if jax.default_backend() == "cpu" else 1)

@@ -70,9 +70,9 @@ def example(results: Results, seed: int) -> Example:
         )
 
 
-def monte_carlo(runs: int, seed: int, client: Any = None) -> dict[str, Results]:
+def monte_carlo(runs: int, seed: int, **options: Any) -> dict[str, Results]:
     """The five estimators on the example, on the study, and on the study with poles at 0.995."""
     return {
-        name: run(name, PAPER_ESTIMATORS, samples=SAMPLES, runs=runs, seed=seed, client=client)
+        name: run(name, PAPER_ESTIMATORS, samples=SAMPLES, runs=runs, seed=seed, **options)
         for name in ("example", "study", "study-0.995")
     }

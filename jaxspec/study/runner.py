@@ -1,9 +1,10 @@
 """Running a Monte Carlo study."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -11,12 +12,12 @@ from jaxspec.inputs import checks
 from jaxspec.runtime.status import Code, Status
 from jaxspec.runtime.warning import warn
 from jaxspec.study.chunks import Done, Estimator, Scores, Task
-from jaxspec.study.cluster import on_cluster
-from jaxspec.study.local import locally
+from jaxspec.study.cluster import connected, devices_of, on_cluster
+from jaxspec.study.local import devices, locally
 from jaxspec.study.processes import ARMA, PROCESSES, Family
 from jaxspec.study.results import Results
 
-_CHUNK = 64
+_CPU_CHUNK, _CHUNK = 64, 8192  # the most runs in one, on the CPU and elsewhere
 _CHUNK_SAMPLES = 2**22
 
 
@@ -76,13 +77,14 @@ def run(
     seed: int = 0,
     chunk: int | None = None,
     grid: int = 4097,
+    dtype: Literal["float64", "float32"] = "float64",
     client: Any = None,
     progress: bool = True,
 ) -> Results:
     """Simulate records, fit every estimator to each, and score the spectra against the truth.
 
-    The work is compiled, vectorized and done in float64. Run i takes its key from the seed and i
-    alone, so results agree to rounding whatever the chunk size, the devices or the workers.
+    The work is compiled and vectorized. Run i takes its key from the seed and i alone, so
+    results agree to rounding whatever the chunk size, the devices or the workers.
 
     Args:
         process: A name in `PROCESSES`, an `ARMA`, or a function from a key to an `ARMA`.
@@ -91,12 +93,13 @@ def run(
         samples: N, the length of each record.
         runs: The number of records.
         seed: The root of all the keys.
-        chunk: The runs that are vectorized together. It sets the working memory. By default 64,
-            or fewer for very long records; an accelerator wants more.
+        chunk: The runs that are vectorized together. It sets the working memory. By default 64
+            on the CPU and 8,192 on a GPU, or fewer for long records.
         grid: The frequencies from 0 to ½ that the scores use. The default resolves poles up to a
             modulus of 0.999.
+        dtype: That of the records which the estimators get. Simulating and scoring use float64.
         client: A Dask client or a scheduler's address. By default, all local devices.
-        progress: Show a progress bar on standard error.
+        progress: Show a progress bar, which names the device, on standard error.
 
     Returns:
         The scores of every run. Failed fits keep their place, and a warning counts them.
@@ -115,21 +118,27 @@ def run(
         if not isinstance(name, str) or not callable(estimator):
             raise TypeError(f"estimator {name!r} must be a function, under a name that is a string")
     samples, runs = checks.integer("samples", samples, 1), checks.integer("runs", runs, 1, 2**31)
-    chunk = max(1, min(_CHUNK, _CHUNK_SAMPLES // samples)) if chunk is None else chunk
     task = Task(
         _family(process),
         tuple(map(_static, estimators.values())),
         samples,
         checks.integer("seed", seed, 0, 2**63 - 1),
-        min(checks.integer("chunk", chunk, 1), runs),
+        runs if chunk is None else min(checks.integer("chunk", chunk, 1), runs),
         checks.integer("grid", grid, 2),
+        checks.one_of("dtype", dtype, ("float64", "float32")),
     )
-    starts = range(0, runs, task.chunk)
-    done = locally(task, starts) if client is None else on_cluster(task, starts, client)
     blank = (np.nan, np.nan, np.nan, np.int32(Code.NOT_RUN))
     results = Results({name: Scores._make(np.full(runs, x) for x in blank) for name in estimators})
     label = f'fitting records of "{process}"' if isinstance(process, str) else "fitting records"
-    _collect(done, results, runs, label if progress else None)
+    with contextlib.nullcontext() if client is None else connected(client) as client:
+        kinds = devices() if client is None else devices_of(client)
+        if chunk is None:
+            most = min(_CHUNK if kinds and "cpu" not in kinds else _CPU_CHUNK, runs)
+            task = dataclasses.replace(task, chunk=max(1, min(most, _CHUNK_SAMPLES // samples)))
+        starts = range(0, runs, task.chunk)
+        done = locally(task, starts) if client is None else on_cluster(client, task, starts)
+        label += f" on {' and '.join(sorted(kinds)) or 'the cluster'}"
+        _collect(done, results, runs, label if progress else None)
     for name, whole in results.items():
         if whole.failed.any():
             causes = Status(whole.status[whole.failed])

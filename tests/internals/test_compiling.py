@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -9,7 +10,7 @@ import jaxspec
 from jaxspec import blocks, kernels
 from jaxspec.inputs import preparation
 from jaxspec.lattice import fit
-from jaxspec.runtime import batching, loops
+from jaxspec.runtime import batching, compiler, loops
 from jaxspec.yule_walker import tuning
 from tests.support import (
     arma,
@@ -74,3 +75,18 @@ def test_a_new_length_of_one_record_seldom_traces_the_default(monkeypatch):
     for samples in (385, 450, 512):
         f, density = jaxspec.psd(y := example(samples))
         assert_allclose(density.sum() * f[1], y.var(), rtol=1e-4)
+
+
+@pytest.mark.jax_version
+@pytest.mark.parametrize("limit", ["programs", "maps"])
+def test_any_number_of_shapes_keeps_few_programs(limit, monkeypatch, tmp_path):
+    (tmp_path / "most").write_text("1" if limit == "maps" else "1000000")
+    monkeypatch.setattr(compiler, "_MAX_MAPS", tmp_path / "most")
+    monkeypatch.setattr(compiler, "_MOST_KEPT", 16 if limit == "programs" else 999)
+    if not compiler._MAPS.exists():
+        pytest.skip("only Linux limits memory maps")
+    programs, live = compiler.Programs(jnp.sin, 0), jax.devices()[0].client.live_executables
+    before = len(live())
+    for size in range(50):
+        assert_allclose(programs(())(np.ones(size)), np.sin(np.ones(size)))
+        assert len(live()) <= before + 17

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxspec.burg.orders import next_rung
+from jaxspec.inputs.padding import next_rung
 
 # The samples of a record that is one block; of each block of a longer one; and of the past that
 # such a block is given. Each may span twice as many steps.

@@ -18,7 +18,7 @@ from jaxspec.model.fit import Fit
 from jaxspec.runtime.batching import map_records
 from jaxspec.runtime.loops import select, when
 from jaxspec.runtime.sharding import match_varying
-from jaxspec.runtime.threads import is_on_host
+from jaxspec.runtime.threads import is_concrete
 
 
 class Exact(NamedTuple):
@@ -98,5 +98,5 @@ def where_jitter_shows(model: Fit, records: Records, detrend: Detrend) -> Fit:
         exact = fit(records, model.order, detrend).model
         return map_records(_chosen, None, (shows, exact, on_grid), **size)
 
-    needed = bool(np.any(jax.device_get(shows))) if is_on_host(shows) else shows.any()
+    needed = bool(np.any(jax.device_get(shows))) if is_concrete(shows) else shows.any()
     return when(needed, work, on_grid)
