@@ -21,7 +21,7 @@ from jaxspec.burg.taper import Taper
 from jaxspec.inputs import gaps
 from jaxspec.inputs.padding import LONGEST, next_rung
 from jaxspec.numerics.elementwise import abs2
-from jaxspec.numerics.fourier import correlations, transforms
+from jaxspec.numerics.fourier import convolve_matrix, correlations
 from jaxspec.numerics.levinson import (
     advance,
     delay,
@@ -80,12 +80,10 @@ def _block(record: Both, pulse: Both, length: Array | int, stages: int, epsilon:
 
 def _filtered(errors: Both, a: Inexact[Array, "2 m+1"]) -> Inexact[Array, "2 segments N+m"]:
     """The errors after m stages. f + b meets the polynomial of their k, and f − b that of −k."""
-    stages, (fft, ifft) = a.shape[1] - 1, transforms(a)
-    size = next_fast_len(length := errors.shape[-1] + stages, real=True)
-    (f, b), (plus, minus) = fft(errors, size), fft(a[:, None], size)
-    forward = ifft(plus * (f + b) + minus * (f - b), size)
-    backward = jnp.roll(ifft(plus.conj() * (f + b) - minus.conj() * (f - b), size), stages, -1)
-    return jnp.stack([forward, backward])[..., :length] / 2
+    (plus, minus), stages = a / 2, a.shape[1] - 1
+    forward = jnp.stack([plus + minus, plus - minus])
+    taps = jnp.stack([forward, forward[::-1, ::-1].conj()])
+    return convolve_matrix(jnp.pad(errors, ((0, 0), (0, 0), (0, stages))), taps)
 
 
 def _from_correlations(

@@ -13,7 +13,7 @@ from scipy.fft import next_fast_len
 from jaxspec.runtime.loops import scan
 from jaxspec.runtime.sharding import match_varying
 
-_PIECE = 2**17  # samples of an FFT that stays in the cache, whatever the length of the record
+_PIECE = 2**13  # samples of an FFT that stays in the cache, whatever the length of the record
 
 
 def transforms(x: Inexact[Any, "..."]) -> tuple[Callable[..., Any], Callable[..., Any]]:
@@ -22,35 +22,43 @@ def transforms(x: Inexact[Any, "..."]) -> tuple[Callable[..., Any], Callable[...
     return (own.fft, own.ifft) if jnp.iscomplexobj(x) else (own.rfft, own.irfft)
 
 
-def _pieces(length: int, overlap: int) -> tuple[int, np.ndarray]:
-    """The size of the FFTs for this many samples, and where each of them starts."""
-    size, most = (
-        cast(int, next_fast_len(x, real=True)) for x in (length + overlap, max(_PIECE, 4 * overlap))
+def _pieces(x: Any, overlap: int) -> tuple[int, np.ndarray]:
+    """The size of the FFTs along the last axis, and where each of them starts."""
+    length = x.shape[-1]
+    size, piece = (
+        cast(int, next_fast_len(n, real=True)) for n in (length + overlap, max(_PIECE, 6 * overlap))
     )
-    size = size if size <= 2 * most else most
+    size = size if size <= 4 * piece or isinstance(x, np.ndarray) else piece
     return size, np.arange(0, length, size - overlap)
 
 
 def convolve(y: Inexact[Array, "... N"], b: Inexact[Array, " n+1"]) -> Inexact[Array, "... N"]:
     """Σₖ bₖ y[t − k], with zeros before the start of y."""
-    length, (fft, ifft) = y.shape[-1], transforms(y)
-    (size, starts), others = _pieces(length, b.size), [(0, 0)] * (y.ndim - 1)
-    response = fft(b.reshape(*[1] * len(others), -1), size)
+    return convolve_matrix(y.reshape(1, -1, y.shape[-1]), b[None, None]).reshape(y.shape)
+
+
+def convolve_matrix(
+    y: Inexact[Array, "j segments N"], b: Inexact[Array, "i j n+1"]
+) -> Inexact[Array, "i segments N"]:
+    """Σⱼ Σₖ bᵢⱼₖ yⱼ[t − k]. NumPy's arrays are taken whole."""
+    length, taps, (fft, ifft) = y.shape[-1], b.shape[-1], transforms(y)
+    size, starts = _pieces(y, taps)
+    response = fft(b[:, :, None], size)
+
+    def filtered(x: Array) -> Array:
+        return ifft(sum(response[:, j] * row[None] for j, row in enumerate(fft(x, size))), size)
+
     if len(starts) == 1:
-        return ifft(fft(y, size) * response, size)[..., :length]
-    y = jnp.pad(y, [*others, (b.size, starts[-1] + size - b.size - length)])
-
-    def piece(start: Array) -> Array:
-        return ifft(fft(lax.dynamic_slice_in_dim(y, start, size, -1)) * response, size)
-
-    found = lax.map(lambda start: piece(start)[..., b.size :], starts)
-    return jnp.moveaxis(found, 0, -2).reshape(*y.shape[:-1], -1)[..., :length]
+        return filtered(y)[..., :length]
+    y = jnp.pad(y, ((0, 0), (0, 0), (taps, starts[-1] + size - taps - length)))
+    found = lax.map(lambda i: filtered(lax.dynamic_slice_in_dim(y, i, size, 2))[..., taps:], starts)
+    return jnp.moveaxis(found, 0, 2).reshape(len(b), y.shape[1], -1)[..., :length]
 
 
 def correlations(x: Inexact[Array, "k segments N"], count: int) -> Inexact[Array, "k k count"]:
     """Σₜ xᵢ[t + τ] xⱼ[t]* over all segments, for τ below `count`."""
     length, (fft, ifft) = x.shape[-1], transforms(x)
-    size, starts = _pieces(length, count)
+    size, starts = _pieces(x, count)
 
     def products(ahead: Array, behind: Array) -> Array:
         return (ahead[:, None] * behind[None].conj()).sum(2)

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Inexact
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
 # OpenBLAS hands a triangular solve of 1,024 entries or more to its thread pool. On matrices
 # this small that is slower than one thread, and it serializes the threads of the batch path.
@@ -110,3 +110,15 @@ def invert(matrix: Inexact[Array, "n n"], factor: Inexact[Array, "n n"]) -> Inex
 def _invert_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     inverse = invert(*primals)
     return inverse, -matmul(inverse, matmul(tangents[0], inverse))
+
+
+def eigh(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    """The eigenvalues and eigenvectors of a symmetric matrix. Two rows need only one rotation."""
+    if len(matrix) != 2:
+        return tuple(jnp.linalg.eigh(matrix, symmetrize_input=False))
+    first, second, cross = matrix[0, 0], matrix[1, 1], matrix[1, 0]
+    half = (second - first) / 2
+    divisor = jnp.where(half < 0, -1, 1) * (jnp.abs(half) + jnp.hypot(half, cross))
+    tangent = cross / jnp.where(divisor == 0, 1, divisor)
+    vectors = jnp.array([[1, tangent], [-tangent, 1]]) * lax.rsqrt(1 + tangent**2)
+    return jnp.stack([first - tangent * cross, second + tangent * cross]), vectors

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxspec.numerics.linalg import eigh
 from jaxspec.runtime.loops import select, while_loop
 from jaxspec.yule_walker.curvature import Local
 from jaxspec.yule_walker.reparameterization import Box, Theta
@@ -82,7 +83,7 @@ def principal_axes(theta: Theta, local: Local, box: Box) -> tuple[Array, Array]:
     low, high = box
     at_bound = ((theta <= low) & (local.gradient > 0)) | ((theta >= high) & (local.gradient < 0))
     hessian = jnp.where(at_bound[:, None] | at_bound[None], 0, local.hessian)
-    values, vectors = jnp.linalg.eigh(hessian, symmetrize_input=False)
+    values, vectors = eigh(hessian)
     return values, vectors * (~at_bound[:, None]).astype(vectors.dtype)
 
 
