@@ -69,6 +69,7 @@ def is_concrete(tree: Any) -> bool:
 
 def runs_on_host(tree: Any) -> bool:
     """Whether these are concrete arrays in the host's memory, and JAX would work on them there."""
+    check_process()
     return _devices((tree, _probe())) == {jax.local_devices()[0]} and jax.default_backend() == "cpu"
 
 
