@@ -6,10 +6,11 @@ by about 1 / N, and the later stages make up for that with a second peak beside 
 line splitting (R. W. Herring, "The cause of line splitting in Burg maximum-entropy spectral
 analysis", IEEE Trans. ASSP 28, 1980). Tapered sums cure it, as in Kaveh and Lippert's tapered Burg.
 
-Both tapers are flat but for a ramp of the order of √N samples at each end of an unbroken stretch.
+The tapers are flat but for a ramp of the order of √N samples at each end of an unbroken stretch.
 So the variance that they add to the estimate vanishes as the record grows.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,7 +19,8 @@ from jaxtyping import Array, Float
 from jaxspec.inputs.gaps import Stretches
 
 STAGES = 8  # the strongest lines are whitened by then, and to taper more only adds variance
-_BURG_RAMP, _TREND_RAMP = 0.7, 3.0  # in units of √N
+_BURG_RAMP = 0.7  # in units of √N
+_SHORT = 200  # samples; the trend's taper changes between this length and twice it
 
 
 class Taper(NamedTuple):
@@ -56,11 +58,37 @@ def for_burg(stretches: Stretches, dtype: jnp.dtype) -> Taper:
     return Taper(behind, slope, jnp.clip((ahead - 0.5) * slope, 0, 1))
 
 
-def for_trend(stretches: Stretches, dtype: jnp.dtype) -> Float[Array, "segments N"]:
-    """Tukey's window on each stretch, as weights for the least-squares trend."""
+def _ramp(stretches: Stretches, dtype: jnp.dtype, roots: float, degree: int) -> Array:
+    """The integral of (1 − u²) to this power, over so many times the root of a stretch's length.
+
+    Tukey's window has about the degree 1. Each further degree adds 6 dB an octave to the fall of
+    the sidelobes.
+    """
     behind, ahead, length = _sides(stretches, dtype)
-    ramp = jnp.minimum(_TREND_RAMP * jnp.sqrt(length), length / 2)
-    rise = jnp.clip((jnp.minimum(behind, ahead) - 0.5) / ramp, 0, 1)
-    window = jnp.sin(jnp.pi / 2 * rise) ** 2
-    # XLA would work out the sine again in each of its users, but it stores a quotient.
-    return window / jnp.maximum(jnp.max(window), jnp.finfo(dtype).tiny)
+    ramp = jnp.minimum(roots * jnp.sqrt(length), length / 2)
+    u, odd = jnp.clip((2 * jnp.minimum(behind, ahead) - 1) / ramp - 1, -1, 1), 0.0
+    terms = [(-1) ** i * math.comb(degree, i) / (2 * i + 1) for i in range(degree + 1)]
+    for term in terms[::-1]:
+        odd = odd * (u * u) + term / sum(terms)
+    return jnp.where(behind > 0, jnp.maximum(1 + u * odd, jnp.finfo(dtype).eps), 0)
+
+
+def _normalized(window: Array) -> Array:
+    """XLA would work a window out again in each of its users, but it stores a quotient."""
+    return window / jnp.maximum(jnp.max(window), jnp.finfo(window.dtype).tiny)
+
+
+def for_trend(stretches: Stretches, dtype: jnp.dtype) -> Float[Array, "segments N"]:
+    """The weights of the least-squares trend.
+
+    A long stretch has room for a ramp so smooth that even a high-passed record leaks nothing into
+    its mean. In a short one that would cost much of the record, and let a slow line leak more.
+    """
+    short, long = _ramp(stretches, dtype, 3.0, 1), _ramp(stretches, dtype, 4.0, 6)
+    share = jnp.clip(_sides(stretches, dtype)[2] / _SHORT - 1, 0, 1)
+    return _normalized((1 - share) * short + share * long)
+
+
+def for_lines(stretches: Stretches, dtype: jnp.dtype) -> Float[Array, "segments N"]:
+    """The weights of the search for lines, whose sensitivity a longer ramp would lower."""
+    return _normalized(_ramp(stretches, dtype, 2.5, 6))

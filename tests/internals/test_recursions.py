@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg, signal
+from scipy import linalg, signal, stats
 from statsmodels.tsa.api import VAR
 from statsmodels.tsa.stattools import pacf_burg
 
@@ -24,11 +24,10 @@ from tests.systems import CHAIN, NOISE, var
 
 
 def test_the_default_starts_from_the_tapered_burg_of_its_manual():
-    """A Tukey-weighted mean, and a trapezoid on the windows of the first 8 stages."""
+    """A mean under a smooth ramp, and a trapezoid on the windows of the first 8 stages."""
     y, order = arma([1], AR4, 900) + 30 * np.sin(np.arange(900)), 40
     centres = np.arange(900) + 0.5
-    tukey = np.interp(centres, np.linspace(0, 900, 9001), signal.windows.tukey(9001, 2 * 90 / 900))
-    mean = np.average(y, weights=tukey)
+    mean = np.average(y, weights=stats.beta.cdf(np.minimum(centres, centres[::-1]) / 120, 7, 7))
     f, b, expected = y[1:] - mean, y[:-1] - mean, []
     for m in range(order):
         place = np.arange(len(f)) + 0.5
