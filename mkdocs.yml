@@ -41,6 +41,7 @@ nav:
       - conventions.md
       - records.md
       - times.md
+      - lines.md
       - cycles.md
       - channels.md
       - statuses.md

@@ -28,13 +28,20 @@ FIGURE = re.compile(r"(?s)<!-- ([\w.]+) -->.*?<!-- / -->")
 QUOTED = (
     *("accuracy.known", "channels.bands", "times.accuracy", "paper.study", "channels.accuracy"),
     *("channels.transfer", "cycles.false_alarms", "cycles.detection", "accuracy.loudness"),
-    *("prediction.held_out", "paper.optimum", "accuracy.hard", "speed.calls"),
+    *("prediction.held_out", "lines.detection", "paper.optimum", "accuracy.hard", "speed.calls"),
 )
 OTHERS = (
     *("accuracy.arma", "ablation.mechanisms", "cycles.errors", "times.false_alarms"),
     *("records.peaks", "records.cycles", "records.channels", "paper.peers", "speed.long"),
+    "lines.cost",
 )
-TIMED = ("speed.calls", "speed.long", "paper.peers", "ablation.mechanisms")  # these run alone
+TIMED = (
+    "speed.calls",
+    "speed.long",
+    "paper.peers",
+    "ablation.mechanisms",
+    "lines.cost",
+)  # these run alone
 REAL = ("prediction.held_out", "records.peaks", "records.cycles", "records.channels")
 
 

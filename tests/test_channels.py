@@ -59,8 +59,8 @@ def test_the_members_in_frequency_are_the_printed_formulas():
 
 
 def test_two_channels_agree_with_nitime_and_with_the_closed_form():
-    x, noise = np.random.default_rng(0).standard_normal((2, 20_000))
-    model = jaxspec.fit_channels([x, 2 * np.roll(x, 3) + noise], order=8)
+    x, noise = np.random.default_rng(0).standard_normal((2, 100_000))
+    model = jaxspec.fit_channels([x, 2 * np.roll(x, 3) + noise], order=8, detrend=False)
     w, first_on_second, second_on_first, _, matrix = granger_causality_xy(
         -np.asarray(model.predictor), np.asarray(model.innovation_covariance), 32
     )

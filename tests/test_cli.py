@@ -111,7 +111,7 @@ def test_the_time_column_gives_the_rate_and_the_gaps(capsys):
 def test_uneven_dates_with_errors_and_a_unit(capsys):
     rng = np.random.default_rng(0)
     days, errors = rng.exponential(1, 200).cumsum(), rng.uniform(0.2, 0.4, 200)
-    dates = np.datetime64("2020-01-01T00:00:00") + (86_400 * days).astype(int)
+    dates = np.datetime64("2020-01-01T00:00:00") + (86_400 * days).astype(int).astype("m8[s]")
     y = np.sin(2 * np.pi * 3.3 * days) + errors * X[:200]
     rows = (f"{a},{b},{c}\n" for a, b, c in zip(dates, y, errors, strict=True))
     Path("t.csv").write_text("date,mag,err\n" + "".join(rows))

@@ -1,5 +1,6 @@
 """`csd` and `coherence` beside SciPy's, and the command."""
 
+import functools
 import io
 import warnings
 from pathlib import Path
@@ -147,3 +148,22 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     ]:
         assert main(["coherence", "three.npy", *flags]) == 1
         assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("call", "x"),
+    [
+        (jaxspec.csd, X),
+        (functools.partial(jaxspec.coherence, level=0.9), X),
+        (functools.partial(jaxspec.coherence, missing="gaps"), np.where(T % 99, X, np.nan)),
+        (jaxspec.transfer, X),
+    ],
+    ids=["csd", "coherence", "coherence with gaps", "transfer"],
+)
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_new_length_compiles_nothing(call, x, lowered):
+    call(x, Y)
+    lowered.clear()
+    for length in 599, 551, 520:
+        call(x[:length], Y[:length])
+    assert lowered == []

@@ -172,7 +172,7 @@ def test_a_complex_record_has_signed_frequencies():
 def test_gaps_glitches_and_dates():
     y, kept = RED + wave(1 / 24, 4), (T % 7 < 5) & ((T < 100) | (T > 160))
     y[203] = 1e3
-    hours = np.datetime64("2020-01-01T00") + T
+    hours = np.datetime64("2020-01-01T00") + T.astype("m8[h]")
     with pytest.warns(UserWarning, match="taken as outliers"):
         found = jaxspec.cycles(y[kept][::-1], times=hours[kept][::-1], outliers="gaps")
     assert_lines(found, [1 / 86_400], 8.0)

@@ -8,8 +8,10 @@ from tests.support import python
 
 
 @pytest.mark.slow
-def test_on_two_devices():
+@pytest.mark.jax_version
+def test_on_two_devices(pytestconfig):
     env = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     path = Path(__file__).with_name("devices.py")
-    done = python("-m", "pytest", "-q", "-p", "no:cacheprovider", str(path), env=env)
+    marks = "jax_version" * (pytestconfig.getoption("markexpr") == "jax_version")
+    done = python("-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", marks, str(path), env=env)
     assert done.returncode == 0, done.stdout + done.stderr

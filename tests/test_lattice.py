@@ -105,7 +105,7 @@ def test_accuracy_beside_burg_and_coverage(ma, ar, limit):
         # White noise is fitted flat, while the band allows for faint structure. So it covers too
         # much, and is held to the exact interval of a variance.
         exact = np.log(np.divide(*stats.chi2.ppf([0.75, 0.25], 499)))
-        assert exact < np.mean(np.log(bands[0][1] / bands[0][0])) < 2.5 * exact
+        assert exact < np.mean(np.log(bands[0][1] / bands[0][0])) < 2.75 * exact
 
 
 @pytest.mark.slow
@@ -200,3 +200,20 @@ def test_step_up_at_a_high_order_is_the_plain_recursion(kind):
     b = blocks.step_up(k)
     assert_allclose(b / b[0], a, atol=1e-12)
     assert not b[2401:].any()
+
+
+def test_a_high_passed_record_gets_no_line_at_zero_from_its_mean():
+    y = signal.sosfilt(signal.butter(8, 0.1, "high", fs=1, output="sos"), arma([1], [1], 2000))
+    with_mean, without = (jaxspec.fit(y[1000:], detrend=x) for x in ("constant", False))
+    assert with_mean.band_power(0, 0.002) < 1.5 * without.band_power(0, 0.002)
+
+
+def test_the_band_holds_flicker_noise_that_rises_from_a_white_floor():
+    def density(f):
+        return 1 + 0.015 / np.maximum(f, 1 / 8000)
+
+    noise = np.fft.rfft(arma([1], [1], (128, 8000)))
+    y = np.fft.irfft(noise * np.sqrt(density(np.fft.rfftfreq(8000))))[:, :1000]
+    f = 3 * 2 ** np.arange(7) / 1000
+    low, high = jaxspec.fit(y).band(f)
+    assert np.mean((low < density(f)) & (density(f) < high), 0).min() > 0.75

@@ -23,28 +23,10 @@ CALLS = {
         np.where(T // 100 == 2, np.nan, X)[:n], missing="gaps"
     ),
     "psd with a glitch": lambda n: jaxspec.psd((X + 99 * (T == 9))[:n], outliers="gaps"),
-    "csd": lambda n: jaxspec.csd(X[:n], Y[:n]),
-    "coherence": lambda n: jaxspec.coherence(X[:n], Y[:n], level=0.9),
-    "coherence with gaps": lambda n: jaxspec.coherence(HOLED[:n], Y[:n], missing="gaps"),
-    "transfer": lambda n: jaxspec.transfer(X[:n], Y[:n]),
     "cycles": lambda n: jaxspec.cycles((X + np.sin(T))[:n]),
     "cycles with gaps": lambda n: jaxspec.cycles((HOLED + np.sin(T))[:n], missing="gaps"),
     "spectrogram": lambda n: jaxspec.spectrogram(np.tile(X[:n], 3), nperseg=n),
 }
-
-
-@pytest.fixture
-def lowered():
-    """The names of the programs that JAX prepares to compile."""
-    names = []
-
-    def listen(event, _, **details):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            names.append(details.get("fun_name"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield names
-    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.mark.parametrize("name", CALLS)

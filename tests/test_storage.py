@@ -21,10 +21,11 @@ STORED = Path(__file__).parent / "data"
     [
         lambda: jaxspec.fit(X),
         lambda: jaxspec.fit(X + 99 * (np.arange(1000) == 7)),
+        lambda: jaxspec.fit(X + np.sin(np.arange(1000)), lines=8),
         lambda: jaxspec.fit([X[:9] + 1j, 0 * X[:9]]),
         lambda: jaxspec.fit([X, 0 * X], order=4, kernel=kernels.DI(), fixed=True, **PAPER),
         lambda: jaxspec.baselines.max_entropy(X),
-        lambda: jaxspec.fit_channels(X.reshape(2, 2, -1), times=np.arange(250) / 3),
+        lambda: jaxspec.fit_channels(np.resize(X, (2, 2, 600)), times=np.arange(600) / 3),
         lambda: jaxspec.baselines.kernel_pem(X[:500]),
     ],
 )
@@ -89,6 +90,15 @@ def test_files_of_format_3_still_open(kind):
     assert "sample 20" in model.summary()
 
 
+def test_the_file_of_format_4_still_opens():
+    """This file was written once, and must never be written again."""
+    model = jaxspec.load(STORED / "format-4-lines.npz")
+    expected = json.loads((STORED / "format-4.json").read_text())
+    assert_allclose(model.lines(), expected["lines"], rtol=1e-12)
+    assert_allclose(model.continuum([0.01, 0.3]), expected["continuum"], rtol=1e-9)
+    assert_allclose(model.band([0.01, 0.3]), expected["band"], rtol=1e-9)
+
+
 def test_the_file_of_named_channels_with_their_direct_estimate_still_opens():
     """This file was written once, and must never be written again."""
     model = jaxspec.load(STORED / "format-3-direct.npz")
@@ -111,7 +121,7 @@ def test_the_file_of_uneven_times_still_opens():
 def test_an_old_file_is_saved_again_whole_in_the_newest_format(path, tmp_path):
     jaxspec.load(path).save(tmp_path / "model.npz")
     with np.load(path) as old, np.load(tmp_path / "model.npz") as new:
-        assert json.loads(str(new["header"]))["version"] == 3
+        assert json.loads(str(new["header"]))["version"] == 4
         for name in set(old) - {"header"}:
             assert_array_equal(new[name], old[name], err_msg=name, strict=True)
 
@@ -134,7 +144,7 @@ def test_damage_anywhere_is_an_error_or_harmless(tmp_path):
 @pytest.mark.parametrize(
     ("header", "arrays", "message"),
     [
-        ({"version": 4}, {}, "version 4, which is newer"),
+        ({"version": 5}, {}, "version 5, which is newer"),
         ({"kind": "fit"}, {}, "lacks"),
         ({}, {"offset": np.zeros(3)}, "offset has shape"),
         ({}, {"status": np.array(99)}, "status is unknown"),

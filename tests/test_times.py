@@ -44,7 +44,7 @@ HOURS = pd.date_range("2021-03-01", periods=1000, freq="h", tz="Europe/Rome")
         (pd.date_range("1900", periods=1000, freq="MS"), YEAR / 12),
         (pd.date_range("1900", periods=1000, freq="QE"), YEAR / 4),
         (pd.period_range("1900-01", periods=1000, freq="M"), YEAR / 12),
-        (np.datetime64("1000") + T.astype("timedelta64[Y]"), YEAR),
+        (np.datetime64("1000") + T.astype("m8[Y]"), YEAR),
         (pd.date_range("1700", periods=1000, freq="120D", unit="us").as_unit("ns"), 120 * DAY),
         (cftime.num2date(30 * T, "days since 0001-01-01", "360_day"), 30 * DAY),
         (Time(60_000 + T / 24, format="mjd"), 3600),
@@ -63,7 +63,7 @@ def test_times_give_the_rate_and_the_holes(times, step, order):
     [
         *((np.round(1000 * T / x).astype(int), x / 1000) for x in (350, 400, 480, 512, 600, 960)),
         (np.round(T / 4, 1), 4),
-        (np.datetime64("2024-05-01T00:00:00") + (T / 0.4).astype(int), 0.4),
+        (np.datetime64("2024-05-01T00:00:00") + (T / 0.4).astype(int).astype("m8[s]"), 0.4),
         (np.float32(60_000 + T / 144), 144),
         (np.float32(1.7e9 + 300 * T), 1 / 300),
     ],
@@ -82,8 +82,8 @@ def test_rounded_stamps_find_their_true_rate(times, fs, kept):
         np.delete(T, [250, 500, 750]),
         T[T % 7 < 5],
         T[T % 24 < 9],
-        np.datetime64("2020-01-06") + T[T % 7 < 6],
-        np.datetime64("2020-01-06") + T[T % 3 < 2],
+        np.datetime64("2020-01-06") + T[T % 7 < 6].astype("m8[D]"),
+        np.datetime64("2020-01-06") + T[T % 3 < 2].astype("m8[D]"),
     ],
     ids=["one", "three", "weekends", "nights", "Sundays", "every third day"],
 )
@@ -93,7 +93,9 @@ def test_holes_are_not_taken_for_rounding(times):
 
 def test_a_daily_hole_in_hourly_dates_is_a_hole():
     kept = T[T % 24 < 23]
-    assert_array_equal(placed(np.datetime64("2020-06-01T00:00:00") + 3600 * kept).places, kept)
+    assert_array_equal(
+        placed(np.datetime64("2020-06-01T00:00:00") + kept.astype("m8[h]")).places, kept
+    )
 
 
 def test_holes_that_a_coarse_clock_could_have_made_get_a_warning():
@@ -120,7 +122,7 @@ def random_clock(rng):
         ticks / 10.0 ** rng.integers(5),
         1.7e9 + ticks / 1000,
         ticks.astype(f"m8[{unit}]"),
-        (np.datetime64("2020-06-01", unit) + ticks).astype("M8[ns]"),
+        (np.datetime64("2020-06-01", unit) + ticks.astype(f"m8[{unit}]")).astype("M8[ns]"),
     )
     return stamps[rng.integers(len(stamps))], places - places[0]
 
@@ -169,7 +171,7 @@ def local(start):
     return pd.date_range(start, periods=1000, freq="10min", tz="Europe/Rome").tz_localize(None)
 
 
-LEAP = np.datetime64("2016-12-31T23:50:00") + T - (T > 600)
+LEAP = np.datetime64("2016-12-31T23:50:00") + (T - (T > 600)).astype("m8[s]")
 
 
 @pytest.mark.parametrize(

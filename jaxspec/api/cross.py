@@ -69,7 +69,7 @@ def csd(
 
     Examples:
         >>> import jaxspec, numpy as np
-        >>> x, noise = np.random.default_rng(0).standard_normal((2, 500))
+        >>> x, noise = np.random.default_rng(0).standard_normal((2, 600))
         >>> f, Pxy = jaxspec.csd(x, np.roll(x, 1) + 0.1 * noise, nperseg=8)
         >>> (np.angle(Pxy[1:4]) / (2 * np.pi * f[1:4])).round().tolist()  # y is one sample late
         [-1.0, -1.0, -1.0]
@@ -104,7 +104,7 @@ def coherence(
 
     Examples:
         >>> import jaxspec, numpy as np
-        >>> x, noise = np.random.default_rng(0).standard_normal((2, 500))
+        >>> x, noise = np.random.default_rng(0).standard_normal((2, 600))
         >>> f, Cxy = jaxspec.coherence(x, x + noise)
         >>> round(float(Cxy.mean()), 1), float(jaxspec.coherence(x, noise)[1].max())
         (0.5, 0.0)
@@ -146,7 +146,7 @@ def transfer(
 
     Examples:
         >>> import jaxspec, numpy as np
-        >>> x, noise = np.random.default_rng(0).standard_normal((2, 500))
+        >>> x, noise = np.random.default_rng(0).standard_normal((2, 600))
         >>> f, H = jaxspec.transfer(x, 2 * x + 0.1 * noise, nperseg=4)
         >>> np.abs(H).round(1).tolist()
         [2.0, 2.0, 2.0]

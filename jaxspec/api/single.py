@@ -1,5 +1,6 @@
 """`fit` and `fit_lags`: checking their options, and choosing the estimator."""
 
+import dataclasses
 import functools
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any, Literal
@@ -19,6 +20,7 @@ from jaxspec.inputs.clock import JITTERED, UNEVEN, Unit
 from jaxspec.inputs.layout import Records
 from jaxspec.inputs.preparation import RecordOptions
 from jaxspec.lattice.fit import LATTICE
+from jaxspec.lines import fit as line_fit
 from jaxspec.model.fit import Fit
 from jaxspec.runtime.batching import map_records
 from jaxspec.yule_walker import fit as paper
@@ -45,12 +47,34 @@ def _is_lattice(kernel: Any, papers: dict[str, bool]) -> bool:
     return kernel == LATTICE
 
 
-def _exact(records: Records, order: int, detrend: Detrend, outliers: Any) -> Fit:
-    if outliers is incomplete.AND_TRANSIENTS:
-        records.check_on_grid('average="median"', 'outliers="gaps" leaves out glitches')
-    found = uneven.fit(records, order, detrend, robust := incomplete.is_robust(outliers))
-    flags = layout.as_given(records, found.flagged) if robust else None
-    return checked_exact(found, records, detrend, _clock=records.clock, outliers=flags)
+def _default(records: Records, options: RecordOptions, count: int, outliers: Any) -> Fit:
+    """The continuum plus up to `count` lines. The check is of the continuum."""
+    order, detrend, kind = options.order, options.detrend, records.clock.kind
+
+    def exact(records: Records, robust: bool = False) -> Fit:
+        def continuum(rest: Records) -> Fit:
+            found = uneven.fit(rest, order, detrend, robust)
+            flags = layout.as_given(rest, found.flagged) if robust else None
+            return checked_exact(found, rest, detrend, _clock=rest.clock, outliers=flags)
+
+        return line_fit.around(
+            continuum, records, count, order, detrend, kind in (UNEVEN, JITTERED)
+        )
+
+    if records.errors is not None or kind == UNEVEN:
+        if outliers is incomplete.AND_TRANSIENTS:
+            records.check_on_grid('average="median"', 'outliers="gaps" leaves out glitches')
+        return exact(records, incomplete.is_robust(outliers))
+    records, fields = incomplete.without_outliers(records, detrend, outliers)
+    options = options._replace(gaps=layout.has_gaps(records))
+
+    def on_grid(rest: Records) -> Fit:
+        return checked(incomplete.fit(options, rest.samples), rest, detrend, _clock=rest.clock)
+
+    model = line_fit.around(on_grid, records._replace(gaps=options.gaps), count, order, detrend)
+    if kind == JITTERED:
+        model = uneven.where_jitter_shows(model, records, lambda: exact(records))
+    return dataclasses.replace(model, **fields) if "outliers" in fields else model
 
 
 def fit_records(
@@ -65,6 +89,7 @@ def fit_records(
     optimizer: Any,
     fixed: Any,
     outliers: Any,
+    lines: Any,
 ) -> Fit:
     """`fit`, on records that are already laid out."""
     checks.one_of("lags", lags, ("burg", "biased"))
@@ -89,27 +114,21 @@ def fit_records(
         order = orders.lattice_order(records.total, length) if default else expected
     else:
         expected = order = checks.order(order, length, lattice=default)
-    kernel = "auto" if kernel is None else kernel
-    plan = (
-        None
-        if default
-        else paper.planned(order, tuple(batch), kernel, evidence, pilot_order, optimizer, fixed)
-    )
+    options = RecordOptions(order, lags, detrend, records.gaps, expected)
+    count = checks.integer("lines", lines, 0, line_fit.MAX_LINES)
+    if default:
+        return _default(records, options, count, outliers)
+    if count:
+        raise ValueError("lines belongs to the default estimator; the paper's fits no lines")
 
-    if plan is not None:
-        records.check_on_grid(
-            "the paper's estimator", "use the default kernel, with no option of it"
-        )
-    if records.errors is not None or records.clock.kind == UNEVEN:
-        return _exact(records, order, detrend, outliers)
+    kernel = "auto" if kernel is None else kernel
+    plan, kernels = paper.planned(
+        order, tuple(batch), kernel, evidence, pilot_order, optimizer, fixed
+    )
+    records.check_on_grid("the paper's estimator", "use the default kernel, with no option of it")
     records, fields = incomplete.without_outliers(records, detrend, outliers)
-    options = RecordOptions(order, lags, detrend, layout.has_gaps(records), expected)
-    if plan is not None:
-        model = paper.fit(plan[0], each(from_samples, options, records.samples), plan[1])
-    else:
-        model = incomplete.fit(options, records.samples)
-        if records.clock.kind == JITTERED:
-            model = uneven.where_jitter_shows(model, records, detrend)
+    options = options._replace(gaps=layout.has_gaps(records))
+    model = paper.fit(plan, each(from_samples, options, records.samples), kernels)
     return checked(model, records, detrend, **fields)
 
 
@@ -130,6 +149,7 @@ def fit(
     times: Any = None,
     unit: Unit | None = None,
     errors: ArrayLike | None = None,
+    lines: int = 0,
 ) -> Fit:
     """Fit a minimum-phase AR model of high order, with a prior in place of a choice of order.
 
@@ -171,6 +191,8 @@ def fit(
             or per "minute", "hour", "day", "week", "month" or "year".
         errors: The known standard error of each sample, or of all. That noise is left out of the
             spectrum. It takes the exact likelihood, on a grid too.
+        lines: The most sinusoids that the lattice takes out, and fits apart from the continuum.
+            It sets the shape of the model's `lines()`.
 
     Returns:
         The model, with the batch shape of y.
@@ -193,6 +215,7 @@ def fit(
         optimizer=optimizer,
         fixed=fixed,
         outliers=outliers,
+        lines=lines,
     )
 
 

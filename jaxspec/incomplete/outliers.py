@@ -140,7 +140,7 @@ def _round(samples: Array, flagged: Array, detrend: Detrend) -> tuple[Array, Arr
         usual = jnp.maximum(typical(squares, inliers), gain * (step / rms) ** 2 / 4)
         return usual * threshold(y, jnp.sum(seen).astype(rms.dtype))
 
-    most = limit(errors, jnp.max(jnp.where(time < length, weight, 0)))
+    most = limit(errors, jnp.max(weight, where=time < length, initial=0))
     new = glitches(errors, most, _RADIUS)
     # Beside a gap it is the other way round, since the filling absorbs most of its own error.
     new |= inliers & _around(missing, 1) & _around(new, _RADIUS)

@@ -31,6 +31,13 @@ def stretches(flags: Bool[Any, "segments N"]) -> Stretches:
     return Stretches(run_lengths(flags), run_lengths(flags[..., ::-1])[..., ::-1])
 
 
+def unbroken(seen: Bool[Array, "segments N"]) -> Stretches:
+    """Each segment as one stretch, up to its last observed sample."""
+    time = lax.broadcasted_iota(jnp.int32, seen.shape, 1)
+    length = jnp.max(jnp.where(seen, time + 1, 0), 1, keepdims=True)
+    return Stretches(jnp.where(time < length, time + 1, 0), (length - time).clip(0))
+
+
 def extent(seen: Bool[Any, "segments N"]) -> Int[Any, ""]:
     """The length of a record without the padding at its end, which every segment lacks."""
     xp = seen.__array_namespace__()

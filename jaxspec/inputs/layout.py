@@ -77,7 +77,7 @@ def _taken_at(y: Any, places: Any) -> Any:
     return y[..., places]
 
 
-def _without_false_gaps(y: Any, gaps: bool) -> Any:
+def without_false_gaps(y: Any, gaps: bool) -> Any:
     """Unless gaps were asked for, a NaN of the user's becomes an infinity, and so still fails."""
     return y if gaps else _nan_to_inf(y)
 
@@ -102,7 +102,7 @@ def ragged(y: Any, missing: Any, times: Any, leading: tuple[int, ...] = ()) -> R
     if times is not None:
         raise ValueError("times needs segments of one length, since they all share it")
     gaps = _marks_gaps(missing)
-    parts = [_without_false_gaps(checks.inexact(part, "a segment"), gaps) for part in y]
+    parts = [without_false_gaps(checks.inexact(part, "a segment"), gaps) for part in y]
     if any(part.shape[:-1] != leading for part in parts):
         shape = "have the same channels" if leading else "be one-dimensional"
         raise ValueError(f"segments of unequal length must each {shape}")
@@ -160,7 +160,7 @@ def segments(
     else:
         sampling = times if isinstance(times, Sampling) else place(times, samples.shape[-1], gaps)
         sampling = sampling._replace(clock=sampling.clock.in_unit(unit))
-        samples = _placed(_without_false_gaps(samples, gaps or not sampling.has_holes), sampling)
+        samples = _placed(without_false_gaps(samples, gaps or not sampling.has_holes), sampling)
         errors = None if errors is None else _placed(errors, sampling)
         gaps = gaps or sampling.has_holes
     if not pool:
@@ -178,7 +178,7 @@ def as_given(records: Records, flags: Any) -> Any:
 def without(records: Records, flagged: Any) -> Records:
     """The same records, with gaps in place of the flagged samples."""
     return records._replace(
-        samples=_with_nan(_without_false_gaps(records.samples, records.gaps), flagged), gaps=True
+        samples=_with_nan(without_false_gaps(records.samples, records.gaps), flagged), gaps=True
     )
 
 

@@ -19,6 +19,7 @@ from jaxspec.lattice.shrinkage import Covariance
 from jaxspec.model.ar import ARModel
 from jaxspec.model.findings import Findings
 from jaxspec.model.fit import Fit
+from jaxspec.model.lines import FittedLines
 from jaxspec.model.posterior import SpectrumPosterior
 from jaxspec.runtime.status import Code, Status
 from jaxspec.runtime.warning import warn
@@ -33,7 +34,7 @@ def _lengths(arrays: dict[str, Any], order: int) -> dict[str, int]:
     lengths: dict[str, int] = dict.fromkeys(("b", "lags", "response", "log_weights"), order + 1)
     if "reflection" in arrays:
         real = not np.iscomplexobj(arrays["b"])
-        lengths |= dict.fromkeys(("reflection", "spread.noise", "spread.lags"), order)
+        lengths |= dict.fromkeys(("reflection", "residual", "spread.noise", "spread.lags"), order)
         lengths["spread.lines"] = sum(len(x.bin_counts(real)) for x in octaves(order))
         lengths |= {
             "spread.resonant": min(order, RESONANT_LAGS),
@@ -42,6 +43,10 @@ def _lengths(arrays: dict[str, Any], order: int) -> dict[str, int]:
             "efficiency": PROFILE,
             "aliased": PROFILE,
         }
+    if "lines.power" in arrays:
+        count = arrays["lines.power"].shape[-1:] or (0,)
+        lengths |= {f"lines.{name}": count[0] for name in FittedLines._fields}
+        lengths["lines.continuum"] = order + 1
     return lengths
 
 
@@ -55,8 +60,10 @@ def _posterior(header: dict[str, Any], arrays: dict[str, Any]) -> SpectrumPoster
         )
         own = [arrays["reflection"], covariance, arrays["df"], arrays["samples"], *later]
         if header["kind"] == LatticePosterior.kind:
-            return LatticePosterior(*own)
-        return UnevenPosterior(*own, **{name: arrays[name] for name in OWN})
+            return LatticePosterior(*own, residual=arrays.get("residual"))
+        return UnevenPosterior(
+            *own, *(arrays[name] for name in OWN), residual=arrays.get("residual")
+        )
     if header["kind"] != KernelPosterior.kind:
         raise ValueError(f"its kind is {header['kind']!r}")
     data = Whittle(arrays["lags"], arrays["count"], arrays.get("pilot"))
@@ -115,7 +122,9 @@ def _build(header: dict[str, Any], arrays: dict[str, Any]) -> ARModel | ChannelF
     posterior = _posterior(header, arrays)
     fields += [arrays[name] for name in ("objective", "choice", "order_limited")]
     fields += [tuple(header["candidates"]), posterior, arrays.get("outliers")]
-    return Fit(*fields, hyperparameters=tuned, _clock=clock, _findings=found)
+    names = [f"lines.{name}" for name in FittedLines._fields]
+    lines = FittedLines(*(arrays[x] for x in names)) if arrays.keys() & names else None
+    return Fit(*fields, hyperparameters=tuned, _clock=clock, _findings=found, _lines=lines)
 
 
 def load(path: str | os.PathLike) -> ARModel | ChannelFit:

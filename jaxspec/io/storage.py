@@ -10,7 +10,7 @@ import numpy as np
 from jaxspec.io.writing import replacing
 
 FORMAT = "jaxspec-model"
-VERSION = 3
+VERSION = 4
 
 
 def write(path: str | os.PathLike, header: dict[str, Any], arrays: dict[str, Any]) -> None:

@@ -69,6 +69,7 @@ def from_coefficients(
             burg.samples,
             share,
             burg.level_inflation,
+            residual=shrunk.residual,
         ),
     )
 

@@ -46,6 +46,7 @@ class Covariance(NamedTuple):
 class Shrunk(NamedTuple):
     reflection: Inexact[Array, " n"]
     theta: Inexact[Array, " n"]
+    residual: Inexact[Array, " n"]  # z − θ
     covariance: Covariance
     df: Float[Array, ""]
     log_evidence: Float[Array, ""]  # of z, under the diagonal and resonant priors
@@ -127,4 +128,6 @@ def shrink(burg: Inexact[Array, " n"], windows: Float[Array, " n"], table: Table
     lines = by_octave(factor * sparse.lines, len(z), not jnp.iscomplexobj(z))
     variances = factor * lags, factor * resonant, average.profile, lines
     k = _radial(_tanh, theta * unit)
-    return Shrunk(k, theta, Covariance(noise, *variances), sparse.df, average.log_evidence)
+    return Shrunk(
+        k, theta, z - theta, Covariance(noise, *variances), sparse.df, average.log_evidence
+    )

@@ -173,6 +173,9 @@ class ARModel(Model):
                     f"the band must have {least:g}·fs ≤ low ≤ high ≤ 0.5·fs, the Nyquist "
                     f"frequency; got low={low}, high={high} at fs={self._rate(fs)}"
                 )
+        return self._band_power(*edges)
+
+    def _band_power(self, *edges: Array) -> Float[Array, "*batch"]:
         return self._map(methods.band_power, *edges)
 
     def peaks(self, fs: float = OWN_RATE, *, prominence: float = 3.0) -> peaks.Peaks:

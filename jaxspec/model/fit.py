@@ -1,5 +1,6 @@
 """The result of `fit`: an AR model with its posterior."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -11,12 +12,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from jaxspec.inputs import checks
 from jaxspec.inputs.checks import OWN_RATE
-from jaxspec.model import methods, peaks
+from jaxspec.model import bins, methods, peaks, time_domain
 from jaxspec.model.ar import ARModel
 from jaxspec.model.findings import Findings
+from jaxspec.model.lines import FittedLines, Lines
 from jaxspec.model.posterior import SpectrumPosterior
 from jaxspec.numerics.elementwise import quantile
 from jaxspec.runtime.failures import nan_if_failed, over_batch
+from jaxspec.runtime.loops import when
 from jaxspec.runtime.precision import in_own_precision, precision_of
 from jaxspec.runtime.status import look_up
 
@@ -25,12 +28,22 @@ _MAX_HALF_WIDTH = 40.0
 _FREQS_AT_ONCE = 2**14
 
 
-def _df(posterior: SpectrumPosterior, code: Array) -> Array:
-    return nan_if_failed(code, posterior.degrees_of_freedom())
+def _df(posterior: SpectrumPosterior, lines: FittedLines | None, code: Array) -> Array:
+    own = 0 if lines is None else (3 if lines.is_real else 1.5) * jnp.sum(lines.probability)
+    return nan_if_failed(code, posterior.degrees_of_freedom() + own)
 
 
-def _reflection(b: Array, posterior: SpectrumPosterior, code: Array) -> Array:
-    return nan_if_failed(code, posterior.reflection_coefficients(b))
+def _reflection(
+    b: Array, posterior: SpectrumPosterior, lines: FittedLines | None, code: Array
+) -> Array:
+    k = posterior.reflection_coefficients(b)
+    if lines is not None:
+        k = when(jnp.any(lines.power > 0), lambda: methods.reflection(b), k)
+    return nan_if_failed(code, k)
+
+
+def _no_lines(b: Array) -> Lines:
+    return Lines(*[b.real[:0]] * len(Lines._fields))
 
 
 def _half_width(posterior: SpectrumPosterior, order: Array, freqs: Array, level: Array) -> Array:
@@ -40,11 +53,35 @@ def _half_width(posterior: SpectrumPosterior, order: Array, freqs: Array, level:
 
 
 def _band(
-    b: Array, posterior: SpectrumPosterior, order: Array, freqs: Array, fs: Array, level: Array
+    b: Array,
+    lines: FittedLines | None,
+    posterior: SpectrumPosterior,
+    order: Array,
+    freqs: Array,
+    fs: Array,
+    level: Array,
 ) -> tuple[Array, Array]:
-    spectrum = methods.spectrum(b, freqs, fs)
+    """Beside a line the curve has skirts that a sinusoid lacks, so the band holds the floor too."""
+    curves = jnp.stack([b] if lines is None else [b, lines.continuum])
+    spectra = jax.vmap(methods.spectrum, (0, None, None))(curves, freqs, fs)
     factor = jnp.exp(_half_width(posterior, order, freqs / fs, level))
-    return spectrum / factor, spectrum * factor
+    return jnp.minimum(spectra[0], spectra[-1]) / factor, jnp.maximum(
+        spectra[0], spectra[-1]
+    ) * factor
+
+
+def _band_power(lines: FittedLines, low: Array, high: Array, fs: Array) -> Array:
+    return methods.band_power(lines.continuum, low, high, fs) + lines.band_power(
+        low / fs, high / fs
+    )
+
+
+def _autocovariance(lines: FittedLines, k: Array, max_lag: int) -> Array:
+    return time_domain.autocovariance(lines.continuum, k, max_lag) + lines.autocovariance(max_lag)
+
+
+def _with_simulated(lines: FittedLines, y: Array, key: PRNGKeyArray) -> Array:
+    return y + lines.simulate(key, len(y))
 
 
 def _draws(
@@ -81,6 +118,17 @@ class Fit(ARModel):
     _posterior: SpectrumPosterior = eqx.field(repr=False)
     outliers: Bool[Array, "..."] | None = None
     _findings: Findings | None = eqx.field(default=None, kw_only=True, repr=False)
+    _lines: FittedLines | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    def _continuum(self) -> "Fit":
+        """The model without its lines. The posterior is of that."""
+        if self._lines is None:
+            return self
+        return dataclasses.replace(self, b=self._lines.continuum, _lines=None)
+
+    def _process(self) -> time_domain.Process:
+        unheld = None if self._lines is None else (self._lines.frequency, self._lines.unheld)
+        return super()._process()._replace(unheld=unheld)
 
     @property
     def kernel(self) -> Any:
@@ -98,20 +146,58 @@ class Fit(ARModel):
 
     @property
     def df(self) -> Float[Array, "*batch"]:
-        """The effective number of parameters: the sum of the shrinkage factors, with the gain."""
-        return over_batch(_df, self.status.code, (self._posterior, self.status.code))
+        """The effective number of parameters, with the gain and those of any lines."""
+        return over_batch(_df, self.status.code, (self._posterior, self._lines, self.status.code))
 
     @property
     def reflection(self) -> Inexact[Array, "*batch n"]:
         """The reflection coefficients, with kₙ = aₙ: minus the partial autocorrelations."""
-        return self._map(_reflection, own=(self._posterior, self.status.code))
+        return self._map(_reflection, own=(self._posterior, self._lines, self.status.code))
+
+    def lines(self, fs: ArrayLike = OWN_RATE) -> Lines:
+        """The `frequency`, `amplitude`, `phase` and `probability` of each line, strongest first.
+
+        Each has the shape of the batch, followed by the option `lines` of the fit. A slot that
+        is not in use has an amplitude of zero.
+        """
+        if self._lines is None:
+            return self._map(_no_lines)
+        fs = self._real(self._rate(fs))
+        return over_batch(FittedLines.shown, self.status.code, (self._lines,), fs)
+
+    def continuum(self, freqs: ArrayLike, fs: ArrayLike = OWN_RATE) -> Float[Array, "..."]:
+        """The spectrum without its lines, scaled and shaped as `spectrum`."""
+        return self._continuum().spectrum(freqs, fs)
+
+    def autocovariance(self, max_lag: int) -> Inexact[Array, "*batch max_lag+1"]:
+        """The model's E y[t + k] y[t]* for k = 0 … max_lag. A line's part never decays."""
+        if self._lines is None:
+            return super().autocovariance(max_lag)
+        own, static = (
+            (self._lines, self._continuum().reflection),
+            (checks.integer("max_lag", max_lag, 0),),
+        )
+        return over_batch(_autocovariance, self.status.code, own, static=static)
+
+    def simulate(self, key: PRNGKeyArray, length: int) -> Inexact[Array, "... length"]:
+        """A stationary record: the Gaussian continuum, any lines at random phases, the trend."""
+        if self._lines is None:
+            return super().simulate(key, length)
+        keys = jax.random.split(jax.random.fold_in(key, 1), self.shape)
+        own = self._lines, self._continuum().simulate(key, length), keys
+        return over_batch(_with_simulated, self.status.code, own)
+
+    def _band_power(self, *edges: Array) -> Float[Array, "*batch"]:
+        if self._lines is None:
+            return super()._band_power(*edges)
+        return over_batch(_band_power, self.status.code, (self._lines,), *edges)
 
     def band(
         self, freqs: ArrayLike, level: float = 0.9, fs: ArrayLike = OWN_RATE
     ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         """The pointwise credible band (low, high), scaled and shaped as `spectrum`."""
         shared = *self._grid(freqs, fs), self._level(level)
-        return self._map(_band, *shared, own=(self._posterior, self.order_used))
+        return self._map(_band, *shared, own=(self._lines, self._posterior, self.order_used))
 
     def sample_spectra(
         self, key: PRNGKeyArray, freqs: ArrayLike, draws: int, fs: ArrayLike = OWN_RATE
@@ -136,6 +222,38 @@ class Fit(ARModel):
 
         return at
 
+    def _binned(self, fs: float, grid: bins.Bins, level: float | None) -> list[np.ndarray]:
+        if self._lines is None:
+            return super()._binned(fs, grid, level)
+        if not grid.average:
+            found = super()._binned(fs, grid, level)
+            if level is not None:
+                floor = self._continuum()._binned(fs, grid, level)
+                found[2:] = np.minimum(found[2], floor[2]), np.maximum(found[3], floor[3])
+            return found
+        freqs, *curves = self._continuum()._binned(fs, grid, level)
+        cells = bins.Cells.of(grid, self.order, self._lines.is_real)._replace(split=1)
+        lines = (cells.scaled(cells.merged(x), fs) for x in self._lines.on_bins(cells.nfft, level))
+        return [freqs, *map(np.add, curves, lines)]
+
+    def _peaks(self, fs: float, least: float = 3.0) -> tuple[peaks.Peaks, np.ndarray]:
+        if self._lines is None:
+            return super()._peaks(fs, least)
+        fs, resolution = self._rate(fs), 1 / self._peak_limits().samples
+        found, prominence = self._lines.among(
+            *self._continuum()._peaks(1, least), least, resolution
+        )
+        return peaks.Peaks(found.frequency * fs, found.width * fs, found.power), prominence
+
+    def _innovation_share(self) -> float:
+        if self._lines is None:
+            return super()._innovation_share()
+        continuum = self._continuum()
+        variance = float(continuum.innovation_variance) / continuum._innovation_share()
+        return float(self.innovation_variance) / (
+            variance + float(np.sum(np.asarray(self._lines.power)))
+        )
+
     def _peak_limits(self) -> peaks.Limits:
         return self._posterior.peak_limits(self)
 
@@ -145,4 +263,5 @@ class Fit(ARModel):
         arrays |= {name: getattr(self, name) for name in ("objective", "choice", "order_limited")}
         arrays |= {} if self.outliers is None else {"outliers": self.outliers}
         arrays |= {} if self._findings is None else self._findings.arrays()
+        arrays |= {} if self._lines is None else self._lines.arrays()
         return header | {"kind": self._posterior.kind, "candidates": self.candidates}, arrays

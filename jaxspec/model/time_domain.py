@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxspec.inputs.gaps import run_lengths
 from jaxspec.numerics import levinson
-from jaxspec.numerics.elementwise import abs2, quantile
+from jaxspec.numerics.elementwise import abs2, phasor, quantile
 from jaxspec.numerics.fourier import convolve, convolve_directly
 from jaxspec.numerics.levinson import delay
 from jaxspec.runtime.loops import scan, when
@@ -100,6 +100,18 @@ def innovations(
     return errors, stds[jnp.minimum(time, len(k))]
 
 
+def _passed(k: Inexact[Array, " n"], freqs: Array, powers: Array) -> Float[Array, " n"]:
+    """The power of these lines that is left in the prediction error, at each order below n."""
+    turn = phasor(freqs)
+
+    def step(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        return levinson.lattice_stage(state[0], turn * state[1], k), jnp.sum(
+            powers * abs2(state[0])
+        )
+
+    return scan(step, (jnp.ones_like(turn),) * 2, k.astype(turn.dtype))[1]
+
+
 def _lower_order(b: Inexact[Array, " n+1"], k: Inexact[Array, " n"], order: Array) -> Array:
     """The model of this order that has the same first autocovariances."""
     a = levinson.polynomial_from_reflection(levinson.truncated(k, order))
@@ -118,6 +130,8 @@ class Process(NamedTuple):
     k: Inexact[Array, " n"]
     offset: Inexact[Array, ""]
     slope: Inexact[Array, ""]
+    # The frequencies of lines, and the part of their power that floating point cannot hold in b.
+    unheld: tuple[Float[Array, " K"], Float[Array, " K"]] | None = None
 
     def _with_detrended(self, y: Inexact[Array, " N"], start: Array) -> tuple[Array, Array, Array]:
         """b, k and the detrended y, in one type."""
@@ -125,12 +139,22 @@ class Process(NamedTuple):
         y = y.astype(dtype) - trend(self.offset, self.slope, start, len(y)).astype(dtype)
         return self.b.astype(dtype), self.k.astype(dtype), y
 
+    def _innovations(self, y: Inexact[Array, " N"], start: Array) -> tuple[Array, Array]:
+        errors, stds = innovations(*self._with_detrended(y, start))
+        if self.unheld is None:
+            return errors, stds
+        (freqs, powers), count = self.unheld, min(len(y), len(self.k))
+        zeros = jnp.zeros(count, powers.dtype)
+        more = when(jnp.any(powers > 0), lambda: _passed(self.k[:count], freqs, powers), zeros)
+        growth = jnp.sqrt(1 + jnp.pad(more.astype(stds.dtype), (0, len(y) - count)) / stds / stds)
+        return errors / growth.astype(errors.dtype), stds * growth
+
     def whiten(self, y: Inexact[Array, " N"], start: Array) -> Inexact[Array, " N"]:
-        return innovations(*self._with_detrended(y, start))[0]
+        return self._innovations(y, start)[0]
 
     def log_likelihood(self, y: Inexact[Array, " N"], start: Array) -> Float[Array, ""]:
         """For a complex series, that of a circular Gaussian."""
-        errors, stds = innovations(*self._with_detrended(y, start))
+        errors, stds = self._innovations(y, start)
         if jnp.iscomplexobj(errors):
             return -jnp.sum(abs2(errors) + 2 * jnp.log(stds) + jnp.log(jnp.pi))
         return -jnp.sum(errors**2 + 2 * jnp.log(stds) + jnp.log(2 * jnp.pi)) / 2

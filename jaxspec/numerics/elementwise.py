@@ -61,3 +61,14 @@ def parts_of(x: Inexact[Array, " n"]) -> Float[Array, "parts n"]:
 
 def from_parts(x: Float[Array, "parts n"]) -> Inexact[Array, " n"]:
     return lax.complex(x[0], x[1]) if len(x) == 2 else x[0]
+
+
+def safe_root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root, with a derivative of zero at zero."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+
+
+def smooth_step(x: Float[Array, "*shape"], start: float, end: float) -> Float[Array, "*shape"]:
+    """Zero up to the start, one from the end on, and with a continuous slope."""
+    x = jnp.clip((x - start) / (end - start), 0, 1)
+    return x * x * (3 - 2 * x)

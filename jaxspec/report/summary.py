@@ -84,7 +84,7 @@ def _fit_rows(model: "Fit") -> dict[str, str]:
     rows |= findings.sentences(model, str)
     if model.order_limited and "correlation" not in rows:
         rows["note"] = "the order limits this fit; a higher one may resolve more"
-    if (loading := posterior.diagonal_loading()) > 0.1 * model._innovation_share():
+    if (loading := posterior.diagonal_loading()) > 0.1 * model._continuum()._innovation_share():
         rows["floor"] = f"the valleys show only rounding, {-10 * math.log10(loading):.0f} dB down"
     return rows
 
@@ -121,7 +121,7 @@ def _peak_lines(model: "ARModel", shown: Shown, variance: float) -> list[str]:
     lines = aligned(rows) + [layout.format(*x) for x in table]
     if len(cycles) > _MAX_PEAKS:
         lines += aligned({"": f"and {len(cycles) - _MAX_PEAKS} that are less prominent"})
-    if np.any(np.abs(found.frequency[listed]) < _FEW_CYCLES * resolution):
+    if np.any(np.abs(found.frequency[cycles]) < _FEW_CYCLES * resolution):
         longest = period(_FEW_CYCLES * resolution, resolution, tick)
         lines += aligned({"caution": f"the record is too short to place a period over {longest}"})
     return lines

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from jaxspec.runtime.sharding import match_varying
 
@@ -77,6 +77,31 @@ def scan(
         state, rest = lax.scan(step, state, jax.tree.map(lambda x: x[whole:], xs))
         ys = jax.tree.map(lambda *parts: jnp.concatenate(parts), ys, rest)
     return state, flip(ys)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def repeat(step: Callable, most: int, count: Int[Array, ""], state: Any, given: Any) -> Any:
+    """`state = step(index, state, given)`, `count` times; with derivatives, unlike `lax.fori_loop`.
+
+    Those go through `most` steps, and skip the last. `step` must close over no traced value.
+    """
+
+    def advance(carried: tuple[Array, Any]) -> tuple[Array, Any]:
+        return carried[0] + 1, step(*carried, given)
+
+    return while_loop(lambda x: x[0] < count, advance, (jnp.int32(0), state), count, given)[1]
+
+
+@repeat.defjvp
+def _repeat_jvp(step: Callable, most: int, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    def scanned(state: Any, given: Any) -> Any:
+        def advance(state: Any, index: Array) -> tuple[Any, None]:
+            return when(index < primals[0], lambda: step(index, state, given), state), None
+
+        state, indices = match_varying(state, primals), jnp.arange(most, dtype=jnp.int32)
+        return scan(jax.checkpoint(advance, prevent_cse=False), state, indices)[0]
+
+    return jax.jvp(scanned, primals[1:], tangents[1:])
 
 
 def in_groups(function: Callable, xs: Any, width: int) -> Any:

@@ -13,7 +13,7 @@ from jaxspec.burg import fast, loudness, taper
 from jaxspec.channels import links, record
 from jaxspec.channels import shrinkage as channel_shrinkage
 from jaxspec.incomplete import imputation
-from jaxspec.lattice import fit, posterior, priors, scale_mixture, shrinkage
+from jaxspec.lattice import fit, low_frequencies, posterior, priors, scale_mixture, shrinkage
 from jaxspec.model import peaks
 
 NEVER = -1e9  # log odds
@@ -52,6 +52,7 @@ CORRECTIONS = {
     "fading to white": (shrinkage, "_faded_to_white", lambda theta: theta),
     "limit by later lags": (shrinkage, "_limited_by_later_lags", lambda theta, *_: theta),
     "band: variance of large lags": (shrinkage, "_outlier_variance", lambda _: 0),
+    "band: low frequencies": (low_frequencies, "variances", lambda _, __, x: 0 * x.real),
     "band: calibration": (shrinkage, "_calibration", lambda _: 1),
     "tapered trend": (taper, "for_trend", flat_trend),
     "tapered Burg": (taper, "for_burg", flat_burg),

@@ -1,5 +1,7 @@
 """What is traced again, and the routes that only large inputs or other devices take."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -87,6 +89,8 @@ def test_any_number_of_shapes_keeps_few_programs(limit, monkeypatch, tmp_path):
         pytest.skip("only Linux limits memory maps")
     programs, live = compiler.Programs(jnp.sin, 0), jax.devices()[0].client.live_executables
     before = len(live())
+    gc.freeze()  # or each collection would go through all that earlier tests have left
     for size in range(50):
         assert_allclose(programs(())(np.ones(size)), np.sin(np.ones(size)))
         assert len(live()) <= before + 17
+    gc.unfreeze()

@@ -1,6 +1,7 @@
 """From records with uneven times or known errors to a `Fit`."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -81,7 +82,7 @@ def _chosen(_: None, record: tuple[Array, Fit, Fit]) -> Fit:
     return select(*record)
 
 
-def where_jitter_shows(model: Fit, records: Records, detrend: Detrend) -> Fit:
+def where_jitter_shows(model: Fit, records: Records, exact: Callable[[], Fit]) -> Fit:
     """The `model` of jittered times on their grid, or the exact one if the samples ask for it."""
     assert records.sampling is not None
     sampling, batch, samples = records.sampling, model.shape, records.samples
@@ -95,8 +96,7 @@ def where_jitter_shows(model: Fit, records: Records, detrend: Detrend) -> Fit:
     on_grid = map_records(_as_on_grid, None, model, **size)
 
     def work() -> Fit:
-        exact = fit(records, model.order, detrend).model
-        return map_records(_chosen, None, (shows, exact, on_grid), **size)
+        return map_records(_chosen, None, (shows, exact(), on_grid), **size)
 
     needed = bool(np.any(jax.device_get(shows))) if is_concrete(shows) else shows.any()
     return when(needed, work, on_grid)

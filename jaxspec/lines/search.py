@@ -1,0 +1,232 @@
+"""The search for candidates: tops of the periodogram that stand out from those around them.
+
+Each round fits the candidates so far, and looks for more in what they leave. The background is a
+geometric mean, which other lines hardly raise. The search is lenient, and `evidence.py` decides.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+from scipy import special
+
+from jaxspec.lines import sinusoids
+from jaxspec.lines.sinusoids import LEAST_BINS, LEAST_CYCLES, Slots
+from jaxspec.lines.window import Segments, Window
+from jaxspec.numerics.elementwise import as_complex, quick_log
+from jaxspec.numerics.waves import in_units
+from jaxspec.runtime.loops import scan, when, while_loop
+
+MAX_LOOKS = 16  # with more segments, the shape of the background is less certain than its level
+_BLOCK = 4  # cells of the periodogram, of which a bin has two or three
+# The blocks on each side: that are left out of the background, that give a near one, and the least
+# and the most that give a wide one.
+_CORE, _NEAR, _WIDE = 1, 7, (16, 64)
+# The ordinates of noise that exceed the wide threshold, in a record; and their share, for the near.
+_WIDE_EXCEEDANCES, _NEAR_EXCEEDANCES = 0.14, 0.015
+# What a candidate takes from the log of its block, if it was only noise. Without that put back, the
+# background would sink in each round, until a whole resonance was carved into candidates.
+_HOLE = 3.0
+_PAIR = 1.5  # the independent ordinates that two neighbouring cells are worth
+_SIDELOBE_MARGIN = 3.0
+_NYQUIST_BINS = 0.35  # a top so near the Nyquist frequency is put there
+_MAX_ROUNDS, _MAX_STEPS, _DERIVATIVE_STEPS = 12, 8, 12
+_LEAST_PROPOSED = 16  # tops in a round, since some are only sidelobes
+
+
+class Search(NamedTuple):
+    """What the shapes depend on."""
+
+    slots: int
+    size: int  # of the periodogram's FFT, at least twice the span
+    gaps: bool  # whether sidelobes can be high at any distance
+
+
+class Periodogram(NamedTuple):
+    power: Float[Array, " cells"]
+    log_threshold: Float[Array, " blocks"]  # at the centre of each block, and of one more each side
+
+    def threshold(self, cells: Float[Array, " k"]) -> Float[Array, " k"]:
+        """The height that makes a top a candidate."""
+        return jnp.exp(interpolated(self.log_threshold, (cells + 0.5) / _BLOCK + 0.5))
+
+
+def interpolated(values: Float[Array, " n"], places: Float[Array, "*shape"]) -> Array:
+    """Linearly, and round the circle."""
+    below = jnp.floor(places)
+    low, high = (jnp.take(values, below.astype(jnp.int32) + i, mode="wrap") for i in (0, 1))
+    return low + (places - below) * (high - low)
+
+
+def looks(segments: int) -> float:
+    """The number of exponential variables that an ordinate is taken to be the mean of."""
+    return segments * MAX_LOOKS / (segments + MAX_LOOKS - 1)
+
+
+def _cells(slots: Slots, window: Window, size: int) -> Float[Array, " K"]:
+    return slots.freqs(window) % 1 * size
+
+
+def _counts(used: Bool[Array, " K"], places: Float[Array, " K"], size: int) -> Array:
+    """The candidates at each whole place. Sums of whole numbers repeat exactly, on a GPU too."""
+    below, share = jnp.divmod(jnp.round(256 * places).astype(jnp.int32), 256)
+    shares = jnp.where(used[None], jnp.stack([256 - share, share]), 0)
+    counts = jnp.zeros(size, jnp.int32).at[jnp.stack([below, below + 1])].add(shares)
+    return counts.astype(places.dtype) / 256
+
+
+def _log_factor(share: float, segments: int) -> float:
+    """From the geometric mean of noise to the height that this share of its ordinates exceeds."""
+    quantile = special.gammainccinv(looks(segments), share) / looks(segments)
+    return math.log(quantile * _PAIR * segments) - float(special.digamma(_PAIR * segments))
+
+
+def _periodogram(slots: Slots, residual: Segments, window: Window, size: int) -> Periodogram:
+    real, segments = not jnp.iscomplexobj(residual), len(residual)
+    # The record's largest value is one, and the rounding of a line's amplitude is itself a line.
+    rounding = 4 * jnp.finfo(residual.dtype).eps ** 2 * window.span
+    power = window.periodogram(residual, size) + rounding
+    wide, blocks = int(np.clip(size // 128, *_WIDE)), -(-len(power) // _BLOCK)
+    margin = _BLOCK * (wide + 1)
+    ends = margin, margin + _BLOCK * blocks - len(power)
+    # A fit empties single cells, which would pull the mean of the logs far down.
+    pairs = jnp.pad(power, ends, "reflect" if real else "wrap").reshape(-1, 2).mean(1)
+    logs = quick_log(pairs).reshape(-1, _BLOCK // 2).mean(1)
+    logs += _HOLE * _counts(
+        slots.used, (_cells(slots, window, size) + margin + 0.5) / _BLOCK - 0.5, len(logs)
+    )
+
+    def sums(reach: int) -> Array:
+        part = logs[wide - reach : len(logs) - wide + reach]
+        return lax.reduce_window(part, 0.0, lax.add, (2 * reach + 1,), (1,), "VALID")
+
+    def threshold(reach: int, share: float) -> Array:
+        return (sums(reach) - sums(_CORE)) / (2 * (reach - _CORE)) + _log_factor(share, segments)
+
+    share = _WIDE_EXCEEDANCES / (size / 4 if real else size / 2)
+    return Periodogram(
+        power, jnp.maximum(threshold(_NEAR, _NEAR_EXCEEDANCES), threshold(wide, share))
+    )
+
+
+def _tops(found: Periodogram, window: Window, size: int, real: bool) -> tuple[Array, Array]:
+    """The frequency of the top at each cell, by a parabola; and its log height, if it is high."""
+    logs = quick_log(jnp.pad(found.power, 1, "reflect" if real else "wrap"))
+    rise, fall = logs[1:-1] - logs[:-2], logs[1:-1] - logs[2:]
+    is_top = (rise > 0) & (fall >= 0)
+    offset = (rise - fall) / jnp.where(is_top, 2 * (rise + fall), 1)
+    log_height = logs[1:-1] + jnp.minimum(offset * (rise - fall) / 4, 0.25)
+    freqs = (jnp.arange(len(rise)).astype(logs.dtype) + offset) / size
+    freqs = freqs if real else freqs - jnp.round(freqs)
+    limit = jnp.repeat(found.log_threshold, _BLOCK)
+    limit = sum(limit[i + _BLOCK // 2 :][: len(rise)] for i in range(_BLOCK)) / _BLOCK
+    is_top &= (log_height > limit) & (jnp.abs(freqs) * window.span > LEAST_CYCLES)
+    return freqs, jnp.where(is_top, log_height, -jnp.inf)
+
+
+def _proposed(
+    slots: Slots, freqs: Array, log_heights: Array, window: Window, sidelobe: Array, real: bool
+) -> Slots:
+    """With the highest of these tops that there is room for. A sidelobe waits for a later round."""
+    count, dtype = len(slots.used), freqs.dtype
+    most = min(max(count, _LEAST_PROPOSED), len(freqs))
+    cells = lax.top_k(log_heights.astype(jnp.float32), most)[1]
+    freqs, logs, old = freqs[cells], log_heights[cells], slots.freqs(window)
+    if real:
+        freqs = jnp.where((0.5 - freqs) * window.span < _NYQUIST_BINS, 0.5, freqs)
+
+    def bins_to(others: Array) -> Array:
+        apart = freqs[:, None] - others[None]
+        return jnp.abs(apart - jnp.round(apart)) * window.span
+
+    is_new = jnp.isfinite(logs) & ~jnp.any(slots.used[None] & (bins_to(old) < LEAST_BINS), 1)
+    leak = jnp.maximum(sidelobe, 1 / (np.pi * bins_to(freqs).clip(0.1)) ** 2)
+    higher = np.tri(most, k=-1, dtype=bool) & is_new[None]
+    is_new &= ~jnp.any(higher & (logs[:, None] < logs[None] + jnp.log(_SIDELOBE_MARGIN * leak)), 1)
+    is_new &= jnp.cumsum(is_new, dtype=jnp.int32) <= count - jnp.sum(slots.used, dtype=jnp.int32)
+
+    zeros = jnp.zeros((most, slots.amplitudes.shape[1]), slots.amplitudes.dtype)
+    new = Slots(in_units(freqs), jnp.zeros(most, dtype), zeros, is_new)
+    both = jax.tree.map(lambda *x: jnp.concatenate(x), slots, new)
+    keys = jnp.append(jnp.abs(old) if real else old, freqs)
+    order = jnp.argsort(jnp.where(both.used, keys, 1).astype(jnp.float32))[:count]
+    return jax.tree.map(lambda x: x[order], both)
+
+
+class Candidates(NamedTuple):
+    slots: Slots
+    residual: Segments  # without them all, and without a straight line
+    periodogram: Periodogram  # of that
+
+
+class _Steps(NamedTuple):
+    slots: Slots
+    residual: Segments
+    change: Float[Array, " K"]  # the ordinate of what the last step changed in each line
+    steps: Int[Array, ""]
+
+
+def _fitted(found: Candidates, window: Window, size: int) -> _Steps:
+    """Steps until they are negligible beside the background."""
+    real, eps = not jnp.iscomplexobj(found.residual), jnp.finfo(found.residual.dtype).eps
+    tolerance = eps**0.75 * found.periodogram.threshold(_cells(found.slots, window, size))
+
+    def step(last: _Steps) -> _Steps:
+        slots, residual = sinusoids.relaxed(last.slots, last.residual, window)
+        moved = slots._replace(amplitudes=slots.amplitudes - last.slots.amplitudes)
+        turned = (slots.shift - last.slots.shift) ** 2 - (4 * eps) ** 2
+        change = moved.ordinates(window, real) + turned * slots.ordinates(window, real)
+        return _Steps(slots, residual, change, last.steps + 1)
+
+    def unsettled(last: _Steps) -> Bool[Array, ""]:
+        return (last.steps == 0) | (jnp.any(last.change > tolerance) & (last.steps < _MAX_STEPS))
+
+    start = _Steps(found.slots, found.residual, jnp.zeros_like(tolerance), jnp.int32(0))
+    return while_loop(unsettled, step, start, window)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def search(plan: Search, y: Segments, window: Window) -> Candidates:
+    """The candidates of a record whose largest value is one, at their least-squares values."""
+    real, dtype = not jnp.iscomplexobj(y), window.weights.dtype
+    sidelobe = window.highest_sidelobe(plan.size) if plan.gaps else jnp.zeros((), dtype)
+
+    def advance(state: tuple[Candidates, Array, Array]) -> tuple[Candidates, Array, Array]:
+        (slots, residual, change, _), rounds = _fitted(state[0], window, plan.size), state[1] + 1
+        found = _periodogram(slots, residual, window, plan.size)
+        freqs, heights = _tops(found, window, plan.size, real)
+        wanted = jnp.any(heights > -jnp.inf) & (rounds < _MAX_ROUNDS)
+        more = when(wanted, lambda: _proposed(slots, freqs, heights, window, sidelobe, real), slots)
+        # The background falls as a strong line is fitted, and then asks for more steps.
+        rough = jnp.any(change > 1e-3 * found.threshold(_cells(slots, window, plan.size)))
+        going = jnp.any(more.used != slots.used) | (rough & (rounds < _MAX_ROUNDS))
+        return Candidates(more, residual, found), rounds, going
+
+    zeros = jnp.zeros(plan.slots, dtype)
+    amplitudes = as_complex(jnp.zeros((plan.slots, len(y)), dtype))
+    empty = Slots(zeros.astype(jnp.int32), zeros, amplitudes, zeros.astype(bool))
+    cells = plan.size // 2 + 1 if real else plan.size
+    blank = Periodogram(jnp.zeros(cells, dtype), jnp.zeros(-(-cells // _BLOCK) + 2, dtype))
+    start = Candidates(empty, y, blank), jnp.int32(0), jnp.bool_(True)
+    return while_loop(lambda state: state[2], advance, start, window)[0]
+
+
+@search.defjvp
+def _search_jvp(plan: Search, primals: tuple, tangents: tuple) -> tuple[Candidates, Candidates]:
+    """Further steps leave the solution where it is, and take its derivative to its limit."""
+    slots, residual, _ = search(plan, *lax.stop_gradient(primals))
+
+    def settled(y: Segments, window: Window) -> Candidates:
+        def step(state: tuple[Slots, Segments], _: Array) -> tuple[tuple, None]:
+            return sinusoids.relaxed(*state, window), None
+
+        start = slots, window.detrended(residual + (y - lax.stop_gradient(y)))
+        fitted, rest = scan(step, start, jnp.arange(_DERIVATIVE_STEPS))[0]
+        return Candidates(fitted, rest, _periodogram(fitted, rest, window, plan.size))
+
+    return jax.jvp(settled, primals, tangents)

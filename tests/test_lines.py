@@ -1,0 +1,203 @@
+"""The lattice with `lines`: a continuum plus sinusoids."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import linalg, stats
+
+import jaxspec
+from tests.support import FREQS, X, arma, complex_noise, decibels_apart, pair, slope, true_spectrum
+
+N = 1000
+T, WHITE = np.arange(N), arma([1], [1], N)
+fit = functools.partial(jaxspec.fit, lines=8)
+
+
+def tone(freq, amplitude=1.0, phase=1.0, t=T):
+    return amplitude * np.cos(2 * np.pi * freq * t + phase)
+
+
+TONES = tone(0.1, 2, -2) + tone(0.23)
+
+
+def assert_lines(model, freqs, amplitudes, noise, fs=1):
+    """Just these lines, within four standard errors of least squares in this white noise."""
+    found, error = model.lines(fs), 4 * noise * np.sqrt(2 / N) + 1e-11
+    assert model.ok
+    assert np.sum(found.amplitude > 1e-11) == len(freqs)
+    rising = np.argsort(found.frequency[: len(freqs)])
+    assert_allclose(found.amplitude[rising], amplitudes, atol=error)
+    assert np.all(np.abs(found.frequency[rising] / fs - np.array(freqs)) * N * amplitudes < error)
+
+
+def test_two_tones_leave_a_flat_floor():
+    model = fit(TONES + WHITE)
+    assert_lines(model, [0.1, 0.23], [2, 1], 1, fs=100)
+    found = model.lines()
+    assert_allclose(found.phase[:2], [-2, 1], atol=0.3)
+    assert_allclose(found.probability, [1, 1, 0, 0, 0, 0, 0, 0], atol=0.3)
+    assert decibels_apart(model.continuum(FREQS, 2), WHITE.var() / 2) < 0.2
+    assert_allclose(model.peaks().frequency, [0.1, 0.23], atol=1e-4)
+    assert_allclose(model.peaks().power, [2, 0.5], rtol=0.15)
+    assert_allclose(model.band_power(0.095, 0.105), 2, rtol=0.1)
+    low, high = model.band(FREQS)
+    assert np.all((low < WHITE.var()) & (WHITE.var() < high))
+
+
+def test_b_has_the_most_entropy_for_the_autocovariances_of_both_parts():
+    model = fit(TONES + X)
+    lags = np.asarray(model.autocovariance(model.order))
+    column = linalg.solve_toeplitz(lags, np.eye(len(lags))[0])
+    assert_allclose(model.b, column / np.sqrt(column[0]), atol=1e-9)
+    assert_allclose(lags[0], np.var(TONES + X))
+    dense = stats.multivariate_normal(np.full(200, model.offset), linalg.toeplitz(lags[:200]))
+    assert_allclose(model.log_likelihood((TONES + X)[:200]), dense.logpdf((TONES + X)[:200]))
+
+
+@pytest.mark.parametrize("noise", [1e-2, 1e-8])
+@pytest.mark.parametrize("cycles", [[123.4], [123.4, 125.9], [3.3, 250], [40.2, 500]])
+def test_the_floor_beside_strong_lines_is_right(cycles, noise):
+    freqs = np.array(cycles) / N
+    y = sum(tone(f, phase=0) for f in freqs) + noise * WHITE + 3
+    model, density = fit(y), jaxspec.psd(y, lines=8, nfft=1000)[1]
+    assert_lines(model, freqs, np.ones(len(freqs)), noise)
+    assert model.minimum_phase
+    away = np.abs(np.arange(501)[:, None] - np.r_[0, cycles, 500]).min(1) > 1
+    assert np.abs(10 * np.log10(density[away] / 2 / noise**2)).max() < 0.5
+    assert_allclose(density.sum() / 1000, y.var())
+
+
+def test_a_record_with_no_noise_and_one_that_cannot_be_fitted():
+    assert_lines(fit(np.tile([1.0, 0, -1, 0], N // 4)), [0.25], [1], 0)
+    model = fit([TONES + WHITE, np.ones(N), np.where(T == 5, np.nan, TONES)])
+    assert (model.status == jaxspec.fit([WHITE, np.ones(N), T * np.nan]).status.code).all()
+    assert np.isnan(model.lines().amplitude).all(1).tolist() == [False, True, True]
+
+
+@pytest.mark.parametrize("ar", [[1], [1, -0.9], pair(0.95, 1)], ids=["white", "red", "resonant"])
+def test_a_faint_line_keeps_its_power_and_noise_has_none(ar):
+    rng, held, false = np.random.default_rng(0), [], []
+    for noise in arma([1], ar, (60, N)):
+        freq = rng.uniform(0.02, 0.48)
+        amplitude = np.sqrt(4 * 30 * true_spectrum([1], ar, [freq])[0] / N)
+        model = fit(noise + tone(freq, amplitude, rng.uniform(0, 7)))
+        found, size, _, _ = np.array(model.lines())
+        held.append(np.sum(size**2, where=np.abs(found - freq) < 1 / N) > amplitude**2 / 2)
+        false.append(np.max(np.array(fit(noise).lines().probability)) > 0.5)
+    assert np.mean(held) >= 0.85
+    assert np.mean(false) <= 0.05
+
+
+def test_noise_gets_the_fit_that_it_has_without_lines():
+    assert_array_equal(fit(X).b, jaxspec.fit(X).b)
+    assert jaxspec.fit(X).lines().frequency.shape == (0,)
+
+
+def test_a_line_fades_in():
+    def powers(amplitudes):
+        return np.array([fit(WHITE + tone(0.3, x)).lines().amplitude[0] ** 2 for x in amplitudes])
+
+    amplitudes = np.linspace(0, 0.4, 21)
+    found = powers(amplitudes)
+    assert found[0] == 0 and found[-1] > 0.08
+    for _ in range(2):  # a jump would keep its size under magnification
+        at, step = np.diff(found).argmax(), np.diff(found).max()
+        found = powers(amplitudes := np.linspace(*amplitudes[at : at + 2], 11))
+        assert np.abs(np.diff(found)).max() < step / 2
+
+
+def test_the_band_of_psd_holds_each_line_and_the_floor():
+    f, density, low, high = jaxspec.psd(TONES + WHITE, lines=8, nfft=100, level=0.99)
+    truth = 2 + 200 * (f == f[10]) + 50 * (f == f[23])
+    assert np.all((low <= density) & (density <= high))
+    assert np.all(((low < truth) & (truth < high))[1:-1])
+
+
+def test_forecasts_and_simulations_carry_the_lines():
+    model, later = fit(TONES + 0.1 * WHITE), np.arange(N, N + 300)
+    truth = tone(0.1, 2, -2, later) + tone(0.23, t=later)
+    assert np.abs(model.forecast(TONES + 0.1 * WHITE, 300).mean - truth).max() < 0.1
+    assert_lines(fit(model.simulate(jax.random.key(0), N)), [0.1, 0.23], [2, 1], 0.2)
+
+
+def test_a_line_that_b_cannot_hold_is_still_whitened():
+    y = tone(0.1234) + 1e-8 * WHITE
+    innovations = fit(y).whiten(y)
+    assert np.abs(innovations).max() < 5
+    assert 0.9 < innovations.std() < 1.1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"lines": -1}, "lines must be"), ({"lines": 2, "kernel": "di"}, "belongs to the default")],
+)
+def test_a_wrong_option_names_its_cause(options, message):
+    with pytest.raises(ValueError, match=message):
+        jaxspec.fit(X, **options)
+
+
+@pytest.mark.slow
+def test_a_comb_of_many_lines():
+    t, numbers = np.arange(8000), np.arange(1, 121)
+    y = sum(tone(0.00403 * k, 10 / k, k * k, t) for k in numbers) + 0.05 * arma([1], [1], len(t))
+    model = jaxspec.fit(y, lines=150)
+    assert_allclose(model.lines().amplitude, np.append(10 / numbers, np.zeros(30)), atol=0.005)
+    assert decibels_apart(model.continuum(FREQS), 0.05**2) < 0.5
+
+
+@pytest.mark.slow
+def test_a_complex_record_has_signed_lines_and_the_strongest_are_kept():
+    waves = np.exp(2j * np.pi * T[:500, None] * [0.31, -0.2, 0.1] + 1j) @ [2, 3, 1]
+    found = jaxspec.fit(waves + 0.1 * complex_noise(500), lines=2).lines()
+    assert_allclose(found, [[-0.2, 0.31], [3, 2], [1, 1], [1, 1]], rtol=0.03)
+
+
+@pytest.mark.slow
+def test_gaps_and_pooled_trials():
+    y = np.where((T % 5 == 0) | (np.abs(T - 400) < 60), np.nan, TONES + 0.01 * WHITE)
+    model = fit(y, missing="gaps")
+    assert_lines(model, [0.1, 0.23], [2, 1], 0.02)
+    assert decibels_apart(model.continuum(FREQS), 1e-4) < 1
+    phases = np.random.default_rng(0).uniform(0, 7, (40, 1))
+    trials = tone(0.21, 2, phases, T[:50])
+    pooled = fit(trials + arma([1], [1], (40, 50)), pool=True)
+    assert_lines(pooled, [0.21], [2], 1)
+
+
+@pytest.mark.slow
+def test_uneven_times():
+    times = np.random.default_rng(0).exponential(1, 200).cumsum()
+    y = tone(0.13, t=times - times[0]) + 0.01 * WHITE[:200]
+    found = fit(y, times=times, errors=0.005).lines()
+    assert_allclose(np.array(found)[:, 0], [0.13, 1, 1, 1], rtol=0.01)
+    assert not found.amplitude[1:].any()
+
+
+@pytest.mark.slow
+def test_float32_holds_a_tone_of_60_db():
+    y = np.float32(tone(0.1234) + 1e-3 * WHITE)[:500]
+    with jax.enable_x64(False), jax.numpy_dtype_promotion("strict"):
+        model = fit(y)
+        assert_lines(model, [0.1234], [1], 2e-3)
+        assert model.minimum_phase
+        assert decibels_apart(model.continuum(FREQS), 1e-6) < 1
+        assert 0.8 < np.std(np.asarray(model.whiten(y))) < 1.2
+
+
+@pytest.mark.slow
+@pytest.mark.jax_version
+def test_traced_lines_are_the_eager_ones_and_their_gradients_are_finite_differences():
+    def measures(y):
+        model = fit(y)
+        return jnp.concatenate([*(x[:2] for x in model.lines()[:3]), model.spectrum(FREQS[::64])])
+
+    y, direction, weights = (TONES + WHITE)[:120], WHITE[-120:], WHITE[:11]
+    both = jax.jit(jax.vmap(jax.value_and_grad(lambda y: measures(y) @ weights)))
+    values, gradients = both(np.array([y, WHITE[:120]]))
+    assert np.isfinite(gradients).all()
+    assert_allclose(values[0], measures(y) @ weights, rtol=1e-6)
+    assert_allclose(gradients[0] @ direction, slope(measures, y, direction) @ weights, rtol=1e-3)
