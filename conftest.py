@@ -12,7 +12,7 @@ SETTINGS = {
     "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",
     # One cache serves all workers, their subprocesses, and the next run.
     "JAX_COMPILATION_CACHE_DIR": str(Path(__file__).parent / ".cache" / "jax"),
-    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.1",
+    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.3",
     "TF_CPP_MIN_LOG_LEVEL": "3",
     "XLA_FLAGS": "--xla_cpu_parallel_codegen_split_count=1",
 }
@@ -25,6 +25,7 @@ import jax  # noqa: E402
 import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
 pytest_plugins = ["tests.reading"]
 gc.set_threshold(100_000)  # tracing makes many small objects that live long
 
@@ -32,9 +33,21 @@ MAPS = Path("/proc/self/maps")
 
 
 @pytest.fixture(autouse=True)
-def room_for_code():
-    """Compiled code takes memory maps, and JAX crashes at Linux's default limit of 65,530."""
-    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 56_000:
+def lowered():
+    """The names of the programs that JAX prepares to compile during a test.
+
+    Those take memory maps, and JAX crashes at Linux's default limit of 65,530.
+    """
+    names = []
+
+    def listen(event, _, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+    if names and MAPS.exists() and MAPS.read_bytes().count(b"\n") > 56_000:
         jax.clear_caches()
 
 
@@ -42,7 +55,7 @@ def room_for_code():
 GROUPS = {
     "devices": "devices",  # one long test, which must not come last
     "channels": "channels links cross multichannel storage",
-    "default": "claims peaks cycles lattice welch psd members mechanisms burg messy lengths cli",
+    "default": "claims peaks cycles lattice welch psd members mechanisms burg messy lengths lines",
     "paper": "paper model kernels auto baselines transforms compiling research study",
 }
 
