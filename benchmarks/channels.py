@@ -45,7 +45,7 @@ def accuracy(options):
     }
     header = ["system", "channels", "distance", "error in coherence", "that over Welch's"]
     rows = (
-        [*key, *(f"{x:.2f}" for x in row[:3]), f"{row[4]:.0%}" * (row[4] > 0)]
+        [*key, *(f"{x:.2f}" for x in row[:3]), f"{row[4]:.0%}" if row[4] > 0 else ""]
         for key, row in found.items()
     )
     coupled = [row[0] for (name, _), row in found.items() if "independent" not in name]
