@@ -26,7 +26,7 @@ from jaxspec.lattice.shrinkage import Covariance
 from jaxspec.model.peaks import Limits
 from jaxspec.model.posterior import SpectrumPosterior
 from jaxspec.numerics import polynomials
-from jaxspec.numerics.elementwise import abs2, as_complex, phasor
+from jaxspec.numerics.elementwise import abs2, as_complex, interpolated, phasor
 from jaxspec.numerics.levinson import lattice_stage
 from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.loops import scan
@@ -41,10 +41,7 @@ _LINE_DOMINATED = 0.05  # a record whose innovation variance is under this share
 def _on_circle(values: Float[Array, " bins"], freqs: Array, real: bool) -> Float[Array, " f"]:
     """Interpolate values on the bins of an FFT, of a real sequence or of a complex one."""
     values = whole_circle(values) if real else values
-    place = freqs % 1 * len(values)
-    below = jnp.floor(place)
-    low, high = (jnp.take(values, below.astype(jnp.int32) + i, mode="wrap") for i in (0, 1))
-    return low + (place - below) * (high - low)
+    return interpolated(values, freqs % 1 * len(values))
 
 
 class LatticePosterior(SpectrumPosterior):

@@ -26,7 +26,7 @@ from jaxspec.lines import search
 from jaxspec.lines.search import Candidates
 from jaxspec.lines.sinusoids import GROUP, LEAST_CYCLES, put_group, take_group
 from jaxspec.lines.window import Window
-from jaxspec.numerics.elementwise import quick_log, smooth_step
+from jaxspec.numerics.elementwise import interpolated, quick_log, smooth_step
 from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.loops import repeat
 
@@ -121,9 +121,7 @@ def _rings(index: Array, given: _Given, size: int, real: bool) -> tuple[Array, A
     bins = own + offsets
     inside = jnp.minimum(bins, span / 2 - bins + 1) if real else span / 2 - jnp.abs(offsets)
     inside = jnp.clip(jnp.minimum(inside, jnp.abs(bins) - 0.5), 0, 1)
-    power = search.interpolated(
-        given.power, (bins.clip(0, span / 2) if real else bins) * size / span
-    )
+    power = interpolated(given.power, (bins.clip(0, span / 2) if real else bins) * size / span)
 
     apart = (given.bins[None] - own)[..., None]
     first, last = (x.astype(dtype)[None, None] for x in (_FIRST, _LAST))

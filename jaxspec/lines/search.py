@@ -18,7 +18,7 @@ from scipy import special
 from jaxspec.lines import sinusoids
 from jaxspec.lines.sinusoids import LEAST_BINS, LEAST_CYCLES, Slots
 from jaxspec.lines.window import Segments, Window
-from jaxspec.numerics.elementwise import as_complex, quick_log
+from jaxspec.numerics.elementwise import as_complex, interpolated, quick_log
 from jaxspec.numerics.waves import in_units
 from jaxspec.runtime.loops import scan, when, while_loop
 
@@ -54,13 +54,6 @@ class Periodogram(NamedTuple):
     def threshold(self, cells: Float[Array, " k"]) -> Float[Array, " k"]:
         """The height that makes a top a candidate."""
         return jnp.exp(interpolated(self.log_threshold, (cells + 0.5) / _BLOCK + 0.5))
-
-
-def interpolated(values: Float[Array, " n"], places: Float[Array, "*shape"]) -> Array:
-    """Linearly, and round the circle."""
-    below = jnp.floor(places)
-    low, high = (jnp.take(values, below.astype(jnp.int32) + i, mode="wrap") for i in (0, 1))
-    return low + (places - below) * (high - low)
 
 
 def looks(segments: int) -> float:

@@ -72,18 +72,6 @@ class Waves(NamedTuple):
     coarse: Complex[Array, "rows k"]
     fine: Complex[Array, "columns k"]
 
-    def analyse(self, x: Inexact[Array, "*batch N"]) -> Complex[Array, "*batch k"]:
-        """Σₜ x[t] eₖ[t]*."""
-        (*batch, length), rows, fine = x.shape, len(self.coarse), self.fine.conj()
-        x = jnp.pad(x.reshape(-1, length), ((0, 0), (0, rows * len(fine) - length)))
-        x = x.reshape(-1, len(fine))
-        if jnp.iscomplexobj(x):
-            sums = matmul(x, fine)
-        else:
-            sums = lax.complex(*jnp.split(matmul(x, jnp.hstack([fine.real, fine.imag])), 2, 1))
-        sums = sums.reshape(-1, *self.coarse.shape) * self.coarse.conj()[None]
-        return sums.sum(1).reshape(*batch, -1)
-
     def synthesize(
         self, amplitudes: Complex[Array, "segments k"], length: int, real: bool
     ) -> Inexact[Array, "segments length"]:
