@@ -216,3 +216,63 @@ def test_the_table_and_the_plot():
 def test_bad_input_names_its_cause(x, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jaxspec.cycles(x, **options)
+
+
+def test_a_line_has_the_amplitude_and_phase_of_the_fit_and_errors_that_cover():
+    covered = []
+    for rng in generators(40):
+        found = jaxspec.cycles(y := rng.standard_normal(N) + wave(0.2))
+        covered.append(np.abs([found.amplitude[0] - 1, found.phase[0] - 1]))
+        covered[-1] = covered[-1] < 1.645 * np.r_[found.amplitude_error[0], found.phase_error[0]]
+    assert np.all((np.mean(covered, 0) > 0.78) & (np.mean(covered, 0) < 0.99))
+    own = np.array(jaxspec.fit(y).lines())[1:3, 0]
+    assert_allclose(own, [found.amplitude[0], found.phase[0]], atol=0.1)
+
+
+@pytest.mark.parametrize("wander", [0.08, 0.25, 0.8, 2.5])
+def test_a_wandering_tone_is_one_cycle_with_all_its_power(wander):
+    """The RMS of its frequency's random walk is in bins. Its half orders are 88 dB down."""
+    for rng in generators(3):
+        walk = rng.standard_normal(2000).cumsum()
+        angle = 2 * np.pi * np.cumsum(0.125 + wander / 2000 * (walk - walk.mean()) / walk.std())
+        y = sum(a * np.cos(k * angle) for k, a in [(1, 1), (3, 0.03), (1.5, 4e-5), (2.5, 4e-5)])
+        found = jaxspec.cycles(y + 1e-5 * rng.standard_normal(2000))
+        assert abs(found.frequency[0] - 0.125) < 2e-3 and found.fundamental[0] == found.frequency[0]
+        assert_allclose([found.power[0], found.power.sum()], y.var(), rtol=0.05)
+
+
+def test_the_odd_harmonics_of_a_short_square_wave_have_one_fundamental():
+    y = sum(np.sin(2 * np.pi * k * 7 * T / N) / k for k in (1, 3, 5, 7, 9))
+    assert_allclose(jaxspec.cycles(y + 0.05 * WHITE).fundamental, [7 / N] * 5, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("end", [0, -1])
+def test_a_glitch_at_an_end_hides_no_line(end):
+    slow = signal.lfilter(*signal.butter(4, 0.1), WHITE)
+    y = wave(0.016, 0.55) + 0.1 * slow / slow.std() + 0.001 * WHITE[::-1]
+    y[end] += 1.5
+    assert np.abs(jaxspec.cycles(y).frequency[0] - 0.016) < 0.2 / N
+
+
+@pytest.mark.slow
+def test_a_dense_run_with_a_few_old_points():
+    rng = np.random.default_rng(0)
+    nights = rng.integers(0, 56, 186) + rng.uniform(-0.15, 0.15, 186)
+    t = np.sort(np.append(nights, -rng.uniform(300, 2500, 14)))
+    for _ in range(3):
+        waves = np.sin(2 * np.pi * (t[:, None] / [4.785, 1.008] + rng.random(2))) @ [8.5, 4]
+        found = jaxspec.cycles(waves + 3 * rng.standard_normal(200), times=t, errors=3.0, fmax=2)
+        assert_allclose(found.period, [4.785, 1.008], atol=0.01)
+
+
+@pytest.mark.slow
+def test_nightly_times_show_a_period_of_hours_and_errors_that_are_far_too_large():
+    rng = np.random.default_rng(0)
+    t = np.sort(
+        rng.choice(np.r_[:120, 365:485, 730:850], 200, False) + rng.uniform(-0.12, 0.12, 200)
+    )
+    y = 0.25 * np.sin(2 * np.pi * t / 0.136155) + 0.02 * rng.standard_normal(200)
+    assert_allclose(jaxspec.cycles(y, times=t, errors=0.02).period, [0.136155], rtol=1e-5)
+    with pytest.raises(ValueError, match="scatters far less than its errors"):
+        jaxspec.cycles(y, times=t, errors=2.0)

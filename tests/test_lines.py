@@ -1,6 +1,4 @@
-"""The lattice with `lines`: a continuum plus sinusoids."""
-
-import functools
+"""The default as a continuum plus sinusoids."""
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +8,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, stats
 
 import jaxspec
+from jaxspec import fit
 from tests.support import FREQS, X, arma, complex_noise, decibels_apart, pair, slope, true_spectrum
 
 N = 1000
 T, WHITE = np.arange(N), arma([1], [1], N)
-fit = functools.partial(jaxspec.fit, lines=8)
 
 
 def tone(freq, amplitude=1.0, phase=1.0, t=T):
@@ -39,7 +37,7 @@ def test_two_tones_leave_a_flat_floor():
     assert_lines(model, [0.1, 0.23], [2, 1], 1, fs=100)
     found = model.lines()
     assert_allclose(found.phase[:2], [-2, 1], atol=0.3)
-    assert_allclose(found.probability, [1, 1, 0, 0, 0, 0, 0, 0], atol=0.3)
+    assert_allclose(found.probability, np.arange(128) < 2, atol=0.3)
     assert decibels_apart(model.continuum(FREQS, 2), WHITE.var() / 2) < 0.2
     assert_allclose(model.peaks().frequency, [0.1, 0.23], atol=1e-4)
     assert_allclose(model.peaks().power, [2, 0.5], rtol=0.15)
@@ -63,7 +61,7 @@ def test_b_has_the_most_entropy_for_the_autocovariances_of_both_parts():
 def test_the_floor_beside_strong_lines_is_right(cycles, noise):
     freqs = np.array(cycles) / N
     y = sum(tone(f, phase=0) for f in freqs) + noise * WHITE + 3
-    model, density = fit(y), jaxspec.psd(y, lines=8, nfft=1000)[1]
+    model, density = fit(y), jaxspec.psd(y, nfft=1000)[1]
     assert_lines(model, freqs, np.ones(len(freqs)), noise)
     assert model.minimum_phase
     away = np.abs(np.arange(501)[:, None] - np.r_[0, cycles, 500]).min(1) > 1
@@ -74,7 +72,7 @@ def test_the_floor_beside_strong_lines_is_right(cycles, noise):
 def test_a_record_with_no_noise_and_one_that_cannot_be_fitted():
     assert_lines(fit(np.tile([1.0, 0, -1, 0], N // 4)), [0.25], [1], 0)
     model = fit([TONES + WHITE, np.ones(N), np.where(T == 5, np.nan, TONES)])
-    assert (model.status == jaxspec.fit([WHITE, np.ones(N), T * np.nan]).status.code).all()
+    assert model.status.name.tolist() == ["OK", "CONSTANT", "NON_FINITE"]
     assert np.isnan(model.lines().amplitude).all(1).tolist() == [False, True, True]
 
 
@@ -93,8 +91,8 @@ def test_a_faint_line_keeps_its_power_and_noise_has_none(ar):
 
 
 def test_noise_gets_the_fit_that_it_has_without_lines():
-    assert_array_equal(fit(X).b, jaxspec.fit(X).b)
-    assert jaxspec.fit(X).lines().frequency.shape == (0,)
+    assert_array_equal(fit(X).b, fit(X, lines=0).b)
+    assert fit(X, lines=0).lines().frequency.shape == (0,)
 
 
 def test_a_line_fades_in():
@@ -111,7 +109,7 @@ def test_a_line_fades_in():
 
 
 def test_the_band_of_psd_holds_each_line_and_the_floor():
-    f, density, low, high = jaxspec.psd(TONES + WHITE, lines=8, nfft=100, level=0.99)
+    f, density, low, high = jaxspec.psd(TONES + WHITE, nfft=100, level=0.99)
     truth = 2 + 200 * (f == f[10]) + 50 * (f == f[23])
     assert np.all((low <= density) & (density <= high))
     assert np.all(((low < truth) & (truth < high))[1:-1])
@@ -140,12 +138,35 @@ def test_a_wrong_option_names_its_cause(options, message):
         jaxspec.fit(X, **options)
 
 
+def test_two_tones_that_are_two_and_a_half_bins_apart():
+    assert_lines(fit(tone(0.2) + tone(0.2025, phase=2) + WHITE), [0.2, 0.2025], [1, 1], 1)
+
+
+def test_a_record_that_repeats_its_rounding_has_a_predictor_of_ordinary_gain():
+    y = np.round(10 * np.sin(2 * np.pi * T[:256] / 29)) + np.round(7 * np.sin(np.pi * T[:256] / 12))
+    assert np.abs(fit(y).polynomial).max() < 2
+
+
+@pytest.mark.slow
+def test_long_records_keep_a_faint_tone_the_floor_of_24_bits_and_a_valley_after_a_warm_up():
+    rng, t = np.random.default_rng(0), np.arange(32_768)
+    faint = rng.standard_normal((8, len(t))) + tone(1 / 8, 0.08, t=t)
+    assert_allclose(fit(faint).lines().amplitude[:, 0], 0.08, atol=4 * np.sqrt(2 / len(t)))
+    dither = rng.random(len(t)) - rng.random(len(t))
+    f, density = jaxspec.psd(np.round(tone(997 / 48_000, 0.9 * 2**23, t=t) + dither))
+    assert decibels_apart(density[(f > 0.001) & (np.abs(f - 0.0208) > 0.001)][:-1], 0.5) < 0.5
+    blue = np.diff(rng.standard_normal(len(t) + 1)) + 0.1 * rng.standard_normal(len(t))
+    f = np.linspace(0.002, 0.01, 50)
+    warming = fit(blue + 5 * np.exp(-t / 15)).spectrum(f)
+    assert decibels_apart(warming, 4 * np.sin(np.pi * f) ** 2 + 0.01) < 2
+
+
 @pytest.mark.slow
 def test_a_comb_of_many_lines():
     t, numbers = np.arange(8000), np.arange(1, 121)
     y = sum(tone(0.00403 * k, 10 / k, k * k, t) for k in numbers) + 0.05 * arma([1], [1], len(t))
-    model = jaxspec.fit(y, lines=150)
-    assert_allclose(model.lines().amplitude, np.append(10 / numbers, np.zeros(30)), atol=0.005)
+    model = fit(y)
+    assert_allclose(model.lines().amplitude, np.append(10 / numbers, np.zeros(392)), atol=0.005)
     assert decibels_apart(model.continuum(FREQS), 0.05**2) < 0.5
 
 

@@ -12,6 +12,7 @@ from jaxspec.api import front_door
 from jaxspec.api.front_door import Request
 from jaxspec.inference.cycles import detection, lines
 from jaxspec.inference.cycles.sinusoids import LEAST_CYCLES
+from jaxspec.inference.cycles.uneven import highest_frequency
 from jaxspec.inputs import checks
 from jaxspec.inputs.checks import OWN_RATE
 from jaxspec.inputs.clock import Unit
@@ -39,6 +40,11 @@ class Cycles:
         power: The variance that the cycle adds to the background. A real sinusoid of amplitude A
             has A² / 2.
         power_error: Its standard error.
+        amplitude: That of a sinusoid with this power.
+        amplitude_error: Its standard error.
+        phase: That of a line, in radians: it is amplitude · cos(2π frequency · t + phase), with t = 0
+            at the first sample. With pooled trials it is that in the first. A resonance has NaN.
+        phase_error: Its standard error, with what the error of the frequency adds at t = 0.
         width: The full width at half height; 0 for a line.
         width_error: Its standard error.
         false_alarm: The probability that a record with no cycle would list one as significant.
@@ -52,8 +58,12 @@ class Cycles:
     width_error: Column
     power: Column
     power_error: Column
+    phase: Column
+    phase_error: Column
     false_alarm: Column
     fundamental: Column
+    amplitude: Column
+    amplitude_error: Column
     _context: report.Context
 
     @property
@@ -101,11 +111,12 @@ def searched(request: Request, fmax: Any, name: str) -> tuple[Request, float]:
         raise ValueError(
             f"a test for cycles needs at least {MIN_SAMPLES} samples in a record or trial"
         )
-    if fmax is None:
-        return request, 0.5
-    checks.between(name, fmax, 0, np.inf)
     records = request.records
     uneven = not records.clock.on_grid
+    if fmax is None and not uneven:
+        return request, 0.5
+    fmax = fs * highest_frequency(records.timing.instants) if fmax is None else fmax
+    checks.between(name, fmax, 0, np.inf)
     length = records.timing.instants[-1] + 1
     if not LEAST_CYCLES / length < fmax / fs <= (np.inf if uneven else 0.5 + 1e-9):
         most = f", and on a grid at most at the Nyquist frequency, {fs / 2:g}" * (not uneven)
@@ -113,7 +124,9 @@ def searched(request: Request, fmax: Any, name: str) -> tuple[Request, float]:
             f"{name} must lie above {LEAST_CYCLES * fs / length:g}, which is two cycles in the "
             f"record{most}; got {fmax:g}"
         )
-    if uneven and fmax / fs > 0.5 and records.errors is None:  # jitter tells aliases apart too
+    if (
+        uneven and fmax / fs > 0.5 + 1e-9 and records.errors is None
+    ):  # jitter tells aliases apart too
         records = records._replace(errors=np.zeros(records.samples.shape))
     return request._replace(records=records), fmax / fs
 
@@ -151,7 +164,7 @@ def cycles(
         fs: The sampling rate. With `times`, leave it out.
         false_alarm: The share of records with no cycle that may list one, at any frequency.
         fmax: The highest frequency to list. A narrower search finds fainter cycles. By default it
-            is half the rate; uneven times allow far more.
+            is half the rate; at uneven times it is as high as those allow.
         unit: With dates or durations as `times`, frequencies are in cycles per this, as in `fit`.
         **fit_options: As in `psd`. `missing`, `outliers`, `times`, `errors` and `pool` describe
             the record. The others shape the plot; the tests fit their own continuum.

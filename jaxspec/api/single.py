@@ -115,10 +115,10 @@ def fit_records(
     else:
         expected = order = checks.order(order, length, lattice=default)
     options = RecordOptions(order, lags, detrend, records.gaps, expected)
-    count = checks.integer("lines", lines, 0, line_fit.MAX_LINES)
+    count = line_fit.slots(lines, order)
     if default:
         return _default(records, options, count, outliers)
-    if count:
+    if lines:
         raise ValueError("lines belongs to the default estimator; the paper's fits no lines")
 
     kernel = "auto" if kernel is None else kernel
@@ -149,7 +149,7 @@ def fit(
     times: Any = None,
     unit: Unit | None = None,
     errors: ArrayLike | None = None,
-    lines: int = 0,
+    lines: int | None = None,
 ) -> Fit:
     """Fit a minimum-phase AR model of high order, with a prior in place of a choice of order.
 
@@ -192,7 +192,8 @@ def fit(
         errors: The known standard error of each sample, or of all. That noise is left out of the
             spectrum. It takes the exact likelihood, on a grid too.
         lines: The most sinusoids that the lattice takes out, and fits apart from the continuum.
-            It sets the shape of the model's `lines()`.
+            It sets the shape of the model's `lines()`. By default it is half the order, up
+            to 512. With 0 the fit is a continuum alone.
 
     Returns:
         The model, with the batch shape of y.

@@ -38,12 +38,12 @@ def estimate(
     stretches, dtype = record.stretches, record.windows.dtype
     weights = taper.for_trend(stretches, dtype)
     y, scaling = reweighted(record.y, record.scaling, weights, options.detrend)
-    ends = taper.for_burg(stretches, dtype)
+    ends = taper.for_burg(stretches, dtype, taper.WARM_UP)
     given = {"taper": ends, "rough": options.padded or rough, "copies": options.imputations}
     k = loaded_reflection(y, options.order, record.runs, **given)
     order, windows = record.support.order, record.windows / options.imputations
     k, count = truncated(k, order), jnp.maximum(windows[0], MIN_SAMPLES)
     windows = jnp.append(windows[0], truncated(windows[1:], order))
     inflation = loudness.inflation(y, k, stretches.behind, windows)
-    efficiency = (1 / inflation.lags).at[: taper.STAGES].mul(ends.efficiency())
+    efficiency = (1 / inflation.lags).at[: taper.stages(len(k))].mul(ends.efficiency())
     return Coefficients(k, windows[1:], order, count, scaling, efficiency, inflation.level)

@@ -18,6 +18,7 @@ from scipy.fft import next_fast_len
 from jaxspec.burg import recursion
 from jaxspec.burg.recursion import DIAGONAL_LOADING, Errors
 from jaxspec.burg.taper import Taper
+from jaxspec.burg.taper import stages as tapered
 from jaxspec.inputs import gaps
 from jaxspec.inputs.padding import LONGEST, next_rung
 from jaxspec.numerics.elementwise import abs2
@@ -157,7 +158,9 @@ def loaded_reflection(
         whole = jnp.append(jnp.full(size, size, jnp.int32), recursion.all_runs(y, runs))
         weights = None if taper is None else taper.after_flat(size)
         joined = jnp.append(height * impulse(size, y.dtype), y)
-        (forward, backward), k = recursion.direct(joined, stages, whole, epsilon, weights)
+        (forward, backward), k = recursion.direct(
+            joined, stages, whole, epsilon, weights, tapered(order)
+        )
         if stages == order:
             return k
         errors = jnp.where((whole > stages)[None], jnp.stack([forward, advance(backward)]), 0)

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from jaxspec.burg.taper import STAGES, Taper
+from jaxspec.burg.taper import Taper
 from jaxspec.numerics.elementwise import abs2, from_parts, parts_of
 from jaxspec.numerics.levinson import delay, lattice_stage
 from jaxspec.numerics.linalg import matmul
@@ -48,13 +48,13 @@ def coefficient(cross: Array, power: Array, epsilon: Array) -> Array:
 
 
 def direct(
-    y: Any, order: int, runs: Any, epsilon: Any, taper: Taper | None = None
+    y: Any, order: int, runs: Any, epsilon: Any, taper: Taper | None = None, tapered: int = 0
 ) -> tuple[Errors, Any]:
     """Burg's recursion on the samples themselves, in NumPy or JAX.
 
     It gives the forward and the delayed backward errors of the last stage, and every k. `runs`
     counts the consecutive samples that end at each one. A window with a gap has no weight, and its
-    errors never reach a gap-free one. A `taper` weighs the windows of the first stages.
+    errors never reach a gap-free one. A `taper` weighs the windows of the first `tapered` stages.
     """
 
     def run(errors: Errors, stages: Any, weights: Callable) -> tuple[Errors, Array]:
@@ -68,8 +68,8 @@ def direct(
     errors, stages = (y, delay(y)), np.arange(1, order + 1, dtype=np.int32)
     if taper is None:
         return run(errors, stages, lambda m: runs > m)
-    errors, first = run(errors, stages[:STAGES], taper.weights)
-    errors, rest = run(errors, stages[STAGES:], lambda m: runs > m)
+    errors, first = run(errors, stages[:tapered], taper.weights)
+    errors, rest = run(errors, stages[tapered:], lambda m: runs > m)
     return errors, jnp.append(first, rest)
 
 

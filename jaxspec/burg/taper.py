@@ -7,7 +7,8 @@ line splitting (R. W. Herring, "The cause of line splitting in Burg maximum-entr
 analysis", IEEE Trans. ASSP 28, 1980). Tapered sums cure it, as in Kaveh and Lippert's tapered Burg.
 
 The tapers are flat but for a ramp of the order of √N samples at each end of an unbroken stretch.
-So the variance that they add to the estimate vanishes as the record grows.
+So the variance that they add to the estimate vanishes as the record grows. In a long record of one
+channel Burg's ramp is longer, so that a transient at its start does not fill a valley.
 """
 
 import math
@@ -18,8 +19,8 @@ from jaxtyping import Array, Float
 
 from jaxspec.inputs.gaps import Stretches
 
-STAGES = 8  # the strongest lines are whitened by then, and to taper more only adds variance
 _BURG_RAMP = 0.7  # in units of √N
+WARM_UP = 1 / 40  # the share of a record in which an instrument may still be settling
 _SHORT = 200  # samples; the trend's taper changes between this length and twice it
 
 
@@ -52,9 +53,14 @@ def _sides(stretches: Stretches, dtype: jnp.dtype) -> tuple[Array, Array, Array]
     return behind, ahead, jnp.maximum(behind + ahead - 1, 1)
 
 
-def for_burg(stretches: Stretches, dtype: jnp.dtype) -> Taper:
+def stages(order: int) -> int:
+    """Those that are tapered. The record is about white by then, and more only add variance."""
+    return min(max(order // 16, 8), 64)
+
+
+def for_burg(stretches: Stretches, dtype: jnp.dtype, least_share: float = 0.0) -> Taper:
     behind, ahead, length = _sides(stretches, dtype)
-    slope = 1 / (_BURG_RAMP * jnp.sqrt(length))
+    slope = 1 / jnp.maximum(_BURG_RAMP * jnp.sqrt(length), least_share * length)
     return Taper(behind, slope, jnp.clip((ahead - 0.5) * slope, 0, 1))
 
 

@@ -66,8 +66,10 @@ def _in_packets(times: Times) -> Grid | None:
 
 
 def _mean_step(spans: np.ndarray) -> float:
-    """Long gaps are left out, as holes are on a grid."""
-    return float(spans[spans <= _LONG_GAP * spans.mean()].mean() or spans.mean())
+    """Long gaps are left out, as holes are on a grid. The longest can hide others from the mean."""
+    for _ in range(2):
+        spans = spans[short] if spans[short := spans <= _LONG_GAP * spans.mean()].any() else spans
+    return float(spans.mean())
 
 
 def _check_order(values: np.ndarray, spans: np.ndarray, named: Label, repeats: bool) -> None:

@@ -1,8 +1,8 @@
 """The probability that a candidate is a line, from Whittle's likelihood of the ordinates around it.
 
 A line raises one ordinate alone. So its height x is compared with what its neighbours predict, in
-the periodogram of the record without its candidates. The neighbours lie in rings of doubling width.
-Each of a table of shapes, times an unknown level, is fitted to the nearest rings, while each
+the prewhitened periodogram of the record without its candidates. Those lie in rings of doubling
+width. Each of a table of shapes, times an unknown level, is fitted to the nearest rings, while each
 further ring has a level of its own. The shapes are slopes, and resonances, whose skirts give them
 away. With n ordinates that predict the height S,
 
@@ -26,8 +26,11 @@ from jaxspec.lines import search
 from jaxspec.lines.search import Candidates
 from jaxspec.lines.sinusoids import GROUP, LEAST_CYCLES, put_group, take_group
 from jaxspec.lines.window import Window
-from jaxspec.numerics.elementwise import interpolated, quick_log, smooth_step
+from jaxspec.numerics import levinson
+from jaxspec.numerics.elementwise import abs2, as_complex, interpolated, quick_log, smooth_step
+from jaxspec.numerics.fourier import transforms
 from jaxspec.numerics.linalg import matmul
+from jaxspec.numerics.waves import turned
 from jaxspec.runtime.loops import repeat
 
 _OUTER = 2 ** np.arange(8)  # the furthest bin of each ring, on one side
@@ -38,7 +41,7 @@ _RINGS = (_OFFSETS[:, None] >= _FIRST) & (_OFFSETS[:, None] <= _LAST)
 
 # The prior odds in a whole record: of a line, for each factor e in its power, and again for each
 # other line that is there; and of each resonance of the table, for each bin of its width.
-LINE_ODDS, RESONANCE_ODDS = 0.035, 0.003
+LINE_ODDS, RESONANCE_ODDS = 0.05, 0.003
 WANDERING_ODDS = 0.003  # that a narrow resonance is the skirt of a line whose phase wanders
 _LEAST_STRENGTH = 5.0  # the prior on a line's height falls off below this multiple of S
 _FREE_VARIANCE = 2.0  # of the log level of a ring that is not fitted
@@ -55,10 +58,12 @@ _RESONANCES = {
     (8, 0): (4, 15, 60, 1e3),
     **{(width, side * away): (1e4,) for width, away in _BESIDE for side in (1, -1)},
 }
+_PASSES = 3
+_STEEP = 0.1, 0.3  # a stage of the whitening filter fades in over these values of |k|²
+_WHITENING_ORDER, _WHITENING_LOADING = 10, 100.0  # the loading is in units of eps
 # A candidate fades in over these heights, in units of the search's threshold; and over so many
 # cycles in the record. So it has no weight where it first appears.
-_PASSES = 3
-_FADE_HEIGHTS, _FADE_CYCLES = (1.05, 1.3), (LEAST_CYCLES, LEAST_CYCLES + 0.5)
+_FADE_HEIGHTS, _FADE_CYCLES = (1.03, 1.2), (LEAST_CYCLES, LEAST_CYCLES + 0.5)
 
 
 class _Shapes(NamedTuple):
@@ -177,16 +182,39 @@ def _judge_all(static: tuple, _: Array, verdict: Verdict, given: tuple[_Given, A
     return repeat(step, most, given[1], verdict, known)
 
 
+def _prewhitening(
+    found: Candidates, freqs: Array, heights: Array, span: Array, size: int
+) -> tuple[Float[Array, " cells"], Float[Array, " K"]]:
+    """The gain of a Yule-Walker predictor of low order, at each cell and at each candidate.
+
+    It is fitted to the periodogram, with the candidates put back at these heights.
+    """
+    real, dtype = not jnp.iscomplexobj(found.residual), heights.dtype
+    fft, ifft = transforms(found.residual)
+    lags = np.arange(max(min(_WHITENING_ORDER, size // 32), 1) + 1, dtype=dtype)
+    waves = turned(jnp.outer(freqs, lags))
+    r = matmul(heights.astype(waves.dtype), waves) / span.astype(waves.dtype)
+    r = (2 * r.real if real else r) + ifft(as_complex(found.periodogram.power), size)[: len(lags)]
+    r = (r / r[0]).at[0].set(1 + _WHITENING_LOADING * jnp.finfo(dtype).eps)
+    k = levinson.reflection_from_autocovariances(r)
+    a = levinson.polynomial_from_reflection(k * smooth_step(abs2(k), *_STEEP).astype(k.dtype))
+    return abs2(fft(a, size)), abs2(matmul(waves.conj(), as_complex(a)))
+
+
 def judge(found: Candidates, window: Window, size: int) -> Verdict:
     """Each candidate is judged with the others taken for noise, and then as they were judged."""
     slots, real = found.slots, not jnp.iscomplexobj(found.residual)
     freqs, heights = slots.freqs(window), slots.ordinates(window, real)
     freqs = jnp.abs(freqs) if real else freqs
-    fade = smooth_step(heights / found.periodogram.threshold(freqs % 1 * size), *_FADE_HEIGHTS)
+    threshold = found.periodogram.threshold(freqs % 1 * size)
+    fade = smooth_step(heights / threshold, *_FADE_HEIGHTS)
     fade *= smooth_step(jnp.abs(freqs) * window.span, *_FADE_CYCLES)
-    own = freqs * window.span, heights, fade, fade, window.span, window.duty
+    filled = jnp.minimum(heights, threshold)
+    gains, gain = _prewhitening(found, freqs, filled, window.span, size)
+    own = freqs * window.span, gain * heights, fade, fade, window.span, window.duty
     static = size, real, search.looks(len(found.residual))
-    given = _Given(found.periodogram.power, *own), slots.groups
+    given = _Given(gains * found.periodogram.power, *own), slots.groups
     passes = jnp.minimum(jnp.sum(fade > 0, dtype=jnp.int32), _PASSES)
-    start = Verdict(0 * fade, found.periodogram.threshold(freqs % 1 * size))
-    return repeat(functools.partial(_judge_all, static), _PASSES, passes, start, given)
+    start = Verdict(0 * fade, gain * threshold)
+    verdict = repeat(functools.partial(_judge_all, static), _PASSES, passes, start, given)
+    return verdict._replace(density=verdict.density / gain)

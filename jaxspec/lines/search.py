@@ -28,7 +28,7 @@ _BLOCK = 4  # cells of the periodogram, of which a bin has two or three
 # and the most that give a wide one.
 _CORE, _NEAR, _WIDE = 1, 7, (16, 64)
 # The ordinates of noise that exceed the wide threshold, in a record; and their share, for the near.
-_WIDE_EXCEEDANCES, _NEAR_EXCEEDANCES = 0.14, 0.015
+_WIDE_EXCEEDANCES, _NEAR_EXCEEDANCES = 0.045, 0.008
 # What a candidate takes from the log of its block, if it was only noise. Without that put back, the
 # background would sink in each round, until a whole resonance was carved into candidates.
 _HOLE = 3.0
@@ -79,7 +79,7 @@ def _log_factor(share: float, segments: int) -> float:
     return math.log(quantile * _PAIR * segments) - float(special.digamma(_PAIR * segments))
 
 
-def _periodogram(slots: Slots, residual: Segments, window: Window, size: int) -> Periodogram:
+def _periodogram(slots: Slots | None, residual: Segments, window: Window, size: int) -> Periodogram:
     real, segments = not jnp.iscomplexobj(residual), len(residual)
     # The record's largest value is one, and the rounding of a line's amplitude is itself a line.
     rounding = 4 * jnp.finfo(residual.dtype).eps ** 2 * window.span
@@ -90,9 +90,9 @@ def _periodogram(slots: Slots, residual: Segments, window: Window, size: int) ->
     # A fit empties single cells, which would pull the mean of the logs far down.
     pairs = jnp.pad(power, ends, "reflect" if real else "wrap").reshape(-1, 2).mean(1)
     logs = quick_log(pairs).reshape(-1, _BLOCK // 2).mean(1)
-    logs += _HOLE * _counts(
-        slots.used, (_cells(slots, window, size) + margin + 0.5) / _BLOCK - 0.5, len(logs)
-    )
+    if slots is not None:
+        places = (_cells(slots, window, size) + margin + 0.5) / _BLOCK - 0.5
+        logs += _HOLE * _counts(slots.used, places, len(logs))
 
     def sums(reach: int) -> Array:
         part = logs[wide - reach : len(logs) - wide + reach]
@@ -120,6 +120,12 @@ def _tops(found: Periodogram, window: Window, size: int, real: bool) -> tuple[Ar
     limit = sum(limit[i + _BLOCK // 2 :][: len(rise)] for i in range(_BLOCK)) / _BLOCK
     is_top &= (log_height > limit) & (jnp.abs(freqs) * window.span > LEAST_CYCLES)
     return freqs, jnp.where(is_top, log_height, -jnp.inf)
+
+
+def has_candidates(plan: Search, y: Segments, window: Window) -> Bool[Array, ""]:
+    """Whether the first round of the search proposes any."""
+    found = _periodogram(None, window.detrended(y), window, plan.size)
+    return jnp.any(_tops(found, window, plan.size, not jnp.iscomplexobj(y))[1] > -jnp.inf)
 
 
 def _proposed(
@@ -167,10 +173,11 @@ class _Steps(NamedTuple):
 def _fitted(found: Candidates, window: Window, size: int) -> _Steps:
     """Steps until they are negligible beside the background."""
     real, eps = not jnp.iscomplexobj(found.residual), jnp.finfo(found.residual.dtype).eps
-    tolerance = eps**0.75 * found.periodogram.threshold(_cells(found.slots, window, size))
+    tolerance = eps**0.5 * found.periodogram.threshold(_cells(found.slots, window, size))
 
     def step(last: _Steps) -> _Steps:
-        slots, residual = sinusoids.relaxed(last.slots, last.residual, window)
+        moving = (last.change > tolerance) | (last.steps < 2)
+        slots, residual = sinusoids.relaxed(last.slots, last.residual, window, moving)
         moved = slots._replace(amplitudes=slots.amplitudes - last.slots.amplitudes)
         turned = (slots.shift - last.slots.shift) ** 2 - (4 * eps) ** 2
         change = moved.ordinates(window, real) + turned * slots.ordinates(window, real)
@@ -216,7 +223,7 @@ def _search_jvp(plan: Search, primals: tuple, tangents: tuple) -> tuple[Candidat
 
     def settled(y: Segments, window: Window) -> Candidates:
         def step(state: tuple[Slots, Segments], _: Array) -> tuple[tuple, None]:
-            return sinusoids.relaxed(*state, window), None
+            return sinusoids.relaxed(*state, window, slots.used), None
 
         start = slots, window.detrended(residual + (y - lax.stop_gradient(y)))
         fitted, rest = scan(step, start, jnp.arange(_DERIVATIVE_STEPS))[0]

@@ -7,7 +7,6 @@ grows with the lines that a record has, and not with the room for them. Segments
 frequencies, but each has its own amplitudes and phases.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -27,7 +26,6 @@ LEAST_CYCLES = 2.0  # in the record; a slower wave cannot be told from a curved 
 # Closer lines would describe one whose amplitude changes, and their powers would not add up.
 LEAST_BINS = 1.0
 _MAX_STEP = 0.2  # bins
-_PIECE = 2**12  # samples at a time, so that their derivatives stay in the cache
 
 
 class Slots(NamedTuple):
@@ -85,35 +83,65 @@ def _solve(matrix: Array, columns: Array) -> Array:
     return solve_lower(factor, solve_lower(factor, columns), adjoint=True)
 
 
+def _in_rows(x: Array, waves: Waves) -> Array:
+    rows, columns = len(waves.coarse), len(waves.fine)
+    return jnp.pad(x, ((0, 0), (0, rows * columns - x.shape[1]))).reshape(len(x), rows, columns)
+
+
+def _ramps(waves: Waves, window: Window) -> tuple[Array, Array]:
+    """2πτ at the middle of each row, and what each column adds to that."""
+    times, middle, dtype = window.times, (len(waves.fine) - 1) / 2, window.span.dtype
+    rows = times.whole.astype(dtype) + times.fraction + (middle - window.centre)
+    return tuple(2 * np.pi / window.span * x for x in (rows, times.fine.astype(dtype) - middle))
+
+
+def _moments(residual: Segments, waves: Waves, window: Window) -> Complex[Array, "3 segments k"]:
+    """Σ w r (2πτ)ᵖ e* for p = 0, 1 and 2."""
+    rows, columns = (x[:, None].astype(waves.fine.dtype) for x in _ramps(waves, window))
+    fine = jnp.hstack([waves.fine, columns * waves.fine, columns * columns * waves.fine]).conj()
+    weighted = _in_rows(residual * window.weights.astype(residual.dtype), waves)
+    if jnp.iscomplexobj(residual):
+        sums = matmul(weighted, fine)
+    else:
+        sums = lax.complex(*jnp.split(matmul(weighted, jnp.hstack([fine.real, fine.imag])), 2, 2))
+    (plain, linear, square), rows = jnp.split(sums, 3, 2), rows[None]
+    sums = jnp.stack([plain, linear + rows * plain, square + rows * (2 * linear + rows * plain)])
+    return jnp.sum(sums * waves.coarse.conj()[None, None], 2)
+
+
+def _gram(
+    lines: Slots, waves: Waves, window: Window, real: bool
+) -> Float[Array, "segments 3*k 3*k"]:
+    """Of the derivatives by both parts of the amplitudes, and by the shifts.
+
+    The weights and τ are taken to be constant along each row. That costs only √N operations, and
+    changes the steps but not where they end.
+    """
+    own, ramp = lines.amplitudes.T[..., None], _ramps(waves, window)[0].astype(waves.fine.dtype)
+    coarse = jnp.broadcast_to(waves.coarse.T[None], (len(own), *waves.coarse.T.shape))
+    terms = jnp.concatenate([coarse, 1j * coarse, 1j * own * ramp[None, None] * coarse], 1)
+    weights = _in_rows(window.weights, waves).mean(2)[:, None].astype(terms.dtype)
+    fine = jnp.tile(waves.fine, 3)
+
+    def products(left: Array, left_fine: Array) -> Array:
+        return jnp.real(matmul(left * weights, terms.mT) * matmul(left_fine.T, fine)[None])
+
+    gram = products(terms.conj(), fine.conj())
+    return (gram + products(terms, fine)) / 2 if real else gram
+
+
 def _normal_equations(
     lines: Slots, residual: Segments, window: Window
 ) -> tuple[Float[Array, "segments 3*k 3*k"], Float[Array, "segments 3*k"], Float[Array, " k"]]:
     """Gauss and Newton's matrix and right side, and what Newton adds to each shift's curvature."""
-    (coarse, fine), length = lines.waves(window), residual.shape[1]
-    rows = min(len(coarse), max(_PIECE // len(fine), 1))
-    pieces = -(-len(coarse) // rows)
-
-    def products(piece: Sequence[Array]) -> Float[Array, "segments 4*k 3*k+1"]:
-        coarse, ramp, weights, residual = piece
-        waves = jnp.reshape(coarse.T[:, :, None] * fine.T[:, None], (1, GROUP, -1))
-        own, ramp = (
-            lines.amplitudes.T[..., None] * waves,
-            2 * np.pi * ramp[None].astype(waves.dtype),
-        )
-        waves = jnp.broadcast_to(waves, own.shape)
-        terms = jnp.concatenate([waves, 1j * waves, 1j * ramp * own, ramp * ramp * own], 1)
-        terms = terms if jnp.iscomplexobj(residual) else terms.real
-        right = jnp.concatenate([terms[:, : 3 * GROUP], residual[:, None]], 1)
-        return matmul(terms.conj(), (weights[:, None].astype(right.dtype) * right).mT).real
-
-    def in_pieces(x: Array) -> Array:
-        x = jnp.pad(x, ((0, 0), (0, pieces * rows * len(fine) - length)))
-        return x.reshape(len(x), pieces, -1).swapaxes(0, 1)
-
-    coarse = jnp.pad(coarse, ((0, -len(coarse) % rows), (0, 0))).reshape(pieces, rows, GROUP)
-    parts = coarse, *map(in_pieces, (window.ramp[None], window.weights, residual))
-    sums = products([x[0] for x in parts]) if pieces == 1 else lax.map(products, parts).sum(0)
-    return sums[:, : 3 * GROUP, :-1], sums[:, : 3 * GROUP, -1], sums[:, 3 * GROUP :, -1].sum(0)
+    waves, own = lines.waves(window), lines.amplitudes.T.conj()
+    plain, linear, square = _moments(residual, waves, window)
+    pull = jnp.hstack([plain.real, plain.imag, jnp.imag(own * linear)])
+    return (
+        _gram(lines, waves, window, not jnp.iscomplexobj(residual)),
+        pull,
+        jnp.real(own * square).sum(0),
+    )
 
 
 def _stepped(lines: Slots, residual: Segments, window: Window, room: Array) -> Slots:
@@ -155,20 +183,30 @@ def _room(slots: Slots, window: Window, real: bool) -> Bool[Array, "K 2"]:
 
 
 def _relax_group(index: Array, state: tuple[Slots, Segments], given: tuple) -> tuple:
-    (slots, residual), (window, room) = state, given
-    old, real = slots.group(index), not jnp.iscomplexobj(residual)
+    (slots, residual), (window, room, order) = state, given
+    index, real = order[index], not jnp.iscomplexobj(residual)
+    old = slots.group(index)
     new = _stepped(old, residual, window, take_group(room, index))
-    residual += old.waveform(window, real) - new.waveform(window, real)
+    both = Waves(*map(jnp.hstack, zip(old.waves(window), new.waves(window), strict=True)))
+    residual += both.synthesize(
+        jnp.vstack([old.amplitudes, -new.amplitudes]).T, residual.shape[1], real
+    )
     shift = put_group(slots.shift, new.shift, index)
     amplitudes = put_group(slots.amplitudes, new.amplitudes, index)
     return slots._replace(shift=shift, amplitudes=amplitudes), residual
 
 
-def relaxed(slots: Slots, residual: Segments, window: Window) -> tuple[Slots, Segments]:
-    """After one step of every line, and of the straight line. `residual` is what they leave."""
-    given = window, _room(slots, window, not jnp.iscomplexobj(residual))
-    most = len(slots.used) // GROUP
-    slots, residual = repeat(_relax_group, most, slots.groups, (slots, residual), given)
+def relaxed(
+    slots: Slots, residual: Segments, window: Window, moving: Bool[Array, " K"]
+) -> tuple[Slots, Segments]:
+    """After one step of the straight line, and of each group that has a `moving` line.
+
+    `residual` is what they all leave.
+    """
+    moving = jnp.any((moving & slots.used).reshape(-1, GROUP), 1)
+    order, count = jnp.argsort(~moving).astype(jnp.int32), jnp.sum(moving, dtype=jnp.int32)
+    given = window, _room(slots, window, not jnp.iscomplexobj(residual)), order
+    slots, residual = repeat(_relax_group, len(moving), count, (slots, residual), given)
     return slots, window.detrended(residual)
 
 

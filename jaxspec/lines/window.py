@@ -43,6 +43,11 @@ class Window(NamedTuple):
         return jnp.maximum(jnp.sum(self.weights**2), jnp.finfo(self.weights.dtype).eps)
 
     @property
+    def shares(self) -> Float[Array, "segments N"]:
+        """The weights, with a sum of one."""
+        return self.weights / jnp.maximum(jnp.sum(self.weights), 1)
+
+    @property
     def duty(self) -> Float[Array, ""]:
         """The share of a segment's ordinates, one in each bin, that are independent."""
         fourth = jnp.maximum(jnp.sum(self.weights**4), jnp.finfo(self.weights.dtype).eps)

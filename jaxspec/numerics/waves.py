@@ -38,7 +38,7 @@ class Times(NamedTuple):
 
     @staticmethod
     def even(length: int, dtype: np.dtype) -> "Times":
-        columns = math.isqrt(length - 1) + 1
+        columns = max(1 << math.isqrt(length - 1).bit_length() >> 1, 2)
         whole = np.arange(0, length, columns, dtype=np.int32)
         return Times(whole, np.zeros(len(whole), dtype), np.arange(columns, dtype=np.int32))
 

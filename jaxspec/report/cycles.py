@@ -17,7 +17,15 @@ if TYPE_CHECKING:
 
 COLUMNS = (
     *("frequency", "frequency_error", "period", "power", "power_error", "width", "width_error"),
-    *("is_line", "false_alarm", "fundamental"),
+    *(
+        "is_line",
+        "false_alarm",
+        "fundamental",
+        "amplitude",
+        "amplitude_error",
+        "phase",
+        "phase_error",
+    ),
 )
 _HEADER = "period", "kind", "power", "width", "false alarm"
 MAX_ROWS, _MAX_LABELS = 30, 10

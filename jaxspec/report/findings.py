@@ -77,9 +77,13 @@ def sentences(model: "Fit | ChannelFit", name: Naming) -> dict[str, str]:
             "stretches apart, or use a spectrogram"
         )
     if (trend := found.trend_percent).any():
+        has_lines = (lines := getattr(model, "_lines", None)) is not None and np.any(
+            np.asarray(lines.power)
+        )
         said["trend"] = (
-            f"{where(trend)}a trend holds {size(trend)}% of the variance, and raises the lowest "
-            'frequencies; pass detrend="linear" (--detrend linear on the command line)'
+            f"{where(trend)}a trend holds {size(trend)}% of the variance"
+            f"{' that is not in lines' * bool(has_lines)}, and raises the lowest frequencies; "
+            'pass detrend="linear" (--detrend linear on the command line)'
         )
     if (lag := found.lag).any():
         said["correlation"] = (

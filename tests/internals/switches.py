@@ -28,7 +28,7 @@ def flat_trend(stretches, dtype):
     return (stretches.behind > 0).astype(dtype)
 
 
-def flat_burg(stretches, dtype):
+def flat_burg(stretches, dtype, *_):
     behind = stretches.behind.astype(dtype)
     return taper.Taper(behind, jnp.full_like(behind, 2), flat_trend(stretches, dtype))
 

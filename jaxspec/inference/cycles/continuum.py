@@ -49,13 +49,15 @@ def power_law(
     return line[..., 0, 0], misfit, np.sum(solver[:, 0] ** 2, -1)
 
 
-def _neighbours(freqs: Freqs, holes: Freqs, rest: Periodogram) -> tuple[np.ndarray, ...]:
+def _neighbours(
+    freqs: Freqs, holes: Freqs, rest: Periodogram, stride: int
+) -> tuple[np.ndarray, ...]:
     """The nearest bins, but for those that a line has emptied; their ordinates; and their axis."""
     length = rest.length
-    bins = np.arange(1, (length + 1) // 2)
-    emptied = np.abs(holes) * length + np.array([[-0.75], [0], [0.75]])
+    bins = np.arange(stride, (length + 1) // 2, stride)
+    emptied = np.abs(holes) * length / stride + np.array([[-0.75], [0], [0.75]])
     emptied = np.round(emptied)[np.abs(np.round(emptied) - emptied[1]) < 0.75]
-    free = bins[~np.isin(bins, emptied)]
+    free = bins[~np.isin(bins, stride * emptied)]
     count = min(NEIGHBOURS, len(free))
     first = np.clip(
         np.searchsorted(free, np.abs(freqs) * length) - count // 2, 0, len(free) - count
@@ -65,14 +67,14 @@ def _neighbours(freqs: Freqs, holes: Freqs, rest: Periodogram) -> tuple[np.ndarr
     return (1 - 2 * sides) * bins, rest.power[sides, bins], axis
 
 
-def roughly(freqs: Freqs, rest: Periodogram) -> Float[np.ndarray, " k"]:
+def roughly(freqs: Freqs, rest: Periodogram, whitener: Whitener) -> Float[np.ndarray, " k"]:
     """The density beneath these lines by the power law alone, for when there is no model yet."""
-    return np.exp(power_law(*_neighbours(freqs, freqs, rest)[1:])[0])
+    return np.exp(power_law(*_neighbours(freqs, freqs, rest, whitener.stride)[1:])[0])
 
 
 def beneath(freqs: Freqs, rest: Periodogram, whitener: Whitener, holes: Freqs) -> Continuum:
     """`rest` and `whitener` are of the record without its lines, whose frequencies are `holes`."""
-    bins, power, axis = _neighbours(freqs, holes, rest)
+    bins, power, axis = _neighbours(freqs, holes, rest, whitener.stride)
     shapes, (curve, own) = np.stack([bins**0, whitener.curve(bins)]), whitener.curve_at(freqs)
     level, misfit, leverage = power_law(power / shapes, axis)
     level[1] += np.log(curve)

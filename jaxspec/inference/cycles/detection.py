@@ -13,6 +13,7 @@ from jaxspec.inference.cycles import (
     resonances,
     rows,
     uneven,
+    wandering,
 )
 from jaxspec.inference.cycles.continuum import NEIGHBOURS
 from jaxspec.inference.cycles.even import Even
@@ -28,11 +29,12 @@ RATES = "frequency", "frequency_error", "width", "width_error", "fundamental"  #
 _LINES_SHARE = 0.75  # of the false alarms; the resonances have the rest
 _DITHER = 1e-7  # white noise of this relative size gives a noise-free record a continuum
 _LEAST_SPEED = 4.0  # off a grid, aliases are looked for up to twice the mean rate
-_WANDER = 0.03  # bins; real cycles are not so steady that their harmonics agree to less
+_WANDER = 0.03  # bins
+_LEAST_SCATTER = 0.2  # of the whitened record, which should be one
 
 
 class Detection(NamedTuple):
-    columns: dict[str, np.ndarray]  # the fields of `Row`, and "fundamental"
+    columns: dict[str, np.ndarray]  # the fields of `Row`, the amplitude and the fundamental
     least_amplitudes: dict[float, float]  # by frequency, if there is no cycle
     is_cut_short: bool  # whether the record may have more lines than are fitted at once
     aliases: list[aliases.Alias]  # that fit nearly as well as a listed line
@@ -65,23 +67,32 @@ def _significant(search: Search, likely: Lines, false_alarm: float) -> list[Row]
     if bands := resonances.distinct(bands + tested):
         extended = whitener.extended(left, 2 * whitener.length)
         broad = [rows.of_resonance(x, bands, rest, extended, whitener) for x in bands]
-        listed += rows.unresolved_as_lines(broad, search, likely)
+        return wandering.joined(listed, broad, search, likely)
     return listed
 
 
-def _columns(listed: list[Row], size: float, length: float) -> dict[str, np.ndarray]:
+def _columns(listed: list[Row], size: float, whitener: Whitener) -> dict[str, np.ndarray]:
     """In the record's unit, the most significant first."""
     found = dict(zip(Row._fields, np.reshape(listed, (-1, len(Row._fields))).T, strict=True))
     found["false_alarm"] *= found["false_alarm"] >= LEAST_FALSE_ALARM
     order = np.lexsort((-found["power"], found["false_alarm"]))
     found = {name: x[order] * (size**2 if "power" in name else 1) for name, x in found.items()}
-    standard_error = found["frequency_error"] + found["width"] / 10 + _WANDER / length
-    return found | {"fundamental": harmonics.fundamentals(found["frequency"], standard_error)}
+    freqs, power, errors = (
+        found["frequency"],
+        found["power"],
+        found["frequency_error"] + found["width"] / 10,
+    )
+    squares = np.where(whitener.real & (freqs < 0.5), 2, 1) * power
+    return found | {
+        "fundamental": harmonics.fundamentals(freqs, errors, power, _WANDER / whitener.length),
+        "amplitude": np.sqrt(squares),
+        "amplitude_error": np.sqrt(squares) * found["power_error"] / (2 * power),
+    }
 
 
 def _prepared(records: Records, model: Fit, fmax: float) -> tuple[Segments, float, Whitener]:
     """The record as `_normalized` gives it, and its first whitener."""
-    samples = without_flagged(records, model.outliers)
+    samples, model = without_flagged(records, model.outliers), model._continuum()
     present = np.isfinite(samples).any(1)
     if not model._posterior.is_exact:
         y, seen, size = _normalized(samples[present])
@@ -100,13 +111,30 @@ def _prepared(records: Records, model: Fit, fmax: float) -> tuple[Segments, floa
     return y, size, uneven.Uneven(model, design, seen, size)
 
 
+def _check_scatter(white: Segments, seen: np.ndarray) -> None:
+    """Errors that are far too large leave the model nothing of the noise's colour to fit."""
+    if (scatter := np.sqrt(np.mean(np.abs(white) ** 2, where=seen))) < _LEAST_SCATTER:
+        raise ValueError(
+            f"the record scatters far less than its errors, by a factor of {1 / scatter:.0f}; check "
+            "their unit, or leave errors out"
+        )
+
+
 def detect(records: Records, model: Fit, false_alarm: float, fmax: float) -> Detection:
     """The cycles up to `fmax`, in cycles per step of the `model`, which is the record's own fit."""
     y, size, whitener = _prepared(records, model, fmax)
     speed, slowest, top = whitener.speed, LEAST_CYCLES / whitener.length, fmax / whitener.speed
     bandwidth = (top - slowest) * (1 if whitener.real else 2)
     search = Search(y, bandwidth, _LINES_SHARE * false_alarm, max(top, 0.5 / speed))
-    likely, least, rivals = lines.find(search, whitener), {}, []
+    own = model._lines
+    known = (
+        np.empty(0) if own is None else np.asarray(own.frequency)[np.asarray(own.power) > 0] / speed
+    )
+    if isinstance(whitener, Even):
+        whitener = whitener.without_wild_ends(y, known[: lines.MAX_LINES])
+    likely, least, rivals = lines.find(search, whitener, known), {}, []
+    if records.errors is not None and np.any(records.errors):
+        _check_scatter(likely.residual(y), whitener.seen)
     if speed > 1:
         likely, rivals = aliases.resolved(search, likely)
     found = _significant(search, likely, false_alarm)
@@ -115,7 +143,7 @@ def detect(records: Records, model: Fit, false_alarm: float, fmax: float) -> Det
         freqs = np.geomspace(min(5 * slowest, top / 4), 0.8 * top, 3)
         amplitudes = size * lines.least_amplitudes(search, likely, freqs)
         least = dict(zip(speed * freqs, amplitudes, strict=True))
-    columns = _columns(listed, size, whitener.length)
+    columns = _columns(listed, size, whitener)
     columns |= {name: speed * columns[name] for name in RATES}
     lines_listed = [x.frequency for x in listed]
     rivals = [

@@ -18,13 +18,16 @@ from scipy.sparse.linalg import splu
 from jaxspec.burg import orders
 from jaxspec.incomplete import conditional
 from jaxspec.incomplete import fit as incomplete
-from jaxspec.inference.cycles import waves
+from jaxspec.inference.cycles import sinusoids, waves
 from jaxspec.inference.cycles.waves import Freqs
 from jaxspec.inference.cycles.whitening import Ordinates, Proposing, Segments, Whitener, broadened
 from jaxspec.inputs.preparation import RecordOptions
 from jaxspec.model import time_domain
 from jaxspec.model.fit import Fit
 from jaxspec.numerics import levinson
+
+
+_WILD = 1.0  # the square of a prediction error, over the sum of those in the middle
 
 
 @jax.jit
@@ -89,6 +92,19 @@ class Even(Whitener):
         )
         options = RecordOptions(order, "burg", "constant", bool(self._gaps), least)
         return Even(incomplete.fit(options, np.where(self.seen, y, np.nan)), y, self.seen)
+
+    def without_wild_ends(self, y: Segments, lines: Freqs) -> "Even":
+        """With gaps for a glitch at either end, which the model's taper has hidden from it.
+
+        Whitened, one such error can outweigh all the others, and would pass for noise everywhere.
+        """
+        rest, seen = sinusoids.fit(y, self, lines).removed_from(y, self), self.seen.copy()
+        rest = np.where(self.seen, rest, np.nan)
+        for x, kept in (rest, seen), (rest[:, ::-1].conj(), seen[:, ::-1]):
+            power = np.nan_to_num(np.abs(_filtered(x, self.b)) ** 2)[:, self.order :]
+            middle, end = np.split(power, [-self.order], 1)
+            kept[:, -self.order :] &= ~np.logical_or.accumulate(end > _WILD * middle.sum(), 1)
+        return self if np.all(seen == self.seen) else Even(self.model, y, seen)
 
     @property
     def times(self) -> np.ndarray:

@@ -14,6 +14,7 @@ _SIGMAS = 3.0
 _PAIRED = 16  # the spacings between so many leading cycles are tried, as sidebands may lie between
 _LEAST_GAIN = 1.5  # of a match: at most about one in five frequencies may match as well
 _LEAST_LOG_ODDS = 1.0
+_FAINT = 1e-4  # of the strongest power in a series
 
 
 def _candidates(freqs: Freqs, errors: Freqs) -> tuple[np.ndarray, np.ndarray]:
@@ -34,12 +35,12 @@ def _spacing(freqs: Freqs) -> Freqs:
     return (rising[high] - rising[low]) / (high - low) + np.finfo(float).tiny
 
 
-def _best_series(freqs: Freqs, errors: Freqs) -> tuple[float, np.ndarray]:
+def _best_series(freqs: Freqs, errors: Freqs, wander: float) -> tuple[float, np.ndarray]:
     """The log odds of the best series, and each cycle's number in it, or zero."""
-    anchors, own = _candidates(freqs, errors)
+    anchors, own = _candidates(freqs, errors + wander)
     base, base_error = (x[anchors, None] / own[:, None] for x in (freqs, errors))
     numbers, is_anchor = np.round(freqs / base), anchors[:, None] == np.arange(len(freqs))
-    tolerance = _SIGMAS * np.hypot(errors, numbers * base_error)
+    tolerance = _SIGMAS * np.hypot(errors + wander * np.sqrt(np.abs(numbers)), numbers * base_error)
     gains = np.log(np.minimum(np.abs(base), _spacing(freqs)) / (2 * tolerance))
     matched = (numbers >= 1) & (np.abs(freqs - numbers * base) < tolerance) & (gains > _LEAST_GAIN)
     matched = (matched & (numbers != own[:, None])) | is_anchor
@@ -48,7 +49,9 @@ def _best_series(freqs: Freqs, errors: Freqs) -> tuple[float, np.ndarray]:
     gains, ranked = (np.take_along_axis(x, order, 1) for x in (gains * ~is_anchor, numbers))
     count = np.arange(1, len(freqs) + 1)
     highest = np.maximum(ranked, count)
-    odds = np.cumsum(gains, 1) - np.log(special.binom(highest, count) * highest)
+    is_odd = np.cumprod(ranked % 2, 1) > 0  # as are all those of a symmetric wave
+    among = np.where(is_odd, np.maximum((highest + 1) // 2, count), highest)
+    odds = np.cumsum(gains, 1) - np.log(special.binom(among, count) * highest)
     # It pays for the search too. A spacing that was read off two cycles needs a third.
     unseen = own[:, None] > 1
     odds -= np.where(unseen, 2 * np.log(len(own)), np.log(len(freqs) - 1))
@@ -57,18 +60,26 @@ def _best_series(freqs: Freqs, errors: Freqs) -> tuple[float, np.ndarray]:
     return odds.max(), (numbers * matched)[odds.argmax()]
 
 
-def fundamentals(freqs: Freqs, errors: Freqs) -> Freqs:
-    """The frequency that each cycle is a harmonic of, or else its own. The best come first."""
+def fundamentals(freqs: Freqs, errors: Freqs, powers: Freqs, wander: float) -> Freqs:
+    """The frequency that each cycle is a harmonic of, or else its own. The best come first.
+
+    A real cycle is not so steady that its harmonics agree to less than `wander`.
+    """
     found, left = freqs.copy(), np.arange(len(freqs))
     while len(left) > 1:
-        odds, numbers = _best_series(freqs[left], errors[left])
+        odds, numbers = _best_series(freqs[left], errors[left], wander)
         if odds < _LEAST_LOG_ODDS:
             break
         # Of several cycles that match one harmonic, the most precise is that harmonic.
         by_error = np.argsort(errors[left], kind="stable")
         numbers, first = np.unique(numbers[by_error], return_index=True)
         members, numbers = left[by_error[first]][numbers > 0], numbers[numbers > 0]
+        # Faint subharmonics do not make a harmonic of the cycle that they come from.
+        step = np.gcd.reduce(numbers[powers[members] >= _FAINT * powers[members].max()].astype(int))
+        members, numbers = members[numbers % step == 0], numbers[numbers % step == 0] / step
         left = left[~np.isin(left, members)]
-        mean = np.average(freqs[members] / numbers, weights=(numbers / errors[members]) ** 2)
+        mean = np.average(
+            freqs[members] / numbers, weights=(numbers / (errors[members] + wander)) ** 2
+        )
         found[members] = freqs[members[numbers == 1][0]] if 1 in numbers else mean
     return found

@@ -42,14 +42,17 @@ class Search(NamedTuple):
         """The bandwidth times the effective length, √(4π var t), over the weight of a frequency.
 
         Off a grid the top of the search is arbitrary, and one dense stretch can set it. So there
-        some of the false alarms are spent evenly in log frequency (a weighted Bonferroni bound).
+        the false alarms are spent evenly in log frequency: some of them throughout, and all of them
+        above the model's Nyquist frequency (a weighted Bonferroni bound).
         """
         looks = self.bandwidth * math.sqrt(4 * math.pi) * whitener.spread(self.highest)
         if whitener.speed == 1:
             return np.full(len(freqs), looks)
         slowest, width = _LOG_CYCLES / whitener.length, self.bandwidth / (2 - whitener.real)
+        knee = min(0.5 / whitener.speed, width)
+        flat = np.minimum(knee / np.abs(freqs), 1) * width / (knee * (1 + math.log(width / knee)))
         tilted = (np.abs(freqs) > slowest) * width / (np.abs(freqs) * math.log1p(width / slowest))
-        return looks / (1 - _LOG_SHARE + _LOG_SHARE * tilted)
+        return looks / ((1 - _LOG_SHARE) * flat + _LOG_SHARE * tilted)
 
 
 class Lines(NamedTuple):
@@ -88,7 +91,7 @@ def _candidates(search: Search, found: Lines) -> Freqs:
     segments, length, size = len(search.y), whitener.length, _OVERSAMPLING * whitener.length
     power = np.mean(np.abs(whitener.coefficients(found.residual(search.y), size)) ** 2, 0)
     power = power[:, : int(search.highest * size) + 1]
-    window = min(_OVERSAMPLING * NEIGHBOURS, power.shape[1] // 2 * 2 - 2) + 1
+    window = min(_OVERSAMPLING * NEIGHBOURS * whitener.stride, power.shape[1] // 2 * 2 - 2) + 1
     ratio = power / np.stack([ndimage.median_filter(x, window, mode="mirror") for x in power])
     ratio *= special.gammaincinv(segments, 0.5) / segments
     chance = whitener.proposing.noise / (power.size - len(power))
@@ -109,7 +112,9 @@ def _without_excess(y: Segments, fitted: Sinusoids, whitener: Whitener) -> Segme
     left = fitted.removed_from(y, whitener)
     if not len(fitted.freqs):
         return left
-    density = continuum.roughly(fitted.freqs, periodogram.of(whitener.whiten(left), whitener))
+    density = continuum.roughly(
+        fitted.freqs, periodogram.of(whitener.whiten(left), whitener), whitener
+    )
     noise = fitted.amplitudes.shape[1] * density / (whitener.exposure * fitted.observed**2)
     excess = 1 - np.sqrt(noise / np.maximum(fitted.power(), noise))
     return fitted._replace(amplitudes=excess * fitted.amplitudes).removed_from(y, whitener)
@@ -130,9 +135,13 @@ def tested(search: Search, whitener: Whitener, freqs: Freqs) -> Lines:
     return Lines(fitted, chance, whitener)
 
 
-def find(search: Search, whitener: Whitener) -> Lines:
-    """The likely lines, significant or not. The `whitener` is that of the whole record."""
-    found = Lines(sinusoids.fit(search.y, whitener, np.empty(0)), np.empty(0), whitener)
+def find(search: Search, whitener: Whitener, known: Freqs) -> Lines:
+    """The likely lines, significant or not: the fit's own, and any in what those leave.
+
+    The `whitener` is that of the fit's continuum.
+    """
+    fitted = sinusoids.fit(search.y, whitener, known[:MAX_LINES])
+    found = Lines(fitted, np.full(len(fitted.freqs), _LIKELY), whitener)
     is_cut_short, rounds = False, whitener.proposing.rounds
     counts = [0, 0]  # of the significant lines, before each round
     for turn in range(rounds + _SETTLING_ROUNDS):

@@ -61,7 +61,7 @@ def looks_at(rest: Periodogram, whitener: Whitener, freqs: Freqs, count: int) ->
     """`rest.looks` at these frequencies. Off a grid, slow and fast waves rest on other samples."""
     if (leverages := whitener.leverages(freqs)) is None:
         return rest.looks(count)
-    offsets, found = np.arange(count) / rest.length, []
+    offsets, found = whitener.stride * np.arange(count) / rest.length, []
     for freq, weights in zip(freqs, leverages, strict=True):
         loudness = rest.loudness * weights
         overlap = _overlap(whitener.analyse(loudness, offsets), weights, whitener)

@@ -1,13 +1,14 @@
 """The measurements of a cycle that was found, with their standard errors."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex
 
-from jaxspec.inference.cycles import lines, oscillator, periodogram
+from jaxspec.inference.cycles import oscillator, periodogram
 from jaxspec.inference.cycles.continuum import NEIGHBOURS
-from jaxspec.inference.cycles.lines import Lines, Search
+from jaxspec.inference.cycles.lines import Lines
 from jaxspec.inference.cycles.periodogram import Periodogram
 from jaxspec.inference.cycles.resonances import Band
 from jaxspec.inference.cycles.whitening import Ordinates, Whitener
@@ -23,6 +24,8 @@ class Row(NamedTuple):
     power: float
     power_error: float
     false_alarm: float
+    phase: float = math.nan
+    phase_error: float = math.nan
 
 
 def of_lines(found: Lines) -> list[Row]:
@@ -30,7 +33,10 @@ def of_lines(found: Lines) -> list[Row]:
     fitted, segments, z = found.fitted, len(found.fitted.trend), found.fitted.statistic
     power = np.stack([np.maximum(z - segments, 0), np.sqrt(np.maximum(2 * z - segments, segments))])
     power *= fitted.power() / z
-    return list(map(Row, fitted.freqs, fitted.errors, 0 * z, 0 * z, *power, found.false_alarm))
+    phase = np.angle(fitted.amplitudes[0, 0]), fitted.phase_errors
+    return list(
+        map(Row, fitted.freqs, fitted.errors, 0 * z, 0 * z, *power, found.false_alarm, *phase)
+    )
 
 
 def _power_in_record(
@@ -75,23 +81,3 @@ def of_resonance(
     return Row(
         sign * values[0], errors[0], values[1], errors[1], values[2], errors[2], band.false_alarm
     )
-
-
-def unresolved_as_lines(rows: list[Row], search: Search, likely: Lines) -> list[Row]:
-    """A resonance that is too narrow for the record to resolve is measured again, as a line."""
-    length, known = likely.whitener.length, likely.fitted.freqs
-    narrow = [x for x in rows if x.width * length < 1.01 * oscillator.LEAST_WIDTH]
-    if not narrow:
-        return rows
-    freqs = np.array([x.frequency for x in narrow])
-    others = known[np.abs(known[:, None] - freqs).min(1) * length > 1]
-    found = lines.tested(search, likely.whitener, np.append(freqs, others))
-    as_lines = of_lines(found)
-
-    def measured(row: Row) -> Row:
-        distance = np.abs(found.fitted.freqs - row.frequency) * length
-        if row not in narrow or distance.min(initial=1) >= 1:
-            return row
-        return as_lines[distance.argmin()]._replace(false_alarm=row.false_alarm)
-
-    return list(map(measured, rows))

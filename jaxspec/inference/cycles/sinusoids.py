@@ -31,16 +31,16 @@ class Sinusoids(NamedTuple):
     trend: Complex[np.ndarray, "segments 2"]  # the coefficients of 1 and τ
     statistic: Float[np.ndarray, " k"]  # for noise, a sum of one unit exponential for each segment
     observed: Float[np.ndarray, " k"]  # the share of the information that the gaps leave
+    pivots: Float[np.ndarray, " k"]  # the mean time of that information
 
     def only(self, selected: np.ndarray) -> "Sinusoids":
-        freqs, errors, amplitudes, trend, statistic, observed = self
-        return Sinusoids(
-            freqs[selected],
-            errors[selected],
-            amplitudes[..., selected],
-            trend,
-            statistic[selected],
-            observed[selected],
+        return Sinusoids(*(x if x is self.trend else x[..., selected] for x in self))
+
+    @property
+    def phase_errors(self) -> Freqs:
+        """At the time zero, in one segment. The error of the frequency turns it about its pivot."""
+        return np.sqrt(
+            len(self.trend) / (2 * self.statistic) + (2 * np.pi * self.pivots * self.errors) ** 2
         )
 
     def power(self) -> Float[np.ndarray, " k"]:
@@ -93,32 +93,33 @@ def _solved(whitener: Whitener, weighted: np.ndarray, freqs: Freqs) -> tuple[Sin
     variances = _inverse(curvature * np.outer(free, free) + np.eye(count))
     step = variances @ (free * pull.real.reshape(segments, len(signs), count).sum((0, 1)))
     errors = np.sqrt(np.abs(variances.diagonal()) * len(signs) / 2) / whitener.length
+    moments = (np.real(gram[0].diagonal(x)[:count]) for x in (size + 1, 0))
+    pivots = (np.divide(*moments) + 0.5) * whitener.length
     found = Sinusoids(
-        freqs, errors, amplitudes, fitted[:, size:], wald / len(signs), observed[:count]
+        freqs, errors, amplitudes, fitted[:, size:], wald / len(signs), observed[:count], pivots
     )
     return found, step / whitener.length
 
 
-def _admissible(freqs: Freqs, strength: np.ndarray, length: int, real: bool) -> Freqs:
+def _admissible(freqs: Freqs, strength: np.ndarray, whitener: Whitener) -> Freqs:
     """Less any that is too slow, or too near a stronger one. Near Nyquist, that is its mirror."""
-    near = np.abs((freqs[:, None] - freqs + 0.5) % 1 - 0.5) * length < _RESOLUTION
+    length, least = whitener.length, _RESOLUTION * whitener.stride
+    near = np.abs((freqs[:, None] - freqs + 0.5) % 1 - 0.5) * length < least
     rank = np.argsort(np.argsort(strength))
     selected = ~np.any(near & (rank[:, None] < rank), 1) & (np.abs(freqs) * length >= LEAST_CYCLES)
-    if real:
+    if whitener.real:
         return np.where((1 - 2 * freqs) * length < _RESOLUTION, 0.5, freqs)[selected]
     return (freqs[selected] + 0.5) % 1 - 0.5
 
 
 def fit(y: Segments, whitener: Whitener, freqs: Freqs) -> Sinusoids:
     """The sinusoids that lie nearest to these frequencies. Some may be lost on the way."""
-    weighted, length, real = whitener.precision(y), whitener.length, whitener.real
+    weighted, length = whitener.precision(y), whitener.length
     weighted = np.stack([weighted, weighted * waves.ramp(whitener.times, length)])
-    found, step = _solved(
-        whitener, weighted, _admissible(freqs, -np.arange(len(freqs)), length, real)
-    )
+    found, step = _solved(whitener, weighted, _admissible(freqs, -np.arange(len(freqs)), whitener))
     for _ in range(_MAX_STEPS):
         if np.all(np.abs(step) < _TOLERANCE * found.errors):
             break
         moved = found.freqs + np.clip(step, -_MAX_STEP / length, _MAX_STEP / length)
-        found, step = _solved(whitener, weighted, _admissible(moved, found.power(), length, real))
+        found, step = _solved(whitener, weighted, _admissible(moved, found.power(), whitener))
     return found

@@ -27,6 +27,10 @@ from jaxspec.model.fit import Fit
 
 MAX_LENGTH = 2**22  # of the tests' steps
 _PROBES = 16  # frequencies, over which the effective length is averaged
+_WINDOW_BINS = 128  # the most that the main peak of the spectral window is taken to span
+# The default search: its top over the usual rate; and the most frequencies, and times, that it has.
+_RATES, _MOST_FREQUENCIES, _MOST_TIMES = 12, 2**15, 2**12
+_ALIAS = 0.96  # the spectral window at a frequency that the times can hardly tell from zero
 _ACCURACY = 1e-10  # of `waves.on_bins`
 
 
@@ -46,6 +50,35 @@ def _inverse_factors(sizes: blocks.Sizes, b: jax.Array, fast: jax.Array, *record
     return jax.lax.map(lambda segment: jax.lax.map(one, segment), each)
 
 
+def _stride(instants: Float[np.ndarray, " N"]) -> int:
+    """The area under one side of the spectral window's main peak, in bins.
+
+    It is wide if most of the samples lie in a small part of the record.
+    """
+    count = min(len(instants) // 2, _WINDOW_BINS)
+    window = np.abs(waves.at(instants, np.arange(1, count + 1) / (instants[-1] + 1)).mean(0)) ** 2
+    return max(round(np.sum(window - 1 / len(instants))), 1)
+
+
+def highest_frequency(instants: Float[np.ndarray, " N"]) -> float:
+    """The top of a search that is as wide as these times allow, in cycles per step.
+
+    A wave has an exact alias where the spectral window comes back to one, so the search ends at half
+    that frequency (L. Eyer and P. Bartholdi, A&AS 135, 1999). Without one, its cost sets the end.
+    """
+    span, steps = instants[-1] + 1, np.diff(instants)
+    wanted = max(_RATES / np.median(steps), 0.5 / np.quantile(steps, 0.1))
+    top = min(wanted, _MOST_FREQUENCIES / span)
+    if top < 1 or len(instants) > _MOST_TIMES:
+        return 0.5
+    size = fft.next_fast_len(math.ceil(32 * top * span), True) or 0  # eight points in a bin
+    window = np.abs(waves.on_bins([(4 * top * instants, np.ones(len(instants)))], size)[0])
+    freqs = 4 * top * np.arange(len(window)) / size
+    return max(
+        freqs[(freqs > 0.9) & (window > _ALIAS * len(instants))].min(initial=2 * top) / 2, 0.5
+    )
+
+
 class Uneven(Whitener):
     # A line's aliases crowd out all other tops, so each round finds only a few. And to take out a
     # top of noise lowers every ordinate, not just its own, so few of those are proposed.
@@ -61,6 +94,7 @@ class Uneven(Whitener):
         self._design, (instants, errors, self.speed) = design, design
         self.length = fft.next_fast_len(math.ceil(self.speed * (instants[-1] + 1)), True) or 0
         self.exposure = self.speed * seen.sum(1).mean()
+        self.stride = _stride(instants)
         b = broadened(model, instants[-1] + 1)
         std = math.sqrt(float(model.innovation_variance) / model._innovation_share()) / size
         self._b, self._noise = b / std, float(np.median(errors[seen])) ** 2

@@ -58,6 +58,7 @@ class Whitener(abc.ABC):
         length: The duration of a segment. Its inverse is a bin.
         exposure: The time that its samples cover, but for gaps that `gram` accounts for.
         speed: The steps of time in one of the model's.
+        stride: The bins between ordinates that are about independent.
         real: Whether the record is real.
     """
 
@@ -66,6 +67,7 @@ class Whitener(abc.ABC):
     length: int
     exposure: float
     speed: float = 1.0
+    stride: int = 1
     real: bool
     proposing: ClassVar[Proposing]
 

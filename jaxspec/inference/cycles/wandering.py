@@ -1,0 +1,72 @@
+"""A tone whose frequency wanders by a few bins is one cycle, with all its power.
+
+The tests find it as a line, as a narrow resonance, or as both, and perhaps with side lines. Neither
+a sinusoid nor an oscillator fits it, so its power is summed from a tapered periodogram.
+"""
+
+import numpy as np
+from scipy import signal
+
+from jaxspec.inference.cycles import lines, oscillator, rows
+from jaxspec.inference.cycles.lines import Lines, Search
+from jaxspec.inference.cycles.rows import Row
+from jaxspec.inference.cycles.whitening import Segments, Whitener
+
+# In bins: the widest resonance that may be such a tone; how far its side lines lie from it; and how
+# far its power may be summed.
+_NARROW, _SIDE_LINES, _REACHES = 3.0, 4.0, (12, 24, 48, 96)
+_NEGLIGIBLE = 0.005  # of that power
+
+
+def _power(y: Segments, whitener: Whitener, freq: float, others: list[Row]) -> float:
+    """That near this frequency, less the background and the `others`; as far out as it adds up."""
+    ramp, times, length = signal.windows.tukey(1025), whitener.times, whitener.length
+    taper = whitener.seen * np.interp(times, np.linspace(-1, times[-1] + 1, len(ramp)), ramp)
+    offsets = np.arange(-2 * _REACHES[-1], 2 * _REACHES[-1] + 1)
+    if whitener.real:
+        offsets = offsets[np.abs(freq + offsets / length - 0.25) <= 0.25]
+    own, unit = (
+        np.mean(np.abs(whitener.analyse(x, f + offsets / length)) ** 2, 0)
+        for x, f in ((taper * y, freq), (taper, 0))
+    )
+    found = 0.0
+    for reach in (x for x in _REACHES if x == _REACHES[0] or 8 * x < length):
+        near = np.abs(offsets) <= reach
+        flanks = own[~near & (np.abs(offsets) <= 2 * reach)]
+        background = np.median(flanks) / np.log(2) if len(flanks) else 0
+        gain = (1 + whitener.real) / unit[np.abs(offsets) <= _REACHES[0]].sum()
+        found = gain * np.sum(own[near] - background)
+        found -= sum(x.power for x in others if abs(x.frequency - freq) * length < reach)
+        if gain * np.sum(flanks - np.median(own) * 3) < _NEGLIGIBLE * found:
+            break
+    return found
+
+
+def _as_line(row: Row, search: Search, likely: Lines) -> Row:
+    """A resonance that is too narrow for the record to resolve is measured again, as a line."""
+    length, known = likely.whitener.length, likely.fitted.freqs
+    if row.width * length > 1.01 * oscillator.LEAST_WIDTH:
+        return row
+    others = known[np.abs(known - row.frequency) * length > 1]
+    found = lines.tested(search, likely.whitener, np.append(row.frequency, others))
+    distance = np.abs(found.fitted.freqs - row.frequency) * length
+    return rows.of_lines(found)[distance.argmin()] if distance.min(initial=1) < 1 else row
+
+
+def joined(listed: list[Row], resonances: list[Row], search: Search, likely: Lines) -> list[Row]:
+    """The `listed` lines and the `resonances`, with one row for each tone."""
+    whitener, length = likely.whitener, likely.whitener.length
+    narrow = [x for x in resonances if x.width * length < _NARROW]
+    found, y = [x for x in resonances if x not in narrow], likely.fitted.only(np.zeros(0, int))
+    y = y.removed_from(search.y, whitener)  # which leaves out only the trend
+    for row in narrow:
+        own = [x for x in listed if abs(x.frequency - row.frequency) * length < _SIDE_LINES]
+        listed, chance = (
+            [x for x in listed if x not in own],
+            min(x.false_alarm for x in [row, *own]),
+        )
+        head = max(own, key=lambda x: x.power) if own else _as_line(row, search, likely)
+        others = [x for x in [*listed, *resonances] if x is not row]
+        power = _power(y, whitener, head.frequency, others)
+        found.append(head._replace(power=max(power, head.power / 2), false_alarm=chance))
+    return listed + found
