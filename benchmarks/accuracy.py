@@ -16,7 +16,7 @@ from benchmarks.families import FAMILIES
 from jaxspec.study import log_spectral_distance
 from tests import uneven
 from tests.hard import KINDS as HARD_KINDS
-from tests.hard import exact_variance, hard_records
+from tests.hard import hard_records, variance_in_parts
 from tests.support import pair, true_spectrum
 
 RUNS = {100: 400, 500: 400, 4000: 100}  # by the length of the record
@@ -131,7 +131,7 @@ def variance_errors(kind, samples, options):
     """Those of the fits that are ok; NaN for one that is not minimum phase."""
     y = hard_records(kind, scaled(HARD_RUNS, options), samples, options.seed)
     ok = np.asarray((model := jaxspec.fit(y)).ok)
-    return np.abs(exact_variance(np.asarray(model.b)[ok]) / y[ok].var(1) - 1)
+    return np.abs(variance_in_parts(model)[ok] / y[ok].var(1) - 1)
 
 
 def hard(options):

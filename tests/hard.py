@@ -57,6 +57,11 @@ def hard_records(kind, count, samples, seed=0, dtype="float64"):
     return ((y + noise * rng.standard_normal(y.shape)) * unit).astype(dtype)
 
 
+def variance_in_parts(model):
+    """The model's own sum over its continuum and its lines; NaN if b is unstable in long double."""
+    return np.asarray(model.autocovariance(0))[:, 0] + 0 * exact_variance(model.b)
+
+
 def exact_variance(b):
     """The variance of each model, by the Schur-Cohn test in long double; NaN if it is unstable."""
     b = np.asarray(b, np.longdouble)

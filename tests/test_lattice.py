@@ -9,7 +9,7 @@ from statsmodels.tsa.stattools import levinson_durbin_pacf
 
 import jaxspec
 from jaxspec import ARModel, Status, blocks
-from tests.hard import KINDS, exact_variance, hard_records
+from tests.hard import KINDS, exact_variance, hard_records, variance_in_parts
 from tests.support import (
     AR2,
     AR4,
@@ -124,14 +124,14 @@ def test_hard_records_are_ok_and_right(dtype):
     ok = np.asarray(model.ok)
     assert ok.mean() >= (0.99 if dtype == "float64" else 0.4)
     assert (model.status == Status.IMPRECISE)[~ok].all()
-    assert_allclose(exact_variance(np.asarray(model.b)[ok]), y[ok].var(1, float), rtol=0.1)
+    assert_allclose(variance_in_parts(model)[ok], y[ok].var(1, float), rtol=0.1)
 
 
 def test_clean_tones_whose_power_rests_on_rounding_are_flagged():
     y = np.concatenate([hard_records("tones", 358, 500, seed) for seed in (3, 24)])
     ok = np.asarray((model := jaxspec.fit(y)).ok)
     assert ok.mean() > 0.98
-    assert_allclose(exact_variance(np.asarray(model.b)[ok]), y[ok].var(1), rtol=0.1)
+    assert_allclose(variance_in_parts(model)[ok], y[ok].var(1), rtol=0.1)
 
 
 @pytest.mark.slow
@@ -141,7 +141,7 @@ def test_a_pole_within_rounding_of_the_circle_is_flagged_or_right():
     model = jaxspec.fit(y)
     ok = np.asarray(model.ok)
     assert ok.mean() > 0.5
-    assert_allclose(exact_variance(np.asarray(model.b)[ok]), y[ok].var(1), rtol=0.1)
+    assert_allclose(variance_in_parts(model)[ok], y[ok].var(1), rtol=0.1)
 
 
 def test_results_do_not_depend_on_units():

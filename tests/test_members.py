@@ -74,7 +74,7 @@ def check_frequency_domain(model, y):
     assert_allclose(model.frequency_response(FS * F, FS), response, rtol=1e-8)
     assert_allclose(density := model.spectrum(FS * F, FS), abs(response) ** 2 / FS, rtol=1e-8)
     assert_array_equal(model.continuum(FS * F, FS), density)
-    assert model.lines(FS).frequency.shape == (0,)
+    assert not model.lines(FS).amplitude.any()
     assert_allclose(model.band_power(0, FS / 2, FS), y.var(), rtol=1e-6)
     low, high = model.band(FS * F, 0.9, FS)
     truth, draws = true_spectrum([1], RINGING, F) / FS, model.sample_spectra(KEY, FS * F, 200, FS)

@@ -214,4 +214,5 @@ def test_an_alias_that_fits_nearly_as_well_is_named():
 def test_the_alias_of_a_cycle_above_the_search_is_not_listed():
     times = np.arange(N) + np.random.default_rng(0).uniform(-0.33, 0.33, N)
     with pytest.warns(UserWarning, match=r"above the search, at a period of 1\.25.*raise fmax"):
-        assert not len(jaxspec.cycles(WHITE + wave(0.8, 3, times), times=times))
+        assert not len(jaxspec.cycles(WHITE + wave(0.8, 3, times), times=times, fmax=0.5))
+    assert_allclose(jaxspec.cycles(WHITE + wave(0.8, 3, times), times=times).frequency, 0.8, 1e-3)

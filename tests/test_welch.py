@@ -64,8 +64,11 @@ def test_the_band_and_the_plot_belong_to_the_curve_of_psd():
     y = X + 10 * np.sin(T)
     model, (f, density, low, high) = jaxspec.fit(y), jaxspec.psd(y, 8.0, level=0.9)
     assert np.all((low < density) & (density < high))
+    # b has skirts beside its line, where psd adds the line to the continuum.
     far = (f > 0) & (np.abs(f - 4 / np.pi) > 0.2) & (f < 4)
-    assert_allclose([low[far], high[far]], 2 * np.array(model.band(f[far], 0.9, 8.0)), rtol=1e-3)
+    assert_allclose([low[far], high[far]], 2 * np.array(model.band(f[far], 0.9, 8.0)), rtol=0.1)
+    width = np.divide(*jaxspec.fit(y, lines=0).band(f[far], 0.9, 8.0))
+    assert_allclose(np.divide(*jaxspec.psd(y, 8.0, level=0.9, lines=0)[2:])[far], width, rtol=1e-3)
     ax = model.plot(Figure().subplots(), fs=8.0, log=True)
     drawn, level = ax.lines[0].get_data()
     assert ax.get_xscale() == "log"

@@ -12,7 +12,6 @@ from jaxspec.channels.model import ChannelFit
 from jaxspec.inputs.checks import OWN_RATE, Detrend
 from jaxspec.model.bins import default_nfft
 from jaxspec.model.findings import Findings
-from jaxspec.report import notes
 
 
 def binned(model: ChannelFit, request: front_door.Request) -> Binned:
@@ -30,14 +29,8 @@ def _unexpected(model: ChannelFit) -> Findings:
     return found._replace(glitches=glitches)
 
 
-def _fitted(
-    request: front_door.Request, level: float | None, select_findings: Any = None
-) -> Binned:
-    """Without a `level`, warn where the coherence is high but its credible band reaches zero."""
-    spectra = binned(front_door.checked_fit(request, select_findings=select_findings), request)
-    if level is None:
-        notes.check_links(spectra.unconfirmed(), spectra.freqs)
-    return spectra
+def _fitted(request: front_door.Request, select_findings: Any = None) -> Binned:
+    return binned(front_door.checked_fit(request, select_findings=select_findings), request)
 
 
 def _for_pair(request: front_door.Request, curves: list[np.ndarray]) -> list[np.ndarray]:
@@ -78,7 +71,7 @@ def csd(
     request = front_door.parse([("x", x), ("y", y)], fit_options, *scipys, bins=bins)
     if not request.records.samples.size:
         return np.empty(np.shape(x)), np.empty(np.shape(x), complex)
-    spectra = _fitted(request, None)
+    spectra = _fitted(request)
     return spectra.freqs, _for_pair(request, [spectra.spectra()[1, 0]])[0]
 
 
@@ -106,14 +99,14 @@ def coherence(
         >>> import jaxspec, numpy as np
         >>> x, noise = np.random.default_rng(0).standard_normal((2, 600))
         >>> f, Cxy = jaxspec.coherence(x, x + noise)
-        >>> round(float(Cxy.mean()), 1), float(jaxspec.coherence(x, noise)[1].max())
+        >>> round(float(Cxy.mean()), 1), round(float(jaxspec.coherence(x, noise)[1].mean()), 2)
         (0.5, 0.0)
     """
     signals, scipys = [("x", x), ("y", y)], (fs, window, nperseg, noverlap, nfft, detrend)
     request = front_door.parse(signals, fit_options, *scipys, axis=axis, bins=bins, level=level)
     if not request.records.samples.size:
         return tuple(np.empty(np.shape(x)) for _ in range(2 if level is None else 4))
-    spectra = _fitted(request, level)
+    spectra = _fitted(request)
     return spectra.freqs, *_for_pair(request, spectra.coherence(level))
 
 
@@ -156,5 +149,5 @@ def transfer(
     if not request.records.samples.size:
         types = (float, complex, float, float)[: 2 if level is None else 4]
         return tuple(np.empty(np.shape(x), dtype) for dtype in types)
-    spectra = _fitted(request, level, _unexpected)
+    spectra = _fitted(request, _unexpected)
     return spectra.freqs, *_for_pair(request, spectra.transfer(level, request.records.total))

@@ -178,7 +178,7 @@ def checked_fit(
     with jax.enable_x64(True):
         if len(names) > 1:
             # Spectra and coherence hold even for dependent channels.
-            model, benign = multichannel.fit_records(records, **options), Code.DEPENDENT
+            model, benign = multichannel.fit_records(records, align=True, **options), Code.DEPENDENT
         else:
             model = single.fit_records(records, **options)
         notes.check_status(model, names, label, benign)

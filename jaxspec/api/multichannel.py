@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
+import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxspec.burg import orders
+from jaxspec.channels import delays, record
 from jaxspec.channels import fit as channels_fit
-from jaxspec.channels import record
 from jaxspec.channels.model import ChannelFit
 from jaxspec.incomplete.fit import without_outliers
 from jaxspec.inference.batches import checked
@@ -42,9 +43,18 @@ def _records(y: Any, pool: Any, missing: Any, times: Any, unit: Any) -> Records:
 
 
 def fit_records(
-    records: Records, names: tuple[str, ...] = (), *, order: Any, detrend: Any, outliers: Any
+    records: Records,
+    names: tuple[str, ...] = (),
+    *,
+    order: Any,
+    detrend: Any,
+    outliers: Any,
+    align: bool = False,
 ) -> ChannelFit:
-    """`fit_channels`, on records that are already laid out."""
+    """`fit_channels`, on records that are already laid out.
+
+    With `align`, a long delay between a pair of NumPy channels is taken out first.
+    """
     records.check_on_grid("a fit of several channels", "psd takes each channel alone")
     channels, segments, length = records.samples.shape[-3:]
     if order is None:
@@ -59,7 +69,11 @@ def fit_records(
     if records.pool and "outliers" in fields:
         fields["outliers"] = fields["outliers"].swapaxes(-2, -3)
     options = RecordOptions(order, "burg", detrend, layout.has_gaps(records), expected)
-    model = channels_fit.fit(options, records.samples)
+    shifted = records
+    if align and (found := delays.find(np.asarray(records.samples), order)).any():
+        shifted = records._replace(samples=delays.aligned(np.asarray(records.samples), found))
+        fields["_delay"] = found
+    model = channels_fit.fit(options._replace(gaps=options.gaps or "_delay" in fields), shifted)
     return checked(model, records, detrend, _names=names, **fields)
 
 

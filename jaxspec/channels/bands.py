@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -23,11 +24,12 @@ from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.loops import scan
 
 # A spectrum is unresolved if it changes by these factors in one bin: not at all, and wholly.
-_RESOLVED, UNRESOLVED = 1.5, 2.5
+_RESOLVED, _UNRESOLVED = 1.5, 2.5
 # The direct coherency exceeds the model's by these multiples of its radius: insignificantly, and
 # significantly. These and the next two were calibrated by simulation.
 _INSIGNIFICANT, _SIGNIFICANT = 0.55, 0.85
 _END_ERROR = 1.5
+_FLANKS = np.array([-4, 4])  # bins from a peak; what is coherent there is no artefact of it
 _LOCAL_SHARE = 0.3  # of the model's variance, which lies at the frequencies where its link does
 
 
@@ -93,7 +95,7 @@ def _unresolved(b: Polynomial, f: Frequency, step: Array) -> Float[Array, "c c"]
     near = f + step * jnp.arange(-1, 2).astype(f.dtype)
     logs = jnp.log(jnp.sum(abs2(jax.vmap(frequency.response, (None, 0))(b, near)), 2))
     change = jnp.max(jnp.abs(jnp.diff(logs, axis=0)), 0)
-    each = _ramp(change, math.log(_RESOLVED), math.log(UNRESOLVED))
+    each = _ramp(change, math.log(_RESOLVED), math.log(_UNRESOLVED))
     return jnp.maximum(each[:, None], each[None])
 
 
@@ -130,7 +132,8 @@ def widened_band(
         above = _ramp(
             (jnp.tanh(z) - jnp.tanh(model)[None]) / jnp.tanh(radius), _INSIGNIFICANT, _SIGNIFICANT
         )
-        low = jnp.tanh(jnp.maximum(z[0] - finest, 0)) ** 2
+        flanks = jax.vmap(own)(f + grid[1] * _FLANKS.astype(f.dtype)).min(0) - half_width
+        low = jnp.tanh(jnp.maximum(jnp.maximum(z[0] - finest, flanks), 0)) ** 2
         high = jnp.tanh(z + radius) ** 2 * above.at[0].max(sharp)
         return Uncertainty(pairs * half_width, 1 - pairs * sharp * (1 - low), high.max(0))
 

@@ -26,7 +26,6 @@ _MAX_BEND = (
     0.05  # between two nodes of a band: in a log spectrum, in atanh |γ|, or in the uncertainty
 )
 _AT_ONCE = 512  # nodes, so that one compiled size serves every record
-_MATERIAL, _NEGLIGIBLE = 0.3, 0.1  # a coherence that would mislead, and one that is no link
 
 
 def _inverse(x: Matrices) -> tuple[Matrices, np.ndarray]:
@@ -112,18 +111,28 @@ class Binned:
         self._model, self._pair, self._fs = model, (..., *channels[1::-1]), fs
         self._average = options.average
         self._grid = grid = bins.Cells.of(options, 2 * model.order, True)
-        b = (b * scale[..., None, None, :]).reshape(-1, *b.shape[-3:])
+        lines = model._posterior.lines if options.average else None
+        b = b * scale[..., None, None, :] if lines is None else np.asarray(lines.continuum, float)
+        b = b.reshape(-1, *b.shape[-3:])
         with np.errstate(all="ignore"):
             found = np.stack([_cells(x, channels, grid.total, options.average) for x in b], 2)
         self._cells = bins.mirrored(found, grid.total).reshape(*found.shape[:2], *model.shape, -1)
+        if lines is not None and np.any(np.asarray(lines.covariance)):
+            self._cells += lines.on_cells(list(channels), grid.total)
         self._scale = np.moveaxis(scale, -1, 0)[list(channels), ..., None]
         self._powers = np.einsum("ii...->i...", self._cells).real
         self.freqs = grid.freqs(fs)
+        delays = 0 if model._delay is None else np.asarray(model._delay)[..., None]
+        self._turn = np.exp(-2j * np.pi * delays * self.freqs / fs)
 
     def spectra(self) -> Matrices:
         """[i, j] is SciPy's `csd` of j and i."""
         unit = self._scale[:, None] * self._scale[None]
-        return self._grid.scaled(self._grid.merged(self._cells), self._fs) * unit
+        found = self._grid.scaled(self._grid.merged(self._cells), self._fs) * unit
+        if len(found) == 2:
+            found[1, 0] *= self._turn
+            found[0, 1] /= self._turn
+        return found
 
     @cached_property
     def _coherence(self) -> np.ndarray:
@@ -177,21 +186,6 @@ class Binned:
             *(() if level is None else bands.of_coherence(found, self._uncertainty(level))),
         ]
 
-    def unconfirmed(self) -> np.ndarray:
-        """Where both spectra have a needle, and the direct 90% interval allows no link."""
-        stored, count = self._model._posterior.direct, self._grid.total
-        assert stored is not None
-        coherency, looks = (np.asarray(x)[self._pair] for x in (stored.coherency, stored.trials))
-        welch = direct.Estimate(direct.fisher_z(np.abs(coherency) ** 2), looks)
-        segment = 2 * (looks.shape[-1] - 1)
-        nearest = np.rint(np.abs(np.fft.fftfreq(count)) * segment).astype(int)
-        denied = (welch.z - welch.radius(0.1) < direct.fisher_z(np.array(_NEGLIGIBLE)))[
-            ..., nearest
-        ]
-        beside = np.minimum(*(np.roll(self._powers, x * -(-count // segment), -1) for x in (-1, 1)))
-        needles = np.all(self._powers > bands.UNRESOLVED * beside, 0)
-        return (self._coherence > _MATERIAL) & (self._by_power(denied & needles) > 0.5)
-
     def transfer(self, level: float | None, samples: int) -> list[np.ndarray]:
         """H1; and with a `level`, the edges of a band for its size.
 
@@ -203,7 +197,7 @@ class Binned:
         (given, _), (cross, answer) = grid.merged(
             reduce(np.add, (np.roll(self._cells, x, -1) for x in range(-reach, reach + 1)))
         )
-        found = cross / given.real * unit
+        found = cross / given.real * unit * self._turn
         if level is None:
             return [found]
         radius = bands.radius(self._coherence, self._uncertainty(level))

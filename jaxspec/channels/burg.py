@@ -12,7 +12,7 @@ singular values are below one, and any sequence of such P is a stable model with
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxspec.burg import taper
 from jaxspec.burg.recursion import DIAGONAL_LOADING
@@ -66,26 +66,19 @@ def first_errors(whitener: Square, order: int) -> Float[Array, "2c c n+1"]:
     return jnp.tile(whitener, (2, 1))[..., None] * impulse(order + 1, whitener.dtype)[None, None]
 
 
-def _sums(x: Float[Array, "c N"], weight: Float[Array, " N"], links: Square) -> Square:
-    sums = links * matrices.gram(x, weight)
-    return sums + rounding_loading(len(x), x.dtype) * jnp.mean(sums.diagonal()) * jnp.eye(
-        len(x), dtype=x.dtype
-    )
+def _sums(x: Float[Array, "c N"], weight: Float[Array, " N"]) -> Square:
+    sums, unit = matrices.gram(x, weight), jnp.eye(len(x), dtype=x.dtype)
+    return sums + rounding_loading(len(x), x.dtype) * jnp.mean(sums.diagonal()) * unit
 
 
-def burg(
-    record: Record,
-    order: int,
-    linked: Bool[Array, "c c"],
-    diagonal_loading: Array | float = DIAGONAL_LOADING,
-) -> Burg:
-    """Burg's recursion for several channels. Those that are not `linked` are fitted apart.
+def burg(record: Record, order: int, diagonal_loading: Array | float = DIAGONAL_LOADING) -> Burg:
+    """Burg's recursion for several channels.
 
     `diagonal_loading` is the power of the white noise that is added to each channel. The stages
     past the record's order are zero.
     """
     size, dtype = len(record.y), record.y.dtype
-    y, links = record.y.reshape(size, -1), linked.astype(dtype)
+    y = record.y.reshape(size, -1)
     count = jnp.maximum(jnp.sum(record.runs > 0), 1).astype(dtype)
     # A pulse in each channel, with room for its response, adds to the sums what white noise would.
     pulses = first_errors(jnp.eye(size, dtype=dtype), order)[:size].reshape(size, -1)
@@ -97,14 +90,14 @@ def burg(
     # Every stage is tapered: sharp ends leak one channel into the deep valleys of another.
     ends = taper.for_burg(gaps.stretches(record.runs > 0), dtype).after_flat(front)
     # The correlations are the tapered ones, but each channel keeps its own variance.
-    covariance = _sums(y, ends.weights(0), links)
+    covariance = _sums(y, ends.weights(0))
     scale = jnp.sqrt(jnp.sum(y**2, 1) / covariance.diagonal())
     y, covariance = y * scale[:, None], covariance * scale[:, None] * scale[None]
-    whitener = links * matrices.inverse_root(covariance)
+    whitener = matrices.inverse_root(covariance)
 
     def step(errors: Errors, m: Array) -> tuple[Errors, tuple[Square, Array]]:
         errors, weight = jnp.where((runs > m)[None], delayed(errors), 0), ends.weights(m)
-        sums = _sums(errors, weight, jnp.tile(links, (2, 2)))
+        sums = _sums(errors, weight)
         cross = jnp.where(m <= record.order, 2 * sums[:size, size:], 0)
         p = matrices.sylvester(sums[:size, :size], sums[size:, size:], cross)
         windows = jnp.sum(weight[front:]) ** 2 / jnp.maximum(jnp.sum(weight[front:] ** 2), 1)
@@ -113,7 +106,7 @@ def burg(
 
     start = jnp.tile(matmul(whitener, y), (2, 1))
     errors, (theta, windows) = scan(step, start, jnp.arange(1, order + 1, dtype=jnp.int32))
-    return Burg(Lattice(whitener, links[None] * theta), windows, errors[:size, front:])
+    return Burg(Lattice(whitener, theta), windows, errors[:size, front:])
 
 
 def polynomial(model: Lattice) -> Polynomial:

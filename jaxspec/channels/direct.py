@@ -8,12 +8,11 @@ probability (1 − c)^(K − 1) (G. C. Carter, "Coherence and time delay estimat
 looks.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Complex, Float
 
 from jaxspec.burg import taper
 from jaxspec.channels.record import Record
@@ -27,7 +26,6 @@ _MAX_STORED = 8192  # the length of a segment times the channels, which limits w
 _WIDTHS = 1, 3, 9, 27  # the bins that are averaged, in the search for a link
 _BANDWIDTH = 35 / 18  # the bins of Hann's window that make one look
 _OVERLAP = 18 / 19  # the looks that a segment adds, if it shares half its samples with the next
-_FALSE_ALARM = 0.01  # of a link between any two of the channels
 
 
 class Direct(NamedTuple):
@@ -110,10 +108,3 @@ def smoothed(direct: Direct) -> Estimate:
         found.append((mean / total.astype(mean.dtype), total * direct.efficiency / _BANDWIDTH))
     coherency, looks = (jnp.stack(x, 1) for x in zip(*found, strict=True))
     return Estimate(fisher_z(abs2(coherency)), looks)
-
-
-def linked(direct: Direct) -> Bool[Array, "c c"]:
-    """Whether a pair is coherent in any band, by Bonferroni's bound."""
-    bins, size, _ = direct.looks.shape
-    found = smoothed(direct._replace(looks=direct.trials))
-    return jnp.any(found.z > found.radius(_FALSE_ALARM / (bins * math.comb(size, 2))), (0, 1))

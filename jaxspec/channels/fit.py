@@ -1,23 +1,44 @@
 """From the samples of several channels to their model."""
 
-from typing import Any, NamedTuple
+import dataclasses
+import functools
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxspec.channels import burg, direct, lines, links, loudness, record, shrinkage, status
+from jaxspec.burg import orders
+from jaxspec.channels import (
+    burg,
+    covariances,
+    direct,
+    lines,
+    links,
+    loudness,
+    record,
+    shrinkage,
+    status,
+)
 from jaxspec.channels.burg import Burg, Lattice, Polynomial, Stages
 from jaxspec.channels.direct import Direct
+from jaxspec.channels.lines import ChannelLines
+from jaxspec.channels.matrices import Square
 from jaxspec.channels.model import ChannelFit
 from jaxspec.channels.record import Record
 from jaxspec.channels.system import ChannelPosterior
 from jaxspec.inputs import gaps, padding
+from jaxspec.inputs.layout import Records
 from jaxspec.inputs.preparation import RecordOptions
+from jaxspec.lines import removal
+from jaxspec.lines.fit import slots
+from jaxspec.numerics import levinson
 from jaxspec.runtime.batching import map_records
 from jaxspec.runtime.failures import guard_gradient, nan_if_failed
 from jaxspec.runtime.loops import when
-from jaxspec.runtime.status import LAST_OK, Status
+from jaxspec.runtime.sharding import match_varying
+from jaxspec.runtime.status import LAST_OK, Status, lacks_estimate
 
 _TABLE_ENTRIES = 2**12  # the working memory of the priors, for one pair of channels
 
@@ -35,52 +56,58 @@ class Estimate(NamedTuple):
     code: Int[Array, ""]
 
 
+def _averaged(joint: Lattice, alone: Float[Array, "c n"], weights: Square) -> Lattice:
+    """The process whose cross-spectra are those of the `joint` fit, times the links' weights."""
+    unit = jnp.eye(len(alone), dtype=weights.dtype)
+    shares = jnp.max(weights - unit, 1)  # of the joint fit in each channel's own spectrum
+    own = jax.vmap(levinson.autocovariances_from_reflection)(alone) * (1 - shares)[:, None]
+    r = covariances.of_lattice(joint) * (weights - jnp.diag(1 - shares))[..., None]
+    return covariances.to_lattice(r + unit[..., None] * own[None])
+
+
 def estimate(record: Record, order: int, expected: int) -> Estimate:
-    """Fit the matrix lattice: Burg, the test for links, shrinkage, and the step-up recursion.
+    """Fit the matrix lattice: Burg, shrinkage, the weights of the links, and the step-up recursion.
 
     The status is ORDER_LOWERED if the gaps leave less than the `expected` order.
     """
     size, dtype = len(record.y), record.y.dtype
-    together = jnp.ones((size, size), bool)
-    own = status.marginals(lax.stop_gradient(record), order)
-    diagonal_loading = status.diagonal_loading(own, dtype)
-    found: Burg = burg.burg(record, order, together, diagonal_loading)
+    own = status.marginals(record, order)
+    found: Burg = burg.burg(record, order, status.diagonal_loading(own, dtype))
     inflation = loudness.inflation(record, found)
-    z, _ = shrinkage.standardized(found, together, record.order, inflation)
+    z, noise = shrinkage.standardized(found, record.order, inflation)
     efficiency = 1 / jnp.mean(inflation[..., 0], where=~jnp.eye(size, dtype=bool))
-    welch = direct.estimate(record, efficiency)
-    shared = lines.shared(lax.stop_gradient(record), own.reflection)
-    by_lags = links.in_lags(*lax.stop_gradient((record, z, inflation)))
-    by_bands, by_lines = direct.linked(lax.stop_gradient(welch)), lines.linked(shared)
-    linked = links.closure(by_lags | by_bands | by_lines)
-    found = when(
-        ~jnp.all(linked), lambda: burg.burg(record, order, linked, diagonal_loading), found
-    )
+    weights, linked = links.find(record, z, inflation)
 
-    z, noise = shrinkage.standardized(found, linked, record.order, inflation)
     samples = jnp.maximum(jnp.sum(record.runs > 0), 1).astype(dtype)
-    theta, variance = shrinkage.shrink(z, noise, linked, samples)
-    theta = when(jnp.any(shared), lambda: theta + lines.at_lines(z * noise - theta, shared), theta)
-    # A link may be too faint to find, and a line that is spared brings its noise. For either, the
-    # first lags keep theirs whole.
-    unsure = (~linked | by_lines)[..., None] & (jnp.arange(order) < links.FIRST_LAGS)[None, None]
-    variance = jnp.where(linked[..., None], variance, 0) + jnp.where(unsure, noise**2, 0)
+    theta, variance, alone = shrinkage.shrink(z, noise, own.reflection, weights, samples)
+    # A link may be too faint to find. For that, the first lags keep their noise whole.
+    unseen = jnp.where((jnp.arange(order) < links.FIRST_LAGS)[None, None], noise**2, 0)
+    variance = unseen + weights[..., None] * (variance - unseen)
     theta, variance = (jnp.moveaxis(x, -1, 0) for x in (theta, variance))
-    lattice = Lattice(found.lattice.whitener, theta)
-    b = jnp.where(linked[None], burg.polynomial(lattice), 0)
-    code = status.code(*lax.stop_gradient((record, own, b, lattice.whitener, variance)), expected)
+    joint = Lattice(found.lattice.whitener, theta)
+    lattice = when(jnp.any(weights < 1), lambda: _averaged(joint, alone, weights), joint)
+    b = burg.polynomial(lattice := _up_to(record.order, lattice))
+    code = status.code(*lax.stop_gradient((record, own, b, lattice.whitener)), expected)
     span = len(record.runs) * gaps.extent(record.runs > 0)
     beyond = links.lag_beyond(lax.stop_gradient(found.errors), record.order, span)
     beyond = jnp.where(code <= int(LAST_OK), beyond, 0)  # else the errors are rounding
+    welch = direct.estimate(record, efficiency)
     return Estimate(lattice, b, variance, linked, samples * efficiency, welch, beyond, code)
 
 
+def _up_to(order: Array, lattice: Lattice) -> Lattice:
+    used = jnp.arange(len(lattice.theta), dtype=jnp.int32) < order
+    return lattice._replace(theta=jnp.where(used[:, None, None], lattice.theta, 0))
+
+
 def _fit_one(options: RecordOptions, samples: Float[Array, "c segments N"]) -> ChannelFit:
+    """The continuum, with empty room for lines."""
     ready = record.prepare(samples, options.order, options.detrend, options.gaps)
     found = estimate(ready, options.order, options.expected or options.order)
     scaling = ready.scaling
     code, (whitener, theta) = found.code, found.lattice
     b = nan_if_failed(code, found.b / guard_gradient(code, scaling.scale)[None, None])
+    nothing = match_varying(ChannelLines.nothing(options.order, len(samples), b.dtype), b)
     posterior = ChannelPosterior(
         nan_if_failed(code, whitener),
         theta,
@@ -89,14 +116,63 @@ def _fit_one(options: RecordOptions, samples: Float[Array, "c segments N"]) -> C
         found.samples,
         scaling.code,
         found.direct,
+        nothing._replace(continuum=nan_if_failed(code, found.b)),
     )
     own = found.linked, found.lag_beyond, posterior
     return ChannelFit(b, Status(code), ready.order, scaling.offset, scaling.slope, *own)
 
 
-def fit(options: RecordOptions, samples: Any) -> ChannelFit:
-    """The fit of records shaped (..., channels, segments, N)."""
+def _put_back(
+    options: RecordOptions, given: tuple[ChannelFit, Array, ChannelLines, Array]
+) -> ChannelFit:
+    """The model with its lines. The direct estimate is of the whole record."""
+    model, samples, found, held = given
+    posterior, code = model._posterior, model.status.code
+    assert posterior.direct is not None and posterior.lines is not None
+
+    def work() -> ChannelFit:
+        scale, failed = guard_gradient(code, posterior.scale), lacks_estimate(code)
+        unit = (scale[:, None] * scale[None])[None].astype(found.covariance.dtype)
+        own = found._replace(covariance=jnp.where(failed, 0, found.covariance / unit))
+        whitener = jnp.where(failed, jnp.eye(len(scale), dtype=scale.dtype), posterior.whitener)
+        r = covariances.of_lattice(Lattice(whitener, posterior.theta))
+        whitener, theta = lattice = covariances.to_lattice(
+            r + own.autocovariances(held, model.order)
+        )
+        ready = record.prepare(samples, options.order, options.detrend, options.gaps)
+        welch = direct.estimate(ready, posterior.direct.efficiency)
+        changed = posterior._replace(
+            whitener=nan_if_failed(code, whitener),
+            theta=theta,
+            direct=welch,
+            lines=own._replace(continuum=posterior.lines.continuum),
+        )
+        return dataclasses.replace(
+            model,
+            b=nan_if_failed(code, burg.polynomial(lattice) / scale[None, None]),
+            order_used=jnp.full_like(model.order_used, model.order),
+            linked=links.with_lines(
+                model.linked, lax.stop_gradient(own.covariance), len(ready.runs)
+            ),
+            _posterior=changed,
+        )
+
+    return when(jnp.any(found.covariance != 0), work, model)
+
+
+def fit(options: RecordOptions, records: Records) -> ChannelFit:
+    """The fit of records shaped (..., channels, segments, N): a continuum plus lines."""
+    *batch, channels, segments, length = (samples := records.samples).shape
+    order = orders.lattice_order(records.total, length)
+    records = records._replace(gaps=options.gaps)
+    alone, own = removal.taken_out(records, slots(None, order), order, options.detrend)
+
     given = options._replace(gaps=options.gaps or padding.applies(samples))
-    *batch, channels, segments, length = (samples := padding.padded(samples, options.gaps)).shape
-    entries = channels * (8 * segments * length + channels * _TABLE_ENTRIES)
-    return map_records(_fit_one, given, samples, batch=tuple(batch), entries=entries)
+    samples = padding.padded(samples, options.gaps)
+    entries = channels * (8 * segments * samples.shape[-1] + channels * _TABLE_ENTRIES)
+    each = functools.partial(map_records, batch=tuple(batch), entries=entries)
+    if alone is None or options.order < 2:
+        return each(_fit_one, given, samples)
+    found = samples, padding.padded(alone), own.lines
+    rest, *found = each(lines.take_out, (options.order, options.gaps), found, looped=True)
+    return each(_put_back, given, (each(_fit_one, given, rest), samples, *found), looped=True)

@@ -9,6 +9,10 @@ J. Geweke, "Measures of conditional linear dependence and feedback between time 
 ν comes from the Kalman filter whose state is the last n values of the hidden channel (Gutknecht and
 Barnett, arXiv:1911.09625). Its Riccati equation has a stabilizing solution for every stable model,
 and each round of the doubling algorithm doubles the length of the past that is used.
+
+Where the others predict nearly all of a channel, the errors of the coefficients can swamp its own
+part, (Q Σ)ᵢᵢ. That part then has zeros outside the unit circle, and a mean log that is too high. Its
+shape is unknown there, so it is taken to be flat.
 """
 
 from collections.abc import Callable
@@ -18,12 +22,15 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxspec.channels import frequency, time_domain
-from jaxspec.channels.burg import Polynomial
+from jaxspec.channels.burg import Polynomial, Stages
 from jaxspec.channels.matrices import Square
-from jaxspec.numerics.elementwise import abs2
+from jaxspec.inputs.padding import next_rung
+from jaxspec.numerics.elementwise import abs2, smooth_step
 from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.loops import scan, when
 
+# An own part is flattened over these: the variance of its errors over its square, and its mean log.
+_SWAMPED, _SHORTFALL = (0.1, 0.3), (0.02, 0.1)
 _DOUBLINGS = 40  # 2⁴⁰ samples; with diagonal loading, no model's memory is longer
 
 
@@ -68,27 +75,35 @@ def _reduced(b: Polynomial, unit: Float[Array, " c"]) -> tuple[Polynomial, Float
     return jnp.concatenate([jnp.eye(size, dtype=b.dtype)[None], -lags]), v.diagonal()
 
 
-def influence(b: Polynomial, freqs: Float[Array, "*f"]) -> Float[Array, "*f c c"]:
-    """[..., i, j] is that of j on i, in nats."""
+def influence(b: Polynomial, variance: Stages, freqs: Float[Array, "*f"]) -> Float[Array, "*f c c"]:
+    """[..., i, j] is that of j on i, in nats. `variance` is that of the lattice's coefficients."""
     size, sigma = b.shape[1], time_domain.innovation_covariance(b)
+    errors = jnp.max(jnp.where(jnp.eye(size, dtype=bool), 0, variance.sum(0)), 1) / (size - 1)
+    grid = jnp.linspace(0, 0.5, 2 * next_rung(len(b)), dtype=b.dtype)
 
-    def log_ratio(total: Array, q: Array) -> Float[Array, " c"]:
-        own = jnp.sum(q * sigma.astype(q.dtype), 1)
-        return jnp.maximum(jnp.log(total * sigma.diagonal() / abs2(own)), 0)
+    def measure(parts: Callable[[Array], tuple[Array, Array]]) -> Float[Array, "*f c"]:
+        """`parts` gives V and Q at a frequency."""
 
-    def of_pair(f: Array) -> Square:
+        def logs(f: Array) -> tuple[Array, Array]:
+            total, q = parts(f)
+            own = abs2(jnp.sum(q * sigma.astype(q.dtype), 1) / sigma.diagonal().astype(q.dtype))
+            return jnp.log(total / sigma.diagonal()), jnp.log(own)
+
+        both = frequency.at_each(logs, jnp.append(grid, freqs), len(b) + size**2)
+        (gain, total), (lost, own) = ((x[: len(grid)].mean(0), x[len(grid) :]) for x in both)
+        swamped = smooth_step(jnp.exp(gain) * errors, *_SWAMPED) * smooth_step(lost, *_SHORTFALL)
+        return jnp.maximum(total - (1 - swamped)[None] * own, 0).reshape(*freqs.shape, size)
+
+    def of_pair(f: Array) -> tuple[Array, Array]:
         """Without the other, a channel's innovations are the channel itself, whitened."""
         h = frequency.response(b, f)
-        found = log_ratio(jnp.sum(abs2(h), 1), matmul(h, b[0].astype(h.dtype)))
-        return jnp.broadcast_to(found[:, None], (2, 2))
+        return jnp.sum(abs2(h), 1), matmul(h, b[0].astype(h.dtype))
 
     def of_source(unit: Array) -> Array:
         inverse, v = _reduced(b, unit)
-        return each(lambda f: log_ratio(v, frequency.response(inverse, f)))
-
-    def each(function: Callable) -> Array:
-        return frequency.at_each(function, freqs, len(b) + size**2)
+        return measure(lambda f: (v, frequency.response(inverse, f)))
 
     units = jnp.eye(size, dtype=b.dtype)
-    found = each(of_pair) if size == 2 else jnp.moveaxis(lax.map(of_source, units), 0, -1)
+    found = jnp.stack([measure(of_pair)] * 2) if size == 2 else lax.map(of_source, units)
+    found = jnp.moveaxis(found, 0, -1)
     return jnp.where(jnp.broadcast_to(units, found.shape) > 0, 0, found)

@@ -1,70 +1,156 @@
-"""Faint lines that channels share.
+"""The lines of several channels: out before the fit, and back in after it.
 
-A line adds little to any one lag, and its evidence is divided among four entries of Θ, so the
-priors shrink it away. The periodogram of the whole record gathers all of it in one ordinate. Where
-two channels both have such an ordinate, they are linked, and that frequency is not shrunk.
+Each channel is searched as by `fit`. The lines that any has are then fitted in all at once, with a
+complex amplitude A in each channel and trial. A line's covariance matrix is the mean of A Aᴴ / 2 over
+the trials, so its coherence is that of its phases. A channel that lacks the line has A = 0.
 """
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax import lax
+from jaxtyping import Array, Complex, Float
+from scipy import special
 
-from jaxspec.channels.record import Record
-from jaxspec.inputs import gaps
-from jaxspec.inputs.padding import next_rung
-from jaxspec.lattice.octaves import octaves
-from jaxspec.numerics.elementwise import abs2
-from jaxspec.numerics.fourier import convolve
-from jaxspec.numerics.levinson import advance, delay, polynomial_from_reflection
+from jaxspec.channels.covariances import Covariances
+from jaxspec.inputs.padding import standard_length
+from jaxspec.lines import removal, sinusoids
+from jaxspec.lines.sinusoids import GROUP, Slots
+from jaxspec.lines.window import Window
+from jaxspec.model.lines import FittedLines
+from jaxspec.numerics.elementwise import as_complex, interpolated, safe_root, smooth_step
+from jaxspec.numerics.linalg import matmul
+from jaxspec.numerics.waves import UNIT, Times, in_units, turned
+from jaxspec.runtime.loops import scan
 
-Lines = Bool[Array, "c bins"]  # at equally spaced frequencies from 0 to ½
+Samples = Float[Array, "c segments N"]
 
-_PILOT_ORDER = 32  # it whitens resonances and strong lines, which the priors find, but no faint one
-_FALSE_ALARM = 0.05  # of a line in one channel
+_STEPS = 8
+_NEIGHBOURS = np.r_[-9:-1, 2:10]  # the bins that give the density beneath a line
+_PRESENT = 2.0, 5.0  # a known line fades into a channel over so many standard errors of an ordinate
+_DITHER = 1e-9  # of a channel's largest value, if its lines leave less
+_HELD = 0.55  # b holds a line up to the strength 1 / eps to this power
+_CELLS = np.arange(-4, 5)  # those about a line that share its power
 
 
-def shared(record: Record, reflection: Float[Array, "c n"]) -> Lines:
-    """The lines that each channel has in common with another, given its own Burg coefficients.
+class ChannelLines(NamedTuple):
+    """In the units of the lattice, and in cycles per sample. Saved files use these names."""
 
-    Trials may each have a phase of their own, so there the direct estimate is the judge.
+    frequency: Float[Any, "*batch K"]
+    frequency_error: Float[Any, "*batch K"]
+    covariance: Complex[Any, "*batch K c c"]  # zero in a slot that is not in use
+    continuum: Any = None  # the polynomial of the model without its lines
+
+    @staticmethod
+    def nothing(order: int, size: int, dtype: jnp.dtype) -> "ChannelLines":
+        zeros = jnp.zeros(min(order // 2, 256), dtype)
+        return ChannelLines(zeros, zeros, as_complex(jnp.zeros((len(zeros), size, size), dtype)))
+
+    def autocovariances(self, held: Float[Array, " K"], order: int) -> Covariances:
+        """Of the share of each line that is `held`."""
+        waves = turned(jnp.outer(self.frequency, jnp.arange(order + 1).astype(held.dtype)) % 1)
+        return matmul(jnp.moveaxis(self.covariance, 0, -1), waves * as_complex(held)[:, None]).real
+
+    def on_cells(self, channels: Any, count: int) -> Complex[np.ndarray, "k k *batch count"]:
+        """The mean density of these channels in each cell round the circle, in NumPy."""
+        freqs, errors, matrices = (np.asarray(x) for x in self[:3])
+        matrices = matrices[..., channels, :][..., channels]
+        found = np.zeros((*freqs.shape[:-1], count, *matrices.shape[-2:]), complex)
+        used = np.nonzero(matrices.any((-2, -1)))
+        centres, errors = count * freqs[used][:, None], count * errors[used][:, None] + 1e-12
+        cells = np.round(centres).astype(int) + _CELLS
+        shares = np.subtract(*(special.ndtr((cells + x - centres) / errors) for x in (0.5, -0.5)))
+        parts = (count / 2 * shares / shares.sum(1)[:, None])[..., None, None] * matrices[used][
+            :, None
+        ]
+        for sign, part in (1, parts), (-1, parts.conj()):
+            np.add.at(found, (*(x[:, None] for x in used[:-1]), sign * cells % count), part)
+        return np.moveaxis(found, (-2, -1), (0, 1))
+
+
+def _merged(own: FittedLines, count: int, window: Window, cells: int) -> tuple[Slots, Array, Array]:
+    """The strongest line near each frequency; its weight, and the error of that frequency."""
+    freqs, errors = own.frequency.ravel(), own.frequency_error.ravel()
+    weights = jnp.where(own.power > 0, removal.weight_of(own.probability), 0)
+    keys = lax.stop_gradient(weights * own.strength).ravel().astype(jnp.float32)
+    ranks = jnp.where(keys > 0, jnp.argsort(jnp.argsort(keys)).astype(jnp.int32) + 1, 0)
+    places = jnp.round(freqs * cells).astype(jnp.int32) + 2
+    best = jnp.zeros(cells // 2 + 5, jnp.int32).at[places].max(ranks)
+    best = jnp.max(best[places[:, None] + np.arange(-2, 3, dtype=np.int32)[None]], 1)
+    keys, chosen = lax.top_k(jnp.where(ranks == best, keys, 0), min(count, len(keys)))
+    rising = jnp.argsort(jnp.where(keys > 0, freqs[chosen], 1))
+    used, freqs, weights, errors = (
+        jnp.pad(x[rising], (0, count - len(keys)))
+        for x in (keys > 0, freqs[chosen], weights.ravel()[chosen], errors[chosen])
+    )
+    rest = freqs - UNIT * (units := in_units(freqs)).astype(freqs.dtype)
+    amplitudes = as_complex(jnp.zeros((count, len(window.weights)), freqs.dtype))
+    slots = Slots(units, (rest - jnp.round(rest)) * window.span, amplitudes, used)
+    return slots, jnp.where(used, weights, 0), errors
+
+
+def _strengths(slots: Slots, residual: Samples, window: Window, cells: int) -> Float[Array, "c K"]:
+    """The ordinate of each line in each channel, over the density beneath it."""
+    offsets = (_NEIGHBOURS * cells).astype(residual.dtype) / window.span
+    places = jnp.abs(slots.freqs(window))[:, None] * cells + offsets[None]
+
+    def one(residual: Array, amplitudes: Array) -> Array:
+        power = window.periodogram(residual, cells)
+        density = interpolated(jnp.append(power, power[-2:0:-1]), places).mean(1)
+        heights = slots._replace(amplitudes=amplitudes).ordinates(window, True)
+        return heights / (density + jnp.finfo(power.dtype).eps ** 2)
+
+    return jax.vmap(one, (0, 1))(residual, slots.amplitudes.reshape(-1, *residual.shape[:2]))
+
+
+def take_out(
+    options: tuple[int, bool], record: tuple[Samples, Samples, FittedLines]
+) -> tuple[Samples, ChannelLines, Float[Array, " K"]]:
+    """The rest of a record; its lines, in its own units; and the share of each that b can hold.
+
+    `record` also has what each channel's own search left of it, and the lines that it found.
     """
-    size, trials, length = record.y.shape
-    if trials > 1:
-        return jnp.zeros((size, 2), bool)
-    pilot = jax.vmap(polynomial_from_reflection)(reflection[:, :_PILOT_ORDER])
-    whole = record.runs > jnp.minimum(record.order, _PILOT_ORDER)
-    errors = jnp.where(whole, jax.vmap(convolve)(record.y[:, 0], pilot), 0)
-    power = abs2(jnp.fft.rfft(errors, 2 * next_rung(length)))
-    looks = jnp.maximum(gaps.extent(record.runs > 0), 1).astype(power.dtype)
-    found = power > jnp.log(looks / _FALSE_ALARM) * jnp.sum(errors**2, 1, keepdims=True)
-    found &= jnp.sum(found, 0, keepdims=True) > 1
-    height = jnp.pad(jnp.sum(power, 0, where=found), 1)
-    return found & ((height[1:-1] > height[:-2]) & (height[1:-1] >= height[2:]))[None]
+    (order, has_gaps), (samples, alone, own) = options, record
+    (size, trials, length), dtype = samples.shape, samples.dtype
+    seen, most = jnp.all(jnp.isfinite(samples), 0), len(ChannelLines.nothing(order, size, dtype)[0])
+    y, alone = (jnp.where(seen[None], x, 0) for x in (samples, alone))
+    window = Window.of(removal.tapered(seen, None, has_gaps, dtype), Times.even(length, dtype))
+    joint, cells = (
+        window._replace(weights=jnp.tile(window.weights, (size, 1))),
+        2 * standard_length(trials, length),
+    )
 
+    # In units of its own noise, each channel has its proper say in the frequencies.
+    peak = jnp.max(jnp.abs(y), (1, 2), keepdims=True) + jnp.finfo(dtype).tiny ** 0.5
+    noise = jnp.sum(
+        jax.vmap(window.detrended)(alone / peak) ** 2 * window.shares[None], (1, 2), keepdims=True
+    )
+    noise, floor = lax.stop_gradient(jnp.sqrt(noise)), max(_DITHER, 8 * float(jnp.finfo(dtype).eps))
+    unit = lax.stop_gradient(peak * jnp.maximum(noise, floor))
+    slots, weights, errors = _merged(own, GROUP * max(-(-most // GROUP), 1), joint, cells)
 
-def linked(lines: Lines) -> Bool[Array, "c c"]:
-    each = lines.astype(jnp.float32)
-    return jnp.matmul(each, each.T) > 0
+    def step(state: tuple[Slots, Array], _: Array) -> tuple[tuple, None]:
+        return sinusoids.relaxed(*state, joint, slots.used), None
 
+    start = slots, joint.detrended((y / unit).reshape(-1, length))
+    slots, residual = scan(step, start, jnp.arange(_STEPS))[0]
+    strengths = _strengths(slots, residual.reshape(y.shape), window, cells)
+    weights = weights[None] * smooth_step((strengths - 1) * trials**0.5, *_PRESENT)
+    taken = 1 - jnp.sqrt(1 - weights + weights / jnp.maximum(strengths, 1))
 
-def at_lines(x: Float[Array, "c c n"], lines: Lines) -> Float[Array, "c c n"]:
-    """The part of each entry that oscillates, over the lags, at the lines of both its channels.
+    def times(factors: Float[Array, "c K"]) -> Complex[Array, "K c*trials"]:
+        return slots.amplitudes * as_complex(jnp.repeat(factors.T, trials, 1))
 
-    In each octave of lags that is the nearest Fourier coefficient, at the gain of a whole sinusoid.
-    Lines that the octave does not resolve share that gain.
-    """
-    (size, _, order), last = x.shape, lines.shape[1] - 1
-    counts = jnp.pad(jnp.cumsum(lines, 1, jnp.int32), ((0, 0), (1, 0)))
-    found = jnp.zeros_like(x)
-    for octave in octaves(order):
-        edges = np.ceil((np.arange(octave.size // 2 + 2) - 0.5) * 2 * last / octave.size)
-        near = jnp.diff(counts[:, edges.clip(0, last + 1).astype(np.int32)]) > 0
-        near = (near[:, None] & near[None]).reshape(size**2, -1).astype(x.dtype)
-        whole = octave.size * octave.effective / octave.window.sum() ** 2
-        crowd = near + delay(near) + jax.vmap(advance)(near)
-        gain = near * jnp.maximum(float(whole) / jnp.maximum(crowd, 1), 1)
-        c = jax.vmap(octave.transform)(x.reshape(size**2, order))
-        parts = jax.vmap(octave.restore, (0, None, None))(c * gain.astype(c.dtype), order, True)
-        found += parts.reshape(x.shape)
-    return found
+    wave = sinusoids.added(jnp.zeros_like(residual), slots._replace(amplitudes=times(taken)), joint)
+    dither = jnp.where(jnp.any(taken > 0, 1)[:, None, None], jax.nn.relu(1 - noise / floor), 0)
+    wave = wave.reshape(y.shape) + dither * removal.signs(length, size, dtype)[:, None]
+    shares = jnp.sum(window.shares, 1) * jnp.where(slots.at_nyquist(True), 1, 0.5)[:, None].astype(
+        dtype
+    )
+    amplitudes = times(safe_root(taken * (2 - taken)) * unit[:, 0]).reshape(-1, size, trials)
+    covariance = matmul(amplitudes * as_complex(shares)[:, None], amplitudes.conj().mT)
+    held = 1 / (1 + lax.stop_gradient(strengths.max(0)) * jnp.finfo(dtype).eps ** _HELD)
+    found = ChannelLines(jnp.abs(slots.freqs(window))[:most], errors[:most], covariance[:most])
+    return samples - unit * wave, found, held[:most]

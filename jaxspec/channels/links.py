@@ -1,23 +1,26 @@
-"""Which channels depend on each other at all.
+"""How likely each pair of channels is to be related at all.
 
 The lattice starts by mixing its channels. In coloured ones, a chance correlation is then undone by
-the later stages, so none of it can be shrunk away. Groups that show no link are fitted apart.
-This is the test over the lags; `direct` and `lines` look for links in narrow bands.
+the later stages, so none of it can be shrunk away. So the joint fit is averaged with the fits of
+the channels alone, and each link has a weight that rises with its posterior odds.
 
-The test needs numbers that are unit noise for independent channels of any colour. At the first
+The odds need numbers that are unit noise for independent channels of any colour. At the first
 lags those are partial correlations: of one channel with the other's past, given its own. At the
 later ones the lattice's own coefficients serve.
 """
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Complex, Float
 
+from jaxspec.channels import narrow
 from jaxspec.channels.record import Record
 from jaxspec.lattice import priors
+from jaxspec.numerics.elementwise import abs2, inside
 from jaxspec.numerics.fourier import cross_correlations
 from jaxspec.numerics.levinson import delay
 from jaxspec.numerics.linalg import cholesky, matmul, solve_lower
@@ -26,6 +29,15 @@ from jaxspec.numerics.whiteness import correlated_lag
 FIRST_LAGS = 8
 _LOADING_ULPS = 256.0
 _CLIP = 2.0  # mean sizes
+_LINE_FALSE_ALARM = 0.005
+_CERTAIN = 1e3  # standard errors
+_NARROW_ODDS = 1.0  # the prior odds of a narrow link in a record
+_SIGNIFICANT = 25.0  # a Bayes factor of narrow links that about one record of noise in 200 reaches
+
+
+class Links(NamedTuple):
+    weights: Float[Array, "c c"]  # positive semidefinite, with ones on the diagonal
+    linked: Bool[Array, "c c"]  # the verdict of a test
 
 
 def _products(record: Record, lags: Array, most: int) -> Float[Array, "c c h+1 h+1"]:
@@ -62,10 +74,8 @@ def _log_odds(z: Float[Array, "c c n"], samples: Array) -> Float[Array, "c c"]:
     return jax.nn.logsumexp(gains / 2 + (log_mass - prices / 2)[None, None], -1)
 
 
-def in_lags(
-    record: Record, z: Float[Array, "c c n"], inflation: Float[Array, "c c n+1"]
-) -> Bool[Array, "c c"]:
-    """Whether each pair is correlated over its lags.
+def find(record: Record, z: Float[Array, "c c n"], inflation: Float[Array, "c c n+1"]) -> Links:
+    """From the correlation of each pair over its lags, and in narrow bands.
 
     z is from the lattice of all the channels, and allows for the `inflation` of its variance.
     """
@@ -73,21 +83,38 @@ def in_lags(
     lags = jnp.minimum(record.order, most)
     sums, count = _products(record, lags, most), jnp.sum(record.runs > lags).astype(z.dtype)
     own = sums[np.arange(size), np.arange(size)]
+    sums = jnp.where(jnp.eye(size, dtype=bool)[..., None, None], 0, sums)
     r = jax.vmap(jax.vmap(_partial, (None, 0, 0)), (0, 0, None))(own, sums, own)
-    first = jnp.arctanh(r) * jnp.sqrt(jnp.maximum(count - 2 * lags.astype(z.dtype) - 3, 1))
+    first = jnp.arctanh(inside(r)) * jnp.sqrt(jnp.maximum(count - 2 * lags.astype(z.dtype) - 3, 1))
     first /= jnp.sqrt(jnp.roll(inflation[..., : most + 1], -1, -1))
-    odds = _log_odds(z.at[..., :most].set(first[..., :-1]), count)
-    odds += _log_odds(first[..., -1:], count) / 2
     # Rounding gives NaN only where one channel all but predicts another.
-    return ~(odds + odds.T < math.log(size - 1))
+    first = jnp.where(jnp.eye(size, dtype=bool)[..., None], 0, jnp.nan_to_num(first, nan=_CERTAIN))
+    z, middle = z.at[..., :most].set(first[..., :-1]), (first[..., -1] + first[..., -1].T) / 2
+    odds = _log_odds(z, count) + _log_odds(first[..., -1:], count) / 2
+    in_lags = odds + odds.T - math.log(size - 1)
+    in_bands = narrow.log_bayes_factor(z, middle) - math.log(math.comb(size, 2))
+    odds = jnp.logaddexp(in_lags, in_bands + math.log(_NARROW_ODDS))
+    linked = (in_lags > 0) | (in_bands > math.log(_SIGNIFICANT))
+    # The least error comes from a median, which takes a side; so the odds count twice.
+    return Links(_closure(jax.nn.sigmoid(2 * odds)), _closure(linked))
 
 
-def closure(links: Bool[Array, "c c"]) -> Bool[Array, "c c"]:
-    """Whether a path of links joins each pair."""
-    links |= jnp.eye(len(links), dtype=bool)
+def _closure(links: Array) -> Array:
+    """The weakest link of the best path between each pair. Such a matrix is an ultrametric."""
+    links = jnp.maximum(links, jnp.eye(len(links), dtype=links.dtype))
     for _ in range((len(links) - 2).bit_length()):
-        links = jnp.any(links[:, :, None] & links[None], 1)
+        links = jnp.max(jnp.minimum(links[:, :, None], links[None]), 1)
     return links
+
+
+def with_lines(
+    linked: Array, covariance: Complex[Array, "K c c"], trials: int
+) -> Bool[Array, "c c"]:
+    """Also the pairs that share a line. Over trials, its phases must agree too well for chance."""
+    power = jnp.diagonal(covariance.real, 0, 1, 2)
+    powers = power[:, :, None] * power[:, None]
+    least = 1 - _LINE_FALSE_ALARM ** (1 / (trials - 1)) if trials > 1 else 0.5
+    return _closure(linked | jnp.any(abs2(covariance) > least * powers, 0))
 
 
 def lag_beyond(errors: Float[Array, "c N"], order: Array, span: Array) -> Array:

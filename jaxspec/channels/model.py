@@ -37,8 +37,7 @@ class ChannelFit(Model):
         order_used: The order in effect. The coefficients after it are zero.
         offset: The mean or trend that was removed from each channel, at the first sample.
         slope: The change of that trend with each sample.
-        linked: Which channels were fitted together. Between the others no relation was found, and
-            their coherence is zero.
+        linked: Between which channels a test has found a relation, direct or by way of others.
         lag_beyond: A lag past the order at which two channels are still clearly related, or else 0.
         outliers: With `outliers="gaps"`, which samples were treated as missing, in the shape of y.
     """
@@ -48,6 +47,8 @@ class ChannelFit(Model):
     _posterior: ChannelPosterior
     outliers: Bool[Array, "..."] | None = None
     _findings: Findings | None = eqx.field(default=None, kw_only=True, repr=False)
+    # For `csd` and its kin: the samples by which the second channel was advanced before the fit.
+    _delay: Int[np.ndarray, "*batch"] | None = eqx.field(default=None, kw_only=True, repr=False)
     _names: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
 
     def _process(self) -> System:

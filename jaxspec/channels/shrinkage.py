@@ -6,15 +6,20 @@ the diagonal share their masses as one class, and the rest as another.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
+from jaxspec.channels import narrow
 from jaxspec.channels.burg import Burg
+from jaxspec.channels.matrices import Square
 from jaxspec.lattice import model_averaging, scale_mixture
-from jaxspec.lattice.shrinkage import allowed_shrinkage
+from jaxspec.lattice.shrinkage import allowed_shrinkage, limited_by_later_lags
+from jaxspec.numerics.elementwise import inside
 from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.loops import in_groups
 
@@ -25,15 +30,21 @@ _TABLE_WEIGHT = 2.0  # the table's own masses count as much as the choices of th
 _AT_ONCE = 256  # entries
 
 
+class Shrunk(NamedTuple):
+    theta: Entries
+    variance: Entries
+    reflection: Float[Array, "c n"]  # of each channel alone
+
+
 def standardized(
-    found: Burg, linked: Bool[Array, "c c"], order: Array, inflation: Float[Array, "c c n+1"]
+    found: Burg, order: Array, inflation: Float[Array, "c c n+1"]
 ) -> tuple[Entries, Entries]:
     """Θ in units of its noise; and that noise, which is zero past the order.
 
-    Each stage uses up one window for each channel of the group.
+    Each stage uses up one window for each channel.
     """
     lag = jnp.arange(1, len(found.windows) + 1, dtype=jnp.int32)
-    spent = jnp.sum(linked, 1, dtype=jnp.int32)[:, None, None] * (lag - 1)[None, None]
+    spent = len(inflation) * (lag - 1)[None, None]
     left = jnp.maximum(found.windows[None, None] - spent.astype(found.windows.dtype) - 1, 1)
     left /= inflation[..., 1:]
     z = jnp.moveaxis(found.lattice.theta, 0, -1) * jnp.sqrt(left)
@@ -41,20 +52,19 @@ def standardized(
 
 
 def _each(function: Callable, *entries: Array) -> Array:
-    size = len(entries[0])
-    flat = tuple(x.reshape(size**2, -1) for x in entries)
+    flat = tuple(x.reshape(-1, x.shape[2]) for x in entries)
     found = in_groups(lambda x: function(*x), flat, _AT_ONCE)
-    return found.reshape(size, size, *found.shape[1:])
+    return found.reshape(*entries[0].shape[:2], *found.shape[1:])
 
 
 def _shared_masses(
-    z: Entries, linked: Array, table: model_averaging.Table
+    z: Entries, weights: Array, table: model_averaging.Table
 ) -> Float[Array, "c c priors"]:
     """How the others in its class scale each entry's masses, as in a Dirichlet process."""
     alone = _each(lambda z: model_averaging.average(z, table).weights, z)
     size, alone = len(z), alone.reshape(-1, alone.shape[-1])
     masses = _TABLE_WEIGHT * jnp.exp(table.log_mass)
-    own, counted = np.eye(size, dtype=bool).ravel(), linked.ravel().astype(z.dtype)
+    own, counted = np.eye(size, dtype=bool).ravel(), weights.ravel()
     classes, factors = np.stack([own, ~own]).astype(z.dtype), 1
     for _ in range(_ROUNDS):
         chosen = alone * factors
@@ -79,21 +89,35 @@ def _allowed_shrinkage(theta: Entries) -> Float[Array, "1 1 n"]:
     return allowed_shrinkage(jnp.max(after(0) + after(1), (0, 1), keepdims=True))
 
 
-def shrink(z: Entries, noise: Entries, linked: Array, samples: Array) -> tuple[Entries, Entries]:
-    """The posterior mean and variance of Θ. `samples` is N, which scales the priors."""
+def shrink(
+    z: Entries, noise: Entries, alone: Float[Array, "c n"], weights: Square, samples: Array
+) -> Shrunk:
+    """The posterior of Θ, and of Burg's coefficients of each channel `alone`.
+
+    `weights` are those of the links, and `samples` is N, which scales the priors.
+    """
     table = model_averaging.table(z.shape[-1], samples)
 
     def moments(
         z: Float[Array, " n"], mass_factors: Float[Array, " priors"]
-    ) -> Float[Array, "2 n"]:
+    ) -> Float[Array, "3 n"]:
         first = model_averaging.average(z, table, mass_factors)
         second = scale_mixture.refine(z, first)
         lines = jnp.sum(second.lines) / max(len(second.lines), 1)
         # The entries agree too firmly on where their tails end. So the variance between the
         # priors is set to the largest that is possible with this mean gain.
         widest = first.gain * (1 + (1 - first.gain) * z**2)
-        return jnp.stack([second.mean, second.dense_weight * widest + second.variance + lines])
+        return jnp.stack([second.mean, second.dense_weight * widest + second.variance + lines, first.mean])
 
-    mean, variance = jnp.moveaxis(_each(moments, z, _shared_masses(z, linked, table)), 2, 0)
+    masses, own_noise = _shared_masses(z, weights, table), noise.diagonal().T
+    own = jnp.arctanh(inside(alone)) / jnp.where(own_noise > 0, own_noise, 1)
+    both = jnp.vstack([z, own[None]]), jnp.vstack([masses, masses.diagonal().T[None]])
+    (mean, variance, broad), (own_mean, _, _) = (
+        jnp.moveaxis(x, 2, 0) for x in jnp.split(_each(moments, *both), [len(z)])
+    )
+    own = jax.vmap(limited_by_later_lags)(own_mean[0], own, jnp.tanh(own_mean[0] * own_noise))
+    spared, share = narrow.spared(*(jnp.where(noise > 0, z - x, 0) for x in (mean, broad)))
+    mean, variance = mean + spared, variance + share[..., None]
     allowed = _allowed_shrinkage(mean * noise)
-    return (z + allowed * (mean - z)) * noise, (1 + allowed * (variance - 1)) * noise**2
+    theta, variance = (z + allowed * (mean - z)) * noise, (1 + allowed * (variance - 1)) * noise**2
+    return Shrunk(theta, variance, inside(jnp.tanh(own * own_noise)))

@@ -10,15 +10,12 @@ from jaxspec.burg import taper
 from jaxspec.burg.fast import loaded_reflection
 from jaxspec.burg.recursion import DIAGONAL_LOADING
 from jaxspec.channels import burg, time_domain
-from jaxspec.channels.burg import Polynomial, Stages
+from jaxspec.channels.burg import Polynomial
 from jaxspec.channels.matrices import Square
 from jaxspec.channels.record import Record
 from jaxspec.inputs import gaps
 from jaxspec.inputs.detrending import out_of_range
-from jaxspec.inputs.padding import next_rung
 from jaxspec.numerics import levinson
-from jaxspec.numerics.elementwise import abs2
-from jaxspec.runtime.loops import when
 from jaxspec.runtime.status import Code, first_of
 
 _MAX_NOISE = 0.01  # of the prediction error, from rounding or from diagonal loading
@@ -26,8 +23,6 @@ _SINGULAR = 0.3  # the share of an eigenvalue of R₀ that is loading, if it has
 _NOISE_FREE_LOADING = 1e-9
 _PREDICTABLE = 0.01  # a channel with more of its variance new at each sample has no deep valleys
 _LEAKED = 1.05  # times the prediction error that the channel has by itself
-_SWAMPED = 0.2  # the variance of a channel's own part, over its square
-_SHORTFALL = 0.05  # of an influence, or of one nat
 
 
 class Marginal(NamedTuple):
@@ -66,29 +61,8 @@ def _has_leaked(own: Marginal, b: Polynomial) -> Bool[Array, ""]:
     return jnp.any(worse & (own.error < _PREDICTABLE))
 
 
-def _hides_influence(own: Marginal, b: Polynomial, variance: Stages) -> Bool[Array, ""]:
-    """Whether the errors of the coefficients swamp what a channel has of its own.
-
-    The others may predict nearly all of it. Geweke's measure sets its spectrum against the part
-    that its own innovations give, and those errors then put zeros of that part outside the unit
-    circle. So the measure's mean falls short of the gain in prediction, by that part's mean log.
-    """
-    size, sigma = b.shape[1], time_domain.innovation_covariance(b)
-    gain = own.error / sigma.diagonal()
-    errors = jnp.max(jnp.where(jnp.eye(size, dtype=bool), 0, variance.sum(0)), 1)
-    imprecise = gain * errors > _SWAMPED * (size - 1)
-
-    def falls_short() -> Array:
-        h = jnp.linalg.inv(jnp.fft.rfft(b, 4 * next_rung(len(b)), 0))
-        part = jnp.sum(h * sigma.astype(h.dtype)[None], 2)
-        lost = jnp.mean(jnp.log(abs2(part)), 0) - 2 * jnp.log(sigma.diagonal())
-        return jnp.any(imprecise & (lost > _SHORTFALL * jnp.maximum(jnp.log(gain), 1)))
-
-    return when(jnp.any(imprecise), falls_short, jnp.bool(False))
-
-
 def code(
-    record: Record, own: Marginal, b: Polynomial, whitener: Square, variance: Stages, expected: int
+    record: Record, own: Marginal, b: Polynomial, whitener: Square, expected: int
 ) -> Int[Array, ""]:
     codes, rounding = (
         record.scaling.code,
@@ -108,6 +82,5 @@ def code(
         ),
         (own.noise_free | _has_leaked(own, b), Code.WIDE_RANGE),
         (DIAGONAL_LOADING * jnp.sum(b**2) > _MAX_NOISE, Code.DEPENDENT),
-        (_hides_influence(own, b, variance), Code.DEPENDENT),
         (record.order < expected, Code.ORDER_LOWERED),
     )

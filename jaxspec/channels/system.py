@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Float, Int
 from jaxspec.channels import bands, frequency, granger, time_domain
 from jaxspec.channels.burg import Lattice, Polynomial, Stages
 from jaxspec.channels.direct import Direct
+from jaxspec.channels.lines import ChannelLines
 from jaxspec.channels.matrices import Square
 from jaxspec.channels.time_domain import Series
 from jaxspec.model.methods import Number
@@ -19,6 +20,9 @@ from jaxspec.numerics.elementwise import quantile
 
 Freqs = Float[Array, "*f"]
 Curves = Float[Array, "*f c c"]
+
+
+_PARTS = {"direct": Direct, "lines": ChannelLines}
 
 
 class ChannelPosterior(NamedTuple):
@@ -31,23 +35,23 @@ class ChannelPosterior(NamedTuple):
     samples: Float[Array, "*batch"]
     codes: Int[Array, "*batch c"]  # each channel's own status
     direct: Direct | None = None  # absent from the files of format 2
+    lines: ChannelLines | None = None  # absent before format 4
 
     def arrays(self) -> dict[str, Array]:
         """For a saved model."""
         own = self._asdict()
-        direct = own.pop("direct")
-        return own | {
-            f"direct.{name}": x for name, x in zip(Direct._fields, direct or (), strict=False)
-        }
+        for name in _PARTS:
+            part = own.pop(name)
+            own |= {f"{name}.{x}": y for x, y in (part._asdict() if part else {}).items()}
+        return own
 
     @staticmethod
     def from_arrays(arrays: dict[str, Any]) -> "ChannelPosterior":
-        own = [arrays[name] for name in ChannelPosterior._fields if name != "direct"]
-        if "direct.looks" not in arrays:
-            return ChannelPosterior(*own)
-        return ChannelPosterior(
-            *own, direct=Direct(*(arrays[f"direct.{x}"] for x in Direct._fields))
-        )
+        own = {name: arrays[name] for name in ChannelPosterior._fields if name not in _PARTS}
+        for name, kind in _PARTS.items():
+            if any(x.startswith(f"{name}.") for x in arrays):
+                own[name] = kind(*(arrays[f"{name}.{x}"] for x in kind._fields))
+        return ChannelPosterior(**own)
 
 
 class System(NamedTuple):
@@ -97,7 +101,8 @@ class System(NamedTuple):
         return self.at_each(lambda f: function(self.b, f), freqs / fs)
 
     def influence(self, freqs: Freqs, fs: Number) -> Curves:
-        return granger.influence(self.b, freqs / fs)
+        lines = self.posterior.lines  # a steady sinusoid needs no other channel to be predicted
+        return granger.influence(self.b if lines is None else lines.continuum, self.posterior.variance, freqs / fs)
 
     def transfer(self, freqs: Freqs, fs: Number) -> Complex[Array, "*f c c"]:
         def at(f: Number) -> Array:

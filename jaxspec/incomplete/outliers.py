@@ -19,7 +19,7 @@ from jaxspec.burg.fast import loaded_reflection
 from jaxspec.incomplete import conditional
 from jaxspec.inputs import gaps, padding
 from jaxspec.inputs.checks import Detrend
-from jaxspec.inputs.detrending import remove_trend
+from jaxspec.inputs.detrending import quantization_step, remove_trend
 from jaxspec.numerics import levinson
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.runtime.loops import while_loop
@@ -42,16 +42,6 @@ class _Search(NamedTuple):
     changed: Bool[Array, ""]
     rounds: Int[Array, ""]
     filled: Inexact[Array, "segments N"]
-
-
-def quantization_step(y: Inexact[Any, "segments N"], seen: Bool[Any, "segments N"]) -> Any:
-    """The least change from one sample to the next, in NumPy or JAX; or 0 if there is none.
-
-    In a record of whole units most errors can be zero, and yet a change of one unit is no outlier.
-    """
-    xp = y.__array_namespace__()
-    changes = xp.where(seen[:, 1:] & seen[:, :-1], xp.abs(y[:, 1:] - y[:, :-1]), 0)
-    return xp.where(changes > 0, changes, changes.max()).min()
 
 
 def threshold(y: Inexact[Any, "segments N"], count: Any = None) -> Any:

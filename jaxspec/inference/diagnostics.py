@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Inexact, Int, Shaped
 from jaxspec.burg import recursion
 from jaxspec.incomplete import outliers
 from jaxspec.inputs.checks import Detrend
-from jaxspec.inputs.detrending import remove_trend
+from jaxspec.inputs.detrending import quantization_step, remove_trend
 from jaxspec.inputs.gaps import extent, run_lengths, whole_windows
 from jaxspec.inputs.padding import standard_length
 from jaxspec.model.findings import LISTED, Findings
@@ -229,7 +229,7 @@ def check(
     info, y = xp.finfo(samples.dtype), xp.where(seen, samples, 0)
     peak = xp.abs(y).max() + info.tiny
     y = y / peak.astype(y.dtype)
-    step = outliers.quantization_step(y, seen)
+    step = quantization_step(y, seen)
     y = xp.where(seen, remove_trend(y, seen.astype(y.dtype), detrend)[0], 0)
     rms = xp.sqrt(_mean(abs2(y), seen)) + info.eps
     y = y / rms.astype(y.dtype)

@@ -148,3 +148,13 @@ def too_coarse(scaling: Scaling, b: Inexact[Array, " n+1"], loading: Array | flo
     return out_of_range(scaling, b) | ~(
         (info.eps + loading + scaling.quantization**2) * dynamic_range < 0.01
     )
+
+
+def quantization_step(y: Inexact[Any, "segments N"], seen: Bool[Any, "segments N"]) -> Any:
+    """The least change from one sample to the next, in NumPy or JAX; or 0 if there is none.
+
+    In a record of whole units most errors can be zero, and yet a change of one unit is no outlier.
+    """
+    xp = y.__array_namespace__()
+    changes = xp.where(seen[:, 1:] & seen[:, :-1], xp.abs(y[:, 1:] - y[:, :-1]), 0)
+    return xp.where(changes > 0, changes, changes.max()).min()

@@ -85,7 +85,7 @@ def allowed_shrinkage(log_gain: Float[Array, "*shape"]) -> Float[Array, "*shape"
     return 1 / (1 + jnp.expm1(jnp.minimum(log_gain, 20.0)) ** 2)
 
 
-def _limited_by_later_lags(theta: Array, z: Array, k: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+def limited_by_later_lags(theta: Array, z: Array, k: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
     later_gain = jnp.pad(lax.cumsum(-jnp.log1p(-abs2(k[1:])), reverse=True), (0, 1))
     return z + allowed_shrinkage(later_gain).astype(z.dtype) * (theta - z)
 
@@ -119,7 +119,7 @@ def shrink(burg: Inexact[Array, " n"], windows: Float[Array, " n"], table: Table
     average = model_averaging.average(z, table)
     sparse = scale_mixture.refine(z, average)
     theta = _faded_to_white(sparse.mean)
-    theta = jnp.where(seen, _limited_by_later_lags(theta, z, _radial(_tanh, theta * unit)), 0)
+    theta = jnp.where(seen, limited_by_later_lags(theta, z, _radial(_tanh, theta * unit)), 0)
 
     head, factor = len(average.resonant), _calibration(table.samples)
     resonant = sparse.dense_weight[:head] * average.resonant

@@ -1,73 +1,29 @@
-"""The lattice as a continuum plus lines: take the lines out, fit the rest, and put them back.
-
-A line of height x over the density S holds the share w (1 − S / x) of its ordinate. The rest stays
-in the record, so the continuum gets no hole. The weight w is a smooth step in the line's
-probability. The least error in dB comes from a median, which takes a side, and not from a mean.
-"""
+"""The default as a continuum plus lines: take the lines out, fit the rest, and put them back."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Inexact
 
-from jaxspec.burg import taper
-from jaxspec.incomplete.outliers import quantization_step
-from jaxspec.inputs import checks, gaps, layout, padding
+from jaxspec.inputs import checks
 from jaxspec.inputs.checks import Detrend
-from jaxspec.inputs.detrending import remove_trend
 from jaxspec.inputs.layout import Records
-from jaxspec.lines import evidence, pilot, search, sinusoids
-from jaxspec.lines.evidence import Verdict
 from jaxspec.lines.polynomial import with_lines
-from jaxspec.lines.search import Candidates, Search
-from jaxspec.lines.sinusoids import GROUP, Slots
-from jaxspec.lines.window import Segments, Window
+from jaxspec.lines.removal import Taken, taken_out
 from jaxspec.model.fit import Fit
 from jaxspec.model.lines import FittedLines
-from jaxspec.numerics.elementwise import abs2, safe_root, smooth_step
-from jaxspec.numerics.linalg import matmul
-from jaxspec.numerics.waves import Times
+from jaxspec.numerics.elementwise import abs2
 from jaxspec.runtime.batching import map_records
 from jaxspec.runtime.failures import guard_gradient, nan_if_failed
-from jaxspec.runtime.loops import select, when
-from jaxspec.runtime.sharding import match_varying
 from jaxspec.runtime.status import Code, Status, first_of, lacks_estimate
-from jaxspec.runtime.threads import is_concrete
 
 _MAX_LINES, _MAX_BY_DEFAULT = 4096, 512
 _MAX_SPAN = 2**22  # steps, of a record off a grid; its periodogram has eight cells for each
-_UNDECIDED = 0.3, 0.7  # the probabilities over which a line's weight rises from zero to one
-_GOLDEN = 1_327_217_885  # 2³¹ times the golden section; a chirp at that rate is about white
-_DITHER = 0.03  # of what the lines leave of a record that has no noise but its rounding
 _MAX_NOISE = 0.01  # from rounding in float32, as a share of the continuum
-
-
-Record = tuple[Segments, Array | None]  # the samples and their errors
-
-
-class _Options(NamedTuple):
-    search: Search
-    most: int  # lines that are fitted
-    slots: int  # for lines, in the model
-    detrend: Detrend
-
-
-class _Scaled(NamedTuple):
-    y: Segments  # with a largest value of one, and zeros in its gaps
-    seen: Bool[Array, "segments N"]
-    window: Window
-    peak: Float[Array, ""]  # the largest value that it had
-
-
-class _Taken(NamedTuple):
-    lines: FittedLines  # with no continuum yet
-    gain: Float[Array, ""]  # on the continuum's power
-    penalty: Float[Array, ""]  # for the lines' parameters, in the objective
 
 
 def slots(lines: Any, order: int) -> int:
@@ -75,155 +31,6 @@ def slots(lines: Any, order: int) -> int:
     if lines is None:
         return min(order // 2, _MAX_BY_DEFAULT)
     return checks.integer("lines", lines, 0, _MAX_LINES)
-
-
-def _weights(
-    seen: Bool[Array, "segments N"], errors: Array | None, broken: bool, dtype: jnp.dtype
-) -> Array:
-    weights = taper.for_lines(gaps.stretches(seen) if broken else gaps.unbroken(seen), dtype)
-    if errors is None:
-        return weights
-    variances = jnp.where(seen & (errors < jnp.inf), errors, 0) ** 2
-    usual = jnp.mean(variances) + jnp.finfo(dtype).tiny
-    return weights * (usual / (usual + variances))
-
-
-def _scaled(options: _Options, record: Record, times: Times | None) -> _Scaled:
-    """A record that is not finite has no lines, and is left for the continuum's fit to flag."""
-    (samples, errors), seen = record, ~jnp.isnan(record[0])
-    y: Array = jnp.where(seen & ~jnp.any(jnp.isinf(samples)), samples, 0)
-    peak = lax.stop_gradient(jnp.max(jnp.abs(y)))
-    peak = jnp.where(peak > jnp.finfo(y.dtype).tiny ** 0.5, peak, 1)
-    weights = _weights(seen, errors, options.search.gaps, peak.dtype)
-    window = Window.of(weights, times or Times.even(y.shape[1], peak.dtype))
-    return _Scaled(y / peak.astype(y.dtype), seen, window, peak)
-
-
-def _balanced(
-    y: Segments, wave: Segments, seen: Array, powers: Float[Array, " K"], detrend: Detrend
-) -> Float[Array, " K+1"]:
-    """Factors on the powers of the lines and the continuum, that make them add up to the record's.
-
-    A wave does not fill the record with whole cycles, and happens to correlate with the rest. The
-    largest parts take up the difference, so that a floor or a faint line beside them stays right.
-    """
-    inside = gaps.unbroken(seen).behind > 0
-    rest: Array = jnp.where(seen, y - wave, 0)
-
-    def variance(x: Segments) -> Array:
-        x = remove_trend(x, inside.astype(x.dtype), detrend)[0]
-        return jnp.sum(abs2(x), where=inside) / jnp.maximum(jnp.sum(inside), 1).astype(powers.dtype)
-
-    continuum, total = jax.vmap(variance)(jnp.stack([rest, rest + wave]))
-    parts = jnp.append(powers, continuum)
-    whole = jnp.maximum(jnp.sum(parts), jnp.finfo(y.dtype).eps ** 2)
-    excess, shares = select(jnp.any(powers > 0), total / whole - 1, 0 * whole), parts / whole
-    return jnp.maximum(1 + excess * shares / (jnp.sum(shares**2) + jnp.finfo(y.dtype).tiny), 0.1)
-
-
-def _dither(residual: Segments, y: Segments, seen: Array, shares: Array) -> Segments:
-    """Faint white noise, for a record whose lines leave less than its own rounding.
-
-    Such a record has no noise, so its continuum would be constant, or have the shape of the errors
-    of the fit. The rounding is that of floating point, or to whole steps if the samples show those.
-    """
-    left, eps = jnp.sqrt(jnp.sum(shares * abs2(residual))), jnp.finfo(y.dtype).eps
-    step = jnp.maximum(quantization_step(y, seen), eps)
-    counts = (y.real - y.real.max()) / step
-    is_whole = (
-        step * jnp.max(jnp.abs(counts - jnp.round(counts)), where=seen, initial=0) < left / 100
-    )
-    size = jnp.maximum(
-        8 * eps - left, jnp.where(is_whole & (12 * left**2 < step**2), _DITHER * left, 0)
-    )
-    chirp = jnp.arange(y.shape[1], dtype=jnp.int32) ** 2 * _GOLDEN < 0
-    return jnp.where(chirp, size, -size)[None].astype(y.dtype)
-
-
-def _removed(
-    options: _Options, record: _Scaled, found: Candidates, verdict: Verdict
-) -> tuple[Segments, _Taken]:
-    """The waveform to take out of a record, and its lines in the order of their slots."""
-    (y, seen, window, _), slots, (probability, density) = record, found.slots, verdict
-    real, weight = not jnp.iscomplexobj(y), smooth_step(probability, *_UNDECIDED)
-    heights, shares = slots.ordinates(window, real), window.shares
-    taken = 1 - jnp.sqrt(1 - weight + weight * density / jnp.maximum(heights, density))
-    amplitudes = slots.amplitudes * taken[:, None].astype(slots.amplitudes.dtype)
-    wave = sinusoids.added(jnp.zeros_like(y), slots._replace(amplitudes=amplitudes), window)
-    wave += _dither(*lax.stop_gradient((found.residual, y, seen, shares)))
-    cost = (len(y) + 0.5) * jnp.log1p(heights / density) + jnp.log(window.span)
-    penalty = jnp.sum(weight * cost)
-    if window.is_even and options.search.size <= 2 * pilot.LONGEST:
-        kept = pilot.weight(y, y - wave, seen, penalty)
-        wave *= kept.astype(y.dtype)
-        probability, taken, penalty = (kept * x for x in (probability, taken, penalty))
-
-    squares = taken * (2 - taken) * matmul(abs2(slots.amplitudes), jnp.sum(shares, 1))
-    powers = jnp.where(slots.at_nyquist(real) | (not real), squares, squares / 2)
-    factors = jnp.ones(len(powers) + 1, powers.dtype)
-    if window.is_even:
-        factors = _balanced(y, wave, seen, powers, options.detrend)
-    lines = _as_lines(slots, verdict._replace(probability=probability), window, real)
-    lines = lines._replace(amplitude=safe_root(squares), power=powers * factors[:-1])
-    return wave, _Taken(lines, factors[-1], penalty)
-
-
-def _as_lines(slots: Slots, verdict: Verdict, window: Window, real: bool) -> FittedLines:
-    """The candidates, with no power yet."""
-    strength = search.looks(len(window.weights)) * slots.ordinates(window, real) / verdict.density
-    spread = jnp.sum(window.shares * window.ramp[None] ** 2) + window.span**-2
-    freqs, zeros = slots.freqs(window), jnp.zeros_like(strength)
-    return FittedLines(
-        frequency=jnp.abs(freqs) if real else freqs - jnp.round(freqs),
-        amplitude=zeros,
-        phase=jnp.angle(jnp.where(strength > 0, slots.from_start(window)[:, 0], 1)),
-        probability=verdict.probability,
-        power=zeros,
-        strength=strength,
-        frequency_error=lax.rsqrt((2 * strength + 1) * spread) / (2 * np.pi * window.span),
-    )
-
-
-def _nothing(most: int, dtype: jnp.dtype) -> _Taken:
-    return _Taken(
-        FittedLines(*jnp.zeros((8, most), dtype)), jnp.ones((), dtype), jnp.zeros((), dtype)
-    )
-
-
-def _screened(options: _Options, record: Record, times: Times | None) -> tuple[Array, FittedLines]:
-    """Whether the search would find any candidate; and the lines of a record that has none."""
-    y, _, window, peak = _scaled(options, lax.stop_gradient(record), times)
-    found = search.has_candidates(options.search, y, window)
-    return found, match_varying(_nothing(options.slots, peak.dtype).lines, found)
-
-
-def _take_out(
-    options: _Options, given: tuple[Record, Array], times: Times | None
-) -> tuple[Segments, _Taken]:
-    """The record without its lines; and those, the strongest first."""
-    (samples, _), needed = given
-
-    def work() -> tuple[Segments, _Taken]:
-        record = y, _, window, peak = _scaled(options, given[0], times)
-        found, real = search.search(options.search, y, window), not jnp.iscomplexobj(y)
-        verdict = evidence.judge(found, window, options.search.size)
-        if options.most < options.search.slots:
-            heights = verdict.probability * found.slots.ordinates(window, real)
-            weakest = jnp.argsort(-lax.stop_gradient(heights))[options.most :]
-            verdict = verdict._replace(probability=verdict.probability.at[weakest].set(0))
-        none = _nothing(0, peak.dtype)._replace(lines=_as_lines(found.slots, verdict, window, real))
-        wave, (lines, *rest) = when(
-            jnp.any(verdict.probability > _UNDECIDED[0]),
-            lambda: _removed(options, record, found, verdict),
-            (jnp.zeros_like(y), none),
-        )
-        keys = jnp.where(lines.power > 0, -lines.amplitude, 1 / (1 + lines.strength))
-        rank = jnp.argsort(lax.stop_gradient(keys))[: options.most]
-        lines = lines._replace(amplitude=peak * lines.amplitude, power=peak * (peak * lines.power))
-        columns = jnp.pad(jnp.stack(lines[:7])[:, rank], ((0, 1), (0, options.slots - len(rank))))
-        return samples - peak.astype(y.dtype) * wave, _Taken(FittedLines(*columns), *rest)
-
-    return when(needed, work, (samples, _nothing(options.slots, samples.real.dtype)))
 
 
 def _is_lost_in_rounding(b: Inexact[Array, " n+1"], lines: FittedLines, offset: Array) -> Array:
@@ -236,7 +43,7 @@ def _is_lost_in_rounding(b: Inexact[Array, " n+1"], lines: FittedLines, offset: 
     return lost | ((peak > 0) & (noise > _MAX_NOISE))
 
 
-def _put_back(_: None, record: tuple[Fit, _Taken]) -> Fit:
+def _put_back(_: None, record: tuple[Fit, Taken]) -> Fit:
     model, (lines, gain, penalty) = record
     failed = lacks_estimate(code := model.status.code)
     lines = jax.tree.map(lambda x: guard_gradient(code, jnp.where(failed, 0, x)), lines)
@@ -262,39 +69,12 @@ def around(
     detrend: Detrend,
     uneven: bool = False,
 ) -> Fit:
-    """The `continuum` of the records without up to `count` lines, with those put back.
-
-    With `uneven` the samples lie at their own times, and else on their grid.
-    """
-    if not count:
+    """The `continuum` of the records without up to `count` lines, with those put back."""
+    if not count or (uneven and records.timing.instants[-1] > _MAX_SPAN):
         return continuum(records)
-    samples, errors, times = records.samples, records.errors, None
-    *batch, segments, length = samples.shape
-    span, dtype = padding.standard_length(segments, length), np.finfo(samples.dtype).dtype
-    if uneven:
-        instants = np.zeros(length)
-        instants[records.timing.columns] = records.timing.instants
-        if instants.max() > _MAX_SPAN:
-            raise ValueError(
-                f"with lines, uneven times may span at most {_MAX_SPAN:,} mean steps, not "
-                f"{instants.max():.3g}; split the record at its long gaps"
-            )
-        span, times = padding.next_rung(int(instants.max()) + 2), Times.uneven(instants, dtype)
-    if is_padded := errors is None and not uneven and padding.applies(samples):
-        samples = padding.padded(samples, records.gaps)
-    elif not records.gaps:
-        samples = layout.without_false_gaps(samples, False)
-    fitted = min(count, (order - 1) // 2)  # a real line takes two of the polynomial's coefficients
-    plan = Search(GROUP * max(-(-fitted // GROUP), 1), 2 * span, records.gaps or uneven)
-    size: dict[str, Any] = {"batch": tuple(batch), "entries": 4 * segments * span}
-    options, record = _Options(plan, fitted, count, detrend), (samples, errors)
-    needed, none = map_records(_screened, options, record, (times,), **size)
-    if is_concrete(needed) and not np.any(jax.device_get(needed)):  # then no search is compiled
+    rest, taken = taken_out(records, count, order, detrend, uneven)
+    if rest is None:
         model = continuum(records)
-        return dataclasses.replace(model, _lines=none._replace(continuum=model.b))
-    rest, taken = map_records(_take_out, options, (record, needed), (times,), **size, looped=True)
-    model = continuum(
-        records._replace(samples=np.asarray(rest)[..., :length] if is_padded else rest)
-    )
-    size["entries"] = 16 * order
-    return map_records(_put_back, None, (model, taken), **size)
+        return dataclasses.replace(model, _lines=taken.lines._replace(continuum=model.b))
+    model = continuum(records._replace(samples=rest))
+    return map_records(_put_back, None, (model, taken), batch=model.shape, entries=16 * order)

@@ -82,7 +82,7 @@ def _log_factor(share: float, segments: int) -> float:
 def _periodogram(slots: Slots | None, residual: Segments, window: Window, size: int) -> Periodogram:
     real, segments = not jnp.iscomplexobj(residual), len(residual)
     # The record's largest value is one, and the rounding of a line's amplitude is itself a line.
-    rounding = 4 * jnp.finfo(residual.dtype).eps ** 2 * window.span
+    rounding = window.rounding**2 * window.span / 16
     power = window.periodogram(residual, size) + rounding
     wide, blocks = int(np.clip(size // 128, *_WIDE)), -(-len(power) // _BLOCK)
     margin = _BLOCK * (wide + 1)

@@ -53,6 +53,11 @@ class Window(NamedTuple):
         fourth = jnp.maximum(jnp.sum(self.weights**4), jnp.finfo(self.weights.dtype).eps)
         return jnp.minimum(self.energy**2 / (fourth * self.span * len(self.weights)), 1)
 
+    @property
+    def rounding(self) -> Float[Array, ""]:
+        """Of a unit sinusoid that was computed in float64: of its values, and of its angle."""
+        return 8 * jnp.finfo(self.span.dtype).eps + jnp.minimum(2.0**-50 * self.span, 1e-10)
+
     def detrended(self, y: Segments) -> Segments:
         return remove_trend(y, self.weights.astype(y.dtype), "linear", self.ramp)[0]
 

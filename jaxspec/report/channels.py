@@ -36,10 +36,10 @@ def _listed(model: "ChannelFit", indices: np.ndarray) -> str:
     return findings.listing([_labels(model)[i] for i in indices])
 
 
-def beyond_note(lag: int, order: int) -> str:
+def _beyond_note(lag: int, order: int) -> str:
     return (
         f"channels are related at a lag of {lag} samples, past the order, {order}, so their "
-        "coherence is too low; shift one of them, raise order, or decimate"
+        "coherence may be too low; csd, coherence and transfer allow for one long delay"
     )
 
 
@@ -52,8 +52,10 @@ def _rows(model: "ChannelFit") -> dict[str, str]:
     if not linked.all():
         groups = [f"({_listed(model, np.flatnonzero(x))})" for x in np.unique(linked, axis=0)[::-1]]
         rows["groups"] = f"no relation was found between {findings.listing(groups)}"
+    if model._delay is not None:
+        rows["delay"] = f"the second channel was advanced by {model._delay} samples for the fit"
     if lag := int(model.lag_beyond):
-        rows["limit"] = beyond_note(lag, order)
+        rows["limit"] = _beyond_note(lag, order)
     if model.outliers is not None:
         rows["outliers"] = f"{int(np.sum(model.outliers))} fitted across"
     return rows | findings.sentences(model, lambda index: _titles(model)[index[0]])

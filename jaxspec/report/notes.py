@@ -10,7 +10,6 @@ from jaxspec.channels.model import ChannelFit
 from jaxspec.inputs import checks
 from jaxspec.model.fit import Fit
 from jaxspec.report import times
-from jaxspec.report.channels import beyond_note
 from jaxspec.report.findings import listing, places, sentences
 from jaxspec.runtime.status import Code, Status, lacks_estimate
 from jaxspec.runtime.warning import warn
@@ -69,12 +68,9 @@ def _cap_note(order: int) -> str:
 
 
 def _order_note(model: Fit | ChannelFit, length: int, asked: int | None, label: Label) -> str:
-    """On a delay between channels that the order hides, or on detail that its cap leaves out."""
-    if isinstance(model, ChannelFit):
-        if (lags := np.asarray(model.lag_beyond)).any():
-            order = int(np.asarray(model.order_used).flat[np.argmax(lags)])
-            return _naming(lags > 0, label) + beyond_note(int(lags.max()), order)
-    elif asked in (None, checks.MAX_LATTICE_ORDER) and orders.is_capped(model.order, length):
+    """On detail that the cap on the order leaves out."""
+    capped = asked in (None, checks.MAX_LATTICE_ORDER) and orders.is_capped(model.order, length)
+    if capped and isinstance(model, Fit):
         limited = np.asarray(model.order_limited & (model.order_used == model.order))
         if limited.any():
             return _naming(limited, label) + _cap_note(model.order)
@@ -113,16 +109,3 @@ def check_findings(
     said |= times.hidden(model, model._clock.shown(model.fs))
     if said:
         warn("\n".join(said.values()), RuntimeWarning)
-
-
-def check_links(unconfirmed: np.ndarray, freqs: np.ndarray) -> None:
-    """Warn of the bins in which a pair only seems to be coherent."""
-    if unconfirmed.any():
-        first = np.abs(freqs[np.argwhere(unconfirmed)[0, -1]])
-        rows = _naming(np.asarray(unconfirmed.any(-1)), row)
-        warn(
-            f"{rows}near the frequency {first:.3g} the channels seem related, but the direct "
-            "estimate does not bear that out, as with two unrelated rhythms; level=0.9 in "
-            "coherence or transfer gives a band that shows where",
-            RuntimeWarning,
-        )

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxspec.model.fit import Fit
 
 _MAX_PEAKS = 8
+_ROUNDING = 1e-19  # of the variance
 _FEW_CYCLES = 10  # with fewer in the record, a period can be far off unless its wave is a sine
 _UNITS = {"years": YEAR, "days": DAY, "hours": 3600, "min": 60}
 _MANY_GAPS = 0.05  # from this share of imputed samples on, gaps hide narrow valleys
@@ -86,6 +87,8 @@ def _fit_rows(model: "Fit") -> dict[str, str]:
         rows["note"] = "the order limits this fit; a higher one may resolve more"
     if (loading := posterior.diagonal_loading()) > 0.1 * model._continuum()._innovation_share():
         rows["floor"] = f"the valleys show only rounding, {-10 * math.log10(loading):.0f} dB down"
+    elif model._innovation_share() < _ROUNDING:
+        rows["floor"] = "the record has no noise, so the floor between its lines is only rounding"
     return rows
 
 

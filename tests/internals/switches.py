@@ -10,7 +10,7 @@ from unittest import mock
 import jax.numpy as jnp
 
 from jaxspec.burg import fast, loudness, taper
-from jaxspec.channels import links, record
+from jaxspec.channels import links, narrow, record
 from jaxspec.channels import shrinkage as channel_shrinkage
 from jaxspec.incomplete import imputation
 from jaxspec.lattice import fit, low_frequencies, posterior, priors, scale_mixture, shrinkage
@@ -38,8 +38,8 @@ def tapered_trends(y, seen, terms):
     return y - jnp.sum(weights * y, -1, keepdims=True) / jnp.sum(weights, -1, keepdims=True)
 
 
-def equal_masses(z, linked, table):
-    return jnp.ones((*linked.shape, len(table.log_det)), z.dtype)
+def equal_masses(z, weights, table):
+    return jnp.ones((*weights.shape, len(table.log_det)), z.dtype)
 
 
 PRIORS = {
@@ -50,7 +50,7 @@ PRIORS = {
 CORRECTIONS = {
     "sparing a line's leakage": (scale_mixture, "_leakage", lambda *_: 0),
     "fading to white": (shrinkage, "_faded_to_white", lambda theta: theta),
-    "limit by later lags": (shrinkage, "_limited_by_later_lags", lambda theta, *_: theta),
+    "limit by later lags": (shrinkage, "limited_by_later_lags", lambda theta, *_: theta),
     "band: variance of large lags": (shrinkage, "_outlier_variance", lambda _: 0),
     "band: low frequencies": (low_frequencies, "variances", lambda _, __, x: 0 * x.real),
     "band: calibration": (shrinkage, "_calibration", lambda _: 1),
@@ -72,7 +72,8 @@ IMPUTATION = {
     "bias of the first trends": (imputation, "_DETRENDING_BIAS", 1e-6),
 }
 CHANNELS = {
-    "test for links": (links, "closure", jnp.ones_like),
+    "test for links": (links, "_closure", jnp.ones_like),
+    "narrow links": (narrow, "spared", lambda x, _: (0 * x, 0 * x[..., 0])),
     "shared prior masses": (channel_shrinkage, "_shared_masses", equal_masses),
     "limit by later lags, in channels": (channel_shrinkage, "_allowed_shrinkage", lambda _: 1),
     "surrogate trends of trials": (record, "_with_surrogate_trends", tapered_trends),

@@ -19,6 +19,7 @@ from tests.internals.switches import PRIORS, SWITCHES, switched_off
 from tests.support import AR4, FREQS, arma, decibels_apart, pair, true_spectrum
 
 N = 500
+continuum = functools.partial(jaxspec.fit, lines=0)  # a tone that wanders stays in it
 
 
 def product(*factors):
@@ -87,7 +88,7 @@ def test_it_lowers_the_distance(name):
     process, factor = GAINS[name]
     with switched_off(name):
         without = distance(process, traced_anew)
-    assert without > factor * distance(process, jaxspec.fit)
+    assert without > factor * distance(process, continuum)
 
 
 def test_every_family_of_priors_has_a_test():
@@ -153,24 +154,24 @@ def test_sparing_its_leakage_keeps_the_floor_beside_a_line():
 
 
 def test_the_tapered_mean_leaves_no_line_at_zero():
-    model = jaxspec.fit(sines(1e-3)[0])
+    model = continuum(sines(1e-3)[0])
     assert np.median(model.spectrum(0.0)) < 2e-6
 
 
 def test_tapered_burg_does_not_split_a_clean_line():
     with switched_off("peaks: merging the unresolved"):
-        assert share_with_one_peak(jaxspec.fit(sines(1e-3)[0])) > 0.9
+        assert share_with_one_peak(continuum(sines(1e-3)[0])) > 0.9
 
 
 def test_diagonal_loading_and_merging_make_a_noise_free_line_one_peak():
-    model = jaxspec.fit(sines(0)[0])
-    assert model.ok.all()
-    assert share_with_one_peak(model) > 0.9
+    for model in continuum(sines(0)[0]), jaxspec.fit(sines(0)[0]):
+        assert model.ok.all()
+        assert share_with_one_peak(model) > 0.9
 
 
 @pytest.mark.parametrize("noise", [0.03, 0.5], ids=["on the floor", "beside it"])
 def test_the_ripples_of_a_line_are_no_peaks(noise):
-    assert share_with_one_peak(jaxspec.fit(sines(noise)[0])) > 0.93
+    assert share_with_one_peak(continuum(sines(noise)[0])) > 0.93
 
 
 @pytest.mark.slow

@@ -31,7 +31,7 @@ def test_the_default_starts_from_the_tapered_burg_of_its_manual():
     f, b, expected = y[1:] - mean, y[:-1] - mean, []
     for m in range(order):
         place = np.arange(len(f)) + 0.5
-        w = np.minimum(np.minimum(place, place[::-1]) / 21, 1) if m < 8 else np.ones(len(f))
+        w = np.minimum(np.minimum(place, place[::-1]) / 22.5, 1) if m < 8 else np.ones(len(f))
         expected.append(k := -2 * (w @ (f * b)) / (w @ (f * f + b * b)))
         f, b = (f + k * b)[1:], (b + k * f)[:-1]
     options = RecordOptions(order, "burg", "constant", False)
@@ -91,7 +91,7 @@ def test_without_shrinkage_it_is_least_squares_on_a_long_record():
     def plain(y):
         ready = record.prepare(y[:, None], 4, "constant", False)
         b = (
-            burg.polynomial(burg.burg(ready, 4, jnp.ones((3, 3), bool)).lattice)
+            burg.polynomial(burg.burg(ready, 4).lattice)
             / ready.scaling.scale
         )
         return time_domain.predictor(b), time_domain.innovation_covariance(b)

@@ -26,7 +26,6 @@ from jaxspec.model import time_domain
 from jaxspec.model.fit import Fit
 from jaxspec.numerics import levinson
 
-
 _WILD = 1.0  # the square of a prediction error, over the sum of those in the middle
 
 

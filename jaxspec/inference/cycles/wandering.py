@@ -67,6 +67,7 @@ def joined(listed: list[Row], resonances: list[Row], search: Search, likely: Lin
         )
         head = max(own, key=lambda x: x.power) if own else _as_line(row, search, likely)
         others = [x for x in [*listed, *resonances] if x is not row]
-        power = _power(y, whitener, head.frequency, others)
+        has_mirror = whitener.real and abs(head.frequency - 0.25) > 0.25 - _SIDE_LINES / length
+        power = head.power if has_mirror else _power(y, whitener, head.frequency, others)
         found.append(head._replace(power=max(power, head.power / 2), false_alarm=chance))
     return listed + found

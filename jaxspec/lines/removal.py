@@ -1,0 +1,251 @@
+"""Taking the lines out of records.
+
+A line of height x over the density S holds the share w (1 − S / x) of its ordinate. The rest stays
+in the record, so the continuum gets no hole. The weight w is a smooth step in the line's
+probability. The least error in dB comes from a median, which takes a side, and not from a mean.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxspec.burg import taper
+from jaxspec.inputs import gaps, layout, padding
+from jaxspec.inputs.checks import Detrend
+from jaxspec.inputs.detrending import quantization_step, remove_trend
+from jaxspec.inputs.layout import Records
+from jaxspec.lines import evidence, pilot, search, sinusoids
+from jaxspec.lines.evidence import Verdict
+from jaxspec.lines.search import Candidates, Search
+from jaxspec.lines.sinusoids import GROUP, Slots
+from jaxspec.lines.window import Segments, Window
+from jaxspec.model.lines import FittedLines
+from jaxspec.numerics.elementwise import abs2, safe_root, smooth_step
+from jaxspec.numerics.linalg import matmul
+from jaxspec.numerics.waves import Times
+from jaxspec.runtime.batching import map_records
+from jaxspec.runtime.loops import select, when
+from jaxspec.runtime.sharding import match_varying
+from jaxspec.runtime.threads import is_concrete
+
+_UNDECIDED = 0.3, 0.7  # the probabilities over which a line's weight rises from zero to one
+_GOLDEN = 1_327_217_885  # 2³¹ times the golden section; a chirp at that rate is about white
+_DITHER = 0.03  # of what the lines leave of a record that has no noise but its rounding
+
+
+Record = tuple[Segments, Array | None]  # the samples and their errors
+
+
+class _Options(NamedTuple):
+    search: Search
+    most: int  # lines that are fitted
+    slots: int  # for lines, in the model
+    detrend: Detrend
+
+
+class _Scaled(NamedTuple):
+    y: Segments  # with a largest value of one, and zeros in its gaps
+    seen: Bool[Array, "segments N"]
+    window: Window
+    peak: Float[Array, ""]  # the largest value that it had
+
+
+class Taken(NamedTuple):
+    lines: FittedLines  # with no continuum yet
+    gain: Float[Array, ""]  # on the continuum's power
+    penalty: Float[Array, ""]  # for the lines' parameters, in the objective
+
+
+def tapered(
+    seen: Bool[Array, "segments N"], errors: Array | None, broken: bool, dtype: jnp.dtype
+) -> Array:
+    weights = taper.for_lines(gaps.stretches(seen) if broken else gaps.unbroken(seen), dtype)
+    if errors is None:
+        return weights
+    variances = jnp.where(seen & (errors < jnp.inf), errors, 0) ** 2
+    usual = jnp.mean(variances) + jnp.finfo(dtype).tiny
+    return weights * (usual / (usual + variances))
+
+
+def _scaled(options: _Options, record: Record, times: Times | None) -> _Scaled:
+    """A record that is not finite has no lines, and is left for the continuum's fit to flag."""
+    (samples, errors), seen = record, ~jnp.isnan(record[0])
+    y: Array = jnp.where(seen & ~jnp.any(jnp.isinf(samples)), samples, 0)
+    peak = lax.stop_gradient(jnp.max(jnp.abs(y)))
+    peak = jnp.where(peak > jnp.finfo(y.dtype).tiny ** 0.5, peak, 1)
+    own = tapered(seen, errors, options.search.gaps, peak.dtype)
+    window = Window.of(own, times or Times.even(y.shape[1], peak.dtype))
+    return _Scaled(y / peak.astype(y.dtype), seen, window, peak)
+
+
+def _balanced(
+    y: Segments, wave: Segments, seen: Array, powers: Float[Array, " K"], detrend: Detrend
+) -> Float[Array, " K+1"]:
+    """Factors on the powers of the lines and the continuum, that make them add up to the record's.
+
+    A wave does not fill the record with whole cycles, and happens to correlate with the rest. The
+    largest parts take up the difference, so that a floor or a faint line beside them stays right.
+    """
+    inside = gaps.unbroken(seen).behind > 0
+    rest: Array = jnp.where(seen, y - wave, 0)
+
+    def variance(x: Segments) -> Array:
+        x = remove_trend(x, inside.astype(x.dtype), detrend)[0]
+        return jnp.sum(abs2(x), where=inside) / jnp.maximum(jnp.sum(inside), 1).astype(powers.dtype)
+
+    continuum, total = jax.vmap(variance)(jnp.stack([rest, rest + wave]))
+    parts = jnp.append(powers, continuum)
+    whole = jnp.maximum(jnp.sum(parts), jnp.finfo(y.dtype).eps ** 2)
+    excess, shares = select(jnp.any(powers > 0), total / whole - 1, 0 * whole), parts / whole
+    return jnp.maximum(1 + excess * shares / (jnp.sum(shares**2) + jnp.finfo(y.dtype).tiny), 0.1)
+
+
+def weight_of(probability: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return smooth_step(probability, *_UNDECIDED)
+
+
+def signs(length: int, count: int, dtype: jnp.dtype) -> Float[Array, "count length"]:
+    """Fixed sequences of ±1 that pass for independent white noises."""
+    rates = (_GOLDEN * (1 + 2 * np.arange(count))).astype(np.int32)[:, None]
+    return jnp.where(jnp.arange(length, dtype=jnp.int32)[None] ** 2 * rates < 0, 1, -1).astype(
+        dtype
+    )
+
+
+def _dither(residual: Segments, y: Segments, seen: Array, window: Window) -> Segments:
+    """Faint white noise, for a record whose lines leave less than its own rounding.
+
+    Such a record has no noise, so its continuum would be constant, or have the shape of the errors
+    of the fit. The rounding is that of floating point, or to whole steps if the samples show those.
+    """
+    left, eps = jnp.sqrt(jnp.sum(window.shares * abs2(residual))), jnp.finfo(y.dtype).eps
+    step = jnp.maximum(quantization_step(y, seen), eps)
+    counts = (y.real - y.real.max()) / step
+    is_whole = (
+        step * jnp.max(jnp.abs(counts - jnp.round(counts)), where=seen, initial=0) < left / 100
+    )
+    size = jnp.maximum(
+        window.rounding - left, jnp.where(is_whole & (12 * left**2 < step**2), _DITHER * left, 0)
+    )
+    return (size * signs(y.shape[1], 1, left.dtype)).astype(y.dtype)
+
+
+def _removed(
+    options: _Options, record: _Scaled, found: Candidates, verdict: Verdict
+) -> tuple[Segments, Taken]:
+    """The waveform to take out of a record, and its lines in the order of their slots."""
+    (y, seen, window, _), slots, (probability, density) = record, found.slots, verdict
+    real, weight = not jnp.iscomplexobj(y), weight_of(probability)
+    heights, shares = slots.ordinates(window, real), window.shares
+    taken = 1 - jnp.sqrt(1 - weight + weight * density / jnp.maximum(heights, density))
+    amplitudes = slots.amplitudes * taken[:, None].astype(slots.amplitudes.dtype)
+    wave = sinusoids.added(jnp.zeros_like(y), slots._replace(amplitudes=amplitudes), window)
+    wave += _dither(*lax.stop_gradient((found.residual, y, seen, window)))
+    cost = (len(y) + 0.5) * jnp.log1p(heights / density) + jnp.log(window.span)
+    penalty = jnp.sum(weight * cost)
+    if window.is_even and options.search.size <= 2 * pilot.LONGEST:
+        kept = pilot.weight(y, y - wave, seen, penalty)
+        wave *= kept.astype(y.dtype)
+        probability, taken, penalty = (kept * x for x in (probability, taken, penalty))
+
+    squares = taken * (2 - taken) * matmul(abs2(slots.amplitudes), jnp.sum(shares, 1))
+    powers = jnp.where(slots.at_nyquist(real) | (not real), squares, squares / 2)
+    factors = jnp.ones(len(powers) + 1, powers.dtype)
+    if window.is_even:
+        factors = _balanced(y, wave, seen, powers, options.detrend)
+    lines = _as_lines(slots, verdict._replace(probability=probability), window, real)
+    lines = lines._replace(amplitude=safe_root(squares), power=powers * factors[:-1])
+    return wave, Taken(lines, factors[-1], penalty)
+
+
+def _as_lines(slots: Slots, verdict: Verdict, window: Window, real: bool) -> FittedLines:
+    """The candidates, with no power yet."""
+    strength = search.looks(len(window.weights)) * slots.ordinates(window, real) / verdict.density
+    spread = jnp.sum(window.shares * window.ramp[None] ** 2) + window.span**-2
+    freqs, zeros = slots.freqs(window), jnp.zeros_like(strength)
+    return FittedLines(
+        frequency=jnp.abs(freqs) if real else freqs - jnp.round(freqs),
+        amplitude=zeros,
+        phase=jnp.angle(jnp.where(strength > 0, slots.from_start(window)[:, 0], 1)),
+        probability=verdict.probability,
+        power=zeros,
+        strength=strength,
+        frequency_error=lax.rsqrt((2 * strength + 1) * spread) / (2 * np.pi * window.span),
+    )
+
+
+def _nothing(most: int, dtype: jnp.dtype) -> Taken:
+    return Taken(
+        FittedLines(*jnp.zeros((8, most), dtype)), jnp.ones((), dtype), jnp.zeros((), dtype)
+    )
+
+
+def _screened(options: _Options, record: Record, times: Times | None) -> tuple[Array, Taken]:
+    """Whether the search would find any candidate; and the lines of a record that has none."""
+    y, _, window, peak = _scaled(options, lax.stop_gradient(record), times)
+    found = search.has_candidates(options.search, y, window)
+    return found, match_varying(_nothing(options.slots, peak.dtype), found)
+
+
+def _take_out(
+    options: _Options, given: tuple[Record, Array], times: Times | None
+) -> tuple[Segments, Taken]:
+    """The record without its lines; and those, the strongest first."""
+    (samples, _), needed = given
+
+    def work() -> tuple[Segments, Taken]:
+        record = y, _, window, peak = _scaled(options, given[0], times)
+        found, real = search.search(options.search, y, window), not jnp.iscomplexobj(y)
+        verdict = evidence.judge(found, window, options.search.size)
+        if options.most < options.search.slots:
+            heights = verdict.probability * found.slots.ordinates(window, real)
+            weakest = jnp.argsort(-lax.stop_gradient(heights))[options.most :]
+            verdict = verdict._replace(probability=verdict.probability.at[weakest].set(0))
+        none = _nothing(0, peak.dtype)._replace(lines=_as_lines(found.slots, verdict, window, real))
+        wave, (lines, *rest) = when(
+            jnp.any(verdict.probability > _UNDECIDED[0]),
+            lambda: _removed(options, record, found, verdict),
+            (jnp.zeros_like(y), none),
+        )
+        keys = jnp.where(lines.power > 0, -lines.amplitude, 1 / (1 + lines.strength))
+        rank = jnp.argsort(lax.stop_gradient(keys))[: options.most]
+        lines = lines._replace(amplitude=peak * lines.amplitude, power=peak * (peak * lines.power))
+        columns = jnp.pad(jnp.stack(lines[:7])[:, rank], ((0, 1), (0, options.slots - len(rank))))
+        return samples - peak.astype(y.dtype) * wave, Taken(FittedLines(*columns), *rest)
+
+    return when(needed, work, (samples, _nothing(options.slots, samples.real.dtype)))
+
+
+def taken_out(
+    records: Records, count: int, order: int, detrend: Detrend, uneven: bool = False
+) -> tuple[Any, Taken]:
+    """The samples without up to `count` lines each, or None if plainly none has any; and the lines.
+
+    With `uneven` the samples lie at their own times, and else on their grid.
+    """
+    samples, errors, times = records.samples, records.errors, None
+    *batch, segments, length = samples.shape
+    span, dtype = padding.standard_length(segments, length), np.finfo(samples.dtype).dtype
+    if uneven:
+        instants = np.zeros(length)
+        instants[records.timing.columns] = records.timing.instants
+        span, times = padding.next_rung(int(instants.max()) + 2), Times.uneven(instants, dtype)
+    if is_padded := errors is None and not uneven and padding.applies(samples):
+        samples = padding.padded(samples, records.gaps)
+    elif not records.gaps:
+        samples = layout.without_false_gaps(samples, False)
+    fitted = min(count, (order - 1) // 2)  # a real line takes two of the polynomial's coefficients
+    plan = Search(GROUP * max(-(-fitted // GROUP), 1), 2 * span, records.gaps or uneven)
+    size: dict[str, Any] = {"batch": tuple(batch), "entries": 4 * segments * span}
+    options, record = _Options(plan, fitted, count, detrend), (samples, errors)
+    needed, nothing = map_records(_screened, options, record, (times,), **size)
+    if is_concrete(needed) and not np.any(jax.device_get(needed)):  # then no search is compiled
+        return None, nothing
+    rest, taken = map_records(_take_out, options, (record, needed), (times,), **size, looped=True)
+    if is_concrete(needed) and not np.any(jax.device_get(taken.lines.power)):
+        return None, taken
+    return (np.asarray(rest)[..., :length] if is_padded else rest), taken
