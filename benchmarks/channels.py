@@ -1,14 +1,16 @@
-"""`fit_channels` against VAR and Welch: its accuracy, its bands and `transfer`."""
+"""`fit_channels` against VAR and Welch: its accuracy, faint links, its bands and `transfer`."""
 
+import functools
 import itertools
 import warnings
 
 import numpy as np
+from scipy import signal
 from scipy.stats import gmean
 
 import jaxspec
 from benchmarks import channel_peers as peers
-from benchmarks.common import scaled, table
+from benchmarks.common import generators, scaled, table
 from benchmarks.systems import SYSTEMS, draw
 from tests import relations, responses
 
@@ -56,6 +58,45 @@ def accuracy(options):
         "channels.worst": f"{max(coupled):.2f}",
         "channels.independent": f"{max(unrelated):.3f}",
     }
+
+
+def _link_scores(case, runs, seed):
+    """How often ours and SciPy's best reach half the truth; our RMS error over SciPy's least."""
+    y, truths = zip(*map(case, generators(runs, seed)), strict=True)
+    (x, y), f = np.swapaxes(y, 0, 1), np.fft.rfftfreq(256)
+    truth = truths[0](np.linspace(-0.5, 0.5, 33)[:, None] * 0.99 / 256 + f).mean(0)
+    inside = truth > truth.max() / 2
+
+    def scores(freqs, found):
+        found = np.array([np.interp(f, freqs, row) for row in found])
+        reached = np.mean(found[:, inside].mean(1) > truth[inside].mean() / 2)
+        return reached, np.sqrt(np.mean((found - truth) ** 2))
+
+    ours = scores(*jaxspec.coherence(x, y, nfft=256))
+    theirs = np.array([scores(*signal.coherence(x, y, nperseg=2**k)) for k in range(3, 10)])
+    best = theirs[theirs[:, 1].argmin()]
+    return (
+        f"{ours[0]:.0%}",
+        f"{best[0]:.0%}",
+        f"{theirs[:, 0].max():.0%}",
+        f"{ours[1] / best[1]:.2f}",
+    )
+
+
+def links(options):
+    cases = {
+        (f"{2 * width:.1%} of the band", size): functools.partial(
+            relations.band_link, coherence=size, width=width
+        )
+        for width in (0.0025, 0.01, 0.05, 0.5)
+        for size in (0.3, 0.6, 0.9)
+    }
+    for size in 0.3, 0.6, 0.9:
+        cases["one line", size] = functools.partial(relations.line_link, coherence=size)
+    runs = scaled(32, options)
+    rows = ([*key, *_link_scores(case, runs, options.seed)] for key, case in cases.items())
+    header = ["link", "coherence", "ours reaches half", "SciPy's most accurate", "SciPy's surest"]
+    return {"links": table([*header, "RMS error, over SciPy's least"], rows)}
 
 
 def _bands(case, runs, seed):

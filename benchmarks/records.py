@@ -184,4 +184,6 @@ def trials(folder):
     for bins in "sample", "average":
         ours = jaxspec.transfer(x, y, 25600, nperseg=25600, bins=bins, pool=True)[1]
         rows.append([bins, *(f"{20 * np.log10(abs(ours[f] / ratio[f])):+.2f}" for f in modes)])
+    low = jaxspec.coherence(x, y, 25_600, nfft=25_600, pool=True, level=0.9)[2]
+    print("The low edge of the hammer's coherence at its modes:", low[modes].round(2))
     table(["hammer, dB over the ratio of whole-record spectra", *(f"{f} Hz" for f in modes)], rows)

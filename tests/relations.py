@@ -80,6 +80,19 @@ def narrow_band(rng, width=0.01):
     return _with_source(rng, lambda f: 1.21 * (np.abs(f - 0.2) < width / 2), 2048)
 
 
+def band_link(rng, coherence, width):
+    """This coherence in a band whose `width` is in cycles per sample, and none elsewhere."""
+    power, low = 1 / (coherence**-0.5 - 1), min(0.2, 0.5 - width)
+    return _with_source(rng, lambda f: power * ((f >= low) & (f <= low + width)), 2048)
+
+
+def line_link(rng, coherence):
+    """A sine in both, which has this coherence in a bin of 1 / 256."""
+    amplitude = np.sqrt(4 / 256 / (coherence**-0.5 - 1))
+    y = amplitude * _sines(rng, (2,), 0.125, 2048) + rng.standard_normal((2, 2048))
+    return y, lambda f: coherence * (np.abs(f - 0.125) < 0.5 / 256)
+
+
 def beside_a_link(rng, case=rhythms):
     """The unrelated pair, with a shared source that has no power below 0.25."""
     y = case(rng)[0]

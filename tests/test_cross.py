@@ -85,8 +85,6 @@ def test_a_delay_loses_no_coherence_in_wide_bins():
 
 
 def test_trouble_is_named():
-    with pytest.warns(RuntimeWarning, match="lag of 150 samples"):
-        jaxspec.coherence(OTHER, np.roll(OTHER, 150) + 0.5 * NOISE)
     with pytest.warns(RuntimeWarning, match="row 1 .NaN.*constant"):
         found = jaxspec.coherence(X, ROWS * [[1], [0], [1]])[1]
     assert list(np.isnan(found).any(1)) == [False, True, False]

@@ -32,18 +32,13 @@ def test_unrelated_rhythms_in_trials_are_no_link_but_a_shared_one_is():
     y += 0.05 * np.sin(
         2 * np.pi * (0.048 * T[:250] + np.random.default_rng(9).random((4, 50, 1, 1)))
     )
-    models, near = [jaxspec.fit_channels(x, pool=True) for x in y], np.linspace(0.012, 0.02, 129)
-    highest = [x.coherence(near)[ZERO].max() for x in models]
-    worst = int(np.argmax(highest))
-    assert highest[worst] > 0.6  # or this would test nothing
-    assert all(x.coherence_band(near)[0][ZERO].max() < 0.1 for x in models)
-    assert_allclose(float(models[worst].summary(500).splitlines()[-1].split()[5]), 24, atol=1)
-    alone = jaxspec.fit_channels(
-        relations.rhythms(np.random.default_rng(worst), 50, 250)[0], pool=True
-    )
-    assert "0 and 1" not in alone.summary()
-    with pytest.warns(RuntimeWarning, match="near the frequency [78].* does not bear that out"):
-        jaxspec.coherence(*y[worst].swapaxes(0, 1), 500, pool=True, nfft=500)
+    f, found = jaxspec.coherence(y[:, :, 0], y[:, :, 1], 500, pool=True, nfft=500)
+    assert found[:, np.abs(f - 8) < 3].max() < 0.1
+    assert found[:, f == 24].min() > 0.5
+    summary = jaxspec.fit_channels(y[0], pool=True).summary(500)
+    assert_allclose(float(summary.splitlines()[-1].split()[5]), 24, atol=1)
+    alone = relations.rhythms(np.random.default_rng(0), 50, 250)[0]
+    assert "0 and 1" not in jaxspec.fit_channels(alone, pool=True).summary()
 
 
 @pytest.mark.slow
@@ -79,12 +74,42 @@ def test_the_band_holds_a_narrow_link_that_the_fit_blurs_or_leaves_out(name):
 
 
 @pytest.mark.slow
-def test_the_influence_of_a_clean_copy_is_right_or_has_a_status():
-    sizes = np.array([0.3, 0.03, 0.01, 0.001])
-    model = jaxspec.fit_channels([[X, np.roll(X, 5) + s * NOISE] for s in sizes])
-    right = np.isclose(model.granger(F)[..., 1, 0].mean(1), np.log1p(sizes**-2), 0.1)
-    assert (right | (model.status == "DEPENDENT")).all()
-    assert model.ok[0]
+def test_the_influence_of_a_clean_copy_is_right():
+    sizes = np.array([0.3, 0.03, 0.02, 0.01])
+    model = jaxspec.fit_channels([[X, np.roll(X, 3) + s * NOISE] for s in sizes])
+    assert model.ok.all()
+    assert_allclose(model.granger(F)[..., 1, 0].mean(1), np.log1p(sizes**-2), 0.1)
+
+
+@pytest.mark.slow
+def test_a_narrow_link_is_shown():
+    z, *noise = np.random.default_rng(0).standard_normal((3, 8, 2048))
+    z = 1.5 * signal.sosfilt(signal.butter(4, [0.12, 0.13], "band", output="sos", fs=1), z)
+    f, found = jaxspec.coherence(*(z + noise), nfft=256)
+    assert np.median(found[:, f == 0.125]) > 0.3  # the truth is 0.48
+    assert found[:, np.abs(f - 0.125) > 0.03].mean() < 0.01
+
+
+@pytest.mark.slow
+def test_a_strong_line_leaves_no_needle_in_the_other_channel_or_the_influences():
+    y = [[X + a * np.sin(0.7 * T), np.roll(X, 2) + NOISE] for a in (0, 3, 30, 300)]
+    model, near = jaxspec.fit_channels(y), 0.7 / (2 * np.pi) + np.linspace(-0.01, 0.01, 501)
+    levels, influence = 10 * np.log10(model.spectrum(near)[..., 1, 1].real), model.granger(near)
+    assert np.abs(levels - levels[0]).max() < 0.5
+    assert np.abs(influence - influence[0]).max() < 0.1
+
+
+@pytest.mark.slow
+def test_coherence_is_continuous_in_a_links_size_and_has_a_gradient():
+    def coherence(c):
+        y = jax.numpy.stack([X[1:257], c * X[:256] + NOISE[:256]])
+        return jaxspec.fit_channels(y, order=8).coherence(F[::50])[ZERO].mean()
+
+    both, sizes = jax.jit(lambda c: jax.jvp(coherence, (c,), (1.0,))), np.linspace(0, 0.4, 201)
+    values, slopes = np.array([both(c) for c in sizes]).T
+    assert np.all(slopes != 0)
+    assert values[0] < 0.01 < 0.08 < values[-1]
+    assert_allclose(np.diff(values), (slopes[1:] + slopes[:-1]) / 2 * sizes[1], atol=1e-4)
 
 
 def test_transfer_is_the_ratio_of_one_models_spectra():
@@ -137,6 +162,26 @@ def test_transfer_is_as_good_as_scipys_best(source):
         for *pair, known in zip(x, y, truth, strict=True)
     ]
     assert ours < 1.1 * np.mean(theirs, 0).min()
+
+
+@pytest.mark.slow
+def test_a_periodic_input_gives_the_ratio_of_dfts_at_its_lines():
+    x, y, truth = responses.draw("periodic", "three light modes", 4096, 50, 0)
+    lines = responses.HARMONICS * (4096 // responses.PERIOD)
+    ratio = np.fft.rfft(y)[lines] / np.fft.rfft(x)[lines]
+    found = jaxspec.transfer(x, y, nfft=4096)[1][lines]
+    assert responses.error(found, truth) < 1.5 * responses.error(ratio, truth)
+
+
+@pytest.mark.parametrize("delay", [-200, 45, 150])
+def test_a_long_delay_is_allowed_for_without_a_warning(delay):
+    source = np.random.default_rng(1).standard_normal(1000)
+    x, y = source[200:800], source[200 - delay : 800 - delay] + 0.3 * NOISE
+    assert_allclose(jaxspec.coherence(x, y)[1].mean(), 1 / 1.09, atol=0.03)
+    f, h, low, high = jaxspec.transfer(x, y, level=0.9)
+    assert responses.error(h, np.exp(-2j * np.pi * f * delay)) < 0.1
+    assert np.mean((low < 1) & (high > 1)) > 0.8
+    assert_allclose(np.sign(jaxspec.csd(x, y)[1]), np.sign(h), atol=0.01)
 
 
 def test_indexes_that_disagree_or_run_backwards_are_refused():

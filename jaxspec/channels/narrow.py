@@ -73,7 +73,9 @@ def spared(residual: Entries, unexplained: Entries) -> tuple[Entries, Float[Arra
     zeros, own = jnp.zeros((size, size), residual.dtype), jnp.eye(size, dtype=bool)[..., None]
     logs, reach = _log_factors(unexplained, zeros), _tables(order)[2].astype(residual.dtype)
     widths = jax.nn.softmax(jax.nn.logsumexp(logs, 3), 2)
-    odds = jnp.exp(jnp.minimum(logs + math.log(_SPARING_ODDS * len(reach) / math.comb(size, 2)), _SURE))
+    odds = jnp.exp(
+        jnp.minimum(logs + math.log(_SPARING_ODDS * len(reach) / math.comb(size, 2)), _SURE)
+    )
     odds = jnp.fft.rfft(jnp.fft.irfft(odds) * reach[None, None]).real
     gain = jnp.where(own, 0, jnp.sum(widths[..., None] * odds**2 / (1 + odds**2), 2))
     gain = jnp.where(own, jnp.max(gain, 1, keepdims=True), gain)

@@ -107,7 +107,9 @@ def shrink(
         # The entries agree too firmly on where their tails end. So the variance between the
         # priors is set to the largest that is possible with this mean gain.
         widest = first.gain * (1 + (1 - first.gain) * z**2)
-        return jnp.stack([second.mean, second.dense_weight * widest + second.variance + lines, first.mean])
+        return jnp.stack(
+            [second.mean, second.dense_weight * widest + second.variance + lines, first.mean]
+        )
 
     masses, own_noise = _shared_masses(z, weights, table), noise.diagonal().T
     own = jnp.arctanh(inside(alone)) / jnp.where(own_noise > 0, own_noise, 1)

@@ -102,7 +102,9 @@ class System(NamedTuple):
 
     def influence(self, freqs: Freqs, fs: Number) -> Curves:
         lines = self.posterior.lines  # a steady sinusoid needs no other channel to be predicted
-        return granger.influence(self.b if lines is None else lines.continuum, self.posterior.variance, freqs / fs)
+        return granger.influence(
+            self.b if lines is None else lines.continuum, self.posterior.variance, freqs / fs
+        )
 
     def transfer(self, freqs: Freqs, fs: Number) -> Complex[Array, "*f c c"]:
         def at(f: Number) -> Array:

@@ -90,10 +90,7 @@ def test_without_shrinkage_it_is_least_squares_on_a_long_record():
     @jax.jit
     def plain(y):
         ready = record.prepare(y[:, None], 4, "constant", False)
-        b = (
-            burg.polynomial(burg.burg(ready, 4).lattice)
-            / ready.scaling.scale
-        )
+        b = burg.polynomial(burg.burg(ready, 4).lattice) / ready.scaling.scale
         return time_domain.predictor(b), time_domain.innovation_covariance(b)
 
     y = var(CHAIN, NOISE, 40_000)

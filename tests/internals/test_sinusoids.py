@@ -51,7 +51,10 @@ def test_in_white_noise_the_statistic_and_its_false_alarm_are_astropys():
 @pytest.mark.parametrize("count", [2, 5, 30])
 def test_unrelated_frequencies_seldom_make_a_series(count):
     drawn = [rng.uniform(0.01, 0.5, count) for rng in generators(100)]
-    assert np.mean([harmonics.fundamentals(x, np.full(count, 1e-4), x**0, 0) != x for x in drawn]) < 0.05
+    assert (
+        np.mean([harmonics.fundamentals(x, np.full(count, 1e-4), x**0, 0) != x for x in drawn])
+        < 0.05
+    )
 
 
 @pytest.mark.parametrize(
