@@ -63,8 +63,9 @@ def accuracy(options):
 def _link_scores(case, runs, seed):
     """How often ours and SciPy's best reach half the truth; our RMS error over SciPy's least."""
     y, truths = zip(*map(case, generators(runs, seed)), strict=True)
-    (x, y), f = np.swapaxes(y, 0, 1), np.fft.rfftfreq(256)
-    truth = truths[0](np.linspace(-0.5, 0.5, 33)[:, None] * 0.99 / 256 + f).mean(0)
+    nfft = 256 if case.func is relations.line_link else 2048
+    (x, y), f = np.swapaxes(y, 0, 1), np.fft.rfftfreq(nfft)
+    truth = truths[0](np.linspace(-0.5, 0.5, 33)[:, None] * 0.99 / nfft + f).mean(0)
     inside = truth > truth.max() / 2
 
     def scores(freqs, found):
@@ -72,7 +73,7 @@ def _link_scores(case, runs, seed):
         reached = np.mean(found[:, inside].mean(1) > truth[inside].mean() / 2)
         return reached, np.sqrt(np.mean((found - truth) ** 2))
 
-    ours = scores(*jaxspec.coherence(x, y, nfft=256))
+    ours = scores(*jaxspec.coherence(x, y, nfft=nfft))
     theirs = np.array([scores(*signal.coherence(x, y, nperseg=2**k)) for k in range(3, 10)])
     best = theirs[theirs[:, 1].argmin()]
     return (

@@ -47,7 +47,7 @@ def checked_read(path, options):
         warnings.warn(message, stacklevel=2)
     if failed:
         raise result
-    if options.time is None and result.timing.name:
+    if options.time is None and result.timing.name and not options.fs:
         follow(path, options, f"; --time {result.timing.name}", failed)
     return result
 

@@ -139,25 +139,20 @@ def test_shared_lines_and_long_delays():
     assert "lag of 100 samples" in str(model[4])
 
 
-@pytest.mark.parametrize(("decibels", "least_ok"), [(30, 0.9), (35, 0.8), (45, 0.5), (55, 0.1)])
-def test_a_clean_line_leaves_no_false_coherence_without_a_status(decibels, least_ok):
-    rng, ok, coherence, low = np.random.default_rng(0), [], [], []
+@pytest.mark.parametrize("decibels", [30, 55, 100])
+def test_a_clean_line_leaves_no_false_coherence(decibels):
+    rng, coherence, low = np.random.default_rng(0), [], []
     for _ in range(4):
         f, y = rng.uniform(0.05, 0.45, (16, 1)), rng.standard_normal((16, 3, 500))
         for channel, size in enumerate([2**0.5 * 10 ** (decibels / 20), 1]):
             y[:, channel] += size * np.sin(2 * np.pi * (f * T + rng.random((16, 1))))
         model = as_batch(*y)
-        assert set(model.status.name) <= {"OK", "WIDE_RANGE"}
+        assert model.ok.all()
         far = np.abs(F - f) > 0.03  # where the truth is zero
-        ok.extend(np.asarray(model.ok))
         coherence.extend(np.mean(np.asarray(model.coherence(F))[..., 0, 1], 1, where=far))
         low.extend(np.mean(np.asarray(model.coherence_band(F)[0])[..., 0, 1] > 0.02, 1, where=far))
-    ok, coherence, low = map(np.array, (ok, coherence, low))
-    assert ok.mean() >= least_ok
-    assert coherence[ok].mean() < 0.07
-    assert low[ok].mean() < 0.15
-    if decibels == 55:  # there the status is needed, and it picks the right records
-        assert coherence[~ok].mean() > 0.1
+    assert np.mean(coherence) < 0.01
+    assert np.mean(low) < 0.02
 
 
 def test_every_fit_is_stable_and_keeps_each_variance():
@@ -176,19 +171,20 @@ def test_every_fit_is_stable_and_keeps_each_variance():
             found = systems.variances(
                 coefs, model.innovation_covariance[i] / np.outer(scale, scale)
             )
-            assert_allclose(found, 1, rtol=0.01)
+            held = kinds[i] != hard.tones  # b cannot hold all the power of a noise-free line
+            assert_allclose(found[held], 1, rtol=0.01)
             checked += 1
     assert checked >= 8
 
 
 def test_bad_channels_get_a_status_that_names_the_cause():
     x, y, z = Y[0]
-    line = np.sin(T) + 1e-5 * WHITE[0]
+    steep = arma(*signal.butter(10, 0.1), 500)
     cases = {
         "CONSTANT": [x, 0 * y + 3, z],
         "NON_FINITE": [x, y, np.where(T == 7, np.nan, z)],
         "DEPENDENT": [x, y, -2 * x],
-        "WIDE_RANGE": [line, np.cos(T) + np.sin(T) + WHITE[1], z],
+        "WIDE_RANGE": [steep, y, z],
         "IMPRECISE": [1e200 * x, y, z],
     }
     model = as_batch(*cases.values(), Y[0] - Y[0].mean(0))

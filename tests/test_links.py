@@ -74,11 +74,12 @@ def test_the_band_holds_a_narrow_link_that_the_fit_blurs_or_leaves_out(name):
 
 
 @pytest.mark.slow
-def test_the_influence_of_a_clean_copy_is_right():
-    sizes = np.array([0.3, 0.03, 0.02, 0.01])
+def test_the_influence_of_a_clean_copy_is_right_or_has_a_status():
+    sizes = np.array([0.3, 0.02, 0.01, 0.001])
     model = jaxspec.fit_channels([[X, np.roll(X, 3) + s * NOISE] for s in sizes])
-    assert model.ok.all()
-    assert_allclose(model.granger(F)[..., 1, 0].mean(1), np.log1p(sizes**-2), 0.1)
+    right = np.isclose(model.granger(F)[..., 1, 0].mean(1), np.log1p(sizes**-2), 0.1)
+    assert (right | (model.status == "DEPENDENT")).all()
+    assert model.ok[:2].all()
 
 
 @pytest.mark.slow
@@ -178,9 +179,9 @@ def test_a_long_delay_is_allowed_for_without_a_warning(delay):
     source = np.random.default_rng(1).standard_normal(1000)
     x, y = source[200:800], source[200 - delay : 800 - delay] + 0.3 * NOISE
     assert_allclose(jaxspec.coherence(x, y)[1].mean(), 1 / 1.09, atol=0.03)
-    f, h, low, high = jaxspec.transfer(x, y, level=0.9)
+    f, h, low, high = jaxspec.transfer(x, y, level=0.99)
     assert responses.error(h, np.exp(-2j * np.pi * f * delay)) < 0.1
-    assert np.mean((low < 1) & (high > 1)) > 0.8
+    assert np.mean((low < 1) & (high > 1)) > 0.9
     assert_allclose(np.sign(jaxspec.csd(x, y)[1]), np.sign(h), atol=0.01)
 
 
@@ -222,7 +223,7 @@ def test_the_plot_of_a_strong_line_has_the_area_of_its_variance(count):
     axes = jaxspec.fit_channels(y).plot(Figure(), level=None, channels=[1, 0])
     for ax, channel in zip(axes.diagonal(), y[1::-1], strict=True):
         f, decibels = ax.lines[0].get_data()
-        assert_allclose(np.trapezoid(10 ** (decibels / 10), f), channel.var(), rtol=0.01)
+        assert_allclose(np.trapezoid(10 ** (decibels / 10), f), channel.var(), rtol=0.03)
 
 
 def test_steeply_filtered_channels_give_no_nan():

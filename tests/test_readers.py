@@ -134,7 +134,7 @@ def test_missing_rows_are_pointed_out(read):
         (bytes(range(256)) * 4, None, "binary"),
         (b"PK\x03\x04", None, "workbook"),
         (b"\x93NUMPY\x01", None, "damaged .npy"),
-        (b"RIFF\x00\x00\x00\x00WAVE", None, "damaged WAV"),
+        (b"RIFF\x00\x00\x00\x00WAVE", None, "damaged sound file.*WAV"),
     ],
     ids=lambda value: repr(value)[:20],
 )

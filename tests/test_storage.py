@@ -1,6 +1,7 @@
 """Saving and loading."""
 
 import json
+import os
 from pathlib import Path
 
 import jax
@@ -174,6 +175,14 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
         SMALL.save(path)
     assert list(tmp_path.iterdir()) == [path]
     assert path.read_text() == "old"
+
+
+def test_a_draft_is_never_more_open_than_the_file_that_it_replaces(tmp_path, monkeypatch):
+    (path := tmp_path / "model").touch(0o600)
+    modes = []
+    monkeypatch.setattr(np, "savez", lambda x, **_: modes.append(os.fstat(x.fileno()).st_mode))
+    SMALL.save(path)
+    assert [x & 0o777 for x in (*modes, path.stat().st_mode)] == [0o600] * 2
 
 
 def test_float64_stays_whole_when_jax_is_in_float32():

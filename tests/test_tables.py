@@ -9,8 +9,6 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxspec.io.readers import grid
-
 Y = (np.sin(np.arange(60) * np.pi / 6) + np.random.default_rng(0).random(60)).round(3)
 T = np.arange(60)
 HOURS = pd.date_range("2024-01-11 06:00", periods=60, freq="h")
@@ -119,8 +117,8 @@ def test_a_row_with_no_sample_is_a_gap_only_if_it_has_a_step_of_its_own(read):
     grid = found.timing.sampling
     assert (grid.size, grid.clock.kind) == (58, "exact")
     assert_array_equal(found.samples[0], x[1 + grid.places])
-    with pytest.warns(UserWarning, match="left out.*line 10 and 5 more"):
-        assert_array_equal(read("\n".join(lines[:-1])).samples[0], x)
+    with pytest.warns(UserWarning, match="no step of the clock is dropped at line 10"):
+        assert_array_equal(read("\n".join(lines[:-1])).timing.sampling.places, grid.places)
     thirds = np.where(T % 3 == 2, np.nan, Y)[KEPT]  # whose samples alone look like a rounded clock
     assert read("t,x\n" + rows("{},{}", KEPT, thirds), time="t").timing.sampling.size == 60
     late = np.where(T < 50, np.nan, Y)  # months are not all of one length
@@ -162,7 +160,7 @@ def test_a_first_row_that_may_be_a_header_or_damaged_data_is_pointed_out(read, f
 
 def test_commas_that_may_be_decimal_marks_between_spaces_are_pointed_out(read):
     content = rows("ok {:.3f}", Y).replace(".", ",")
-    with pytest.warns(UserWarning, match="split at its commas.*--decimal ,"):
+    with pytest.raises(ValueError, match="--decimal , .*--delimiter ,"):
         read(content)
     assert_array_equal(read(content, decimal=",").samples[0], Y)
     assert_array_equal(read("state x\n" + content).samples[0], Y)
@@ -210,13 +208,39 @@ def test_a_header_that_comes_again(read):
 
 
 @pytest.mark.parametrize("fill", ["-99.99", "9999", "0", "-1e+30"])
-def test_a_fill_value_is_pointed_out_and_can_be_a_gap(read, fill):
+def test_a_usual_fill_value_is_a_gap_unless_it_is_kept(read, fill):
     cells = np.where(T % 25 == 7, fill, (Y + 350).astype(str))
-    with pytest.warns(UserWarning, match=f"3 of the samples .* --fill {fill.replace('+', '.')}$"):
-        read("x\n" + rows("{}", cells))
-    assert_array_equal(
-        np.isnan(read("x\n" + rows("{}", cells), fill=[fill]).samples[0]), T % 25 == 7
-    )
+    content = "x\n" + rows("{}", cells)
+    with pytest.warns(UserWarning, match="3 of the samples .* taken as missing.*--fill none$"):
+        assert_array_equal(np.isnan(read(content).samples[0]), T % 25 == 7)
+    assert_array_equal(np.isnan(read(content, fill=[fill]).samples[0]), T % 25 == 7)
+    assert_array_equal(read(content, fill=["none"]).samples[0], cells.astype(float))
+
+
+def test_another_far_value_that_repeats_is_left_to_the_user(read):
+    with pytest.raises(ValueError, match=r"are -77.*--fill -77; .*--fill none"):
+        read("x\n" + rows("{}", np.where(T % 25 == 7, -77, Y)))
+
+
+def test_rows_that_go_by_instrument_are_sorted(read):
+    times, order = np.cumsum(Y + 1.01).round(3) + 2_459_030, np.r_[T[::2], T[1::2]]
+    content = "time rv tel\n" + rows("{} {} {}", times[order], Y[order], "A" * 30 + "B" * 30)
+    with pytest.warns(UserWarning, match="out of order at line 32, and are sorted"):
+        assert_array_equal(read(content, time="time").timing.sampling.places, order)
+
+
+def test_an_oscilloscopes_settings_give_the_rate_and_are_no_names(read):
+    found = read("X,CH1,Start,Increment,\nSequence,Volt,-1e-03,5.0e-06,\n" + rows("{},{},", T, Y))
+    assert (found.names, found.rate) == (["CH1"], 200_000)
+    settings = '"Rate (Hz)=",4,\n"Gain = ",10,1\n"Inverted = ","NO","NO"\n'
+    content = settings + '"Time (s)","Level (V)","Level (V)"\n' + rows("{0},{1},{1}", T / 4, Y)
+    found = read(content, "1", time="Time (s)")
+    assert (found.names, found.timing.sampling.clock.fs) == (["Level (V)"], 4)
+
+
+def test_a_bad_error_is_named_by_its_line(read):
+    with pytest.raises(ValueError, match="line 9: the error is -1"):
+        read("x,e\n" + rows("{},{}", Y, np.where(T == 7, -1, 0.5)), errors="e")
 
 
 def test_other_gaps_and_no_false_fill(read):
@@ -275,8 +299,10 @@ def test_a_clock_gives_no_false_alarm_and_shows_its_holes(read, name):
     first, times = header.split(",")[0], np.array(list(map(str, times)))
     assert_array_equal(read(f"{header},x\n" + rows("{},{}", times, Y)).samples[0], Y)
     broken = f"{header},x\n" + rows("{},{}", times[KEPT], Y[KEPT])
-    with pytest.warns(UserWarning, match="jumps at line 22 and 1 more; --time"):
-        assert len(read(broken).samples[0]) == 57
+    with pytest.warns(UserWarning, match="jumps at line 22 and 1 more, so the rows are placed"):
+        grid = read(broken).timing.sampling
+    assert (grid.clock.fs, list(grid.places)) == (1, list(KEPT))
+    assert read(broken, time="none").timing.sampling is None
     grid = read(broken, time=first).timing.sampling
     assert_array_equal(grid.places, KEPT)
     assert_allclose(grid.clock.fs, 1 / step, rtol=1e-4)
@@ -294,9 +320,9 @@ def test_dates_that_are_regular_in_both_orders(read):
 def test_repeats_and_direction(read):
     twice = np.repeat(T, 1 + (T % 20 == 3))
     copies = "time,x\n" + rows("{},{}", twice, Y[twice])
-    with pytest.warns(UserWarning, match="copied at line 6 and 2 more; --time"):
-        read(copies)
-    with pytest.warns(UserWarning, match="were dropped"):
+    with pytest.warns(UserWarning, match="row before is dropped at line 6 and 2 more"):
+        assert_array_equal(read(copies).samples[0], Y)
+    with pytest.warns(UserWarning, match="is dropped"):
         assert_array_equal(read(copies, time="time").samples[0], Y)
     with pytest.raises(ValueError, match=r"line 3.* repeats .*average or drop"):
         read("time,x\n" + rows("{},{}", T // 2, Y), time="time")
@@ -307,7 +333,7 @@ def test_repeats_and_direction(read):
         read(backwards)
     assert_array_equal(read(backwards, time="0").timing.sampling.places, T[::-1])
     restarted = "time,x\n" + rows("{},{}", T % 37 / 10, Y)
-    with pytest.warns(UserWarning, match=r"line 39.* out of order; sort the record by time$"):
+    with pytest.warns(UserWarning, match=r"as they stand.*line 39.* had started again"):
         read(restarted)
     with pytest.raises(ValueError, match=r"line 39.* out of order"):
         read(restarted, time="time")
@@ -315,17 +341,19 @@ def test_repeats_and_direction(read):
 
 def test_a_time_column_is_advised_only_where_it_would_be_taken(read):
     uneven = "time,x\n" + rows("{},{}", np.cumsum(Y + 1.01) ** 1.3, Y)
-    with pytest.warns(UserWarning, match="uneven; --time time"):
-        read(uneven)
+    with pytest.warns(UserWarning, match="uneven, so the rows are placed"):
+        assert read(uneven).timing.sampling.clock.kind == "uneven"
+    with pytest.warns(UserWarning, match="as they stand.*leave out --fs"):
+        assert read(uneven, fs=5).timing.sampling is None
     with pytest.warns(UserWarning, match="needs a grid$"):
         read(uneven, on_grid=True)
     with pytest.warns(UserWarning, match="share a time$"):
         read("time,x\n" + rows("{},{}", T // 2, Y))
-    assert read("time,x\n" + rows("{},{}", np.round(T / 0.6), Y)).timing.name == "time"
+    assert read("time,x\n" + rows("{},{}", np.round(T / 0.6), Y), fs=600).timing.name == "time"
 
 
 def test_every_clock_is_checked(read):
-    with pytest.warns(UserWarning, match="--time when"):
+    with pytest.warns(UserWarning, match="placed by column when"):
         read("index,when,x\n" + rows("{},{},{}", T[:57], HOURS[KEPT], Y[KEPT]))
     assert read("n,when,x\n" + rows("{},{},{}", T, HOURS, Y)).timing.name == "when"
     with pytest.raises(ValueError, match="line 4 has no time"):
@@ -428,4 +456,4 @@ def test_damage_gives_a_record_or_an_error_with_a_next_step(read):
             except ValueError as error:
                 outcomes.add(type(error))
         assert all(x.category is UserWarning for x in caught)
-    assert outcomes == {1, ValueError, grid.BadCell}
+    assert outcomes == {1, ValueError}

@@ -7,15 +7,19 @@ import cftime
 import numpy as np
 import pandas as pd
 import pytest
+import xarray
+from astropy import units
 from astropy.time import Time, TimeDelta
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxspec
 from tests.internals.probes import placed
-from tests.support import X
+from tests.support import X, arma
 
 T = np.arange(1000)
+NOISE = arma([1], [1], 1000)
+TONE = np.sin(2 * np.pi * 0.31 * T) + 0.3 * NOISE
 DAY = 86_400
 YEAR = 365.2425 * DAY
 
@@ -47,6 +51,12 @@ HOURS = pd.date_range("2021-03-01", periods=1000, freq="h", tz="Europe/Rome")
         (np.datetime64("1000") + T.astype("m8[Y]"), YEAR),
         (pd.date_range("1700", periods=1000, freq="120D", unit="us").as_unit("ns"), 120 * DAY),
         (cftime.num2date(30 * T, "days since 0001-01-01", "360_day"), 30 * DAY),
+        (pd.date_range("1900", periods=1000, freq="MS") + pd.Timedelta(days=14), YEAR / 12),
+        (T * 4 * units.ms, 0.004),
+        (Time("2020-01-01") + T * 1.5 * units.us, 1.5e-6),
+        (Time("2020-01-01") + T * 400 * units.ns, 4e-7),
+        (pd.Series(pd.date_range("2020", periods=1000, freq="400ns", tz="Asia/Tokyo")), 4e-7),
+        (xarray.DataArray(T, {"t": HOURS}).t, 3600),
         (Time(60_000 + T / 24, format="mjd"), 3600),
         (Time("2016-12-31T23:55") + TimeDelta(T, format="sec"), 1),
     ],
@@ -70,7 +80,7 @@ def test_times_give_the_rate_and_the_holes(times, step, order):
 )
 @pytest.mark.parametrize("kept", [T, T[(T % 97 > 4) | (T < 5)]], ids=["whole", "with holes"])
 def test_rounded_stamps_find_their_true_rate(times, fs, kept):
-    found = placed(times[kept])
+    found = placed(times[kept], TONE[kept])
     assert_array_equal(found.places, kept)
     assert_allclose(found.clock.fs, fs, rtol=1e-3)
 
@@ -80,15 +90,34 @@ def test_rounded_stamps_find_their_true_rate(times, fs, kept):
     [
         np.delete(T, 500),
         np.delete(T, [250, 500, 750]),
+        T[T % 5 < 4],
+        T[T % 7 < 6],
         T[T % 7 < 5],
         T[T % 24 < 9],
         np.datetime64("2020-01-06") + T[T % 7 < 6].astype("m8[D]"),
         np.datetime64("2020-01-06") + T[T % 3 < 2].astype("m8[D]"),
     ],
-    ids=["one", "three", "weekends", "nights", "Sundays", "every third day"],
+    ids=[
+        "one",
+        "three",
+        "every fifth",
+        "day numbers",
+        "weekends",
+        "nights",
+        "Sundays",
+        "every third day",
+    ],
 )
 def test_holes_are_not_taken_for_rounding(times):
-    assert_array_equal(placed(times).places, (times - times[0]).astype(int))
+    places = (times - times[0]).astype(int)
+    for y in (
+        TONE,
+        NOISE,
+        X,
+        np.sin(2 * np.pi * 0.45 * T) + NOISE,
+        np.sin(2 * np.pi * T / 3) + NOISE,
+    ):
+        assert_array_equal(placed(times, y[places]).places, places)
 
 
 def test_a_daily_hole_in_hourly_dates_is_a_hole():
@@ -98,10 +127,70 @@ def test_a_daily_hole_in_hourly_dates_is_a_hole():
     )
 
 
-def test_holes_that_a_coarse_clock_could_have_made_get_a_warning():
+def test_the_samples_tell_holes_from_the_ticks_of_a_coarse_clock():
     ticks = np.floor(T * 64 / 50)
-    with pytest.warns(UserWarning, match=r"regular holes.* rate (50|49\.99)"):
-        assert_array_equal(placed(np.round(ticks / 64, 3)).places, ticks)
+    assert_array_equal(placed(np.round(ticks / 64, 3), np.sin(2 * ticks) + NOISE).places, ticks)
+    assert_array_equal(placed(np.round(ticks / 64, 3), TONE).places, T)
+
+
+def test_stamps_that_look_rounded_keep_their_times_if_the_samples_follow_them():
+    days = T[np.isin(T % 7, (0, 2, 4))]
+    assert placed(days, TONE[: len(days)]).clock.kind == "rounded"
+    assert_allclose((found := placed(days, np.sin(days))).instants / found.clock.fs, days)
+
+
+def test_a_rate_that_is_given_settles_the_reading():
+    assert_allclose(jaxspec.psd(NOISE, 800, times=np.round(T / 800, 3)), jaxspec.psd(NOISE, 800))
+
+
+def test_times_may_be_in_any_order_masked_or_objects():
+    order = np.random.default_rng(0).permutation(1000)
+    assert_array_equal(placed(order).places, order)
+    lost = T % 50 == 7
+    assert_array_equal(placed(np.ma.array(T * ~lost, mask=lost)).places, np.where(lost, -1, T))
+    for times in T, HOURS:
+        with pytest.raises(ValueError, match=r"times\[7\] is (nan|NaT)"):
+            placed(np.where(lost, pd.NA, np.asarray(times, object)))
+
+
+@pytest.mark.parametrize(
+    ("calendar", "days"), [("360_day", 360), ("noleap", 365), ("julian", 365.25)]
+)
+def test_a_year_is_that_of_the_calendar(calendar, days):
+    months = [cftime.datetime(1900 + i // 12, i % 12 + 1, 16, calendar=calendar) for i in T]
+    daily = cftime.num2date(T, "days since 0001-01-01", calendar)
+    for times, count in (months, 12), (daily, days):
+        assert (clock := placed(times).clock).kind == "exact"
+        assert_allclose(clock.in_unit("year").fs, count)
+
+
+@pytest.mark.parametrize("jump", [3e7, 1e9 + 0.37])
+def test_stretches_between_far_jumps_are_pooled(jump):
+    found = placed(T + jump * (T >= 300) + 2.2 * jump * (T >= 700))
+    assert (found.stretches, found.size, found.clock.fs) == (3, 400, 1)
+    assert_array_equal(found.places, T + 100 * (T >= 300))
+
+
+@pytest.mark.slow
+def test_a_far_jump_gives_the_fit_of_its_stretches():
+    y, options = X + 99 * (T == 612), {"outliers": "gaps", "order": 8, "lines": 0}
+    model = jaxspec.fit(y, times=T + 3e7 * (T >= 500), **options)
+    assert_allclose(model.b, jaxspec.fit(y.reshape(2, -1), pool=True, **options).b)
+    assert np.flatnonzero(model.outliers).tolist() == [612]
+
+
+def test_quantities_are_converted():
+    assert_allclose(jaxspec.psd(X, times=T * units.hour, unit="day"), jaxspec.psd(X, 24))
+    with pytest.raises(ValueError, match=r"errors\[0\] is -0.003;"):
+        jaxspec.psd(X * units.mag, errors=-3 * units.mmag)
+    with pytest.raises(ValueError, match="errors in s do not suit samples in mag"):
+        jaxspec.fit(X * units.mag, errors=3 * units.s)
+
+
+def test_too_wide_a_search_is_refused_before_the_fit(lowered):
+    with pytest.raises(ValueError, match="lower fmax"):
+        jaxspec.cycles(X[:77], times=T[:77] ** 1.5, fmax=1e6)
+    assert lowered == []
 
 
 def random_clock(rng):
@@ -127,12 +216,12 @@ def random_clock(rng):
     return stamps[rng.integers(len(stamps))], places - places[0]
 
 
-@pytest.mark.filterwarnings("ignore:.*summer time", "ignore:.*regular holes")
+@pytest.mark.filterwarnings("ignore:.*summer time")
 def test_any_clock_gives_its_true_grid_or_none():
     on_grid = []
     for seed in range(300):
         stamps, places = random_clock(np.random.default_rng(seed))
-        found = placed(stamps)
+        found = placed(stamps, np.sin(2 * places))
         on_grid.append(found.clock.kind != "uneven")
         assert not on_grid[-1] or np.array_equal(found.places, places), seed
     assert np.mean(on_grid) > 0.9
@@ -148,9 +237,8 @@ RNG = np.random.default_rng(0)
         (np.where(T == 7, 7.45, T), "uneven"),
         (RNG.uniform(0.7, 1.3, 1000).cumsum(), "uneven"),
         (np.round(RNG.exponential(30, 1000).cumsum()), "uneven"),
-        (np.where(T > 500, T + 10**9, T), "uneven"),
     ],
-    ids=["jitter", "one late", "wandering", "Poisson, with repeats", "two campaigns"],
+    ids=["jitter", "one late", "wandering", "Poisson, with repeats"],
 )
 def test_other_times_get_their_mean_rate(times, kind):
     found = placed(times)
@@ -178,7 +266,8 @@ LEAP = np.datetime64("2016-12-31T23:50:00") + (T - (T > 600)).astype("m8[s]")
     ("times", "message"),
     [
         (np.where(T == 7, 6, T), r"times\[7\], 6, repeats.*average or drop"),
-        (np.where(T == 7, 3, T), r"times\[7\].*sort"),
+        (np.where(T == 7, 3, T), r"times\[7\].*repeats"),
+        (T % 600 + 0.3 * (T > 600), r"times\[600\].*started again"),
         (np.where(T == 5, np.nan, T), r'times\[5\] is nan.*missing="gaps"'),
         (0 * T, "repeats"),
         (local("2021-10-28"), "summer time"),
@@ -201,7 +290,7 @@ def test_the_hole_that_summer_time_makes_is_named():
 def test_a_long_record_that_needs_the_exact_likelihood_is_refused_at_once():
     rows = np.arange(10**6)
     with pytest.raises(ValueError, match=r"times\[500001\].*almost empty.*131,072"):
-        jaxspec.fit(rows, times=rows + 9 * 10**7 * (rows > 500_000))
+        jaxspec.spectrogram(rows, times=rows + 9 * 10**7 * (rows > 500_000))
     with pytest.raises(ValueError, match=r"no grid.*131,072"):
         jaxspec.fit(rows, times=rows**1.1)
     with pytest.raises(ValueError, match=r"with errors.*131,072"):

@@ -15,7 +15,7 @@ from jaxspec.inference.cycles.sinusoids import LEAST_CYCLES
 from jaxspec.inference.cycles.uneven import highest_frequency
 from jaxspec.inputs import checks
 from jaxspec.inputs.checks import OWN_RATE
-from jaxspec.inputs.clock import Unit
+from jaxspec.inputs.clock import UNEVEN, Unit
 from jaxspec.model.fit import Fit
 from jaxspec.report import cycles as report
 from jaxspec.runtime.warning import warn
@@ -113,9 +113,8 @@ def searched(request: Request, fmax: Any, name: str) -> tuple[Request, float]:
         )
     records = request.records
     uneven = not records.clock.on_grid
-    if fmax is None and not uneven:
-        return request, 0.5
-    fmax = fs * highest_frequency(records.timing.instants) if fmax is None else fmax
+    if fmax is None:
+        fmax = fs * (highest_frequency(records.timing.instants) if uneven else 0.5)
     checks.between(name, fmax, 0, np.inf)
     length = records.timing.instants[-1] + 1
     if not LEAST_CYCLES / length < fmax / fs <= (np.inf if uneven else 0.5 + 1e-9):
@@ -124,10 +123,10 @@ def searched(request: Request, fmax: Any, name: str) -> tuple[Request, float]:
             f"{name} must lie above {LEAST_CYCLES * fs / length:g}, which is two cycles in the "
             f"record{most}; got {fmax:g}"
         )
-    if (
-        uneven and fmax / fs > 0.5 + 1e-9 and records.errors is None
-    ):  # jitter tells aliases apart too
-        records = records._replace(errors=np.zeros(records.samples.shape))
+    if uneven and fmax / fs > 0.5 + 1e-9 and records.errors is None:
+        records = records._replace(errors=np.zeros(records.samples.shape))  # jitter parts aliases
+    if records.errors is not None or records.clock.kind == UNEVEN:
+        detection.search_speed(records, fmax / fs)
     return request._replace(records=records), fmax / fs
 
 

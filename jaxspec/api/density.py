@@ -108,9 +108,7 @@ def spectrogram(
     scipy_arguments.check_mode(mode)
     average = fit_options.pop("average", None)
     scipys = fs, window, nperseg, None, nfft, detrend, return_onesided, scaling, axis, average
-    request = front_door.parse(
-        [("x", x)], fit_options, *scipys, bins=bins, min_segment=checks.MIN_SAMPLES
-    )
+    request = front_door.parse([("x", x)], fit_options, *scipys, bins=bins, windowed=True)
     records, fs = request.records, request.fs
     records.check_on_grid("spectrogram", "call psd on each stretch of the record")
     size = request.segment or min(256, records.samples.shape[-1])

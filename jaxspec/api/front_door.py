@@ -16,7 +16,7 @@ from jaxspec.incomplete.fit import AND_TRANSIENTS, is_robust
 from jaxspec.inputs import checks, labels, layout
 from jaxspec.inputs.checks import OWN_RATE
 from jaxspec.inputs.layout import Records
-from jaxspec.inputs.times import check_index
+from jaxspec.inputs.times import Hints, check_index
 from jaxspec.model import bins as binning
 from jaxspec.model.findings import Findings
 from jaxspec.report import notes
@@ -106,7 +106,6 @@ def _samples(signals: Signals, axis: int, pool: bool, gaps: bool, timed: bool) -
 
 
 def _rate(fs: Any, records: Records) -> float:
-    checks.rate(fs)
     if records.sampling is None:
         return float(fs)
     own = records.clock.fs
@@ -131,7 +130,7 @@ def parse(
     *,
     bins: Any = "average",
     level: Any = None,
-    min_segment: int = 1,
+    windowed: bool = False,
 ) -> Request:
     """Check the arguments of `psd` or its kin. They come in the order of `scipy.signal.welch`."""
     several = len(signals) > 1
@@ -142,12 +141,16 @@ def parse(
     pool, missing, times, unit = map(options.pop, ("pool", "missing", "times", "unit"))
     samples = _samples(signals, axis, pool, missing != "raise", times is not None)
     if (errors := options.pop("errors", None)) is not None and not isinstance(samples, list):
-        errors = checks.numeric(errors, "errors")
+        errors = checks.numeric(checks.in_unit_of(signals[0][1], errors), "errors")
         errors = np.moveaxis(errors, axis, -1) if errors.ndim == samples.ndim else errors
+    checks.rate(fs)
+    hints = Hints(rate=None if fs is OWN_RATE else float(fs), pool=not windowed)
     with jax.enable_x64(True):
-        records = layout.segments(samples, pool, missing, times, unit, errors)
+        records = layout.segments(samples, pool, missing, times, unit, errors, hints)
     fs, length = _rate(fs, records), records.samples.shape[-1]
-    segment = scipy_arguments.segment(window, nperseg, length, min_segment)
+    segment = scipy_arguments.segment(
+        window, nperseg, length, checks.MIN_SAMPLES if windowed else 1
+    )
     nfft = segment if nfft is None else scipy_arguments.count(nfft)
     grid = binning.checked(nfft, return_onesided, bins)
     average = None if average in ("mean", "median") else average

@@ -184,7 +184,7 @@ def fit(
         pool: Fit one model to all segments: y is (..., segments, N), or a list of any lengths.
         outliers: With "gaps", samples that their neighbours cannot predict become gaps. The
             result's `outliers` flags them.
-        times: The time of each sample, as numbers or datetimes, oldest or newest first. On a grid,
+        times: The time of each sample, as numbers, datetimes or durations, in any order. On a grid,
             holes become gaps. Other times get the exact likelihood, which needs the lattice. They
             give the model's `fs`. All records share them, and they cannot be traced.
         unit: With dates or durations, frequencies are in cycles per "second", which is the default,

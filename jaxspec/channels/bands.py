@@ -18,8 +18,9 @@ from jaxspec.channels import direct, frequency, matrices
 from jaxspec.channels.burg import Lattice, Polynomial, Stages
 from jaxspec.channels.direct import Direct, Estimate
 from jaxspec.channels.frequency import Frequency
+from jaxspec.channels.lines import ChannelLines
 from jaxspec.channels.matrices import product
-from jaxspec.numerics.elementwise import abs2, phasor, quantile
+from jaxspec.numerics.elementwise import abs2, phasor, quantile, safe_root
 from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.loops import scan
 
@@ -138,6 +139,29 @@ def widened_band(
         return Uncertainty(pairs * half_width, 1 - pairs * sharp * (1 - low), high.max(0))
 
     return at
+
+
+def with_lines(
+    found: Uncertainty,
+    f: Frequency,
+    b: Polynomial,
+    lines: ChannelLines,
+    samples: Array,
+    level: Array,
+) -> Uncertainty:
+    """Allow for the errors of the lines' amplitudes, and for a continuum that may have no link."""
+    whole, beneath = frequency.coherence(b, f), frequency.coherence(lines.continuum, f)
+    near = jnp.abs(jnp.abs(f - jnp.round(f)) - lines.frequency) * samples < 1
+    power = jnp.sum(jnp.where(near[:, None], jnp.diagonal(lines.covariance.real, 0, 1, 2), 0), 0)
+    density = frequency.spectrum(lines.continuum, f).diagonal().real
+    each = density / (samples * jnp.where(power > 0, power, 1))  # an amplitude's relative variance
+    shared = (power[:, None] * power[None] > 0) & ~jnp.eye(len(power), dtype=bool)
+    error = safe_root(jnp.where(shared, (each[:, None] + each[None]) * (1 - beneath), 0))
+    least = jnp.arcsinh(quantile(level) * error * jnp.sinh(direct.fisher_z(whole)))
+    low = jnp.where(lines.probability < (1 + level) / 2, jax.nn.relu(whole - beneath), 1)
+    return Uncertainty(
+        jnp.maximum(found.half_width, least), jnp.minimum(found.low, low), found.high
+    )
 
 
 def _limits(coherence: Any, uncertainty: Uncertainty) -> tuple[Any, Any, Any]:

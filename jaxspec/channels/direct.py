@@ -63,7 +63,9 @@ def estimate(record: Record, efficiency: Float[Array, ""]) -> Direct:
     samples = starts[:, None] + np.arange(2 * half, dtype=np.int32)[None]
     dtype, stretches = record.y.dtype, gaps.stretches(record.runs > 0)
     window = (np.sin(np.pi * (np.arange(2 * half) + 0.5) / (2 * half)) ** 2).astype(dtype)
-    window = jnp.where((steps < count)[:, None], window[None], 0)
+    # A trial may start with a hit, which a window that rises from zero would hide.
+    flat = (steps == 0)[:, None] & ((np.arange(2 * half) < half) & (trials > 1))[None]
+    window = jnp.where((steps < count)[:, None], jnp.where(flat, 1, window[None]), 0)
     y = record.y * taper.for_burg(stretches, dtype).weights(0)[None]  # or a gap's edges would leak
 
     def add(sums: tuple, trial: Float[Array, "c N"]) -> tuple[tuple, None]:

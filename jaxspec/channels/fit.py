@@ -50,6 +50,7 @@ class Estimate(NamedTuple):
     b: Polynomial
     variance: Stages  # of Θ
     linked: Bool[Array, "c c"]
+    probability: Square  # of each link
     samples: Float[Array, ""]  # the steady ones that would give the covariance the same variance
     direct: Direct
     lag_beyond: Int[Array, ""]
@@ -76,10 +77,10 @@ def estimate(record: Record, order: int, expected: int) -> Estimate:
     inflation = loudness.inflation(record, found)
     z, noise = shrinkage.standardized(found, record.order, inflation)
     efficiency = 1 / jnp.mean(inflation[..., 0], where=~jnp.eye(size, dtype=bool))
-    weights, linked = links.find(record, z, inflation)
+    weights, linked, probability, broad = links.find(record, z, inflation)
 
     samples = jnp.maximum(jnp.sum(record.runs > 0), 1).astype(dtype)
-    theta, variance, alone = shrinkage.shrink(z, noise, own.reflection, weights, samples)
+    theta, variance, alone = shrinkage.shrink(z, noise, own.reflection, weights, broad, samples)
     # A link may be too faint to find. For that, the first lags keep their noise whole.
     unseen = jnp.where((jnp.arange(order) < links.FIRST_LAGS)[None, None], noise**2, 0)
     variance = unseen + weights[..., None] * (variance - unseen)
@@ -92,7 +93,9 @@ def estimate(record: Record, order: int, expected: int) -> Estimate:
     beyond = links.lag_beyond(lax.stop_gradient(found.errors), record.order, span)
     beyond = jnp.where(code <= int(LAST_OK), beyond, 0)  # else the errors are rounding
     welch = direct.estimate(record, efficiency)
-    return Estimate(lattice, b, variance, linked, samples * efficiency, welch, beyond, code)
+    return Estimate(
+        lattice, b, variance, linked, probability, samples * efficiency, welch, beyond, code
+    )
 
 
 def _up_to(order: Array, lattice: Lattice) -> Lattice:
@@ -116,17 +119,17 @@ def _fit_one(options: RecordOptions, samples: Float[Array, "c segments N"]) -> C
         found.samples,
         scaling.code,
         found.direct,
-        nothing._replace(continuum=nan_if_failed(code, found.b)),
+        nothing._replace(continuum=nan_if_failed(code, found.b), probability=found.probability),
     )
     own = found.linked, found.lag_beyond, posterior
     return ChannelFit(b, Status(code), ready.order, scaling.offset, scaling.slope, *own)
 
 
 def _put_back(
-    options: RecordOptions, given: tuple[ChannelFit, Array, ChannelLines, Array]
+    options: RecordOptions, given: tuple[ChannelFit, Array, ChannelLines, Array, Array]
 ) -> ChannelFit:
     """The model with its lines. The direct estimate is of the whole record."""
-    model, samples, found, held = given
+    model, samples, found, held, likely = given
     posterior, code = model._posterior, model.status.code
     assert posterior.direct is not None and posterior.lines is not None
 
@@ -136,6 +139,9 @@ def _put_back(
         own = found._replace(covariance=jnp.where(failed, 0, found.covariance / unit))
         whitener = jnp.where(failed, jnp.eye(len(scale), dtype=scale.dtype), posterior.whitener)
         r = covariances.of_lattice(Lattice(whitener, posterior.theta))
+        r = r.at[..., 0].add(
+            status.autocovariance_loading(code, r.dtype) * jnp.eye(len(r), dtype=r.dtype)
+        )
         whitener, theta = lattice = covariances.to_lattice(
             r + own.autocovariances(held, model.order)
         )
@@ -145,14 +151,14 @@ def _put_back(
             whitener=nan_if_failed(code, whitener),
             theta=theta,
             direct=welch,
-            lines=own._replace(continuum=posterior.lines.continuum),
+            lines=ChannelLines(*own[:3], *posterior.lines[3:]),
         )
         return dataclasses.replace(
             model,
             b=nan_if_failed(code, burg.polynomial(lattice) / scale[None, None]),
             order_used=jnp.full_like(model.order_used, model.order),
             linked=links.with_lines(
-                model.linked, lax.stop_gradient(own.covariance), len(ready.runs)
+                model.linked, lax.stop_gradient(own.covariance), likely, len(ready.runs)
             ),
             _posterior=changed,
         )

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 from scipy import special
 
 from jaxspec.channels.covariances import Covariances
@@ -42,6 +42,7 @@ class ChannelLines(NamedTuple):
     frequency_error: Float[Any, "*batch K"]
     covariance: Complex[Any, "*batch K c c"]  # zero in a slot that is not in use
     continuum: Any = None  # the polynomial of the model without its lines
+    probability: Any = None  # that each pair of channels is linked in that continuum
 
     @staticmethod
     def nothing(order: int, size: int, dtype: jnp.dtype) -> "ChannelLines":
@@ -107,8 +108,9 @@ def _strengths(slots: Slots, residual: Samples, window: Window, cells: int) -> F
 
 def take_out(
     options: tuple[int, bool], record: tuple[Samples, Samples, FittedLines]
-) -> tuple[Samples, ChannelLines, Float[Array, " K"]]:
-    """The rest of a record; its lines, in its own units; and the share of each that b can hold.
+) -> tuple[Samples, ChannelLines, Float[Array, " K"], Bool[Array, "K c"]]:
+    """The rest of a record; its lines, in its own units; the share of each that b can hold; and
+    the channels in which each is likelier than not.
 
     `record` also has what each channel's own search left of it, and the lines that it found.
     """
@@ -146,11 +148,10 @@ def take_out(
     wave = sinusoids.added(jnp.zeros_like(residual), slots._replace(amplitudes=times(taken)), joint)
     dither = jnp.where(jnp.any(taken > 0, 1)[:, None, None], jax.nn.relu(1 - noise / floor), 0)
     wave = wave.reshape(y.shape) + dither * removal.signs(length, size, dtype)[:, None]
-    shares = jnp.sum(window.shares, 1) * jnp.where(slots.at_nyquist(True), 1, 0.5)[:, None].astype(
-        dtype
-    )
+    halves = jnp.where(slots.at_nyquist(True), 1, 0.5).astype(dtype)
+    shares = halves[:, None] * jnp.sum(window.shares, 1)[None]
     amplitudes = times(safe_root(taken * (2 - taken)) * unit[:, 0]).reshape(-1, size, trials)
     covariance = matmul(amplitudes * as_complex(shares)[:, None], amplitudes.conj().mT)
     held = 1 / (1 + lax.stop_gradient(strengths.max(0)) * jnp.finfo(dtype).eps ** _HELD)
     found = ChannelLines(jnp.abs(slots.freqs(window))[:most], errors[:most], covariance[:most])
-    return samples - unit * wave, found, held[:most]
+    return samples - unit * wave, found, held[:most], weights.T[:most] > 0.5

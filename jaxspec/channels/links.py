@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxspec.channels import narrow
+from jaxspec.channels.matrices import Square
 from jaxspec.channels.record import Record
 from jaxspec.lattice import priors
 from jaxspec.numerics.elementwise import abs2, inside
@@ -31,13 +32,14 @@ _LOADING_ULPS = 256.0
 _CLIP = 2.0  # mean sizes
 _LINE_FALSE_ALARM = 0.005
 _CERTAIN = 1e3  # standard errors
-_NARROW_ODDS = 1.0  # the prior odds of a narrow link in a record
 _SIGNIFICANT = 25.0  # a Bayes factor of narrow links that about one record of noise in 200 reaches
 
 
 class Links(NamedTuple):
-    weights: Float[Array, "c c"]  # positive semidefinite, with ones on the diagonal
+    weights: Square  # positive semidefinite, with ones on the diagonal
     linked: Bool[Array, "c c"]  # the verdict of a test
+    probability: Square
+    broad: Square  # the log odds of a link that is not narrow
 
 
 def _products(record: Record, lags: Array, most: int) -> Float[Array, "c c h+1 h+1"]:
@@ -93,10 +95,15 @@ def find(record: Record, z: Float[Array, "c c n"], inflation: Float[Array, "c c 
     odds = _log_odds(z, count) + _log_odds(first[..., -1:], count) / 2
     in_lags = odds + odds.T - math.log(size - 1)
     in_bands = narrow.log_bayes_factor(z, middle) - math.log(math.comb(size, 2))
-    odds = jnp.logaddexp(in_lags, in_bands + math.log(_NARROW_ODDS))
+    odds = jnp.logaddexp(in_lags, in_bands)
     linked = (in_lags > 0) | (in_bands > math.log(_SIGNIFICANT))
     # The least error comes from a median, which takes a side; so the odds count twice.
-    return Links(_closure(jax.nn.sigmoid(2 * odds)), _closure(linked))
+    return Links(
+        _closure(jax.nn.sigmoid(2 * odds)),
+        _closure(linked),
+        _closure(jax.nn.sigmoid(odds)),
+        in_lags,
+    )
 
 
 def _closure(links: Array) -> Array:
@@ -108,13 +115,14 @@ def _closure(links: Array) -> Array:
 
 
 def with_lines(
-    linked: Array, covariance: Complex[Array, "K c c"], trials: int
+    linked: Array, covariance: Complex[Array, "K c c"], likely: Bool[Array, "K c"], trials: int
 ) -> Bool[Array, "c c"]:
     """Also the pairs that share a line. Over trials, its phases must agree too well for chance."""
     power = jnp.diagonal(covariance.real, 0, 1, 2)
     powers = power[:, :, None] * power[:, None]
+    both = likely[:, :, None] & likely[:, None]
     least = 1 - _LINE_FALSE_ALARM ** (1 / (trials - 1)) if trials > 1 else 0.5
-    return _closure(linked | jnp.any(abs2(covariance) > least * powers, 0))
+    return _closure(linked | jnp.any(both & (abs2(covariance) > least * powers), 0))
 
 
 def lag_beyond(errors: Float[Array, "c N"], order: Array, span: Array) -> Array:

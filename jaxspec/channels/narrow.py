@@ -25,7 +25,8 @@ Entries = Float[Array, "c c n"]
 _STRENGTH = 10.0  # v
 _SHORTEST = 16  # lags; the priors over the lags find a wider link
 _REACH = 1.25  # of a link from where it is found, in units of 1 / L
-_SPARING_ODDS = 3.0  # the prior odds of a narrow link, in a record that has some link
+_BESIDE = 0.3  # the prior odds of a narrow link beside a broad one
+_MOST_ODDS = 10.0
 _SURE = 12.0  # log odds, to which higher ones are cut so that an FFT can sum them
 
 
@@ -63,19 +64,21 @@ def log_bayes_factor(z: Entries, middle: Float[Array, "c c"]) -> Float[Array, "c
     return jax.nn.logsumexp(_log_factors(z, middle), (2, 3))
 
 
-def spared(residual: Entries, unexplained: Entries) -> tuple[Entries, Float[Array, "c c"]]:
+def spared(
+    residual: Entries, unexplained: Entries, broad: Float[Array, "c c"]
+) -> tuple[Entries, Float[Array, "c c"]]:
     """The part of what was shrunk away that lies in narrow links; and their share of the band.
 
-    They are looked for in what the smooth priors leave `unexplained`.
+    They are looked for in what the smooth priors leave `unexplained`. Given that a pair is linked,
+    a narrow link is the likelier, the lower the log odds of a `broad` one are.
     A channel's own entry is spared wherever it has a link, or its coherence would be too high.
     """
     size, _, order = residual.shape
     zeros, own = jnp.zeros((size, size), residual.dtype), jnp.eye(size, dtype=bool)[..., None]
     logs, reach = _log_factors(unexplained, zeros), _tables(order)[2].astype(residual.dtype)
     widths = jax.nn.softmax(jax.nn.logsumexp(logs, 3), 2)
-    odds = jnp.exp(
-        jnp.minimum(logs + math.log(_SPARING_ODDS * len(reach) / math.comb(size, 2)), _SURE)
-    )
+    prior = (_BESIDE + _MOST_ODDS * jax.nn.sigmoid(-broad - math.log(_MOST_ODDS))) * len(reach)
+    odds = jnp.exp(jnp.minimum(logs + jnp.log(prior / math.comb(size, 2))[..., None, None], _SURE))
     odds = jnp.fft.rfft(jnp.fft.irfft(odds) * reach[None, None]).real
     gain = jnp.where(own, 0, jnp.sum(widths[..., None] * odds**2 / (1 + odds**2), 2))
     gain = jnp.where(own, jnp.max(gain, 1, keepdims=True), gain)

@@ -90,11 +90,16 @@ def _allowed_shrinkage(theta: Entries) -> Float[Array, "1 1 n"]:
 
 
 def shrink(
-    z: Entries, noise: Entries, alone: Float[Array, "c n"], weights: Square, samples: Array
+    z: Entries,
+    noise: Entries,
+    alone: Float[Array, "c n"],
+    weights: Square,
+    log_odds: Square,
+    samples: Array,
 ) -> Shrunk:
     """The posterior of Θ, and of Burg's coefficients of each channel `alone`.
 
-    `weights` are those of the links, and `samples` is N, which scales the priors.
+    `weights` are those of the links, and `log_odds` those of broad ones. `samples` is N, which scales the priors.
     """
     table = model_averaging.table(z.shape[-1], samples)
 
@@ -118,7 +123,9 @@ def shrink(
         jnp.moveaxis(x, 2, 0) for x in jnp.split(_each(moments, *both), [len(z)])
     )
     own = jax.vmap(limited_by_later_lags)(own_mean[0], own, jnp.tanh(own_mean[0] * own_noise))
-    spared, share = narrow.spared(*(jnp.where(noise > 0, z - x, 0) for x in (mean, broad)))
+    spared, share = narrow.spared(
+        *(jnp.where(noise > 0, z - x, 0) for x in (mean, broad)), log_odds
+    )
     mean, variance = mean + spared, variance + share[..., None]
     allowed = _allowed_shrinkage(mean * noise)
     theta, variance = (z + allowed * (mean - z)) * noise, (1 + allowed * (variance - 1)) * noise**2

@@ -22,6 +22,7 @@ _MAX_NOISE = 0.01  # of the prediction error, from rounding or from diagonal loa
 _SINGULAR = 0.3  # the share of an eigenvalue of R₀ that is loading, if it has none of its own
 _NOISE_FREE_LOADING = 1e-9
 _PREDICTABLE = 0.01  # a channel with more of its variance new at each sample has no deep valleys
+_END_VARIANCE = 7.0  # times N^-3/2
 _LEAKED = 1.05  # times the prediction error that the channel has by itself
 
 
@@ -51,6 +52,12 @@ def diagonal_loading(own: Marginal, dtype: jnp.dtype) -> Float[Array, ""]:
     return jnp.where(own.noise_free, _NOISE_FREE_LOADING, DIAGONAL_LOADING).astype(dtype)
 
 
+def autocovariance_loading(code: Array, dtype: jnp.dtype) -> Float[Array, ""]:
+    """Autocovariances are rounded too coarsely for the valleys of a model with these statuses."""
+    deep = (code == Code.WIDE_RANGE.value) | (code == Code.DEPENDENT.value)
+    return jnp.where(deep, _NOISE_FREE_LOADING, 0).astype(dtype)
+
+
 def _has_leaked(own: Marginal, b: Polynomial) -> Bool[Array, ""]:
     """Whether a channel is predicted worse with the others than without.
 
@@ -59,6 +66,13 @@ def _has_leaked(own: Marginal, b: Polynomial) -> Bool[Array, ""]:
     """
     worse = time_domain.innovation_covariance(b).diagonal() > _LEAKED * own.error
     return jnp.any(worse & (own.error < _PREDICTABLE))
+
+
+def _is_copy(record: Record, own: Marginal, b: Polynomial) -> Bool[Array, ""]:
+    """Whether the others predict a channel down to the error that the record's ends leave."""
+    samples = jnp.sum(record.runs > 0).astype(b.dtype)
+    least = _END_VARIANCE * samples**-1.5 * own.error
+    return jnp.any(time_domain.innovation_covariance(b).diagonal() < least)
 
 
 def code(
@@ -81,6 +95,9 @@ def code(
             Code.IMPRECISE,
         ),
         (own.noise_free | _has_leaked(own, b), Code.WIDE_RANGE),
-        (DIAGONAL_LOADING * jnp.sum(b**2) > _MAX_NOISE, Code.DEPENDENT),
+        (
+            (DIAGONAL_LOADING * jnp.sum(b**2) > _MAX_NOISE) | _is_copy(record, own, b),
+            Code.DEPENDENT,
+        ),
         (record.order < expected, Code.ORDER_LOWERED),
     )

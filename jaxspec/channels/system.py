@@ -122,7 +122,14 @@ class System(NamedTuple):
                 half_width, jnp.ones_like(half_width), jnp.zeros_like(half_width)
             )
         widened = bands.widened_band(b, posterior.direct, posterior.samples, level)
-        return self.at_each(lambda f: widened(f, quantile(level) * std(f)), freqs / fs)
+
+        def at(f: Number) -> bands.Uncertainty:
+            found, lines = widened(f, quantile(level) * std(f)), posterior.lines
+            return (
+                bands.with_lines(found, f, b, lines, posterior.samples, level) if lines else found
+            )
+
+        return self.at_each(at, freqs / fs)
 
     def band(self, freqs: Freqs, fs: Number, level: Number) -> tuple[Curves, Curves]:
         coherence = self.measure(freqs, fs, frequency.coherence)

@@ -36,7 +36,8 @@ def _common(parser: Parser, choose: Callable[[Add], None]) -> Add:
     add("file", metavar="FILE", nargs="?", default="-", help=text)
     choose(add)
     add("--fs", type=float, metavar="HZ", help="the sampling rate (default: the file's own, or 1)")
-    add("--time", metavar="COLUMN", help="the times or dates of the samples; they need not be even")
+    text = "the times or dates of the samples, even or not; none takes the rows as they stand"
+    add("--time", metavar="COLUMN", help=text)
     add("--plot", type=Path, metavar="IMAGE", help="save a picture (.png, .svg or .pdf)")
     add("--output", type=Path, metavar="CSV", help="save the table in this file")
     return add
@@ -74,7 +75,7 @@ def _estimate(parser: Parser, errors: bool = True) -> Add:
 
 def _reading(parser: Parser) -> None:
     add = parser.add_argument_group("if the file is not read as it should be").add_argument
-    text = "a value, such as -999, that marks a missing sample; it can be repeated"
+    text = "a value that marks a missing sample; it can be repeated; none keeps even -999"
     add("--fill", action="append", default=[], metavar="VALUE", help=text)
     add("--sheet", metavar="NAME", help="a workbook's sheet, by name or by index from 0")
     add("--skip", type=int, default=0, metavar="LINES", help="pass over this many lines at the top")

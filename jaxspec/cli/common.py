@@ -18,7 +18,7 @@ from jaxspec.cli import advice, figures, progress
 from jaxspec.inputs import checks
 from jaxspec.inputs.clock import SECONDS
 from jaxspec.inputs.times import Sampling
-from jaxspec.io.readers import files, layout
+from jaxspec.io.readers import files, lines
 from jaxspec.io.readers.table import Options, printable
 from jaxspec.io.readers.timing import Timing
 from jaxspec.io.writing import check_writable, naming, replacing
@@ -28,7 +28,7 @@ from jaxspec.runtime.warning import warn
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": layout.SPACES}
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": lines.SPACES}
 _ROWS = 2**14
 
 
@@ -36,7 +36,7 @@ class Input(NamedTuple):
     source: str
     names: list[str]  # of the columns; empty where the file gives none
     samples: np.ndarray  # a row for each column
-    sampling: Sampling | None  # with --time
+    sampling: Sampling | None  # if the rows were placed by their times
     errors: np.ndarray | None
     fs: float
     unit: str  # of frequency
@@ -44,7 +44,10 @@ class Input(NamedTuple):
 
     @property
     def length(self) -> int:
-        return self.samples.shape[1] if self.sampling is None else self.sampling.size
+        """The places from the first sample to the last, but for those in far jumps."""
+        if self.sampling is None:
+            return self.samples.shape[1]
+        return int(np.sum(self.sampling.size - (self.sampling.sources() >= 0)[:, ::-1].argmax(1)))
 
     @property
     def title(self) -> str:
@@ -55,6 +58,8 @@ class Input(NamedTuple):
         named = f", column{'s' * (len(self.names) > 1)} {names}" * all(self.names)
         gaps = self.length - np.sum(~np.isnan(self.samples).any(0))
         first = f"{self.source}{named}: {self.length} samples, {gaps} missing, fs = {self.fs:g}"
+        if self.sampling is not None and self.sampling.stretches > 1:
+            first += f"; the {self.sampling.stretches} stretches between far jumps are pooled"
         print(first + self.hint, *map(advice.reworded, summaries), sep="\n", file=sys.stderr)
 
 
@@ -124,17 +129,17 @@ def read(args: argparse.Namespace, wanted: Sequence[str] | int) -> Input:
     options = _check_options(args, wanted)
     source = "standard input" if args.file == "-" else printable(args.file)
     try:
-        with progress.shown("reading") as tell:
-            found = files.read(args.file, options, tell)
+        with progress.shown("reading"):
+            found = files.read(args.file, options)
         rows = [front_door.finite_samples(x, "the record", -1, True) for x in found.samples]
         checks.length(rows[0].shape, "the record")
     except (ValueError, TypeError) as error:
         raise ValueError(f"{source}: {error}") from None
     sampling, clock = _sampling(args.unit, found.timing), found.timing.name
-    fs, unit = _rate(args.fs, found, sampling)
+    fs, unit = _rate(args.fs, found, sampling if args.time else None)
     checks.rate(fs)
     hint = f"; --time {clock} would take the rate from that column"
-    hint *= bool(clock) and not (sampling or args.fs or found.rate)
+    hint *= bool(clock) and not (args.time or args.fs or found.rate)
     return Input(source, found.names, np.stack(rows), sampling, found.errors, fs, unit, hint)
 
 

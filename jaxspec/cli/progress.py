@@ -3,7 +3,7 @@
 import contextlib
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from tqdm import tqdm
 
@@ -11,8 +11,8 @@ _DELAY, _PERIOD = 1.0, 0.25  # seconds
 
 
 @contextlib.contextmanager
-def shown(what: str) -> Iterator[Callable[[float], None]]:
-    """Show the time so far, and the share that is done if the block tells it to the function.
+def shown(what: str) -> Iterator[None]:
+    """Show the time so far.
 
     A thread does the drawing, since compiled code does not come back to Python until it ends.
     """
@@ -27,7 +27,7 @@ def shown(what: str) -> Iterator[Callable[[float], None]]:
     thread = threading.Thread(target=draw, daemon=True)
     thread.start()
     try:
-        yield lambda share: bar.set_description_str(f"{what}, {share:.0%}", refresh=False)
+        yield
     finally:
         done.set()
         thread.join()

@@ -43,15 +43,17 @@ def _series(options: _Options, given: Any, code: Any, *record: Any) -> Findings:
     """The findings on one series. `given` is the user's index of each sample, if it differs."""
     xp, found = code.__array_namespace__(), diagnostics.check(options.detrend, *record)
     segment, sample = found.places.T
+    if given is not None:
+        segment, stretch = xp.divmod(segment, len(given))
+        sample = xp.where(sample < 0, -1, given[stretch, sample])
     segment = segment if options.pool else xp.full_like(segment, -1)
-    sample = sample if given is None else xp.where(sample < 0, -1, given[sample])
     found = found._replace(
         places=xp.where(found.glitches > 0, xp.stack([segment, sample], axis=1), 0)
     )
     return jax.tree.map(lambda x: xp.where(lacks_estimate(code), 0, x), found)
 
 
-def _record(options: _Options, record: tuple, given: Int[Any, " N"] | None) -> Findings:
+def _record(options: _Options, record: tuple, given: Int[Any, "stretches N"] | None) -> Findings:
     on_host = isinstance(record[0], np.ndarray)
     xp, (samples, b, code) = (np, record) if on_host else (jnp, lax.stop_gradient(record))
     if b.ndim == 1:
@@ -71,7 +73,7 @@ def _each(function: Any, rows: Any, on_host: bool) -> Findings:
     return Findings(*map(np.array, zip(*found, strict=True)))
 
 
-def _given_indices(records: Records) -> Int[np.ndarray, " N"] | None:
+def _given_indices(records: Records) -> Int[np.ndarray, "stretches N"] | None:
     return None if records.sampling is None else records.sampling.sources().clip(0).astype(np.int32)
 
 
@@ -88,7 +90,7 @@ def _findings(
     few = 0 < count <= _FEW_RECORDS and count * entries <= _FEW_SAMPLES
     if not (few and is_on_host(records.samples) and is_concrete(own)):
         samples = padding.padded(records.samples)
-        given = given if given is None else np.resize(given, samples.shape[-1])
+        given = given if given is None else np.resize(given, (len(given), samples.shape[-1]))
         size = {"batch": batch, "entries": 4 * math.prod(samples.shape[len(batch) :])}
         return map_records(_record, options, (samples, *own[1:]), (given,), **size)
     with np.errstate(all="ignore"), jax.transfer_guard("allow"):

@@ -116,6 +116,33 @@ def numeric(y: Any, name: str) -> Any:
     return np.where(np.ma.getmask(y), np.nan, values) if np.ma.is_masked(y) else values
 
 
+def unit_of(x: Any) -> Any:
+    """That of a quantity of astropy or Pint; or else None."""
+    return getattr(x, "units", getattr(x, "unit", None)) if hasattr(x, "to") else None
+
+
+def magnitude(x: Any, unit: Any) -> tuple[Any, float]:
+    """x without a unit of its own; and its unit's size in the given one, or 0 if there is none."""
+    if (own := unit_of(x)) is None:
+        return x, 0.0
+    try:
+        size = (1.0 * own).to(unit)
+    except (TypeError, ValueError):
+        size = 0 * own
+    x, size = (y.magnitude if hasattr(y, "magnitude") else y.value for y in (x, size))
+    return x, float(size)
+
+
+def in_unit_of(y: Any, errors: Any) -> Any:
+    """The errors as numbers in the unit of the samples, if both have units."""
+    if unit_of(y) is None or unit_of(errors) is None:
+        return errors
+    values, size = magnitude(errors, unit_of(y))
+    if not size:
+        raise ValueError(f"errors in {unit_of(errors)} do not suit samples in {unit_of(y)}")
+    return size * values
+
+
 def inexact(y: Any, name: str) -> Any:
     """`numeric`, in a floating type of 32 bits or more that JAX's precision allows."""
     y = numeric(y, name)

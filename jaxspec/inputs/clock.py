@@ -32,6 +32,10 @@ class Clock(NamedTuple):
     seconds: bool = False  # whether the times were dates or durations
     unit: str = ""  # the one that was asked for; without it such times give hertz
     kind: str = ""  # of the times, if any were given
+    year: float = YEAR  # the seconds in a year of their calendar
+
+    def _seconds(self, unit: str) -> float:
+        return {"month": self.year / 12, "year": self.year}.get(unit) or SECONDS.get(unit, 1.0)
 
     @property
     def on_grid(self) -> bool:
@@ -41,12 +45,12 @@ class Clock(NamedTuple):
     @property
     def tick(self) -> float:
         """The seconds in the unit of 1 / fs, or zero if that is not known."""
-        return self.seconds * SECONDS.get(self.unit, 1.0)
+        return self.seconds * self._seconds(self.unit)
 
     def in_unit(self, unit: Any) -> "Clock":
         if unit is None:
             return self
-        size = SECONDS[checks.one_of("unit", unit, SECONDS)]
+        size = self._seconds(checks.one_of("unit", unit, SECONDS))
         if not self.seconds:
             raise ValueError(
                 "unit needs times that are dates or durations; with plain numbers, frequencies "
@@ -66,7 +70,7 @@ class Clock(NamedTuple):
         """For a saved model. Format 2 has only `clock`, and its times are exact."""
         rate, times = (
             {"fs": self.fs, "seconds": self.seconds},
-            {"unit": self.unit, "kind": self.kind},
+            {"unit": self.unit, "kind": self.kind, "year": self.year},
         )
         return {"clock": rate, "times": times} if self.kind else {}
 
@@ -76,5 +80,6 @@ class Clock(NamedTuple):
             return Clock()
         clock = Clock(**header["clock"], **header.get("times", {}))
         checks.rate(clock.fs)
+        checks.between("its year", clock.year, 0, math.inf)
         checks.one_of("its unit", clock.unit or "second", SECONDS)
         return clock._replace(kind=checks.one_of("its kind of times", clock.kind or EXACT, KINDS))

@@ -1,7 +1,7 @@
 """Finding the regular grid that rising times lie on, if there is one.
 
 Stamps are rounded to some resolution, so those of 400 Hz in whole milliseconds also lie on a grid
-of 1,000 Hz, with holes. Of the grids that the rounding allows, the simplest is taken.
+of 1,000 Hz, with holes. Of the grids that the rounding allows, the simplest is proposed.
 """
 
 import math
@@ -16,6 +16,7 @@ Times = Float[np.ndarray, " samples"]
 
 MAX_JITTER = 0.3  # the farthest that a time may lie from the grid, in steps
 _NEGLIGIBLE = 1e-6  # steps
+_LEAST_VACANCY = 0.1  # of a step; times that leave less of it unused lie on no grid
 _SHORT = 4  # places; a longer hole is one event, however long
 _COARSE = 8  # rounding can hide a grid only if a step has fewer units of the resolution than this
 _SEARCHED, _SEARCHED_UNITS, _TRIED = 2048, 2**16, 16  # the first samples, and their likeliest rates
@@ -79,6 +80,13 @@ def _vacancy(times: Times, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return gaps.max(1), (phases + gaps / 2)[np.arange(len(rates)), gaps.argmax(1)]
 
 
+def with_step(times: Times, step: float) -> Times | None:
+    """The places of times on a grid whose step is known, if each has one of its own."""
+    vacant, middle = _vacancy(times, np.array([1 / step]))
+    places = np.floor(times / step - middle)
+    return places - places[0] if vacant > _LEAST_VACANCY and np.diff(places).all() else None
+
+
 def _followed(times: Times, rate: float, count: int, resolution: float) -> Grid | None:
     """The rounded grid that has about this rate over the first `count` times."""
     rates = rate + np.linspace(-0.3, 0.3, 121) / times[count - 1]
@@ -127,24 +135,22 @@ def _only_shortens(grid: Grid, plain: Grid) -> bool:
     )
 
 
-def find(times: Times, resolution: float, rows: Times) -> Grid | None:
-    """For times that start at zero, and were rounded to `resolution`. Repeats may share a place.
+def find(times: Times, resolution: float, rows: Times) -> tuple[Grid | None, Grid | None]:
+    """The grid that the times are on, and a simpler one without its holes that they may round.
 
-    `rows` counts the samples, those without a time too.
+    The times start at zero, and were rounded to `resolution`. Repeats may share a place. `rows`
+    counts the samples, those without a time too.
     """
-    plain = _by_spans(times, resolution)
+    plain = simplest = _by_spans(times, resolution)
     if plain and np.array_equal(plain.places, rows):
-        return plain
-    if plain and plain.step > (1.5 if plain.kind == EXACT else _COARSE) * resolution:
-        return plain  # rounding cannot have made its holes
-    found = [plain, _fitted(times, rows, resolution)]
-    if not found[1] and 0 < np.diff(times).min() < _COARSE * resolution:
-        found += _by_rounding(times, resolution)
-    kept = (x for x in found if x and not (plain and _only_shortens(x, plain)))
-    return min(kept, key=_description, default=None)
-
-
-def under_ticks(times: Times, grid: Grid, rows: Times) -> Grid | None:
-    """The unbroken grid that gives these regular holes, on a clock that ticks once in a step."""
-    found = None if np.array_equal(grid.places, rows) else _fitted(times, rows, grid.step)
-    return found if found and _description(found) < _description(grid) else None
+        return plain, None
+    if not (plain and plain.step > (1.5 if plain.kind == EXACT else _COARSE) * resolution):
+        found = [plain, _fitted(times, rows, resolution)]
+        if not found[1] and 0 < np.diff(times).min() < _COARSE * resolution:
+            found += _by_rounding(times, resolution)
+        kept = (x for x in found if x and not (plain and _only_shortens(x, plain)))
+        simplest = min(kept, key=_description, default=None)
+    if plain and simplest is plain:  # its step may still be the tick of a coarse clock
+        even = _fitted(times, rows, plain.step)
+        return plain, even if even and _description(even) < _description(plain) else None
+    return (plain, simplest) if plain and plain.kind == EXACT else (simplest, None)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxspec.inputs import checks
 from jaxspec.inputs.clock import UNEVEN, Clock
-from jaxspec.inputs.times import Sampling, check_index, place, unbroken
+from jaxspec.inputs.times import Hints, Sampling, check_index, place, unbroken
 from jaxspec.runtime.batching import on_device
 from jaxspec.runtime.threads import is_on_host
 
@@ -90,7 +90,8 @@ def _flags_at(flags: Any, places: Any) -> Any:
 def _placed(y: Any, sampling: Sampling) -> Any:
     """The samples at their places, oldest first, with NaN in the holes."""
     source = sampling.sources()
-    return _with_nan(_taken_at(y, source), source < 0)
+    found = _with_nan(_taken_at(y, source), source < 0)
+    return found.reshape(*y.shape[:-2], y.shape[-2] * len(source), sampling.size)
 
 
 def _marks_gaps(missing: Any) -> bool:
@@ -137,7 +138,13 @@ def _errors(errors: Any, samples: Any) -> Any:
 
 
 def segments(
-    y: Any, pool: Any, missing: Any, times: Any, unit: Any = None, errors: Any = None
+    y: Any,
+    pool: Any,
+    missing: Any,
+    times: Any,
+    unit: Any = None,
+    errors: Any = None,
+    hints: Hints = Hints(),  # noqa: B008
 ) -> Records:
     """The records of `fit`, from those of its arguments."""
     gaps = _marks_gaps(missing)
@@ -150,29 +157,34 @@ def segments(
             raise ValueError('errors needs segments of one length; pad them, with missing="gaps"')
         return ragged(y, missing, times)
     samples, sampling = checks.records(y), None
-    errors = None if errors is None else _errors(errors, samples)
+    errors = None if errors is None else _errors(checks.in_unit_of(y, errors), samples)
     if pool and (samples.ndim < 2 or samples.shape[-2] == 0):
         raise ValueError(f"pool=True needs y shaped (..., segments, N), not {samples.shape}")
     if times is None:
         check_index(y, -1)
         if hasattr(y, "columns") and not pool:
             checks.warn_if_transposed(samples.shape, True)
-    else:
-        sampling = times if isinstance(times, Sampling) else place(times, samples.shape[-1], gaps)
+    if not pool:
+        samples, errors = jax.tree.map(lambda x: x[..., None, :], (samples, errors))
+    if times is not None:
+        hints = hints._replace(samples=samples, pool=hints.pool and errors is None)
+        length = samples.shape[-1]
+        sampling = times if isinstance(times, Sampling) else place(times, length, gaps, hints)
         sampling = sampling._replace(clock=sampling.clock.in_unit(unit))
         samples = _placed(without_false_gaps(samples, gaps or not sampling.has_holes), sampling)
         errors = None if errors is None else _placed(errors, sampling)
         gaps = gaps or sampling.has_holes
-    if not pool:
-        samples, errors = jax.tree.map(lambda x: x[..., None, :], (samples, errors))
     total = samples.shape[-2] * samples.shape[-1]
     return Records(samples, total, gaps, bool(pool), sampling, errors=errors)
 
 
 def as_given(records: Records, flags: Any) -> Any:
     """Flags on the samples, back in the shape and order in which the user gave those."""
-    flags = flags if records.pool else flags.squeeze(-2)
-    return flags if records.sampling is None else _flags_at(flags, records.sampling.places)
+    if (sampling := records.sampling) is not None:
+        *batch, segments, size = flags.shape
+        joined = flags.reshape(*batch, segments // sampling.stretches, sampling.stretches * size)
+        flags = _flags_at(joined, sampling.places)
+    return flags if records.pool else flags.squeeze(-2)
 
 
 def without(records: Records, flagged: Any) -> Records:
@@ -188,7 +200,7 @@ def without_flagged(records: Records, given: Any) -> np.ndarray:
     if given is not None:
         segment, sample = np.nonzero(np.atleast_2d(given))
         places = sample if records.sampling is None else records.sampling.places[sample]
-        samples[segment, places] = np.nan
+        samples.reshape(len(np.atleast_2d(given)), -1)[segment, places] = np.nan
     return samples
 
 

@@ -5,11 +5,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jaxspec.inputs.clock import DAY, SECONDS
+from jaxspec.inputs import checks
+from jaxspec.inputs.clock import DAY, SECONDS, YEAR
 
 _HOUR = np.timedelta64(1, "h")
+_YEARS = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}  # in days
+_MONTHLY = 3  # days; dates that are no farther apart in their months stand for those months
+
+
+class Stamps(NamedTuple):
+    values: np.ndarray  # numbers, datetimes or timedeltas; those that are unknown are NaN or NaT
+    masked: Bool[np.ndarray, " samples"]
+    scale: float  # the seconds in a unit of what has `elapsed`; zero for plain numbers
+    year: float  # the seconds in a year of their calendar
 
 
 class Elapsed(NamedTuple):
@@ -17,40 +27,57 @@ class Elapsed(NamedTuple):
     resolution: float
 
 
-def _plain(item: Any, first: Any) -> Any:
-    """A time object of Python, pandas or cftime, converted to NumPy's."""
-    item = item.to_timestamp() if hasattr(item, "to_timestamp") else item
-    if item is None or item != item:
-        return np.datetime64("NaT", "us") if isinstance(first, datetime.date) else None
-    if hasattr(item, "calendar"):  # only its own arithmetic knows the length of its years
-        item = item - first
-    if isinstance(item, datetime.datetime) and item.tzinfo:
-        item = item.astimezone(datetime.UTC).replace(tzinfo=None)
-    if isinstance(item, datetime.date):
-        return np.datetime64(item, "us")
-    return np.timedelta64(item, "us") if isinstance(item, datetime.timedelta) else item
+def _from_objects(items: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """From the types of Python, pandas or cftime, with the `scale` and the `year` of `Stamps`."""
+    import pandas as pd
+
+    known = pd.notna(items)
+    kind, first = pd.api.types.infer_dtype(items[known]), items[known.argmax()]
+    scale, year = 1.0, DAY * _YEARS.get(getattr(first, "calendar", ""), YEAR / DAY)
+    if hasattr(first, "calendar"):  # only its own arithmetic knows the length of its months
+        months, days = np.transpose([(12 * x.year + x.month, x.day) for x in items[known]])
+        if np.ptp(days) <= _MONTHLY and np.diff(months).all():
+            found, scale = months.astype("m8[M]").astype("m8[s]"), year / YEAR
+        else:
+            found = pd.to_timedelta(items[known] - first)
+    elif kind in ("date", "datetime", "datetime64"):
+        found = pd.to_datetime(items[known], utc=True).tz_convert(None)
+    elif kind == "period":
+        found = pd.PeriodIndex(items[known]).to_timestamp()
+    else:
+        found = pd.Index(list(items[known]), tupleize_cols=False)
+    return (
+        pd.Series(found, np.flatnonzero(known)).reindex(range(len(items))).to_numpy(),
+        scale,
+        year,
+    )
 
 
-def as_array(times: Any) -> np.ndarray:
-    """Numbers, datetimes or timedeltas, of which those that are unknown are NaN or NaT."""
+def read(times: Any) -> Stamps:
+    """Times of any type, in NumPy's."""
     if isinstance(times, Tracer):
         raise TypeError("times sets a shape, so it cannot be traced; close over a NumPy array")
+    mask = mask if isinstance(mask := getattr(times, "mask", None), np.ndarray) else False
+    times = times.to_index() if hasattr(times, "to_index") and times.ndim == 1 else times  # xarray
     if hasattr(times, "jd1") and times.ndim:  # astropy's, whose differences count leap seconds
-        times = np.round((times - times.min()).to_value("us"), 0).astype("m8[us]")
-    values = np.asarray(times.tz_convert(None) if getattr(times, "tz", None) else times)
+        seconds = np.asarray((times - times.min()).to_value("s"))
+        unit, count = ("ns", 1e9) if np.median(np.abs(np.diff(seconds))) < 1e-3 else ("us", 1e6)
+        times = np.round(count * seconds).astype(f"m8[{unit}]")
+    times, scale = checks.magnitude(times, "s")
+    zoned, year = getattr(getattr(times, "dtype", None), "tz", None), YEAR
+    values = np.asarray(times, times.dtype.base if zoned else None)
     if values.ndim != 1:
         raise ValueError(f"times must be one-dimensional, not {values.shape}: all rows share it")
-    if values.dtype.kind == "O" and not any(isinstance(x, tuple | list) for x in values):
-        first = next((x for x in values if x is not None and x == x), None)
-        items = [_plain(item, first) for item in values]
-        known = np.array([x for x in items if x is not None]).dtype
-        values = np.array(items, float if known.kind in "iu" and None in items else known)
+    if values.dtype.kind == "O" and len(values):
+        values, scale, year = _from_objects(values)
+        scale *= values.dtype.kind in "mM"
     if values.dtype.kind not in "iufmM":
         raise TypeError(
             f"times must be numbers, datetimes or timedeltas, not {values.dtype}; "
             "parse text first, as with pandas.to_datetime"
         )
-    return values
+    scale = scale or float(values.dtype.kind in "mM")
+    return Stamps(values, np.broadcast_to(mask, values.shape), scale, year)
 
 
 def _decimal_place(counts: np.ndarray) -> float:
@@ -86,8 +113,7 @@ def elapsed(values: np.ndarray) -> Elapsed:
     times, resolution = _of_integers(values.astype(np.int64), np.timedelta64(count, name) / second)
     if values.dtype.kind == "M" and np.abs(np.diff(times)).min() > 27 * DAY:
         months = values.astype("M8[M]")
-        edges = months, months + np.timedelta64(1, "M")
-        if any(np.ptp((values - edge) / second) < DAY for edge in edges):
+        if np.ptp((values - months) / second) < (_MONTHLY + 1) * DAY:
             return Elapsed((months - months.min()).astype(float) * SECONDS["month"], 0.0)
     in_minutes = resolution > 0.5 and not np.any(np.round(times) % 60)
     return Elapsed(times, 60.0 if in_minutes else min(resolution, 1.0))

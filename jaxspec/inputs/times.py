@@ -1,14 +1,17 @@
 """From the times of the samples to their places, on a grid or off one. This sets shapes."""
 
+import functools
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Float, Int
 
-from jaxspec.inputs import checks, grids, labels, stamps
-from jaxspec.inputs.clock import ROUNDED, UNEVEN, YEAR, Clock
+from jaxspec.inputs import checks, grids, labels, rounding, stamps, stretches
+from jaxspec.inputs.clock import JITTERED, ROUNDED, UNEVEN, YEAR, Clock
 from jaxspec.inputs.grids import Grid, Times
 from jaxspec.runtime.warning import warn
 
@@ -17,6 +20,7 @@ _MAX_PLACES, _MAX_HOLES = 100, 2**25  # of a grid: for each sample, and in all
 _LONG_GAP = 8  # mean intervals; Poisson times have one in 3,000 so long
 _LEAST_PACKET = 2.5  # samples, on average; mere pairs are likelier to be replicates
 _IN_PACKET = 0.05  # of the mean interval; stamps that are closer came together
+_FINE = 64  # units of the resolution in a step; finer rounding is harmless
 
 Label = Callable[[int], str]
 
@@ -28,21 +32,32 @@ class Sampling(NamedTuple):
     size: int
     clock: Clock
     instants: Float[np.ndarray, " timed"]  # the rising times from zero, in steps of 1 / fs
+    stretches: int = 1  # between far jumps; each has `size` places, which follow those before
 
     @property
     def has_holes(self) -> bool:
-        return self.size > len(self.instants)
+        return self.size * self.stretches > np.count_nonzero(self.places >= 0)
 
     @property
     def columns(self) -> Int[np.ndarray, " timed"]:
         """The place of each of the `instants`."""
-        return np.sort(self.places[self.places >= 0])
+        return (
+            np.arange(self.size) if self.stretches > 1 else np.sort(self.places[self.places >= 0])
+        )
 
-    def sources(self) -> Int[np.ndarray, " size"]:
+    def sources(self) -> Int[np.ndarray, "stretches size"]:
         """The sample at each place, or −1 in a hole."""
-        sources, timed = np.full(self.size, -1), np.flatnonzero(self.places >= 0)
+        sources, timed = np.full(self.stretches * self.size, -1), np.flatnonzero(self.places >= 0)
         sources[self.places[timed]] = timed
-        return sources
+        return sources.reshape(self.stretches, self.size)
+
+
+class Hints(NamedTuple):
+    """What else is known of the samples that have these times."""
+
+    samples: Any = None  # shaped (..., N)
+    rate: float | None = None  # in any decimal multiple of the times' unit
+    pool: bool = True  # whether the stretches between far jumps may be pooled
 
 
 def unbroken(length: int) -> Sampling:
@@ -72,16 +87,29 @@ def _mean_step(spans: np.ndarray) -> float:
     return float(spans.mean())
 
 
-def _check_order(values: np.ndarray, spans: np.ndarray, named: Label, repeats: bool) -> None:
-    """Refuse a step back, and also a step of zero unless `repeats` are allowed."""
-    if (wrong := (spans < 0) if repeats else (spans <= 0)).any():
+def _refuse_step(values: np.ndarray, spans: np.ndarray, named: Label, wrong: np.ndarray) -> None:
+    """Raise at the first step that is `wrong`, if any is."""
+    if wrong.any():
         i = int(wrong.argmax())
         if cause := stamps.clock_change(values[i], values[i + 1], float(np.median(spans))):
             raise ValueError(f"{named(i + 1)} does not follow the time before, as after {cause}")
         if spans[i] == 0:
             remedy = "average or drop the samples that share a time"
             raise ValueError(f"{named(i + 1)} repeats the time before it; {remedy}")
-        raise ValueError(f"{named(i + 1)} is out of order; sort the record by time")
+        raise ValueError(
+            f"{named(i + 1)} is out of order, as if the clock had started again; correct the times, "
+            "or sort the record by them"
+        )
+
+
+def _restarts(values: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """The steps back that no sorting can mend: the end of summer time, or a return to zero."""
+    back, step = spans < 0, float(np.median(spans))
+    if values.dtype.kind in "mM":
+        for i in np.flatnonzero(back):
+            back[i] = bool(stamps.clock_change(values[i], values[i + 1], step))
+        return back
+    return back & (np.abs(values[1:]) <= step) & (np.mean(back) < 0.1)
 
 
 def _warn_of_summer_time(values: np.ndarray, grid: Grid, named: Label) -> None:
@@ -93,12 +121,51 @@ def _warn_of_summer_time(values: np.ndarray, grid: Grid, named: Label) -> None:
                 return warn(f"{named(i + 1)} follows a hole of an hour, as after {cause}")
 
 
-def _grid(
-    values: np.ndarray, times: Times, resolution: float, rows: np.ndarray, named: Label
-) -> Grid | None:
+def _likelier(times: Times, resolution: float, rows: np.ndarray, hints: Hints) -> Grid | None:
+    """Times are taken at their word, unless the rate or the samples show that they were rounded."""
+    grid, even = grids.find(times, resolution, np.abs(rows - rows[0]).astype(float))
+    odds = functools.partial(rounding.log_odds, hints.samples, rows, stamped=times)
+    if grid and even:
+        if isinstance(hints.samples, Tracer):
+            warn(
+                f"the times have regular holes, or else round an even rate of {1 / even.step:.6g}; "
+                "traced samples cannot tell which, so the holes are taken as gaps"
+            )
+        if hints.rate:
+            apart = [abs(math.remainder(math.log10(hints.rate * x.step), 1)) for x in (grid, even)]
+            if min(apart) < 0.004:
+                return even if apart[1] < apart[0] else grid
+        clear = odds(even=even.step * even.places, highest=0.5 / grid.step) > rounding.CLEAR
+        return even if clear else grid
+    if grid and grid.kind == ROUNDED and grid.step < _FINE * resolution:
+        highest = min(1 / grid.step, 0.5 / resolution)
+        if odds(even=grid.step * grid.places, highest=highest) < -rounding.CLEAR:
+            return grid._replace(kind=JITTERED)
+    return grid
+
+
+def _pooled(
+    times: Times, resolution: float, rows: np.ndarray, hints: Hints
+) -> tuple[Grid, int] | None:
+    """The stretches between far jumps, side by side on the grid of the longest; and their number."""
+    if not hints.pool or len(starts := stretches.starts(times)) == 1 or not np.diff(times).all():
+        return None
+    parts = [x - x[0] for x in np.split(times, starts[1:])]
+    longest = int(np.argmax([len(x) for x in parts]))
+    grid = _likelier(parts[longest], resolution, np.split(rows, starts[1:])[longest], hints)
+    if not grid or _is_too_empty(grid) or (grid.kind == JITTERED and len(times) <= MAX_UNEVEN):
+        return None
+    places = [x for x in (grids.with_step(x, grid.step) for x in parts) if x is not None]
+    if len(places) < len(parts):
+        return None
+    size = max(x[-1] for x in places) + 1
+    joined = np.concatenate([x + i * size for i, x in enumerate(places)])
+    return Grid(joined, grid.step, ROUNDED if grid.kind == JITTERED else grid.kind), int(size)
+
+
+def _grid(values: np.ndarray, times: Times, grid: Grid | None, named: Label) -> Grid | None:
+    """The grid that was found, if it will do; or else that of packets, or None for uneven times."""
     spans = np.diff(times)
-    _check_order(values, spans, named, repeats=times[-1] > 0)
-    grid = grids.find(times, resolution, rows := np.abs(rows - rows[0]).astype(float))
     if not grid or _is_too_empty(grid) or not spans.all():
         if packets := _in_packets(times):
             warn(
@@ -106,15 +173,8 @@ def _grid(
                 "them; if those of a packet were taken at one time, average them"
             )
             return packets
-        _check_order(values, spans, named, repeats=not grid)
+        _refuse_step(values, spans, named, (spans == 0) & bool(grid))
     if grid and not _is_too_empty(grid):
-        could_tick = values.dtype.kind not in "mM" or grid.step < 1
-        if could_tick and (even := grids.under_ticks(times, grid, rows)):
-            warn(
-                "the times have regular holes, which are taken as gaps; a coarse clock would stamp "
-                f"an unbroken record at the rate {1 / even.step:.6g} the same way, and if it did, "
-                "give that rate in place of the times"
-            )
         return grid
     if len(times) > MAX_UNEVEN:
         cause = f"{named(int(spans.argmax()) + 1)} follows a hole that leaves the grid almost empty"
@@ -126,14 +186,20 @@ def _grid(
     return None
 
 
-def place(times: Any, length: int, gaps: bool, label: Label = "times[{}]".format) -> Sampling:
-    """For the times of `length` samples, oldest or newest first. `label` names one in errors."""
-    given = stamps.as_array(times)
+def place(
+    times: Any,
+    length: int,
+    gaps: bool,
+    hints: Hints = Hints(),  # noqa: B008
+    label: Label = "times[{}]".format,
+) -> Sampling:
+    """For the times of `length` samples, in any order. `label` names one in errors."""
+    given, masked, scale, year = stamps.read(times)
     if len(given) != length:
         raise ValueError(f"times has {len(given)} entries, but the record has {length} samples")
-    rows = np.flatnonzero(known := np.isfinite(given))
-    if len(rows) < length and not gaps:
-        first = int(known.argmin())
+    rows = np.flatnonzero((known := np.isfinite(given)) & ~masked)
+    if not (gaps or np.all(known | masked)):
+        first = int((known | masked).argmin())
         raise ValueError(f'{label(first)} is {given[first]}; pass missing="gaps" to leave it out')
     if len(rows) < 3:
         raise ValueError(f"only {len(rows)} of the times are known, which give no rate")
@@ -144,15 +210,28 @@ def place(times: Any, length: int, gaps: bool, label: Label = "times[{}]".format
     def named(index: int) -> str:
         return f"{label(rows[index])}, {given[rows[index]]},"
 
-    if not (grid := _grid(given[rows], elapsed, resolution, rows, named)):
+    if (spans := np.diff(elapsed)).min() < 0:
+        _refuse_step(given[rows], spans, named, _restarts(given[rows], spans))
+        rows = rows[np.argsort(elapsed, kind="stable")]
+        elapsed, resolution = stamps.elapsed(given[rows])
+    _refuse_step(given[rows], spans, named, np.array([elapsed[-1] == 0]))
+    grid, size = _pooled(elapsed, resolution, rows, hints) or (None, 0)
+    grid = grid or _grid(given[rows], elapsed, _likelier(elapsed, resolution, rows, hints), named)
+    if not grid:
         grid = Grid(np.arange(len(rows), dtype=float), _mean_step(np.diff(elapsed)), UNEVEN)
-    elif getattr(getattr(times, "dt", times), "tz", None) is None:
+    elif given.dtype.kind == "M" and getattr(getattr(times, "dtype", None), "tz", None) is None:
         _warn_of_summer_time(given[rows], grid, named)
-    places = np.full(length, -1)
+    places, last = np.full(length, -1), int(grid.places[-1])
     places[rows] = grid.places
-    clock = Clock(float(f"{1 / grid.step:.13g}"), given.dtype.kind in "mM", kind=grid.kind)
-    instants = grid.places if clock.on_grid else elapsed / grid.step
-    return Sampling(places, int(grid.places[-1]) + 1, clock, instants)
+    fs = float(f"{1 / grid.step / (scale or 1):.13g}")
+    clock = Clock(fs, scale > 0, kind=grid.kind, year=year)
+    if size:
+        return Sampling(places, size, clock, np.arange(size, dtype=float), last // size + 1)
+    return Sampling(places, last + 1, clock, grid.places if clock.on_grid else elapsed / grid.step)
+
+
+def _rows(x: Any, axis: int) -> np.ndarray:
+    return np.moveaxis(checks.numeric(x, "the record"), axis, -1)
 
 
 def check_index(x: Any, axis: int) -> None:
@@ -162,14 +241,15 @@ def check_index(x: Any, axis: int) -> None:
         return
     try:
         with warnings.catch_warnings(action="ignore"):
-            found = place(index, len(index), gaps=False)
+            found = place(index, len(index), False, Hints(_rows(x, axis)))
     except TypeError:  # then it holds labels
         return
     except ValueError as error:
         cause = f"as times, it would be refused: {error}"
     else:
-        if found.clock.kind != UNEVEN and not found.has_holes:
+        steps = np.diff(found.places)
+        if found.clock.kind != UNEVEN and found.stretches == 1 and np.all(np.abs(steps) == 1):
             return
-        holes = f"turn its {found.size - len(index)} missing steps into gaps"
+        holes = f"turn its {found.size * found.stretches - len(index)} missing steps into gaps"
         cause = f"pass it as times= to {holes if found.has_holes else 'fit them where they lie'}"
     warn(f"the index is not evenly spaced, but the samples are taken to be; {cause}")

@@ -81,7 +81,7 @@ def _shapes(kind: str, arrays: dict[str, Any]) -> tuple[Shape, dict[str, Shape]]
     if kind != "channels":
         return shape[:-1], {name: (x,) for name, x in _lengths(arrays, order).items()}
     further: dict[str, Shape] = dict.fromkeys(("offset", "slope", "scale", "codes"), (size,))
-    further |= dict.fromkeys(("whitener", "linked"), (size, size))
+    further |= dict.fromkeys(("whitener", "linked", "lines.probability"), (size, size))
     further |= dict.fromkeys(("theta", "variance"), (order, size, size))
     if "direct.looks" in arrays:
         bins = max((2, *arrays["direct.looks"].shape[-3:-2]))

@@ -1,6 +1,7 @@
 """Writing a file so that a failure never damages the one that it replaces."""
 
 import contextlib
+import functools
 import os
 import secrets
 import shutil
@@ -65,7 +66,8 @@ def replacing(path: str | os.PathLike) -> Iterator[BinaryIO]:
             yield stream
         return
     with _draft(path) as draft:
-        with draft.open("xb") as stream:
+        mode = os.stat(path).st_mode & 0o777 if os.path.exists(path) else 0o666
+        with open(draft, "xb", opener=functools.partial(os.open, mode=mode)) as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxspec.inputs.times import place
+from jaxspec.inputs.times import Hints, place
 from jaxspec.study import chunks
 from jaxspec.yule_walker import prior
 
@@ -23,8 +23,8 @@ def least_amplitudes(cycles):
     return cycles._context.least_amplitudes
 
 
-def placed(times):
-    return place(times, len(times), False)
+def placed(times, samples=None):
+    return place(times, len(times), False, Hints(samples))
 
 
 def before_each_chunk(monkeypatch, function):

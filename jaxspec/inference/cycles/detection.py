@@ -90,6 +90,18 @@ def _columns(listed: list[Row], size: float, whitener: Whitener) -> dict[str, np
     }
 
 
+def search_speed(records: Records, fmax: float) -> float:
+    """Twice the highest frequency that a search by the exact likelihood covers, if it may."""
+    span = records.timing.instants[-1]
+    speed = 1.0 if records.clock.on_grid else max(2 * (fmax + NEIGHBOURS / span), _LEAST_SPEED)
+    if speed * span > uneven.MAX_LENGTH:
+        raise ValueError(
+            f"the search would cover {speed * span / 2:.2g} frequencies, and the limit is "
+            f"{uneven.MAX_LENGTH // 2:,}; lower fmax, or split the record at its long gaps"
+        )
+    return speed
+
+
 def _prepared(records: Records, model: Fit, fmax: float) -> tuple[Segments, float, Whitener]:
     """The record as `_normalized` gives it, and its first whitener."""
     samples, model = without_flagged(records, model.outliers), model._continuum()
@@ -100,13 +112,7 @@ def _prepared(records: Records, model: Fit, fmax: float) -> tuple[Segments, floa
     instants, observed = records.timing.instants, np.ix_(present, records.timing.columns)
     y, seen, size = _normalized(samples[observed])
     errors = 0.0 if records.errors is None else np.asarray(records.errors)[observed] / size
-    speed = max(2 * (fmax + NEIGHBOURS / instants[-1]), _LEAST_SPEED)
-    speed = 1.0 if records.clock.on_grid else speed
-    if speed * instants[-1] > uneven.MAX_LENGTH:
-        raise ValueError(
-            f"the search would cover {speed * instants[-1] / 2:.2g} frequencies, and the limit is "
-            f"{uneven.MAX_LENGTH // 2:,}; lower fmax, or split the record at its long gaps"
-        )
+    speed = search_speed(records, fmax)
     design = uneven.Design(instants, np.where(seen, errors, 0), speed)
     return y, size, uneven.Uneven(model, design, seen, size)
 

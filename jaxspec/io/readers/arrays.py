@@ -1,17 +1,15 @@
-"""NumPy's .npy and .npz, and MATLAB's .mat. Every vector in them is a column."""
+"""NumPy's .npy and .npz, MATLAB's .mat, Parquet and Feather. Every vector in them is a column."""
 
-import itertools
+import io
 import re
 import struct
-import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
-from jaxspec.io.readers import table
-from jaxspec.io.readers.packing import starts
+from jaxspec.io.readers import dates, table
 from jaxspec.io.readers.table import HEAD, Column, Loaded, Options, Table, decoding
 from jaxspec.report.findings import listing
 from jaxspec.runtime.warning import warn
@@ -50,10 +48,8 @@ def _table(
             if len(found := rates(name)) > 1:
                 flags = " or ".join(f"--fs {x:.12g}" for x in found)
                 warn(f"several rates could be that of {name!r}, so none is taken; pass {flags}")
-        both = {
-            i: np.c_[x, x] if x.dtype.kind in "mM" else x for i in times for x in [vectors[i][1]]
-        }
-        return Loaded({i: vectors[i][1] for i in samples}, both)
+        both = {i: vectors[i][1] for i in samples + times}
+        return Loaded(both, both)
 
     return Table([column(*x) for x in vectors], load)
 
@@ -75,38 +71,26 @@ def _vectors(name: str, array: np.ndarray) -> list[tuple[str, np.ndarray]]:
     return [(name and f"{name}[{i}]", x) for i, x in enumerate(array if wide else array.T)]
 
 
-def _path(name: str) -> str:
-    return name.lower().partition("[")[0] + "."
-
-
-def _scopes(path: str) -> list[str]:
-    """The path, and then those of the structs around it, out to the file's."""
-    return [path[: i + 1] for i in reversed(range(len(path))) if path[i] == "."] + [""]
-
-
 def _rates(arrays: dict[str, np.ndarray]) -> Callable[[str], list[float]]:
     """A function that gives the rates nearest to a vector: in its own struct, or one around it.
 
     A struct that holds no record of its own is a header, and speaks for its parent too.
     """
-    paths, records, own, lent = set(), set(), {}, {}
-    for name, x in arrays.items():
-        paths.update(scopes := _scopes(_path(name)))
-        records.update(scopes if max(x.shape, default=0) >= _RECORD else [""])
+    records = [f"{name.lower()}." for name, x in arrays.items() if x.size >= _RECORD]
+    stated = []  # each rate, the path that it speaks for, and whether it does so from a header
     for name, x in arrays.items():
         scope, dot, last = name.lower().rpartition(".")
         named = x.size == 1 and x.dtype.kind in "iuf" and _RATE.fullmatch(last)
         if named and 0 < x < np.inf:
-            owner = scope + dot + "".join(f"{x}." for x in named.groups() if x)
-            own.setdefault(owner, set()).add(float(x.item()))
-    for owner in own.keys() & paths:
-        for inner, outer in itertools.pairwise(_scopes(owner)):
-            if inner not in records:
-                lent.setdefault(outer, set()).update(own[owner])
+            path = own = scope + dot + "".join(f"{x}." for x in named.groups() if x)
+            while path and not any(named.groups()) and not any(x.startswith(path) for x in records):
+                path = re.sub(r"[^.]*\.$", "", path)
+            stated.append((float(x.item()), path, path == own))
 
     def nearest(name: str) -> list[float]:
-        stated = (own.get(x) or lent.get(x) for x in _scopes(_path(name)))
-        return sorted(next(filter(None, stated), ()))
+        path = name.lower().partition("[")[0] + "."
+        found = [((len(x), direct), rate) for rate, x, direct in stated if path.startswith(x)]
+        return sorted({rate for nearness, rate in found if nearness == max(found)[0]})
 
     return nearest
 
@@ -125,33 +109,52 @@ def _named(variables: dict[str, np.ndarray | None], options: Options) -> Table:
     return _table(vectors, _rates({} if options.fs else arrays))
 
 
-def npy(stream: IO[bytes], _: Options) -> Table:
+def npy(content: bytes, _: Options) -> Table:
     with decoding(".npy file, or holds pickled objects"):
-        array = np.lib.format.read_array(stream, allow_pickle=False)
+        array = np.load(io.BytesIO(content))
     if not (vectors := _vectors("", array)):
         raise ValueError(f"its shape is {array.shape}, not (samples,) or (samples, channels)")
     return _table(vectors)
 
 
-def npz(archive: zipfile.ZipFile, names: list[str], options: Options) -> Table:
-    arrays = {}
-    for name in names:
-        with decoding(".npz file"), archive.open(name) as member:
-            pickled = b"'|O'" in member.read(128)  # and never loaded
-            member.seek(0)
-            arrays[name[:-4]] = None if pickled else np.lib.format.read_array(member)
+def npz(content: bytes, options: Options) -> Table:
+    with decoding(".npz file"), np.load(io.BytesIO(content)) as archive:
+        pickled = {x for x in archive if b"'|O'" in archive.zip.open(f"{x}.npy").read(128)}
+        arrays = {x: None if x in pickled else archive[x] for x in archive}
     return _named(arrays, options)
 
 
-def _unpacked_sizes(stream: IO[bytes]) -> Iterator[int]:
+def _from_series(series: Any) -> np.ndarray:
+    if series.dtype.kind in "biuf":
+        return series.to_numpy(float, na_value=np.nan)
+    if series.dtype.kind in "mM":
+        return np.asarray(series, series.dtype.base)
+    is_date = len(known := series.dropna()) and dates.formats(str(known.iloc[0]))
+    return dates.read(series.astype(str)) if is_date else series.to_numpy(object)
+
+
+def arrow(content: bytes, _: Options) -> Table:
+    import pandas as pd
+
+    table.optional("pyarrow", "a Parquet or Feather file")
+    with decoding("Parquet or Feather file"):
+        frame = (pd.read_parquet if content[:3] == b"PAR" else pd.read_feather)(io.BytesIO(content))
+    frame = frame.reset_index(drop=isinstance(frame.index, pd.RangeIndex), allow_duplicates=True)
+    return _table([(str(name), _from_series(x)) for name, x in frame.items()])
+
+
+def _unpacked_sizes(content: bytes) -> Iterator[int]:
     """The size of each variable of a .mat file, read without unpacking it all."""
-    order = "<" if stream.read(128)[126:] == b"IM" else ">"
-    while len(tag := stream.read(8)) == 8:
-        (kind, size), start = struct.unpack(f"{order}II", tag), stream.tell()
-        if kind == _COMPRESSED:
-            tag = zlib.decompressobj().decompress(stream.read(1024), 8)
-        yield struct.unpack(f"{order}II", tag)[1]
-        stream.seek(start + size)
+    tag, start = struct.Struct("<II" if content[126:128] == b"IM" else ">II"), 128
+    while start + 8 <= len(content):
+        kind, size = tag.unpack_from(content, start)
+        first = content[start + 8 : start + 1024]
+        yield (
+            tag.unpack(zlib.decompressobj().decompress(first, 8))[1]
+            if kind == _COMPRESSED
+            else size
+        )
+        start += 8 + size
 
 
 def _holds_samples(value: Any) -> bool:
@@ -175,12 +178,12 @@ def _fields(name: str, value: Any) -> Iterator[tuple[str, np.ndarray | None]]:
         yield name, None
 
 
-def mat(stream: IO[bytes], options: Options) -> Table:
+def mat(content: bytes, options: Options) -> Table:
     from scipy.io import loadmat
 
     with decoding(".mat file"):
-        size = sum(_unpacked_sizes(stream)) if starts(stream, b"MATLAB") else 0
+        size = sum(_unpacked_sizes(content)) if content.startswith(b"MATLAB") else 0
     table.check_size(size, "unpacked, it is")
     with decoding(".mat file"):
-        content = loadmat(stream, simplify_cells=True)
-    return _named(dict(_fields("", {x: y for x, y in content.items() if x[:2] != "__"})), options)
+        found = loadmat(io.BytesIO(content), simplify_cells=True)
+    return _named(dict(_fields("", {x: y for x, y in found.items() if x[:2] != "__"})), options)

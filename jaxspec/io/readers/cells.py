@@ -59,7 +59,7 @@ def kind(cell: str) -> Kind:
         return Kind.GAP
     if any(number(cell, mark) is not None for mark in ".,"):
         return Kind.NUMBER
-    return Kind.DATE if len(cell) < _LONGEST and dates.parse(cell) else Kind.TEXT
+    return Kind.DATE if dates.formats(cell) else Kind.TEXT
 
 
 def starts_with_number(text: str) -> bool:

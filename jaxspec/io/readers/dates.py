@@ -1,97 +1,105 @@
-"""Dates and times of day, as loggers and spreadsheets write them."""
+"""Dates and times of day. pandas reads them, in a format that is spelled out from an example."""
 
-import contextlib
-import datetime
 import functools
 import re
-from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
-MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_CLOCK = re.compile(
-    r"(?:^|[ t_]|, )(\d+):(\d\d)(?::(\d\d))?(?:[.,:](\d+))? ?(?:([ap])\.?m\.?)?"
-    r" ?(z|[a-z]{3,4})? ?(?:([+-]\d\d?):?(\d\d)?)?$"
-)
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+_DAY = "(?:mon|tue|wed|thu|fri|sat|sun)"
+# The parts of a time, and their formats. In a date, %1 and %2 are the day and the month.
+_PARTS = {
+    r"(?<=\d{8}T)\d{6}": "%H%M%S",
+    r"^\d\d?:\d\d(?=[.,]\d)": "%M:%S",  # a spreadsheet's 59:59.9
+    r"(?<=[\d ]) ?[+-]\d\d:?\d\d$(?<=.{11})|Z$": lambda x: " " * (x[0][0] == " ") + "%z",
+    r"\d+:\d\d(:\d\d)?": lambda x: "%H:%M" + ":%S" * bool(x[1]),
+    r"(?<=%S[.,:])\d+": "%f",
+    r"%H(.*)[ap]m\b": r"%I\1%p",
+    rf"\b{_DAY}([a-z]*)": lambda x: "%A" if x[1] else "%a",
+    rf"^\d{{4}}(\W*{_MONTH}[a-z]*\W*)\d\d?": r"%Y\1%d",
+    rf"(?<![\d%])\d\d?(?=\W*{_MONTH})": "%d",
+    rf"({_MONTH}[a-z]*\W+)\d\d?(?=\W+\d)": r"\1%d",
+    rf"({_MONTH}([a-z]*))(\W*)(\d\d(\d\d)?\b)?": lambda x: (
+        ("%B" if x[2] else "%b") + x[3] + ("%Y" if x[5] else "%y" if x[4] else "")
+    ),
+    r"^\d{8}(?=.+%)": "%Y%m%d",
+    r"^\d{4}([-/.] ?)\d\d?\1\d\d?": r"%Y\1%m\1%d",
+    r"^\d{4}([-/])\d\d?$": r"%Y\1%m",
+    r"\b\d\d?([-/.] ?)\d\d?\1\d\d(\d\d)?\b": lambda x: f"%1{x[1]}%2{x[1]}%{'Y' if x[2] else 'y'}",
+    r"(?<=%d)(\W+)\d\d(\d\d)?\b": lambda x: x[1] + ("%Y" if x[2] else "%y"),
+}
 # Only the steps between times matter, so a zone's name need only tell whether it is summer time.
-_SUMMER = re.compile("[a-z]{1,2}dt|[cewm]est|bst|mesz")
-_SUFFIX = re.compile(r"[AaPp]\.?[Mm]\.?|[A-Z]{2,3}[TZ]|Z|UTC|(UTC|GMT)?[+-]\d\d?:\d\d")
-_NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})(?:\2 ?(\d{1,4})\.?)?|(\d{4})(\d\d)(\d\d)")
-_WORDED = re.compile(
-    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?:(\d{1,4})[- ./]*)?"
-    rf"({'|'.join(MONTHS)})[a-z]*[- .,/]*(\d{{1,4}})(?:[- ,/]+(\d{{2,4}}))?"
-)
-_BASIC = re.compile(r"(?<=^\d{8})[t_](\d\d)(\d\d)(\d\d)")  # 20240131T235959
-_ISO = re.compile(r"(?:\d{4}-\d\d-\d\d(?:[T ][\d:.]{5,18})?\n?)++")
-_EPOCH, _SECOND = datetime.date(1970, 1, 1).toordinal(), 10**6
-NEVER = np.iinfo(np.int64).min  # NumPy's NaT
+_SPELLINGS = {
+    r" ?(?<![a-z])([a-z]{1,2}dt|[cewm]est|bst|mesz)$": " +0100",
+    r" ?(?<![a-z])(?!oct$|sat$)([a-z]{2,3}[tz]|utc)$": " +0000",
+    r"\b(utc|gmt)(?=[+-])": "",
+    r"([ap])\.m\.": r"\1m",
+    r"\bsept\b": "sep",
+}
+_FORMATS_IN_A_COLUMN = 8
 
 
-def _midnight(year: str, month: str | int, day: str) -> int:
-    """The start of a day, in microseconds. A two-digit year is 1969 to 2068, as in C."""
-    full = int(year) + (0 if len(year) > 2 else 1900 if int(year) > 68 else 2000)
-    try:
-        return (datetime.date(full, int(month), int(day)).toordinal() - _EPOCH) * 86_400 * _SECOND
-    except ValueError:
-        return NEVER
+def _respelled(text: str) -> str:
+    for pattern, plain in _SPELLINGS.items():
+        text = re.sub(pattern, plain, text, flags=re.IGNORECASE)
+    return " ".join(text.split())
 
 
 @functools.lru_cache(2**12)
-def _day(text: str) -> tuple[int, int]:
-    """A date in microseconds, read with the day first and with the month first."""
-    if worded := _WORDED.fullmatch(text):
-        first, name, second, third = worded.groups()
-        year, day = (third, second) if third else (second, first or "1")
-        year, day = (day, year) if len(day) > 2 else (year, day)
-        return (found := _midnight(year, MONTHS.index(name) + 1, day)), found
-    if not (numeric := _NUMERIC.fullmatch(text)):
-        return NEVER, NEVER
-    a, mark, b, c = numeric.groups()[:4] if numeric[1] else (numeric[5], "", *numeric.groups()[5:])
-    if len(a) == 4 and (c or mark != "."):
-        return (found := _midnight(a, b, c or "1")), found
-    return (_midnight(c, b, a), _midnight(c, a, b)) if c else (NEVER, NEVER)
+def formats(cell: str) -> tuple[str, ...]:
+    """The formats that a cell may have: none, one, or with the day and with the month first."""
+    text = _respelled(cell[:80])
+    for pattern, code in _PARTS.items():
+        text = re.sub(pattern, code, text, count=1, flags=re.IGNORECASE)
+    if (
+        "%" in cell
+        or not re.fullmatch(r"(%\w[-/.:, Tt_]{0,3})+", text)
+        or not re.search("%[yYM]", text)
+    ):
+        return ()
+    both = (text.replace("%1", a).replace("%2", b) for a, b in (("%d", "%m"), ("%m", "%d")))
+    return tuple(dict.fromkeys(both))
 
 
-def _since_midnight(clock: re.Match) -> int:
-    hours, minutes, seconds, fraction, half, name, zone, zone_minutes = clock.groups("")
-    if fraction and not seconds:  # a spreadsheet's 59:59.9
-        hours, minutes, seconds = "0", hours, minutes
-    hour = int(hours) % 12 + 12 * (half == "p") if half else int(hours)
-    ahead = 60 * int(zone or 0) + int(zone[:1] + (zone_minutes or "0"))
-    ahead += 60 * bool(not zone and _SUMMER.fullmatch(name))
-    whole = 60 * (60 * hour + int(minutes) - ahead) + int(seconds or 0)
-    return whole * _SECOND + int(fraction[:6].ljust(6, "0"))
-
-
-def parse(cell: str) -> tuple[int, int, bool] | None:
-    """Microseconds, with the day first and with the month first; and whether it has a date."""
-    text = _BASIC.sub(r"t\1:\2:\3", " ".join(cell.lower().split()))
-    clock = _CLOCK.search(text)
-    if clock and len(clock[1]) > 6:
-        return None
-    time = _since_midnight(clock) if clock else 0
-    if clock and not clock.start():
-        return time, time, False
-    first, second = _day(text[: clock.start()] if clock else text)
-    if first == second == NEVER:
-        return None
-    return first + time * (first != NEVER), second + time * (second != NEVER), True
-
-
-def span(row: Sequence[str]) -> int:
+def span(row: list[str]) -> int:
     """The most cells from the first on that read as one time: a date, a time of day, PM, a zone."""
-    count = int(bool(parse(row[0])))
-    while 0 < count < len(row) and parse(" ".join(row[: count + 1])):
-        if not (_SUFFIX.fullmatch(cell := row[count].strip()) or (":" in cell and parse(cell))):
+    counts = (i for i in range(len(row), 0, -1) if formats(" ".join(row[:i])))
+    return next((i for i in counts if i == 1 or any(":" in x for x in row[:i])), 0)
+
+
+def _parsed(cells: pd.Series, form: str) -> np.ndarray:
+    if not re.search("%[yY]", form) and form.startswith("%H:%M:%S"):  # the hours may pass 24
+        return (
+            np.datetime64("1900")
+            + pd.to_timedelta(cells.str.replace(",", "."), errors="coerce").to_numpy()
+        )
+    found = pd.to_datetime(cells, format=form, errors="coerce", utc=True).dt.tz_convert(None)
+    return found.to_numpy()
+
+
+def read(cells: pd.Series) -> np.ndarray:
+    """As `Loaded` holds them, with NaT where a cell cannot be read."""
+    first = next((x for x in cells.dropna().head(1000) if formats(x)), "")
+    if re.match(r"\d{4}-\d\d", first) and not np.isnat(found := _parsed(cells, "ISO8601")).any():
+        return found
+    cells = cells.map(_respelled, "ignore") if first != _respelled(first) else cells.str.strip()
+    late = cells.str.contains(r"[ T]24:00")  # which ends its day
+    cells = cells.mask(late, cells[late].str.replace("24:00", "00:00"))
+    found, dated = (
+        np.full((len(cells), 2), np.datetime64("NaT", "us")),
+        re.search("%[yY]", "".join(formats(first))),
+    )
+    left = cells.notna().to_numpy(copy=True)
+    for _ in range(_FORMATS_IN_A_COLUMN):
+        forms = next(filter(None, map(formats, cells[left].head(1000))), ())
+        if not forms or bool(re.search("%[yY]", forms[0])) != bool(dated):
             break
-        count += 1
-    return count
-
-
-def array(cells: Sequence[str], dated: bool) -> np.ndarray:
-    """Both readings of each cell, shaped (cells, 2), with NaT where a cell cannot be read."""
-    if dated and _ISO.fullmatch("\n".join(cells)):  # which NumPy reads many times faster
-        with contextlib.suppress(ValueError):
-            return np.array(cells, "M8[us]")[:, None].repeat(2, 1)
-    found = (x[:2] if x and x[2] == dated else (NEVER, NEVER) for x in map(parse, cells))
-    return np.array(list(found), np.int64).reshape(-1, 2).view("M8[us]" if dated else "m8[us]")
+        some = cells[left].iloc[:: left.sum() // 100 + 1]
+        read = [np.sum(~np.isnat(_parsed(some, x))) for x in forms]
+        for i, form in enumerate(forms):  # an order that fails in some rows needs no more work
+            if read[i] == max(read):
+                found[left, slice(i, i + 3 - len(forms))] = _parsed(cells[left], form)[:, None]
+        left &= np.isnat(found).all(1)
+    found += late.to_numpy()[:, None] * np.timedelta64(1, "D")
+    return found if dated else found[:, 0] - np.datetime64("1900")

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxspec.io.readers import cells
+from jaxspec.io.readers.table import NONE
 from jaxspec.runtime.warning import warn
 
 _USUAL = re.compile(r"-?(0\.)?9\.?9\.?9[9.]*0*(e\+\d+)?|-?3276[78]|65535|-?[\d.]+e\+[23]\d")
@@ -35,7 +36,7 @@ def _lowest(x: np.ndarray, sign: int) -> Iterator[tuple[float, int]]:
 
 
 def as_gaps(x: np.ndarray, given: Sequence[str]) -> np.ndarray:
-    """x in floats, with NaN for the `given` values. Warn of others that look like fill."""
+    """x in floats, with NaN for the `given` values, and for the usual ones unless that is NONE."""
     x = x if x.dtype.kind in "fc" else x.astype(float)
     with np.errstate(all="ignore"):
         for text in given:
@@ -43,11 +44,16 @@ def as_gaps(x: np.ndarray, given: Sequence[str]) -> np.ndarray:
             if (value := cells.number(text, ",") if value is None else value) is not None:
                 x = np.where(x == x.dtype.type(value), np.nan, x)
         known = x[np.isfinite(x)]
-        likely = [] if np.iscomplexobj(x) else [*_lowest(known, 1), *_lowest(known, -1)]
+        if np.iscomplexobj(x) or NONE in given:
+            return x
+        likely = [*_lowest(known, 1), *_lowest(known, -1)]
     for value, count in likely:
         shown = str(x.dtype.type(value)).removesuffix(".0")
-        warn(
-            f"{count} of the samples {'is' if count == 1 else 'are'} {shown}, far from all the "
-            f"others; if that stands for a missing reading, pass --fill {shown}"
-        )
+        seen = f"{count} of the samples {'is' if count == 1 else 'are'} {shown}, far from all the others"
+        if value and not _USUAL.fullmatch(f"{value:.6g}"):
+            raise ValueError(
+                f"{seen}; to make them gaps pass --fill {shown}; to keep them pass --fill {NONE}"
+            )
+        warn(f"{seen}, and taken as missing; to keep that value, pass --fill {NONE}")
+        x = np.where(x == value, np.nan, x)
     return x

@@ -1,38 +1,27 @@
 """Formats that the commands do not read: their names, and the Python that reads each."""
 
-from typing import IO
+import re
 
-from jaxspec.io.readers.packing import starts
-
+_OBSPY = "obspy", "obspy.read(FILE)[0].data"
 # By their first bytes: the name, the module to import, and the arguments of `psd`.
 _FORMATS = {
-    rb"PAR1\x15": ("Parquet", "pandas", "pandas.read_parquet(FILE)[NAME]"),
-    rb"ARROW1\0": ("Feather", "pandas", "pandas.read_feather(FILE)[NAME]"),
     rb"CDF[\1\2\5]": ("NetCDF", "xarray", "xarray.open_dataset(FILE)[NAME]"),
     rb"\x89HDF": ("HDF5 or NetCDF-4", "h5py", "h5py.File(FILE)[NAME][:]"),
     rb"MATLAB 7\.3": (
-        "MATLAB's -v7.3 (save it with -v7 to read it here)",
+        "MATLAB's -v7.3, unlike its -v7",
         "h5py",
         "h5py.File(FILE)[NAME][:].squeeze()",
     ),
     rb"SIMPLE  = {20}T": ("FITS", "astropy.io.fits", "astropy.io.fits.getdata(FILE)[NAME]"),
-    rb"[\d \0]{6}[DRQM][ \0].{12}(\x07.|.\x07)|MS\x03": (
-        "miniSEED",
-        "obspy",
-        "obspy.read(FILE)[0].data",
-    ),
-    rb".{304}([\6\7]\0\0\0|\0\0\0[\6\7]).{132}.*-12345": (
-        "SAC",
-        "obspy",
-        "obspy.read(FILE)[0].data",
-    ),
+    rb"[\d \0]{6}[DRQM][ \0].{12}(\x07.|.\x07)|MS\x03": ("miniSEED", *_OBSPY),
+    rb".{304}([\6\7]\0\0\0|\0\0\0[\6\7]).{132}.*-12345": ("SAC", *_OBSPY),
     rb"TDSm.\0\0\0": ("TDMS", "nptdms", "nptdms.TdmsFile(FILE)[GROUP][NAME][:]"),
 }
 
 
-def refuse(stream: IO[bytes]) -> None:
+def refuse(start: bytes) -> None:
     for pattern, (name, module, samples) in _FORMATS.items():
-        if starts(stream, pattern):
+        if re.match(pattern, start, re.DOTALL):
             raise ValueError(
                 f"its format is {name}, which the commands do not read. In Python, with your own "
                 "values for the words in capitals:\n"

@@ -1,105 +1,54 @@
-"""Reading columns from rows of cells. Every row is held to the layout, or its line is named."""
+"""Reading columns from the lines of a table. pandas reads them, and each odd row is looked at."""
 
-import array
+import io
 import itertools
-import math
 import re
-import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import numpy as np
+import pandas as pd
 
-from jaxspec.io.readers import cells, dates, layout
+from jaxspec.io.readers import cells, dates, layout, numbers
 from jaxspec.io.readers.cells import Kind, kind
-from jaxspec.io.readers.layout import SPACES, Comment, Layout, Row
-from jaxspec.io.readers.table import HEAD, Column, Loaded, Options, Table, check_count
+from jaxspec.io.readers.layout import Layout, Row
+from jaxspec.io.readers.lines import SINGLE, SPACES, Comment, Lines, split
+from jaxspec.io.readers.table import HEAD, Column, Loaded, Options, Table
 from jaxspec.runtime.warning import warn
 
-_BLOCK = 256  # rows; with many more alive at once, the garbage collector takes most of the time
 _LEAST_ROWS = 4  # with fewer, the records run along the rows
-_SIMPLE = re.compile(r"-?\d+[.,]?\d*")
-_PLAIN = {mark: re.compile(rf"[-+\deE \n{mark}]*", re.ASCII) for mark in ".,"}
 
 
-class BadCell(ValueError):
-    def __init__(self, line: int, cell: str, fault: str) -> None:
-        super().__init__(f"line {line}: {cell.strip()[:40]!r} is {fault}")
-        self.line = line
+def _row_starts(lines: Lines, start: int) -> np.ndarray:
+    """The lines from `start` on, but for those that go on with a quoted cell."""
+    quotes = np.flatnonzero(np.frombuffer(lines.content, np.uint8) == ord('"'))
+    before = np.searchsorted(quotes, lines.ends[start - 1 :])
+    inside = (before - before[0]) % 2 > 0
+    swallowed = (i for i in np.flatnonzero(inside[:-1]) if re.match(r"\W*\d", lines[start + i]))
+    if (first := next(swallowed, len(inside) - 1 if inside[-1] else None)) is not None:
+        raise ValueError(
+            f"line {start + np.flatnonzero(~inside[:first])[-1]}: a quote is left open"
+        )
+    return start + np.flatnonzero(~inside[:-1])
 
 
-def _value(cell: str, mark: str, line: int, lenient: bool) -> float:
-    plain = _PLAIN[mark].fullmatch(cell) and _SIMPLE.fullmatch(cell)
-    value = float(cell.replace(",", ".")) if plain else cells.number(cell, mark)
-    if value is not None and not math.isinf(value):
-        return value
-    if lenient and kind(cell) is not Kind.NUMBER:
-        return _no_time(cell, line)
-    if value is not None:
-        raise BadCell(line, cell, "infinite (leave it empty to make a gap)")
-    hint = f"if it stands for a gap, pass --fill {shlex.quote(cell.strip())}"
-    hint = f"{hint}; " * (kind(cell) is Kind.TEXT and len(cell) <= 40 and cell.isprintable())
-    hint += f"if the table starts later, pass --skip {line}"
-    if kind(cell) is Kind.NUMBER:
-        hint = f"the decimal mark is taken to be {mark!r}; see --decimal"
-    raise BadCell(line, cell, f"not a number ({hint})")
-
-
-def _no_time(cell: str, line: int) -> float:
-    """NaN for a missing time. A word there marks a row of totals or the like, and is an error."""
-    if not cells.is_gap(cell) and not any(map(str.isdigit, cell)):
-        raise BadCell(line, cell, "not a time; remove that row")
-    return math.nan
-
-
-class _Numbers:
-    """A column, read with each decimal mark for as long as that works."""
-
-    def __init__(self, marks: str, lenient: bool) -> None:
-        self._parts: dict[str, list[np.ndarray]] = {mark: [] for mark in marks}
-        self._lenient, self._marked = lenient, ""
-
-    def _read(self, column: list[str], lines: list[int], mark: str, joined: str) -> np.ndarray:
-        if _PLAIN[mark].fullmatch(joined):
-            try:
-                found = np.array(joined.replace(",", ".").split("\n"), float)
-                if len(found) == len(column) and np.isfinite(found).all():
-                    return found
-            except ValueError:
-                pass
-        pairs = zip(column, lines, strict=True)
-        return np.array([_value(cell, mark, line, self._lenient) for cell, line in pairs])
-
-    def add(self, column: list[str], lines: list[int]) -> None:
-        joined, errors = "\n".join(column), []
-        for mark in list(self._parts):
-            try:
-                self._parts[mark].append(self._read(column, lines, mark, joined))
-            except BadCell as error:
-                errors.append(error)
-                del self._parts[mark]
-        if not self._parts:  # the reading that got furthest is the likelier
-            raise max(errors, key=lambda error: error.line)
-        if len(self._parts) > 1 and not self._marked:
-            marked = (x for x in column if ("." in x or "," in x) and not cells.is_gap(x))
-            self._marked = next(marked, "").strip()
-
-    def values(self, elsewhere: str | None, delimiter: str) -> np.ndarray:
-        """The column's numbers. `elsewhere` is the decimal mark of the other columns, if known."""
-        mark = elsewhere if elsewhere in self._parts else next(iter(self._parts))
-        settled = elsewhere or self._lenient or ("." in self._marked and delimiter != ";")
-        if len(self._parts) > 1 and self._marked and not settled:
-            raise ValueError(
-                f"the mark in {self._marked!r} could be a decimal mark or separate thousands; say "
-                "which mark is the decimal one with --decimal . or --decimal ,"
-            )
-        return np.concatenate(self._parts[mark])
-
-
-def _dates(column: list[str], lines: list[int], dated: bool) -> np.ndarray:
-    found = dates.array(column, dated)
-    for i in np.flatnonzero(np.isnat(found).all(1)):
-        _no_time(column[i], lines[i])
-    return found
+def _frame(lines: Lines, start: int, width: int, options: Options, **asked: object) -> pd.DataFrame:
+    """The rows by their lines. A further column holds any cell that is one too many."""
+    sep = {SPACES: r"\s+", SINGLE: "\1"}.get(options.delimiter or "", options.delimiter or "")
+    names = (" " if options.delimiter == SPACES else sep).join(map(str, range(width + 1)))
+    body = io.BytesIO(names.encode() + lines.content[lines.ends[start - 1] :])
+    gaps = ["", "NA", "NaN", "nan", *(x for x in options.fill if kind(x) is Kind.TEXT)]
+    asked |= {"skip_blank_lines": False, "skipinitialspace": True, "index_col": False}
+    asked |= {"keep_default_na": False, "na_values": gaps, "low_memory": False}
+    try:
+        frame = pd.read_csv(body, sep=sep, **asked)  # pyright: ignore[reportCallIssue, reportArgumentType]
+        whole = len(frame) == len(lines) + 1 - start
+        frame.index = start + np.arange(len(frame)) if whole else _row_starts(lines, start)
+    except ValueError as error:
+        _row_starts(lines, start)
+        raise ValueError(
+            f"its rows cannot be told apart; is a quote left open? ({error})"
+        ) from None
+    return frame.rename(columns=int)
 
 
 def _note(row: list[str], found: Layout) -> str:
@@ -111,54 +60,43 @@ def _note(row: list[str], found: Layout) -> str:
     return "" if labels or any(kind(x) is not Kind.TEXT for _, x in filled) else filled[0][1]
 
 
-def _data(rows: Iterator[Row], found: Layout, timed: bool, ragged: bool) -> Iterator[Row]:
-    """The rows of data. A blank row is dropped only where it cannot stand for a missing sample."""
-    width, start = len(found.kinds), found.first[0][0]
-    numeric = [i for i, x in enumerate(found.kinds) if x is Kind.NUMBER]
-    # A file written with CR CR LF has a blank line after every row. Those are no gaps.
-    spaced = len(found.first) > 5 and not any(
-        row for line, row in found.first if (line - start) % 2
-    )
-    blanks, notes, warned, last = array.array("q"), [], False, start
-    for line, row in rows:
-        if isinstance(row, Comment) or (spaced and not row and (line - start) % 2):
-            continue
-        if not "".join(row).strip():
-            if width == 1 or (len(row) > 1 and not timed):
-                blanks.append(line)
-                check_count(len(blanks))
-            continue
-        if row == found.header:
-            warn(f"line {line} repeats the header; the rows on both sides are joined")
-            continue
-        if (len(row) < width or line > last + 1 + spaced) and (note := _note(row, found)):
-            notes.append((line, note))  # which is a footer, unless more rows follow
-            continue
-        if notes:
-            (line, note), *_ = notes
+def _not_data(
+    odd: list[Row], every: pd.Index, found: Layout, timed: bool, ragged: bool
+) -> list[int]:
+    """Of the `odd` rows, those to drop. A blank one stays where it can stand for a missing sample."""
+    width, last_number = len(found.kinds), max(np.flatnonzero(np.equal(found.kinds, Kind.NUMBER)))
+    dropped, blanks, notes, empty = set(), [], {}, {line for line, row in odd if not any(row)}
+    for line, row in odd:
+        if isinstance(row, Comment) or row == found.header != []:
+            dropped.add(line)
+            if not isinstance(row, Comment):
+                warn(f"line {line} repeats the header; the rows on both sides are joined")
+        elif not "".join(row).strip():
+            (blanks.append if width == 1 or (len(row) > 1 and not timed) else dropped.add)(line)
+        elif (len(row) < width or line - 1 in empty or notes) and (note := _note(row, found)):
+            notes[line] = note  # which is a footer, unless more rows follow
+        elif "".join(row[width:]).strip() or (not ragged and len(row) <= last_number):
             raise ValueError(
-                f"line {line}: {note[:40]!r} is not a row of the table; remove it, or if the table "
-                f"starts later, pass --skip {notes[-1][0]}"
+                f"line {line} has {len(row)} cells where the table has {width}; see --delimiter, "
+                "--decimal and --skip"
             )
-        last = line
-        if blanks:
-            if not warned:
-                warn(f"line {blanks[0]} is blank, and was read as a missing sample")
-            yield from ((blank, [""] * width) for blank in blanks)
-            blanks, warned = blanks[:0], True
-        if len(row) != width:
-            if "".join(row[width:]).strip() or (not ragged and len(row) <= numeric[-1]):
-                raise ValueError(
-                    f"line {line} has {len(row)} cells where the table has {width}; see "
-                    "--delimiter, --decimal and --skip"
-                )
-            row += [""] * (width - len(row))
-        yield line, row
-    if len(numbered := [line for line, text in notes if cells.starts_with_number(text)]) > 1:
+    rows = every.difference([*dropped, *blanks, *notes])
+    if not len(rows):
+        raise ValueError("it has a header, and no rows")
+    if inner := [x for x in notes if x < rows[-1]]:
+        raise ValueError(
+            f"line {inner[0]}: {notes[inner[0]][:40]!r} is not a row of the table; remove it, or if "
+            f"the table starts later, pass --skip {inner[-1]}"
+        )
+    if len(numbered := [x for x, text in notes.items() if cells.starts_with_number(text)]) > 1:
         warn(
             f"{len(numbered)} lines below the table, from line {numbered[0]} on, start with a "
             f"number too, but do not fit it; to read those, pass --skip {numbered[0] - 1}"
         )
+    gaps = [x for x in blanks if x < rows[-1]] * (not np.all(np.diff(rows) == 2))  # double spacing
+    if gaps:
+        warn(f"line {gaps[0]} is blank, and was read as a missing sample")
+    return [*dropped, *notes, *set(blanks) - set(gaps)]
 
 
 def _check_first(x: np.ndarray, line: int) -> None:
@@ -174,61 +112,86 @@ def _check_first(x: np.ndarray, line: int) -> None:
 def _column(found: Layout, index: int, last: list[list[str]]) -> Column:
     rows = [row for _, row in found.first if not isinstance(row, Comment) and row[index:]]
     column = [row[index] for row in rows if "".join(row).strip()][:HEAD]
-    filled = [row[index : index + 4] for row in rows if kind(row[index]) is not Kind.GAP]
-    cell = next((x for x in filled if kind(x[0]) is found.kinds[index]), (filled or [[""]])[0])
+    filled = (row[index : index + 5] for row in rows if kind(row[index]) is not Kind.GAP)
+    cell = max(
+        itertools.islice(filled, 9), key=lambda x: kind(x[0]) is found.kinds[index], default=[""]
+    )
     span, head = dates.span(cell), None
     if found.kinds[index] is Kind.NUMBER:
-        mark, span = cells.decimal_mark(column) or ".", span * (span > 1)
+        mark = cells.decimal_mark(column[:20]) or "."
         head = np.array([cells.number(cell, mark) for cell in column], float)
     ends = column, [x for row in last[len(last) // 2 :] for x in row[index : index + 1]]
     partial = any(all(map(cells.is_gap, x)) for x in ends)
     return Column(found.names[index], cell[0], head, span, partial=partial)
 
 
-def _filled(rows: Iterator[Row], words: Sequence[str]) -> Iterator[Row]:
-    for line, row in rows:
-        yield line, type(row)("NA" if x.strip() in words else x for x in row)
+def _rows(lines: Lines, start: int, cells_of: Callable[[str], list[str]]) -> Iterator[Row]:
+    """A quoted name may go on in the next line."""
+    rest = iter(range(start, len(lines) + 1))
+    for number in rest:
+        line = lines[number]
+        if line.count('"') % 2 and number < len(lines) and lines[number + 1].count('"') % 2:
+            line += " " + lines[next(rest)]
+        yield number, cells_of(line)
 
 
-def table(rows: Iterator[Row], last: list[list[str]], options: Options, delimiter: str) -> Table:
-    """The table in these rows of cells. `last` holds sample rows that show its layout."""
-    if words := [x.strip() for x in options.fill if kind(x) is Kind.TEXT]:
-        rows, last = _filled(rows, words), [row for _, row in _filled(enumerate(last), words)]
-    found = layout.find(rows, last)
-    body = [(line, row) for line, row in found.first if row and not isinstance(row, Comment)]
-    if len(body) < _LEAST_ROWS <= found.kinds.count(Kind.NUMBER) and len(found.first) < HEAD:
-        across = list(map(list, itertools.zip_longest(*(row for _, row in body), fillvalue="")))
-        return table(
-            ((body[0][0], row) for row in across), layout.last_rows(across), options, delimiter
+def table(lines: Lines, sample: list[str], options: Options) -> Table:
+    """The table in these lines, of which a `sample` shows the layout."""
+    words, delimiter = {x.strip() for x in options.fill if kind(x) is Kind.TEXT}, options.delimiter
+
+    def cells_of(line: str) -> list[str]:
+        return type(row := split(line, delimiter or ""))(
+            "NA" if x.strip() in words else x for x in row
         )
-    columns = [_column(found, i, last) for i in range(len(found.kinds))]
+
+    last = list(map(cells_of, sample))
+    found = layout.find(_rows(lines, options.skip + 1, cells_of), last)
+    body = [row for _, row in found.first if row and not isinstance(row, Comment)]
+    if (
+        len(body) < _LEAST_ROWS <= found.kinds.count(Kind.NUMBER)
+        and Kind.TEXT not in found.kinds[1:]
+        and len(found.first) < HEAD
+    ):
+        across = ["\t".join(x) for x in itertools.zip_longest(*body, fillvalue="")]
+        turned = options._replace(delimiter="\t", skip=0)
+        return table(Lines("\n".join(across)), across[1:][-HEAD:], turned)
+    columns, width = [_column(found, i, last) for i in range(len(found.kinds))], len(found.kinds)
+    sure = options.decimal or cells.decimal_mark(x for row in last + body[:20] for x in row[:64])
+    marks = options.decimal or (",." if sure == "," else ".,")
 
     def load(samples: list[int], times: list[int]) -> Loaded:
-        marks = options.decimal or ".,"
-        joined = {i + k for i in times if i not in samples for k in range(1, columns[i].dated)}
-        numbers = {
-            i: _Numbers(marks, i not in samples)
-            for i in samples + times
-            if i in samples or not (columns[i].dated or i in joined)
-        }
-        stamps: dict[int, list] = {i: [] for i in times if i not in numbers and i not in joined}
-        dated = {i: bool((dates.parse(columns[i].example) or [False])[-1]) for i in stamps}
-        data = _data(itertools.chain(found.first, rows), found, bool(times), delimiter != SPACES)
-        lines = array.array("q")
-        while block := list(itertools.islice(data, _BLOCK)):
-            lines.extend(where := [line for line, _ in block])
-            check_count(len(lines))
-            for i, parts in stamps.items():
-                texts = [" ".join(row[i : i + columns[i].dated]) for _, row in block]
-                parts.append(_dates(texts, where, dated[i]))
-            for i, column in numbers.items():
-                column.add([row[i] for _, row in block], where)
-        if not lines:
-            raise ValueError("it has a header, and no rows")
-        mark = cells.decimal_mark(x for row in last + [row for _, row in body] for x in row[:64])
-        values = {i: column.values(mark, delimiter) for i, column in numbers.items()}
+        joined, dated = set(), []
+        for i in times:
+            if columns[i].dated and i not in {*samples, *joined}:
+                dated.append(i)
+                joined.update(range(i, i + columns[i].dated))
+        plain = [i for i in dict.fromkeys(samples + times) if i not in joined]
+        texts = plain * (delimiter == ";" and not sure)
+        texts += [i for i in joined if found.kinds[i] is Kind.NUMBER]
+        used = sorted({*plain, *joined, width, *[width - 1] * (delimiter == SPACES)})
+        asked = {"usecols": used, "dtype": {str(i): str for i in texts}, "decimal": marks[0]}
+        frame = _frame(lines, found.first[0][0], width, options, **asked)
+        read = {i: numbers.read(frame[i], marks, bool(sure) or i not in samples) for i in plain}
+        values = {i: x for i, (x, _) in read.items()}
+        for i in dated:
+            parts = [frame[k].astype(str) for k in range(i, i + columns[i].dated)]
+            values[i] = dates.read(parts[0].str.cat(parts[1:], " ") if parts[1:] else parts[0])
+        unknown = {i: ~np.isfinite(x).reshape(len(x), -1).any(1) for i, x in values.items()}
+        odd = np.any(list(unknown.values()), 0) | frame[width].notna().to_numpy()
+        odd |= delimiter == SPACES and frame[width - 1].isna().to_numpy()
+        rows = [(int(x), cells_of(lines[x])) for x in frame.index[odd]]
+        kept = ~frame.index.isin(
+            _not_data(rows, frame.index, found, bool(times), delimiter != SPACES)
+        )
+        for i, x in values.items():
+            for line, cell in frame[i][kept & unknown[i]].dropna().astype(str).items():
+                if i in samples and np.isinf(x[frame.index.get_loc(line)]):
+                    raise numbers.refuse(line, cell, read[i][1])
+                if not (cells.is_gap(cell) or re.search(r"\d", cell)):
+                    raise ValueError(f"line {line}: {cell[:40]!r} is not a time; remove that row")
+        values, at = {i: x[kept] for i, x in values.items()}, frame.index[kept].to_numpy()
         for i in samples * (not found.header):
-            _check_first(values[i], lines[0])
-        return Loaded(values, values | {i: np.concatenate(x) for i, x in stamps.items()}, lines)
+            _check_first(values[i], at[0])
+        return Loaded(values, values, at)
 
-    return Table(columns, load)
+    return Table(columns, load, found.rate)

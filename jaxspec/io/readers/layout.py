@@ -11,14 +11,14 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from jaxspec.io.readers.cells import Kind, kind, starts_with_number
+from jaxspec.io.readers.cells import Kind, kind, number, starts_with_number
+from jaxspec.io.readers.lines import Comment
 from jaxspec.io.readers.table import HEAD, printable
 from jaxspec.runtime.warning import warn
 
-SPACES = " "  # as a delimiter: any run of white space
 Row = tuple[int, list[str]]  # a line's number, and its cells
 
-_FEW = 12  # rows, all of which are taken to be the last
+_FEW = 12  # rows
 _ABOVE = 1000  # rows that are kept of a preamble
 _HEADERS = 4
 _VALUES = {Kind.NUMBER, Kind.DATE}
@@ -27,6 +27,9 @@ _UNIT = re.compile(
     r"[\d\[(].*|\S{0,9}[/%°]\S{0,9}|deg.*|[yY]{2}.*|hh.*|[pnuµμmckMGh]?(s|m|V|A|Pa|Hz|g|N|W|K|C|bar)"
     r"|(?i:volts?|secs?|seconds?|mm|ppm|ppb|rpm|psi|dB|counts?|UTC)|TS|RN|Avg|Smp|Tot|Max|Min|Std"
 )
+_STEP = re.compile(r"increment|(sampl\w+ )?(interval|period|step) ?[(\[]s[)\]]\W*", re.I)
+_RATE = re.compile(r"(sampl\w+ )?rate ?[(\[]hz[)\]]\W*", re.I)
+_WITH_UNIT = re.compile(r"[^\W\d].*[(\[].+[)\]] *")
 # How a row looks, in the columns where the table has numbers or dates.
 _DATA = "d"
 _TITLED = "t"  # data, after a word in a column that is usually blank, as a setting is
@@ -37,26 +40,12 @@ _OTHER = "o"
 _FITTING = f"[{_DATA}{_TITLED}]"
 
 
-class Comment(list[str]):
-    """The cells of a comment. They may be the header, but are never data."""
-
-
 class Layout(NamedTuple):
     kinds: list[Kind]  # of each column
     names: list[tuple[str, ...]]
     first: list[Row]  # the rows that were looked at, from the first of the data on
     header: list[str]
-
-
-def first_of_last(count: int) -> int:
-    """Where the last rows begin. In a short file, its first half may be preamble."""
-    return max(0, count - HEAD, min(count // 2, count - _FEW))
-
-
-def last_rows(rows: list[list[str]]) -> list[list[str]]:
-    numeric = (row for row in reversed(rows) if Kind.NUMBER in map(kind, row))
-    found = list(itertools.islice(numeric, 2 * HEAD))[::-1]
-    return found[first_of_last(len(found)) :]
+    rate: float | None  # in hertz, if a setting above the table gives it
 
 
 def _pattern(row: list[str]) -> str:
@@ -64,14 +53,14 @@ def _pattern(row: list[str]) -> str:
     return "".join("t" if kind(x) is Kind.TEXT else "v" for x in row).rstrip("t")
 
 
-def usual(rows: list[list[str]], to_the_end: bool = True) -> list[list[str]]:
-    """The rows of the pattern that holds the most numbers. By default it must reach the end."""
+def _usual(rows: list[list[str]]) -> list[list[str]]:
+    """The rows of the pattern that holds the most numbers, among those that reach the end."""
     weights, patterns = collections.Counter(), list(map(_pattern, rows))
     for pattern, row in zip(patterns[::-1], rows[::-1], strict=True):
-        if Kind.NUMBER in (kinds := list(map(kind, row))):
-            weights[pattern] += kinds.count(Kind.NUMBER) + kinds.count(Kind.DATE)
-    allowed = [x for x in weights if not to_the_end or x in patterns[-2 * _FEW :]]
-    best = max(allowed, key=weights.__getitem__, default=None)
+        weights[pattern] += sum(kind(x) in _VALUES for x in row) * (
+            pattern in patterns[-2 * _FEW :]
+        )
+    best = max(weights, key=weights.__getitem__, default=None)
     return [row for row, pattern in zip(rows, patterns, strict=True) if pattern == best]
 
 
@@ -154,14 +143,14 @@ def _warn_of_lost(rows: list[Row], looks: str, start: int) -> None:
 
 def _is_units(row: list[str]) -> bool:
     """Whether most cells are unlike names, which start with a letter and differ from each other."""
-    counts = collections.Counter(cells := [x.strip() for x in row])
+    counts = collections.Counter(cells := [x.strip() for x in row if not _WITH_UNIT.fullmatch(x)])
     unlike = (kind(x) is Kind.GAP or counts[x] > 1 or bool(_UNIT.fullmatch(x)) for x in cells)
     return 2 * sum(unlike) > len(row)
 
 
 def _headers(above: list[list[str]], width: int, least: int) -> list[list[str]]:
     """The fullest rows just above the data. The one that names the columns is first."""
-    plain = [row for row in above if not isinstance(row, Comment)]
+    plain = [x for x in above if not (isinstance(x, Comment) or x[0].rstrip().endswith(("=", ":")))]
     # R writes no name for its column of row names.
     rows = [[""] * (least - len(x)) + x for x in plain[-_HEADERS:] if len(x) >= least - 1][::-1]
     if not rows:
@@ -169,12 +158,26 @@ def _headers(above: list[list[str]], width: int, least: int) -> list[list[str]]:
         rows[1:] = [x for x in rows[1:] if not {*map(kind, x)} & _VALUES]
     filled = [sum(kind(x) is not Kind.GAP for x in row[:width]) for row in rows]
     full = [row for row, n in zip(rows, filled, strict=True) if 0 < n == max(filled)]
-    return sorted(full, key=_is_units)
+    return sorted(full, key=lambda x: _is_units(x) or bool({*map(kind, x[:width])} & _VALUES))
+
+
+def _rate(above: list[list[str]]) -> float | None:
+    """From a setting whose value stands beside its name, or under it."""
+    for row, below in itertools.pairwise([*above, []]):
+        for i, name in enumerate(x.strip() for x in row):
+            values = (
+                number(x, ".") or number(x, ",") for x in row[i + 1 : i + 2] + below[i : i + 1]
+            )
+            if (_STEP.fullmatch(name) or _RATE.fullmatch(name)) and (
+                value := next((x for x in values if x and x > 0), 0)
+            ) > 0:
+                return value if _RATE.fullmatch(name) else float(f"{1 / value:.13g}")
+    return None
 
 
 def find(rows: Iterator[Row], last: list[list[str]]) -> Layout:
     """Find where the table starts, from the head of `rows`. `last` holds sample rows."""
-    typical = usual([row for row in last if Kind.NUMBER in map(kind, row)])
+    typical = _usual([row for row in last if Kind.NUMBER in map(kind, row)])
     if not typical or Kind.NUMBER not in (kinds := _kinds(typical)):
         odd = [x.strip() for row in last for x in row if kind(x) is Kind.TEXT]
         example = f": it has text, such as {odd[-1][:40]!r}" if odd else ""
@@ -209,4 +212,5 @@ def find(rows: Iterator[Row], last: list[list[str]]) -> Layout:
     names = [
         tuple(printable(x[i]) for x in headers if x[i:] and x[i].strip()) for i in range(len(kinds))
     ]
-    return Layout(kinds, names, seen[seen.index(filled[start]) :], header)
+    rate = _rate([row for _, row in filled[:start]])
+    return Layout(kinds, names, seen[seen.index(filled[start]) :], header, rate)

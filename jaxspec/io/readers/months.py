@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from jaxspec.io.readers.dates import MONTHS
 from jaxspec.io.readers.table import Column, Loaded, Table, check_count
+
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
 def as_one_record(table: Table) -> Table:
@@ -25,7 +26,7 @@ def as_one_record(table: Table) -> Table:
         dates = np.where(np.abs(months) < 1e6, months, np.nan).astype("M8[M]").astype("M8[s]")
         values = np.column_stack([found.samples[i] for i in wanted])[rows].ravel()
         lines = None if found.lines is None else np.repeat(np.asarray(found.lines)[rows], 12)
-        return Loaded(dict.fromkeys(samples, values), {0: np.c_[dates, dates]}, lines)
+        return Loaded(dict.fromkeys(samples, values), {0: dates}, lines)
 
     name = f"{start.name} to {table.columns[first + 11].name}"
     record = Column((name,), start.example, np.ones(1))

@@ -68,12 +68,12 @@ def _readings(parts: list[np.ndarray]) -> Iterator[np.ndarray]:
     """The times that these columns may stand for, the plainest first."""
     first, *rest = parts
     if first.dtype.kind == "M":
-        for date in (x for x in first.T if not np.isnat(x).any()):
+        for date in (x for x in np.atleast_2d(first.T) if not np.isnat(x).any()):
             joined = _calendar(rest, date) if rest else None
             yield date if joined is None else joined
     elif first.dtype.kind == "m":
-        yield first[:, 0]
-        for x in _unwrapped(first[:, 0] / np.timedelta64(1, "s")):
+        yield first
+        for x in _unwrapped(first / np.timedelta64(1, "s")):
             yield np.round(1e6 * x).astype(np.int64).astype("m8[us]")
     elif rest:
         yield from _of_fields(parts)

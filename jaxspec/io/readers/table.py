@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import re
 from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 
 MAX_BYTES = 2**31
 MAX_SAMPLES = 50_000_000
+NONE = "none"  # as the value of --time or --fill, it leaves the file as it stands
 HEAD = 200  # values that describe a column
 
 
@@ -29,8 +31,8 @@ class Column(NamedTuple):
 class Loaded(NamedTuple):
     """Columns, by their index.
 
-    Dates are datetimes shaped (rows, 2), read with the day first and with the month first. Times
-    of day are timedeltas in the same shape.
+    Dates that may have the day or the month first are shaped (rows, 2), with both readings. Times
+    of day are timedeltas.
     """
 
     samples: dict[int, np.ndarray]
@@ -41,6 +43,7 @@ class Loaded(NamedTuple):
 class Table(NamedTuple):
     columns: list[Column]
     load: Callable[[list[int], list[int]], Loaded]  # those of samples, and those of times
+    rate: float | None = None  # in hertz, if a setting gives it
 
 
 class Options(NamedTuple):
@@ -77,7 +80,7 @@ def check_count(samples: int) -> None:
 def optional(module: str, what: str) -> ModuleType:
     try:
         return importlib.import_module(module)
-    except (ImportError, OSError):  # OSError: a native library is missing
+    except ImportError:
         raise ImportError(
             f"{what} needs the extra `files`: in a clone, pip install '.[files]'; or pip install "
             f"{module.replace('_', '-')}"
@@ -90,7 +93,7 @@ def decoding(what: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        cause = printable(str(error))[:200]
+        cause = printable(re.sub("<_io.*?>", "it", str(error)))[:200]
         if isinstance(error, MemoryError) or "limit exceeded" in cause.lower():
             raise ValueError(f"it is too large, or a damaged {what}. {cause}".strip()) from None
         raise ValueError(f"it is a damaged {what}: {cause}") from None

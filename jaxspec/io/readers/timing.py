@@ -1,4 +1,4 @@
-"""The rows held against a time column: placed on its times, or else checked for its faults."""
+"""Placing the rows at the times that a column gives."""
 
 import contextlib
 import re
@@ -9,18 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxspec.inputs import times as library
-from jaxspec.inputs.clock import UNEVEN
-from jaxspec.inputs.times import Sampling
+from jaxspec.inputs.clock import UNEVEN, Clock
+from jaxspec.inputs.times import Hints, Sampling
 from jaxspec.io.readers import stamps
 from jaxspec.io.readers.columns import label
-from jaxspec.io.readers.table import Column, Loaded, check_count
+from jaxspec.io.readers.table import NONE, Column, Loaded, Options, check_count
 from jaxspec.runtime.warning import warn
 
 _SECONDS = re.compile(r".*[\W_](s|secs?|seconds)\W*|s|secs?|seconds|unix.*", re.IGNORECASE)
+_EVEN = 0.1  # of a step; times whose steps differ less need no closer look
 
 
 class Timing(NamedTuple):
-    """The rows to keep; with --time their places, and without it a column that has a rate."""
+    """The rows to keep, their places unless they simply follow each other, and the time column."""
 
     rows: Any = slice(None)
     sampling: Sampling | None = None
@@ -45,19 +46,19 @@ class _Placed(NamedTuple):
 
 
 class Rows:
-    """The loaded rows of a table. `on_grid` tells that the command cannot take uneven times."""
+    """The loaded rows of a table."""
 
     def __init__(
-        self, columns: Sequence[Column], loaded: Loaded, samples: list[np.ndarray], on_grid: bool
+        self, columns: Sequence[Column], loaded: Loaded, samples: list[np.ndarray], options: Options
     ) -> None:
         self._columns, self._loaded, self._samples = columns, loaded, samples
-        self._on_grid, self._empty = on_grid, np.all(np.isnan(samples), 0)
+        self._options, self._empty = options, np.all(np.isnan(samples), 0)
 
     def _at(self, row: Any) -> str:
         lines = self._loaded.lines
         return f"row {row + 1}" if lines is None else f"line {lines[row]}"
 
-    def _first(self, rows: np.ndarray) -> str:
+    def first(self, rows: np.ndarray) -> str:
         return self._at(rows[0]) + f" and {len(rows) - 1} more" * (len(rows) > 1)
 
     def _clock(self, group: range) -> _Clock:
@@ -81,9 +82,12 @@ class Rows:
         same = (np.array_equal(x[rows[repeats]], x[rows[repeats - 1]], True) for x in self._samples)
         copies = rows[repeats := repeats if all(same) else repeats[:0]]
         times, rows = np.delete(times, repeats), np.delete(rows, repeats)
-        found = library.place(times, len(rows), False, lambda i: f"the time in {self._at(rows[i])}")
-        check_count(found.size)
-        if self._on_grid and found.clock.kind == UNEVEN:
+        hints = Hints(self._samples[0][rows], self._options.fs, self._options.errors is None)
+        found = library.place(
+            times, len(rows), False, hints, lambda i: f"the time in {self._at(rows[i])}"
+        )
+        check_count(found.size * found.stretches)
+        if self._options.on_grid and found.clock.kind == UNEVEN:
             raise ValueError(f"the times in column {clock.name} are uneven, and this needs a grid")
         return _Placed(rows, found, copies)
 
@@ -100,10 +104,7 @@ class Rows:
             filled |= whole.sampling.clock.on_grid and np.median(whole.steps) == 1
         return self._place(clock, filled)
 
-    @np.errstate(all="ignore")
-    def placed(self, group: range) -> Timing:
-        """Place the samples as `times=` would."""
-        clock = self._clock(group)
+    def _checked(self, clock: _Clock) -> _Placed:
         lost = ~self._empty
         lost[clock.rows] = False
         if lost.any():
@@ -111,51 +112,76 @@ class Rows:
         if clock.rival is not None:
             ends = " or ".join(str(x[-1].item()) for x in (clock.times, clock.rival))
             raise ValueError(
-                f"--time {clock.name} may have the day or the month first, so its last time is "
+                f"column {clock.name} may have the day or the month first, so its last time is "
                 f"{ends}; write the dates with the year first, or pass --fs in place of --time"
             )
-        rows, found, copies = self._without_events(clock)
-        if len(copies):
-            warn(f"the row before is copied at {self._first(copies)}; the copies were dropped")
+        return self._without_events(clock)
+
+    def _changes(self, placed: _Placed) -> list[str]:
+        """What the times say that the mere order of the rows does not."""
+        rows, found, copies = placed
+        steps, events = np.diff(found.places), self._empty.copy()
+        events[rows] = events[copies] = False
+        events[: rows[0]] = events[rows[-1] :] = False
+        jumps = rows[1:][np.abs(steps) > np.diff(rows)]
+        at = {"a copy of the row before is dropped": copies, "the time jumps": jumps}
+        at["a row with no sample and no step of the clock is dropped"] = np.flatnonzero(
+            events & (len(self._empty) - len(copies) > found.size)
+        )
+        if steps.min() < 0 < steps.max():
+            return [
+                f"the rows are out of order at {self.first(rows[1:][steps < 0])}, and are sorted"
+            ]
+        notes = [f"{what} at {self.first(x)}" for what, x in at.items() if len(x)]
+        notes += ["the times are uneven"] * (found.clock.kind == UNEVEN)
+        return notes + ["the newest row is first"] * bool(found.places[0])
+
+    @np.errstate(all="ignore")
+    def placed(self, group: range) -> Timing:
+        """Place the samples as `times=` would."""
+        rows, found, _ = placed = self._checked(clock := self._clock(group))
+        for note in self._changes(placed):
+            if note.startswith(("a copy", "the rows")):
+                warn(note)
         seconds = found.clock.seconds or bool(_SECONDS.fullmatch(self._columns[group[0]].name))
         return Timing(rows, found._replace(clock=found.clock._replace(seconds=seconds)), clock.name)
 
-    def _faults(self, clock: _Clock) -> tuple[str, np.ndarray]:
-        """What --time would refuse or change; and the events, for which the grid has no room."""
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                rows, found, copies = placed = self._without_events(clock)
-        except ValueError as error:
-            return str(error), clock.rows[:0]
-        idle = np.setdiff1d(np.arange(rows[0], rows[-1]), np.append(rows, copies))
-        before, uneven = np.searchsorted(rows, idle) - 1, found.clock.kind == UNEVEN
-        events = idle[(idle - rows[before] >= placed.steps[before]) & (not uneven)]
-        jumps = rows[1:][placed.steps > 1 + np.bincount(before, minlength=len(rows) - 1)]
-        at = {"the row before is copied": copies, "the time jumps": jumps}
-        notes = [f"{what} at {self._first(x)}" for what, x in at.items() if len(x)]
-        notes += ["the times are uneven"] * uneven
-        notes += ["the newest row is first"] * bool(found.places[0])
-        advice = f"; --time {clock.name} puts the rows at their times" * (clock.rival is None)
-        return " and ".join(notes) + advice * bool(notes), events
-
     @np.errstate(all="ignore")
-    def as_they_stand(self, groups: list[range]) -> Timing:
-        """Leave out events, warn of each clock's faults, and name the first that gives a rate."""
-        hint, kept = "", np.ones(len(self._empty), bool)
+    def by_any_clock(self, groups: list[range]) -> Timing:
+        """Place the samples by the first clock that makes a difference, with a step as the unit."""
+        name = ""
         for group in groups:
             try:
                 clock = self._clock(group)
             except ValueError:  # then it is no clock
                 continue
-            counts = clock.times.dtype.kind in "iuf" and np.all(np.diff(clock.times) == 1)
-            if counts or len(clock.rows) < len(kept):
+            steps = stamps.spans(clock.times)
+            if np.all(steps == 1) and len(clock.rows) < len(self._empty) == np.sum(~self._empty):
+                continue  # it starts late or stops early, and shows no hole
+            if (
+                len(clock.rows) == len(self._empty)
+                and np.ptp(steps) < _EVEN
+                and clock.times[1] > clock.times[0]
+            ):
+                counts = clock.times.dtype.kind in "iuf" and clock.times[1] - clock.times[0] == 1
+                name = name or clock.name * (clock.rival is None and not counts)
                 continue
-            faults, events = self._faults(clock)
-            kept[events] = False
-            if faults:
-                warn(f"the rows are taken as they stand, but {faults}")
-            elif not hint and clock.rival is None:
-                hint = clock.name
-        if len(events := np.flatnonzero(~kept)):
-            warn(f"left out, having no sample and no step of the clock: {self._first(events)}")
-        return Timing(kept if len(events) else slice(None), name=hint)
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    rows, found, _ = placed = self._checked(clock)
+                if found.clock.kind == UNEVEN and self._options.fs:
+                    raise ValueError(
+                        f"the times in column {clock.name} are uneven; leave out --fs to use them"
+                    )
+            except ValueError as error:
+                if clock.rival is None or np.any(np.abs(steps - 1) > 0.5):
+                    warn(f"the rows are taken as they stand, but {error}")
+                continue
+            if notes := self._changes(placed):
+                warn(
+                    f"{' and '.join(notes)}, so the rows are placed by column {clock.name}; to take "
+                    f"them as they stand, pass --time {NONE}"
+                )
+                return Timing(rows, found._replace(clock=Clock(kind=found.clock.kind)), clock.name)
+            name = name or clock.name
+        return Timing(name=name)
