@@ -66,6 +66,7 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'jaxspec' has no attribute {name!r}")
     module = importlib.import_module(f"jaxspec.{_HOMES.get(name, name)}")
+    importlib.import_module("jaxspec.io.exporting")
     return globals().setdefault(name, getattr(module, name) if name in _HOMES else module)
 
 

@@ -4,6 +4,7 @@ Each takes one record, in its own units; use `jax.vmap` for a batch. None of the
 or sets a status. The lattice estimator is `burg_reflection`, `shrink_reflection` and `step_up`, in
 that order. They differ from `fit` only by its tapers and its allowance for uneven loudness.
 The rest are the paper's. Their `count` is its M: `fit` uses N − n with a pilot, and N without.
+Their `kernel` is a `Kernel`, or the matrix λK itself.
 
 Examples:
     >>> import jax, jaxspec
@@ -39,6 +40,7 @@ from jaxspec.runtime.sharding import with_any_sharding
 from jaxspec.yule_walker import tuning
 from jaxspec.yule_walker.autocovariances import from_lags
 from jaxspec.yule_walker.evidence import Posterior, Whittle, prior_of
+from jaxspec.yule_walker.kernels import from_matrix
 from jaxspec.yule_walker.prior import Kernel, Scalar
 
 __all__ = [
@@ -152,7 +154,7 @@ def pilot_gain(lags: Inexact[Array, " n+1"], samples: Scalar, order: int | None 
 
 
 def _posterior(
-    lags: Array, kernel: Kernel, count: Scalar, pilot: Scalar | None
+    lags: Array, kernel: Kernel | Array, count: Scalar, pilot: Scalar | None
 ) -> tuple[Posterior, Array]:
     """The posterior in units that make r₀ = 1, and √r₀."""
     lags = _vector(lags, "lags")
@@ -160,13 +162,16 @@ def _posterior(
     dtype, scale = variance.dtype, jnp.sqrt(variance)
     gain = None if pilot is None else jnp.asarray(pilot, dtype) * scale
     data = Whittle(lags / variance.astype(lags.dtype), jnp.asarray(count, dtype), gain)
+    kernel = kernel if isinstance(kernel, Kernel) else from_matrix(kernel)
     log_lam = jnp.log(kernel.lam).astype(dtype) + jnp.log(variance)
-    return Posterior(data, prior_of(kernel, log_lam, len(lags), len(lags))), scale
+    return Posterior(
+        data, prior_of(kernel, log_lam, jnp.log(variance), len(lags), len(lags))
+    ), scale
 
 
 @_block
 def neg_log_marginal_likelihood(
-    lags: Inexact[Array, " n+1"], kernel: Kernel, count: Scalar, pilot: Scalar | None = None
+    lags: Inexact[Array, " n+1"], kernel: Kernel | Array, count: Scalar, pilot: Scalar | None = None
 ) -> Float[Array, ""]:
     """The objective that tuning minimizes, up to a term that is free of the kernel.
 
@@ -180,7 +185,7 @@ def neg_log_marginal_likelihood(
 
 @_block
 def solve_yule_walker(
-    lags: Inexact[Array, " n+1"], kernel: Kernel, count: Scalar, pilot: Scalar | None = None
+    lags: Inexact[Array, " n+1"], kernel: Kernel | Array, count: Scalar, pilot: Scalar | None = None
 ) -> Inexact[Array, " n+1"]:
     """b = (Σ + (MλK)⁻¹)⁻¹ v / b̃₀. Without a pilot, b̃₀ is b₀ itself: the posterior's mode."""
     posterior, scale = _posterior(lags, kernel, count, pilot)
@@ -190,7 +195,7 @@ def solve_yule_walker(
 
 @_block
 def degrees_of_freedom(
-    lags: Inexact[Array, " n+1"], kernel: Kernel, count: Scalar
+    lags: Inexact[Array, " n+1"], kernel: Kernel | Array, count: Scalar
 ) -> Float[Array, ""]:
     """tr (Σ + (MλK)⁻¹)⁻¹ Σ."""
     return _posterior(lags, kernel, count, None)[0].degrees_of_freedom()

@@ -5,7 +5,7 @@ and the decay `beta`. `DC` adds `rho`, `Sharp` adds `gamma`, `Resonant` adds `rh
 `Boosted` adds `boost` to those. `Kernel` defines the h and w of their formulas.
 """
 
-from jaxspec.yule_walker.kernels import DC, DI, TC, Boosted, Resonant, Sharp
+from jaxspec.yule_walker.kernels import DC, DI, SS, TC, Boosted, Resonant, Sharp
 from jaxspec.yule_walker.prior import Kernel, hyperparameter
 
-__all__ = ["DC", "DI", "TC", "Boosted", "Kernel", "Resonant", "Sharp", "hyperparameter"]
+__all__ = ["DC", "DI", "SS", "TC", "Boosted", "Kernel", "Resonant", "Sharp", "hyperparameter"]

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize, signal, special
 
 import jaxspec
-from jaxspec import Status, blocks, kernels
+from jaxspec import blocks, kernels
 from tests.internals.probes import ranges
 from tests.support import (
     AR4,
@@ -123,9 +123,9 @@ def test_fixed_kernels_compete_too():
     assert jaxspec.fit(example(300), order=20, kernel=choices, fixed=True).choice == 1
 
 
-def test_a_kernel_that_breaks_the_guarantee_is_refused():
+def test_a_kernel_that_no_proof_covers_is_checked():
     model = jaxspec.fit(example(100), order=5, kernel=Rising(), fixed=True)
-    assert model.status == Status.INVALID_KERNEL
+    assert model.status == ("OK" if largest_root(model.b) < 1 else "NOT_MINIMUM_PHASE")
 
 
 @pytest.mark.parametrize("values", [{"lam": 0}, {"beta": 1.0}, {"beta": np.nan}, {"lam": "big"}])

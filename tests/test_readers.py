@@ -45,6 +45,7 @@ TABLES = {
     "padded title": "Gauge,,\nRate,100,\n,,\n" + CLEAN,
     "units": CLEAN.replace("other\n", "other\n(day),(m),(s)\n"),
     "commented header": "# made by a logger\n# " + CLEAN,
+    "a row that is commented out": CLEAN.replace("\n2024-01-04", "\n#2024-01-03,8.5,1\n2024-01-04"),
     "blank rows": CLEAN.replace("\n2024-01-04", "\n\n,,\n2024-01-04") + "\n\n",
     "trailing commas": CLEAN.replace("\n", ",\n"),
     "typeset minus": CLEAN.replace(",-", ",−"),

@@ -160,7 +160,7 @@ def test_a_first_row_that_may_be_a_header_or_damaged_data_is_pointed_out(read, f
 
 def test_commas_that_may_be_decimal_marks_between_spaces_are_pointed_out(read):
     content = rows("ok {:.3f}", Y).replace(".", ",")
-    with pytest.raises(ValueError, match="--decimal , .*--delimiter ,"):
+    with pytest.raises(ValueError, match=r"--decimal , .*--delimiter ,"):
         read(content)
     assert_array_equal(read(content, decimal=",").samples[0], Y)
     assert_array_equal(read("state x\n" + content).samples[0], Y)

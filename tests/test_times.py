@@ -160,7 +160,8 @@ def test_a_year_is_that_of_the_calendar(calendar, days):
     months = [cftime.datetime(1900 + i // 12, i % 12 + 1, 16, calendar=calendar) for i in T]
     daily = cftime.num2date(T, "days since 0001-01-01", calendar)
     for times, count in (months, 12), (daily, days):
-        assert (clock := placed(times).clock).kind == "exact"
+        clock = placed(times).clock
+        assert clock.kind == "exact"
         assert_allclose(clock.in_unit("year").fs, count)
 
 

@@ -42,8 +42,8 @@ class Cycles:
         power_error: Its standard error.
         amplitude: That of a sinusoid with this power.
         amplitude_error: Its standard error.
-        phase: That of a line, in radians: it is amplitude · cos(2π frequency · t + phase), with t = 0
-            at the first sample. With pooled trials it is that in the first. A resonance has NaN.
+        phase: That of a line, in radians: it is amplitude · cos(2π frequency · t + phase), with
+            t = 0 at the first sample, or that of the first pooled trial. A resonance has NaN.
         phase_error: Its standard error, with what the error of the frequency adds at t = 0.
         width: The full width at half height; 0 for a line.
         width_error: Its standard error.

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.core import Tracer
 
 from jaxspec.api import multichannel, scipy_arguments, single
 from jaxspec.incomplete.fit import AND_TRANSIENTS, is_robust
@@ -24,6 +25,15 @@ from jaxspec.runtime.status import Code
 from jaxspec.runtime.warning import warn
 
 Signals = Sequence[tuple[str, Any]]  # one signal or a pair, each with its name for messages
+_NOT_TRACED = (
+    "psd, spectrogram, cycles, csd, coherence and transfer run in NumPy, so they cannot be traced; "
+    "call jaxspec.fit(y) and its spectrum, lines or peaks(count=K), or for two channels "
+    "jaxspec.fit_channels([x, y]) and its spectrum, coherence or transfer"
+)
+
+
+def _is_numbers(x: Any) -> bool:
+    return isinstance(x, list) and bool(x) and type(x[-1]) in (int, float)
 
 
 class Request(NamedTuple):
@@ -134,6 +144,10 @@ def parse(
 ) -> Request:
     """Check the arguments of `psd` or its kin. They come in the order of `scipy.signal.welch`."""
     several = len(signals) > 1
+    if any(
+        isinstance(x, Tracer) for x in jax.tree.leaves([fs, *(x for _, x in signals)], _is_numbers)
+    ):
+        raise TypeError(_NOT_TRACED)
     scipy_arguments.check_scaling(scaling)
     options = _options(several, fit_options, detrend, average)
     if level is not None:

@@ -31,7 +31,7 @@ from jaxspec.yule_walker.prior import Kernel
 if TYPE_CHECKING:
     import optax
 
-Kernels = str | Kernel | Sequence[str | Kernel]
+Kernels = str | Kernel | ArrayLike | Sequence[str | Kernel]
 KERNEL_NAMES = (LATTICE, "auto", *BY_NAME)
 
 
@@ -109,6 +109,8 @@ def fit_records(
         "fixed": fixed is not False,
     }
     default, detrend = _is_lattice(kernel, papers), checks.detrend(detrend)
+    if order is None and getattr(kernel, "ndim", 0) == 2:
+        order = len(kernel) - 1
     if order is None:
         expected = orders.default_order(records.total, length)
         order = orders.lattice_order(records.total, length) if default else expected
@@ -165,9 +167,10 @@ def fit(
         y: Real or complex records, shaped (..., N). Leading axes are independent records.
         order: n. For the lattice it is by default N / 4 or a little more, up to 8,192, and at most
             65,536. For other kernels it is by default about 2.5 √N, up to 512, and at most 4,096.
-        kernel: "lattice"; or "auto", a name, a `Kernel`, or a tuple of those to choose from by
-            evidence. None is "lattice", unless `lags`, `evidence`, `pilot_order`, `optimizer` or
-            `fixed` is changed: those belong to the paper's estimator, and make it "auto".
+        kernel: "lattice"; or "auto", a name, a `Kernel`, a matrix, or a tuple of those to choose
+            from by evidence. None is "lattice", unless `lags`, `evidence`, `pilot_order`,
+            `optimizer` or `fixed` is changed: those belong to the paper's estimator, and make it
+            "auto".
         lags: How the autocovariances are estimated: from Burg's reflection coefficients ("burg"),
             or as the paper does ("biased").
         evidence: The marginal likelihood: "exact", with M = N; or the paper's "linearized", with

@@ -1,7 +1,8 @@
 """From a matrix lattice to its autocovariances R(m) = E y[t] y[t − m]ᵀ, and back.
 
 Sums and mixtures of processes are plain in the autocovariances. The way back is the block form of
-Schur's recursion (P. Whittle, "On the fitting of multivariate autoregressions", Biometrika 50, 1963).
+Schur's recursion (P. Whittle, "On the fitting of multivariate autoregressions",
+Biometrika 50, 1963).
 """
 
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ Covariances = Float[Array, "c c n+1"]
 
 
 def of_lattice(model: Lattice) -> Covariances:
-    """The forward error of order m is orthogonal to y[t − m], which gives R(m) from those before."""
+    """The forward error of order m is orthogonal to y[t − m], which gives R(m) from earlier lags."""
     size, root = len(model.whitener), jnp.linalg.inv(model.whitener)
     first = burg.first_errors(model.whitener, len(model.theta))
 

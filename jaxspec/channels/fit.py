@@ -131,7 +131,8 @@ def _put_back(
     """The model with its lines. The direct estimate is of the whole record."""
     model, samples, found, held, likely = given
     posterior, code = model._posterior, model.status.code
-    assert posterior.direct is not None and posterior.lines is not None
+    before, beneath = posterior.direct, posterior.lines
+    assert before is not None and beneath is not None
 
     def work() -> ChannelFit:
         scale, failed = guard_gradient(code, posterior.scale), lacks_estimate(code)
@@ -146,12 +147,12 @@ def _put_back(
             r + own.autocovariances(held, model.order)
         )
         ready = record.prepare(samples, options.order, options.detrend, options.gaps)
-        welch = direct.estimate(ready, posterior.direct.efficiency)
+        welch = direct.estimate(ready, before.efficiency)
         changed = posterior._replace(
             whitener=nan_if_failed(code, whitener),
             theta=theta,
             direct=welch,
-            lines=ChannelLines(*own[:3], *posterior.lines[3:]),
+            lines=ChannelLines(*own[:3], *beneath[3:]),
         )
         return dataclasses.replace(
             model,

@@ -11,8 +11,8 @@ Barnett, arXiv:1911.09625). Its Riccati equation has a stabilizing solution for 
 and each round of the doubling algorithm doubles the length of the past that is used.
 
 Where the others predict nearly all of a channel, the errors of the coefficients can swamp its own
-part, (Q Σ)ᵢᵢ. That part then has zeros outside the unit circle, and a mean log that is too high. Its
-shape is unknown there, so it is taken to be flat.
+part, (Q Σ)ᵢᵢ. That part then has zeros outside the unit circle, and a mean log that is too high.
+Its shape is unknown there, so it is taken to be flat.
 """
 
 from collections.abc import Callable

@@ -1,8 +1,8 @@
 """The lines of several channels: out before the fit, and back in after it.
 
 Each channel is searched as by `fit`. The lines that any has are then fitted in all at once, with a
-complex amplitude A in each channel and trial. A line's covariance matrix is the mean of A Aᴴ / 2 over
-the trials, so its coherence is that of its phases. A channel that lacks the line has A = 0.
+complex amplitude A in each channel and trial. A line's covariance matrix is the mean of A Aᴴ / 2
+over the trials, so its coherence is that of its phases. A channel that lacks the line has A = 0.
 """
 
 from typing import Any, NamedTuple
@@ -75,13 +75,15 @@ def _merged(own: FittedLines, count: int, window: Window, cells: int) -> tuple[S
     """The strongest line near each frequency; its weight, and the error of that frequency."""
     freqs, errors = own.frequency.ravel(), own.frequency_error.ravel()
     weights = jnp.where(own.power > 0, removal.weight_of(own.probability), 0)
-    keys = lax.stop_gradient(weights * own.strength).ravel().astype(jnp.float32)
-    ranks = jnp.where(keys > 0, jnp.argsort(jnp.argsort(keys)).astype(jnp.int32) + 1, 0)
+    keys: Array = lax.stop_gradient(weights * own.strength).ravel().astype(jnp.float32)
+    ranks: Array = jnp.where(
+        jnp.greater(keys, 0), jnp.argsort(jnp.argsort(keys)).astype(jnp.int32) + 1, 0
+    )
     places = jnp.round(freqs * cells).astype(jnp.int32) + 2
     best = jnp.zeros(cells // 2 + 5, jnp.int32).at[places].max(ranks)
     best = jnp.max(best[places[:, None] + np.arange(-2, 3, dtype=np.int32)[None]], 1)
-    keys, chosen = lax.top_k(jnp.where(ranks == best, keys, 0), min(count, len(keys)))
-    rising = jnp.argsort(jnp.where(keys > 0, freqs[chosen], 1))
+    keys, chosen = lax.top_k(keys * (ranks == best).astype(keys.dtype), min(count, len(keys)))
+    rising = jnp.argsort(jnp.where(jnp.greater(keys, 0), freqs[chosen], 1))
     used, freqs, weights, errors = (
         jnp.pad(x[rising], (0, count - len(keys)))
         for x in (keys > 0, freqs[chosen], weights.ravel()[chosen], errors[chosen])

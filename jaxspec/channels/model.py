@@ -137,6 +137,7 @@ class ChannelFit(Model):
         """The status, the model and the pairs that are surely coherent, as text."""
         from jaxspec.report import channels as report
 
+        self._concrete("summary")
         return report.describe(self, self._rate(fs))
 
     def plot(

@@ -1,8 +1,9 @@
 """Links in narrow bands, which add little to any one lag.
 
-The entries [i, j] and [j, i] of Θ, in units of their noise, are the two sides of a cross-correlation
-function. Under a lag window of half-length L, its transform X(f) is unit noise, or with a link of
-about the width 1 / L at f it has the variance 1 + v. So the Bayes factor of that link is
+The entries [i, j] and [j, i] of Θ, in units of their noise, are the two sides of a
+cross-correlation function. Under a lag window of half-length L, its transform X(f) is unit noise,
+or with a link of about the width 1 / L at f it has the variance 1 + v. So the Bayes factor of that
+link is
 
     exp(|X|² v / (1 + v)) / (1 + v)
 
@@ -32,7 +33,7 @@ _SURE = 12.0  # log odds, to which higher ones are cut so that an FFT can sum th
 
 @functools.cache
 def _tables(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each width: the lag window; the variance of X at its largest; the transform of its reach."""
+    """For each width: the lag window, the largest variance of X, and the transform of its reach."""
     size = 4 * next_rung(order)
     lags, freqs = np.fft.fftfreq(size, 1 / size), np.fft.fftfreq(size)
     halves = order / 2 ** np.arange(max(math.log2(order / _SHORTEST), 0) + 0.01)[:, None]

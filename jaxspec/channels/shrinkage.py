@@ -99,7 +99,8 @@ def shrink(
 ) -> Shrunk:
     """The posterior of Θ, and of Burg's coefficients of each channel `alone`.
 
-    `weights` are those of the links, and `log_odds` those of broad ones. `samples` is N, which scales the priors.
+    `weights` are those of the links, and `log_odds` those of broad ones. `samples` is N, which
+    scales the priors.
     """
     table = model_averaging.table(z.shape[-1], samples)
 
@@ -123,9 +124,8 @@ def shrink(
         jnp.moveaxis(x, 2, 0) for x in jnp.split(_each(moments, *both), [len(z)])
     )
     own = jax.vmap(limited_by_later_lags)(own_mean[0], own, jnp.tanh(own_mean[0] * own_noise))
-    spared, share = narrow.spared(
-        *(jnp.where(noise > 0, z - x, 0) for x in (mean, broad)), log_odds
-    )
+    residual, unexplained = (jnp.where(noise > 0, z - x, 0) for x in (mean, broad))
+    spared, share = narrow.spared(residual, unexplained, log_odds)
     mean, variance = mean + spared, variance + share[..., None]
     allowed = _allowed_shrinkage(mean * noise)
     theta, variance = (z + allowed * (mean - z)) * noise, (1 + allowed * (variance - 1)) * noise**2

@@ -7,7 +7,7 @@ from pathlib import Path
 from jaxspec import __version__
 
 # A test holds these to the library's own.
-KERNELS = ("lattice", "auto", "di", "tc", "dc", "sharp", "resonant", "boosted")
+KERNELS = ("lattice", "auto", "di", "tc", "dc", "sharp", "resonant", "boosted", "ss")
 UNITS = ("second", "minute", "hour", "day", "week", "month", "year")
 FALSE_ALARM = 0.01
 

@@ -94,7 +94,7 @@ def _placed(y: Any, sampling: Sampling) -> Any:
     return found.reshape(*y.shape[:-2], y.shape[-2] * len(source), sampling.size)
 
 
-def _marks_gaps(missing: Any) -> bool:
+def marks_gaps(missing: Any) -> bool:
     return checks.one_of("missing", missing, ("raise", "gaps")) == "gaps"
 
 
@@ -102,7 +102,7 @@ def ragged(y: Any, missing: Any, times: Any, leading: tuple[int, ...] = ()) -> R
     """Segments of any lengths, each with these `leading` axes."""
     if times is not None:
         raise ValueError("times needs segments of one length, since they all share it")
-    gaps = _marks_gaps(missing)
+    gaps = marks_gaps(missing)
     parts = [without_false_gaps(checks.inexact(part, "a segment"), gaps) for part in y]
     if any(part.shape[:-1] != leading for part in parts):
         shape = "have the same channels" if leading else "be one-dimensional"
@@ -147,7 +147,7 @@ def segments(
     hints: Hints = Hints(),  # noqa: B008
 ) -> Records:
     """The records of `fit`, from those of its arguments."""
-    gaps = _marks_gaps(missing)
+    gaps = marks_gaps(missing)
     if not isinstance(pool, bool | np.bool_):
         raise TypeError(f"pool must be True or False, not {pool!r}")
     if times is None:

@@ -24,7 +24,7 @@ _FLOOR = 1e-6  # of the variance
 
 def _log_likelihood(y: Float[np.ndarray, "blocks m"], t: Float[np.ndarray, "blocks m"]) -> float:
     """The greatest, but for a constant. The bands reach one cycle per unit of t."""
-    lags, index = np.unique(np.abs(t[:, None] - t[..., None]).round(6), return_inverse=True)
+    lags, index = np.unique(np.abs(t[:, None] - t[..., None]).round(10), return_inverse=True)
     centres = (np.arange(_BANDS) + 0.5) / _BANDS
     bands = np.cos(2 * np.pi * np.outer(centres, lags)) * np.sinc(lags / _BANDS)
     powers, unit = np.full(_BANDS, 1 / _BANDS), np.eye(y.shape[1])
@@ -67,11 +67,11 @@ def log_odds(samples: Any, rows: np.ndarray, even: Times, stamped: Times, highes
     y = y[np.isfinite(y).any(1)]
     with np.errstate(all="ignore"):
         y, places = _blocks(
-            np.vstack([y.real, y.imag] if np.iscomplexobj(y) else [y]).astype(float)
+            np.vstack([np.real(y), np.imag(y)] if np.iscomplexobj(y) else [y]).astype(float)
         )
     if not len(y):
         return 0.0
     first, second = (_log_likelihood(y, highest * t[places]) for t in (even, stamped))
-    # Even times cannot tell the bands above their Nyquist frequency from those below. Each band that
-    # can be told gains half a nat by chance.
+    # Even times cannot tell the bands above their Nyquist frequency from those below. Each band
+    # that can be told gains half a nat by chance.
     return first - second + _BANDS / 2 * max(1 - 0.5 / (highest * np.diff(even).min()), 0)

@@ -36,7 +36,7 @@ class Sampling(NamedTuple):
 
     @property
     def has_holes(self) -> bool:
-        return self.size * self.stretches > np.count_nonzero(self.places >= 0)
+        return self.size * self.stretches > int(np.count_nonzero(self.places >= 0))
 
     @property
     def columns(self) -> Int[np.ndarray, " timed"]:
@@ -97,8 +97,8 @@ def _refuse_step(values: np.ndarray, spans: np.ndarray, named: Label, wrong: np.
             remedy = "average or drop the samples that share a time"
             raise ValueError(f"{named(i + 1)} repeats the time before it; {remedy}")
         raise ValueError(
-            f"{named(i + 1)} is out of order, as if the clock had started again; correct the times, "
-            "or sort the record by them"
+            f"{named(i + 1)} is out of order, as if the clock had started again; correct the "
+            "times, or sort the record by them"
         )
 
 
@@ -124,7 +124,7 @@ def _warn_of_summer_time(values: np.ndarray, grid: Grid, named: Label) -> None:
 def _likelier(times: Times, resolution: float, rows: np.ndarray, hints: Hints) -> Grid | None:
     """Times are taken at their word, unless the rate or the samples show that they were rounded."""
     grid, even = grids.find(times, resolution, np.abs(rows - rows[0]).astype(float))
-    odds = functools.partial(rounding.log_odds, hints.samples, rows, stamped=times)
+    odds = functools.partial(rounding.log_odds, hints.samples, rows)
     if grid and even:
         if isinstance(hints.samples, Tracer):
             warn(
@@ -135,11 +135,13 @@ def _likelier(times: Times, resolution: float, rows: np.ndarray, hints: Hints) -
             apart = [abs(math.remainder(math.log10(hints.rate * x.step), 1)) for x in (grid, even)]
             if min(apart) < 0.004:
                 return even if apart[1] < apart[0] else grid
-        clear = odds(even=even.step * even.places, highest=0.5 / grid.step) > rounding.CLEAR
+        clear = (
+            odds(even.step * even.places, grid.step * grid.places, 0.5 / grid.step) > rounding.CLEAR
+        )
         return even if clear else grid
     if grid and grid.kind == ROUNDED and grid.step < _FINE * resolution:
         highest = min(1 / grid.step, 0.5 / resolution)
-        if odds(even=grid.step * grid.places, highest=highest) < -rounding.CLEAR:
+        if odds(grid.step * grid.places, times, highest) < -rounding.CLEAR:
             return grid._replace(kind=JITTERED)
     return grid
 
@@ -147,7 +149,7 @@ def _likelier(times: Times, resolution: float, rows: np.ndarray, hints: Hints) -
 def _pooled(
     times: Times, resolution: float, rows: np.ndarray, hints: Hints
 ) -> tuple[Grid, int] | None:
-    """The stretches between far jumps, side by side on the grid of the longest; and their number."""
+    """The stretches between far jumps, side by side on the grid of the longest; and its size."""
     if not hints.pool or len(starts := stretches.starts(times)) == 1 or not np.diff(times).all():
         return None
     parts = [x - x[0] for x in np.split(times, starts[1:])]

@@ -67,9 +67,9 @@ def _posterior(header: dict[str, Any], arrays: dict[str, Any]) -> SpectrumPoster
     if header["kind"] != KernelPosterior.kind:
         raise ValueError(f"its kind is {header['kind']!r}")
     data = Whittle(arrays["lags"], arrays["count"], arrays.get("pilot"))
-    prior = Prior(arrays.get("response"), arrays["log_weights"])
+    prior = Prior(arrays.get("response", arrays.get("factor")), arrays["log_weights"])
     templates = tuple(map(template_by_name, header["candidates"]))
-    return KernelPosterior(data, prior, arrays["tuned"], templates)
+    return KernelPosterior(data, prior, arrays["tuned"], templates, arrays.get("samples"))
 
 
 def _shapes(kind: str, arrays: dict[str, Any]) -> tuple[Shape, dict[str, Shape]]:
@@ -79,7 +79,8 @@ def _shapes(kind: str, arrays: dict[str, Any]) -> tuple[Shape, dict[str, Shape]]
         raise ValueError(f"b has shape {shape}")
     order, size = shape[-axes] - 1, shape[-1]
     if kind != "channels":
-        return shape[:-1], {name: (x,) for name, x in _lengths(arrays, order).items()}
+        lengths = {name: (x,) for name, x in _lengths(arrays, order).items()}
+        return shape[:-1], lengths | {"factor": (size, size)}
     further: dict[str, Shape] = dict.fromkeys(("offset", "slope", "scale", "codes"), (size,))
     further |= dict.fromkeys(("whitener", "linked", "lines.probability"), (size, size))
     further |= dict.fromkeys(("theta", "variance"), (order, size, size))

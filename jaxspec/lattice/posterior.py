@@ -20,14 +20,15 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
 
 from jaxspec.burg.recursion import DIAGONAL_LOADING
+from jaxspec.inputs.padding import next_rung
 from jaxspec.lattice import low_frequencies
 from jaxspec.lattice.octaves import Octave, octaves, whole_circle
-from jaxspec.lattice.shrinkage import Covariance
+from jaxspec.lattice.shrinkage import Covariance, moved
 from jaxspec.model.peaks import Limits
 from jaxspec.model.posterior import SpectrumPosterior
 from jaxspec.numerics import polynomials
 from jaxspec.numerics.elementwise import abs2, as_complex, interpolated, phasor
-from jaxspec.numerics.levinson import lattice_stage
+from jaxspec.numerics.levinson import lattice_stage, polynomial_from_reflection
 from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.loops import scan
 
@@ -180,17 +181,46 @@ class LatticePosterior(SpectrumPosterior):
             change = change.at[octave.lags].add(octave.window.astype(dtype) * waves)
         return change * noise.astype(dtype)
 
-    def sample_spectra(
-        self, order: Array, b: Inexact[Array, " n+1"], key: PRNGKeyArray, freqs: Array, draws: int
-    ) -> Float[Array, "draws f"]:
+    def _deviates(self, key: PRNGKeyArray, freqs: Array, draws: int) -> tuple[Array, Array, Array]:
+        """Changes of atanh k; what they add to log Φ; and unit noise, for the level."""
         (u, phase), (shape_key, level_key) = self._responses(freqs), jax.random.split(key)
         changes = as_complex(jax.vmap(self._draw)(jax.random.split(shape_key, draws)))
         later = jnp.pad(changes[:, len(u) :], ((0, 0), (len(u) + 1, 0)))
         shape = matmul(changes[:, : len(u)], u)
         shape += phase[None] * jax.vmap(polynomials.transfer, (0, None))(later, freqs)
-        scaling = jax.random.normal(level_key, (draws, 1), freqs.dtype)
-        scaling *= jnp.sqrt(self._level_variance + self._slow_variance(freqs))[None]
-        return jnp.exp(scaling - 2 * shape.real) / abs2(polynomials.transfer(b, freqs))[None]
+        return changes, -2 * shape.real, jax.random.normal(level_key, (draws, 1), freqs.dtype)
+
+    def _log_ratios(self, key: PRNGKeyArray, freqs: Array, draws: int) -> Float[Array, "draws f"]:
+        """Draws of log Φ, less that of the estimate."""
+        _, shape, level = self._deviates(key, freqs, draws)
+        return shape + level * jnp.sqrt(self._level_variance + self._slow_variance(freqs))[None]
+
+    def sample_spectra(
+        self, order: Array, b: Inexact[Array, " n+1"], key: PRNGKeyArray, freqs: Array, draws: int
+    ) -> Float[Array, "draws f"]:
+        return (
+            jnp.exp(self._log_ratios(key, freqs, draws))
+            / abs2(polynomials.transfer(b, freqs))[None]
+        )
+
+    def sample_polynomials(
+        self, order: Array, b: Inexact[Array, " n+1"], key: PRNGKeyArray, draws: int
+    ) -> Inexact[Array, "draws n+1"]:
+        """The uₘ are orthonormal, so what the draws of k leave of log Φ is projected onto them."""
+        size = 4 * next_rung(len(b))
+        freqs = jnp.arange(size).astype(self.samples.dtype) / size
+        (u, phase), (changes, shape, _) = self._responses(freqs), self._deviates(key, freqs, draws)
+        rest = as_complex(self._log_ratios(key, freqs, draws) - shape)
+        later = jnp.fft.ifft(rest * phase.conj()[None])[:, len(u) + 1 : len(b)]
+        changes -= jnp.concatenate([matmul(rest, u.conj().T) / size, later], 1)
+        k = moved(self.reflection, changes.real if self._real else changes)
+        gains = b[0].real * jnp.exp(-rest.real.mean(1, keepdims=True) / 2)
+        return jax.vmap(polynomial_from_reflection)(k) * gains.astype(b.dtype)
+
+    def log_evidence(self, order: Array, b: Inexact[Array, " n+1"], objective: Array) -> Array:
+        """The objective leaves out the entropy of unit noise."""
+        each = (math.log(2 * math.pi) + 1) / 2 if self._real else math.log(math.pi) + 1
+        return -objective - each * self.samples
 
 
 def _root(variance: Array) -> Array:

@@ -66,6 +66,12 @@ def _tanh(x: Float[Array, " n"]) -> Float[Array, " n"]:
     return inside(jnp.tanh(x))
 
 
+def moved(k: Inexact[Array, " n"], changes: Inexact[Array, "m n"]) -> Inexact[Array, "m n"]:
+    """k, after steps of these sizes along the geodesics of the unit disc, which never leave it."""
+    steps, k = _radial(_tanh, changes), k[None]
+    return _radial(inside, (k + steps) / (1 + k.conj() * steps))
+
+
 def _faded_to_white(theta: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
     """θ, faded to zero where its whole energy is below that of the noise at one lag.
 

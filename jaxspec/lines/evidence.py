@@ -192,7 +192,7 @@ def _prewhitening(
     real, dtype = not jnp.iscomplexobj(found.residual), heights.dtype
     fft, ifft = transforms(found.residual)
     lags = np.arange(max(min(_WHITENING_ORDER, size // 32), 1) + 1, dtype=dtype)
-    waves = turned(jnp.outer(freqs, lags))
+    waves = turned(freqs[:, None] * lags[None])
     r = matmul(heights.astype(waves.dtype), waves) / span.astype(waves.dtype)
     r = (2 * r.real if real else r) + ifft(as_complex(found.periodogram.power), size)[: len(lags)]
     r = (r / r[0]).at[0].set(1 + _WHITENING_LOADING * jnp.finfo(dtype).eps)

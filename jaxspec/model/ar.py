@@ -1,7 +1,7 @@
 """An autoregressive model, or a batch of them. Every estimator returns one."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import equinox as eqx
 import jax
@@ -13,7 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
 from jaxspec.inputs import checks
 from jaxspec.inputs.checks import OWN_RATE
 from jaxspec.inputs.detrending import Scaling
-from jaxspec.model import bins, methods, peaks, time_domain
+from jaxspec.inputs.layout import marks_gaps
+from jaxspec.model import bins, methods, peaks, time_domain, traced_peaks
 from jaxspec.model.base import Model
 from jaxspec.numerics import levinson, roots
 from jaxspec.numerics.elementwise import abs2
@@ -34,7 +35,7 @@ class ARModel(Model):
     """The AR model b(z) (y − offset − slope · t) = e, with e white and of unit variance.
 
     Every estimator of one channel returns one. It is an Equinox module, and all its members can be
-    traced and differentiated, but for `peaks`, `summary`, `plot` and `save`.
+    traced and differentiated, but for `summary`, `plot`, `save`, and `peaks` without a `count`.
 
     Leading axes are a batch: every property and method keeps them, and `model[i]` takes one out.
     Frequencies are in cycles per unit time, and `fs` is the number of samples per unit time.
@@ -155,20 +156,39 @@ class ARModel(Model):
         static = (checks.integer("max_lag", max_lag, 0),)
         return self._map(time_domain.autocovariance, own=(self.reflection,), static=static)
 
+    def whiten(
+        self, y: ArrayLike, *, start: ArrayLike = 0, missing: Literal["raise", "gaps"] = "raise"
+    ) -> Inexact[Array, "... N"]:
+        """The innovations of y: white with unit variance under the model, from the first one on.
+
+        `start` is the index of y's first sample in the fitted record's time, for the trend. With
+        `missing="gaps"`, each sample is predicted from all that were observed before it, and only
+        the gaps are NaN. Padding at either end costs nothing more. A gap within the record takes
+        Kalman's filter, whose time grows as N times the square of the order.
+        """
+        return self._on_series("whiten", y, start, static=(marks_gaps(missing),))
+
+    def log_likelihood(
+        self, y: ArrayLike, *, start: ArrayLike = 0, missing: Literal["raise", "gaps"] = "raise"
+    ) -> Float[Array, "..."]:
+        """The exact Gaussian log density of y's observed samples. The options are `whiten`'s."""
+        return self._on_series("log_likelihood", y, start, static=(marks_gaps(missing),))
+
     def band_power(
         self, low: ArrayLike, high: ArrayLike, fs: ArrayLike = OWN_RATE
-    ) -> Float[Array, "*batch"]:
+    ) -> Float[Array, "..."]:
         """The variance between two frequencies, however narrow the peaks between them.
 
         For a real record both lie in [0, fs / 2], and the mirror band counts too. For a complex
-        record they lie in [−fs / 2, fs / 2].
+        record they lie in [−fs / 2, fs / 2]. The edges may be arrays, whose shape follows the
+        batch's.
         """
         edges = [self._grid(x, fs)[0] for x in (low, high)] + [self._real(self._rate(fs))]
-        if any(x.ndim for x in edges):
-            raise ValueError("low and high must be single frequencies")
+        np.broadcast_shapes(edges[0].shape, edges[1].shape)
         if not any(isinstance(x, Tracer) for x in edges):
             (*ends, rate), least = jax.device_get(edges), -0.5 if jnp.iscomplexobj(self.b) else 0.0
-            if not least - _SLACK <= ends[0] / rate <= ends[1] / rate <= 0.5 + _SLACK:
+            first, last = (x / rate for x in ends)
+            if not np.all((least - _SLACK <= first) & (first <= last) & (last <= 0.5 + _SLACK)):
                 raise ValueError(
                     f"the band must have {least:g}·fs ≤ low ≤ high ≤ 0.5·fs, the Nyquist "
                     f"frequency; got low={low}, high={high} at fs={self._rate(fs)}"
@@ -178,16 +198,29 @@ class ARModel(Model):
     def _band_power(self, *edges: Array) -> Float[Array, "*batch"]:
         return self._map(methods.band_power, *edges)
 
-    def peaks(self, fs: float = OWN_RATE, *, prominence: float = 3.0) -> peaks.Peaks:
+    def peaks(
+        self, fs: float = OWN_RATE, *, prominence: float = 3.0, count: int | None = None
+    ) -> peaks.Peaks:
         """The `frequency`, `width` and `power` of the peaks of one record, the highest first.
 
         They describe the curve; `jaxspec.cycles` tests which are real. A peak is listed if it rises
         `prominence` dB over the higher of its two valleys, or more where the default's credible
         band is wide at those valleys. Its power is all the variance between them, background
         included. A peak that is slower than the record is listed at zero frequency.
+
+        With a `count`, the result has the shape of the batch followed by that many slots, of which
+        those that are not in use are zero. It can be traced, and has gradients. `prominence` alone
+        then decides what is a peak.
         """
-        self._single("peaks")
-        return self._peaks(fs, prominence)[0]
+        if count is None:
+            self._single("peaks", "pass count=K, which gives fixed shapes")
+            return self._peaks(fs, prominence)[0]
+        shared = self._real(self._rate(fs)), self._real(prominence)
+        static = (checks.integer("count", count, 1),)
+        return self._map(traced_peaks.find, *shared, own=self._lines_and_samples(), static=static)
+
+    def _lines_and_samples(self) -> tuple:
+        return None, None
 
     def _peaks(self, fs: float, least: float = 3.0) -> "tuple[peaks.Peaks, np.ndarray]":
         fs = self._rate(fs)
@@ -203,6 +236,7 @@ class ARModel(Model):
         """The status, the model and its most prominent peaks, as text."""
         from jaxspec.report import summary
 
+        self._concrete("summary")
         return summary.describe(self, self._rate(fs))
 
     def _innovation_share(self) -> float:

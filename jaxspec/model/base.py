@@ -124,7 +124,12 @@ class Model(eqx.Module):
         function = getattr(type(process), method)
         return over_batch(function, code, (process, y), *shared, static=static)
 
-    def _single(self, what: str) -> None:
+    def _concrete(self, what: str, remedy: str = "return the model, and call it outside") -> None:
+        if isinstance(self.b, Tracer):
+            raise TypeError(f"{what} runs in NumPy, so it cannot be traced; {remedy}")
+
+    def _single(self, what: str, *remedy: str) -> None:
+        self._concrete(what, *remedy)
         if self.shape:
             raise ValueError(f"{what} needs one record, not a batch {self.shape}; use model[i]")
         if lacks_estimate(int(self.status)):
@@ -188,6 +193,7 @@ class Model(eqx.Module):
         """Write the model to one file that `jaxspec.load` reads. A failure keeps the old file."""
         from jaxspec.io import storage
 
+        self._concrete("save")
         storage.write(path, *self._stored())
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:

@@ -12,16 +12,17 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from jaxspec.inputs import checks
 from jaxspec.inputs.checks import OWN_RATE
+from jaxspec.lines.polynomial import with_lines
 from jaxspec.model import bins, methods, peaks, time_domain
 from jaxspec.model.ar import ARModel
 from jaxspec.model.findings import Findings
 from jaxspec.model.lines import FittedLines, Lines
 from jaxspec.model.posterior import SpectrumPosterior
 from jaxspec.numerics.elementwise import quantile
-from jaxspec.runtime.failures import nan_if_failed, over_batch
+from jaxspec.runtime.failures import is_ok, nan_if_failed, over_batch
 from jaxspec.runtime.loops import when
 from jaxspec.runtime.precision import in_own_precision, precision_of
-from jaxspec.runtime.status import look_up
+from jaxspec.runtime.status import Status, look_up
 
 # A band is clipped at e⁴⁰, or 174 dB, on each side: the delta method has long failed by then.
 _MAX_HALF_WIDTH = 40.0
@@ -71,9 +72,8 @@ def _band(
 
 
 def _band_power(lines: FittedLines, low: Array, high: Array, fs: Array) -> Array:
-    return methods.band_power(lines.continuum, low, high, fs) + lines.band_power(
-        low / fs, high / fs
-    )
+    own = methods.each_band(lambda edges: lines.band_power(*edges / fs), low, high)
+    return methods.band_power(lines.continuum, low, high, fs) + own
 
 
 def _autocovariance(lines: FittedLines, k: Array, max_lag: int) -> Array:
@@ -98,13 +98,31 @@ def _draws(
     return std**2 / fs * spectra.reshape(draws, *freqs.shape)
 
 
+def _log_evidence(b: Array, posterior: SpectrumPosterior, order: Array, objective: Array) -> Array:
+    return posterior.log_evidence(order, b, objective)
+
+
+def _models(
+    model: ARModel, lines: FittedLines | None, posterior: SpectrumPosterior, key: Array, count: int
+) -> ARModel:
+    """`model` is the continuum, without its posterior."""
+    b = posterior.sample_polynomials(model.order_used, model.b, key, count)
+    if lines is not None:
+        keys = jax.random.split(jax.random.fold_in(key, 3), count)
+        b = jax.vmap(lambda b, key: with_lines(b, *lines.drawn(key))[0])(b, keys)
+    codes, orders, _ = jax.vmap(methods.describe, (None, 0))(None, jax.lax.stop_gradient(b))
+    codes = jnp.where(is_ok(model.status.code), codes, model.status.code)
+    trend = (jnp.broadcast_to(x, (count,)) for x in (model.offset, model.slope))
+    return ARModel(b, Status(codes), orders, *trend, _clock=model._clock)
+
+
 @in_own_precision
 class Fit(ARModel):
     """The result of `jaxspec.fit`: an `ARModel` with its prior and its posterior.
 
     Attributes:
-        objective: The negative log-marginal likelihood, as `blocks.neg_log_marginal_likelihood`.
-            For the lattice it is that of the average over its diagonal and resonant priors.
+        objective: What the tuning minimizes, as `blocks.neg_log_marginal_likelihood`. To compare
+            records, or as a loss, use `log_evidence`.
         choice: The index of the chosen kernel in `candidates`.
         order_limited: Whether a higher order may resolve more.
         candidates: The names of the kernels that competed.
@@ -143,6 +161,15 @@ class Fit(ARModel):
         and cannot be traced. The lattice tunes no kernel, and gives "lattice".
         """
         return self._posterior.tuned_kernel(self)
+
+    @property
+    def log_evidence(self) -> Float[Array, "*batch"]:
+        """The log density of the detrended record, with the coefficients integrated out.
+
+        With a kernel it is Whittle's likelihood under the tuned prior, whatever `evidence` tuned
+        that. For the lattice it is Laplace's approximation, over its priors and its lines.
+        """
+        return self._map(_log_evidence, own=(self._posterior, self.order_used, self.objective))
 
     @property
     def df(self) -> Float[Array, "*batch"]:
@@ -206,6 +233,20 @@ class Fit(ARModel):
         static = (checks.integer("draws", draws, 1),)
         own = (self._posterior, self.order_used, jax.random.split(key, self.shape))
         return self._map(_draws, *self._grid(freqs, fs), own=own, static=static)
+
+    def sample_models(self, key: PRNGKeyArray, count: int) -> ARModel:
+        """Minimum-phase models from the posterior, as a batch whose last axis has `count` of them.
+
+        Their spectra fill the band. So the spread of any member of theirs, such as `poles`,
+        `whiten` or `forecast`, is the uncertainty of the fit. All have the fit's own trend.
+        """
+        rest = self.status, self.order_used, self.offset, self.slope
+        own = ARModel(self._continuum().b, *rest, _clock=self._clock), self._lines, self._posterior
+        keys, static = jax.random.split(key, self.shape), (checks.integer("count", count, 1),)
+        return over_batch(_models, self.status.code, (*own, keys), static=static)
+
+    def _lines_and_samples(self) -> tuple:
+        return self._lines, getattr(self._posterior, "samples", None)
 
     def _half_width(
         self, level: float, posterior: SpectrumPosterior | None = None

@@ -96,6 +96,12 @@ class FittedLines(NamedTuple):
         amplitudes = safe_root((1 + self.is_real) * self.power)
         return self._sum(amplitudes.astype(turns.dtype) * turns, length)
 
+    def drawn(self, key: PRNGKeyArray) -> tuple[Float[Array, " K"], Float[Array, " K"]]:
+        """Frequencies and powers from the posterior, for one record."""
+        first, second = jax.random.normal(key, (2, *self.power.shape), self.power.dtype)
+        factor = 1 + second / jnp.sqrt(2 * jnp.maximum(self.strength, 1))
+        return self.frequency + first * self.frequency_error, self.power * factor**2
+
     def on_bins(self, nfft: int, level: float | None) -> list[Float[np.ndarray, "*batch nfft"]]:
         """The mean density in each bin round the circle, in NumPy; and the edges of its band."""
         *batch, count = self.power.shape
@@ -124,6 +130,22 @@ class FittedLines(NamedTuple):
         places, size = places + np.repeat(used // max(count, 1), widths) * nfft, int(np.prod(batch))
         sums = (np.bincount(places.ravel(), np.tile(x, sides), size * nfft) for x in powers)
         return [x.reshape(*batch, nfft) * nfft / sides for x in sums]
+
+    def ranked(self, peaks: Peaks, least: Array, resolution: Array) -> Peaks:
+        """`among`, in fixed shapes, for one record. Slots that are not in use have no power."""
+        listed = (self.probability > 0.5) & (self.strength >= 10 ** (least / 10))
+        apart = jnp.where(listed[None], jnp.abs(peaks.frequency[:, None] - self.frequency[None]), 1)
+        is_skirt = apart.min(1) < jnp.maximum(peaks.width / 2, 2 * resolution)
+        is_skirt &= peaks.width < _SKIRT_BINS * resolution
+        takes: Array = is_skirt[:, None] & (apart == apart.min(1, keepdims=True))
+        power = self.power + jnp.sum(jnp.where(takes, peaks.power[:, None], 0), 0)
+        lines = jnp.stack([self.frequency, _FULL_WIDTH * self.frequency_error, power])
+        both = jnp.hstack(
+            [jnp.where(listed[None], lines, 0), jnp.where(is_skirt[None], 0, jnp.stack(peaks))]
+        )
+        heights = both[2] / both[1].clip(jnp.finfo(both.dtype).tiny ** 0.5)
+        places = jnp.arange(len(heights), 0, -1).astype(heights.dtype) * (both[2] > 0)
+        return Peaks(*both[:, jnp.argsort(-jnp.where(jnp.any(listed), heights, places))])
 
     def among(
         self, peaks: Peaks, prominences: np.ndarray, least: float, resolution: float

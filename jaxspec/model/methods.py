@@ -4,6 +4,8 @@ All their arithmetic is here, under `jit`, so that it runs on the device that ho
 so that `failures.guard_gradient` covers it. Frequencies are in the user's units.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact, Int
@@ -66,6 +68,18 @@ def spectrum(b: Polynomial, freqs: Float[Array, "*f"], fs: Number) -> Float[Arra
     return std**2 / fs * (1 / abs2(polynomials.transfer(b, freqs / fs)))
 
 
-def band_power(b: Polynomial, low: Number, high: Number, fs: Number) -> Number:
+def each_band(
+    function: Callable, low: Float[Array, "*f"], high: Float[Array, "*f"]
+) -> Float[Array, "*f"]:
+    """A function of two edges, for each pair of them."""
+    edges = jnp.stack(jnp.broadcast_arrays(low, high), -1)
+    if edges.ndim == 1:
+        return function(edges)
+    return lax.map(function, edges.reshape(-1, 2)).reshape(edges.shape[:-1])
+
+
+def band_power(
+    b: Polynomial, low: Float[Array, "*f"], high: Float[Array, "*f"], fs: Number
+) -> Float[Array, "*f"]:
     sides, (b, std) = 1 if jnp.iscomplexobj(b) else 2, near_one(b)
-    return sides * std**2 * quadrature.band_power(b, jnp.stack([low, high]) / fs)
+    return sides * std**2 * each_band(lambda edges: quadrature.band_power(b, edges / fs), low, high)

@@ -26,9 +26,9 @@ class Peaks(NamedTuple):
             record. A sine of amplitude A has about A² / 2.
     """
 
-    frequency: Float[np.ndarray, " peaks"]
-    width: Float[np.ndarray, " peaks"]
-    power: Float[np.ndarray, " peaks"]
+    frequency: Float[Any, "*batch peaks"]
+    width: Float[Any, "*batch peaks"]
+    power: Float[Any, "*batch peaks"]
 
 
 class Limits(NamedTuple):

@@ -41,6 +41,16 @@ class SpectrumPosterior(eqx.Module):
         """Spectra that are drawn from the posterior, in the units of the estimate b."""
 
     @abc.abstractmethod
+    def sample_polynomials(
+        self, order: Array, b: Inexact[Array, " n+1"], key: PRNGKeyArray, draws: int
+    ) -> Inexact[Array, "draws n+1"]:
+        """Minimum-phase polynomials whose spectra are distributed as `sample_spectra`."""
+
+    @abc.abstractmethod
+    def log_evidence(self, order: Array, b: Inexact[Array, " n+1"], objective: Array) -> Array:
+        """The log density of the record, whose estimate is b."""
+
+    @abc.abstractmethod
     def tuned_kernel(self, model: "Fit") -> Any:
         """The value of `kernel` that gives this fit again."""
 

@@ -3,6 +3,7 @@
 k holds the reflection coefficients of b.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jaxspec.inputs.gaps import run_lengths
+from jaxspec.model import kalman
 from jaxspec.numerics import levinson
 from jaxspec.numerics.elementwise import abs2, phasor, quantile
 from jaxspec.numerics.fourier import convolve, convolve_directly
@@ -149,15 +151,41 @@ class Process(NamedTuple):
         growth = jnp.sqrt(1 + jnp.pad(more.astype(stds.dtype), (0, len(y) - count)) / stds / stds)
         return errors / growth.astype(errors.dtype), stds * growth
 
-    def whiten(self, y: Inexact[Array, " N"], start: Array) -> Inexact[Array, " N"]:
+    def _across_gaps(self, y: Inexact[Array, " N"], start: Array) -> tuple[Array, Array]:
+        """Errors and deviations that count for nothing at a NaN. Padding needs no Kalman filter."""
+        seen = ~jnp.isnan(y)
+        first = jnp.argmax(seen).astype(jnp.int32)
+        y, used, start = (
+            jnp.roll(jnp.where(seen, y, 0), -first),
+            jnp.roll(seen, -first),
+            start + first.astype(jnp.result_type(start)),
+        )
+        found = self._innovations(y, start)
+
+        def filtered() -> tuple[Array, Array]:
+            _, k, rest = self._with_detrended(y, start)
+            return kalman.innovations(k, rest, used, found[1])
+
+        errors, stds = (
+            jnp.roll(x, first) for x in when(jnp.any(used[1:] & ~used[:-1]), filtered, found)
+        )
+        return jnp.where(seen, errors, 0), jnp.where(seen, stds, 1)
+
+    def whiten(
+        self, y: Inexact[Array, " N"], start: Array, gaps: bool = False
+    ) -> Inexact[Array, " N"]:
+        if gaps:
+            return jnp.where(jnp.isnan(y), jnp.nan, self._across_gaps(y, start)[0])
         return self._innovations(y, start)[0]
 
-    def log_likelihood(self, y: Inexact[Array, " N"], start: Array) -> Float[Array, ""]:
+    def log_likelihood(
+        self, y: Inexact[Array, " N"], start: Array, gaps: bool = False
+    ) -> Float[Array, ""]:
         """For a complex series, that of a circular Gaussian."""
-        errors, stds = self._innovations(y, start)
-        if jnp.iscomplexobj(errors):
-            return -jnp.sum(abs2(errors) + 2 * jnp.log(stds) + jnp.log(jnp.pi))
-        return -jnp.sum(errors**2 + 2 * jnp.log(stds) + jnp.log(2 * jnp.pi)) / 2
+        errors, stds = (self._across_gaps if gaps else self._innovations)(y, start)
+        parts = 2 if jnp.iscomplexobj(errors) else 1
+        terms = abs2(errors) + 2 * jnp.log(stds) + math.log(2 * math.pi / parts)
+        return -parts / 2 * jnp.sum(terms, where=~jnp.isnan(y) if gaps else None)
 
     def simulate(self, noise: Inexact[Array, " N"]) -> Inexact[Array, " N"]:
         return colour(self.b, self.k, noise) + trend(self.offset, self.slope, 0, len(noise))

@@ -47,7 +47,7 @@ _MESSAGES = {
     'beyond this precision; call jax.config.update("jax_enable_x64", True) and pass float64 '
     "samples, or use jaxspec.psd; if it is in float64 already, rescale it",
     Code.NOT_MINIMUM_PHASE: "the polynomial is not minimum phase, so the model is unstable; "
-    "jaxspec.fit always gives a minimum-phase one",
+    "with a kernel of your own, try one whose variances do not rise with the lag",
     Code.NON_FINITE: "the input is not finite: it holds a NaN or an infinity; remove them, or "
     'mark gaps with NaN and pass missing="gaps"',
     Code.CONSTANT: "the record is constant, or nothing but its trend, so it has no spectrum; "
@@ -56,7 +56,7 @@ _MESSAGES = {
     "unbroken stretches, or fewer channels, since each needs three pairs of samples",
     Code.INDEFINITE_LAGS: "the lags are not positive definite, so no process has them; use "
     "biased lags (sums divided by N), or fewer of them",
-    Code.INVALID_KERNEL: "the kernel is not finite with h[0] = 1 and non-increasing weights; "
+    Code.INVALID_KERNEL: "the kernel is not a finite, symmetric and positive semidefinite matrix; "
     "check its formula and the ranges of its hyperparameters",
     Code.COLLAPSED: "the linearized evidence collapsed to b = 0, an infinite spectrum; try a "
     'lower order or a longer record; pass evidence="exact" to avoid it',

@@ -10,6 +10,7 @@ u = A⁻¹Sᵀv:
 Where only the weights move, Y is diagonal and all of this costs O(n²) once A⁻¹ is known.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -117,8 +118,28 @@ def expand(
 
     terms = when(moves, with_response, terms)
     hessian = terms.hessian + bend * terms.g_gradient[:, None] * terms.g_gradient[None]
-    # Rounding each entry of A moves g by about eps Σ Aₖₖ |uₖ|².
-    spread = jnp.sum(posterior.matrix.diagonal().real * abs2(u))
-    value = posterior.objective(g)
-    noise = jnp.finfo(g.dtype).eps * (4 * jnp.abs(slope) * spread + 4 * jnp.abs(value))
+    value, noise = _rounded_value(posterior, u, g)
     return Local(value, posterior.parts * terms.gradient, posterior.parts * hessian, noise)
+
+
+def _rounded_value(posterior: Posterior, u: Array, g: Array) -> tuple[Array, Array]:
+    """The objective and its error. Rounding each entry of A moves g by about eps Σ Aₖₖ |uₖ|²."""
+    spread, value = jnp.sum(posterior.matrix.diagonal().real * abs2(u)), posterior.objective(g)
+    slope = jax.grad(posterior.data.misfit)(g)
+    return value, jnp.finfo(g.dtype).eps * (4 * jnp.abs(slope) * spread + 4 * jnp.abs(value))
+
+
+def by_autodiff(posterior_at: Callable[[Array], Posterior], theta: Float[Array, " p"]) -> Local:
+    """The same for a kernel of no special form, at the cost of p² factorizations."""
+
+    def value(theta: Array) -> tuple[Array, tuple[Array, Array]]:
+        posterior = posterior_at(theta)
+        both = _rounded_value(posterior, *posterior.solve())
+        return both[0], both
+
+    def slopes(theta: Array) -> tuple[Array, tuple]:
+        gradient, both = jax.jacfwd(value, has_aux=True)(theta)
+        return gradient, (gradient, *both)
+
+    hessian, (gradient, found, noise) = jax.jacfwd(slopes, has_aux=True)(theta)
+    return Local(found, gradient, hessian, noise)

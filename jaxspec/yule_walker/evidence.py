@@ -18,7 +18,14 @@ from jaxtyping import Array, Float, Inexact, Int
 from jaxspec.numerics import linalg
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.numerics.linalg import matmul
-from jaxspec.yule_walker.prior import Kernel, in_precision, shape_of
+from jaxspec.yule_walker.prior import (
+    Kernel,
+    in_precision,
+    is_dense,
+    shape_of,
+    upper_factor,
+    with_values,
+)
 
 # Limits on log w. Past them a coefficient is wholly fixed at zero, or wholly free, to rounding.
 MIN_LOG_WEIGHT = -80.0
@@ -26,35 +33,74 @@ MAX_LOG_WEIGHT = 60.0
 
 
 class Prior(NamedTuple):
-    """A kernel at given hyperparameters: the first row h of H (None for H = I), and log w."""
+    """A kernel at given hyperparameters, as S = H diag(√w) with an upper-triangular H.
 
-    response: Float[Array, " n+1"] | None
+    `response` is None for H = I, the first row of a Toeplitz H, or else the whole of it.
+    """
+
+    response: Float[Array, "*rows n+1"] | None
     log_weights: Float[Array, " n+1"]
+
+    @property
+    def is_dense(self) -> bool:
+        return self.response is not None and self.response.ndim > self.log_weights.ndim
+
+    def shape(self) -> Float[Array, "n+1 n+1"]:
+        """H."""
+        if self.response is None:
+            return jnp.eye(len(self.log_weights), dtype=self.log_weights.dtype)
+        return self.response if self.is_dense else linalg.upper_toeplitz(self.response)
 
     def spread(self, x: Inexact[Array, "n+1 ..."]) -> Inexact[Array, "n+1 ..."]:
         """H x."""
         if self.response is None:
             return x
-        return matmul(linalg.upper_toeplitz(self.response).astype(x.dtype), x)
+        return matmul(self.shape().astype(x.dtype), x)
 
     def gram(self, covariance: Inexact[Array, "n+1 n+1"]) -> Inexact[Array, "n+1 n+1"]:
         """HᵀΣH."""
         if self.response is None:
             return covariance
-        shape = linalg.upper_toeplitz(self.response).astype(covariance.dtype)
+        shape = self.shape().astype(covariance.dtype)
         return matmul(shape.T, matmul(covariance, shape))
 
 
+def _dense_prior(kernel: Kernel, size: int) -> Prior:
+    """In the kernel's own units. Each column of H has a length of one."""
+    matrix = jnp.asarray(kernel.matrix(size - 1)).astype(jnp.result_type(kernel.lam))
+    if matrix.shape != (size, size):
+        raise ValueError(
+            f"the kernel's matrix has the shape {matrix.shape}, but the order {size - 1} needs "
+            f"{(size, size)}"
+        )
+    factor = upper_factor(matrix)
+    used = (squares := jnp.sum(factor**2, 0)) > jnp.finfo(squares.dtype).tiny ** 0.5 * squares[0]
+    squares = jnp.where(used, squares, 1)
+    return Prior(factor / jnp.sqrt(squares)[None], jnp.where(used, jnp.log(squares), -jnp.inf))
+
+
 def prior_of(
-    kernel: Kernel, log_lam: Float[Array, ""], size: int, order: Int[Array, ""] | int
+    kernel: Kernel,
+    log_lam: Float[Array, ""],
+    log_variance: Float[Array, ""],
+    size: int,
+    order: Int[Array, ""] | int,
 ) -> Prior:
-    """The prior on `size` coefficients at scale exp(log_lam), with those past `order` at zero."""
+    """The prior on `size` coefficients, with those past `order` at zero.
+
+    Its scale is exp(log_lam), in units that take the record's `log_variance` to zero.
+    """
     k = jnp.arange(size, dtype=jnp.int32)
     dtype = log_lam.dtype
     kernel = in_precision(kernel, dtype)
-    log_weights = log_lam + kernel.log_decay(k.astype(dtype)).astype(dtype)
+    if is_dense(kernel):  # which need not be proportional to λ
+        own = with_values(kernel, {"lam": jnp.exp(log_lam - log_variance)})
+        response, log_weights = _dense_prior(own, size)
+        log_weights += log_variance
+    else:
+        log_weights = log_lam + kernel.log_decay(k.astype(dtype)).astype(dtype)
+        response = None if shape_of(kernel).diagonal else kernel.response(k).astype(dtype)
     log_weights = jnp.clip(log_weights, MIN_LOG_WEIGHT, MAX_LOG_WEIGHT)
-    response = None if shape_of(kernel).diagonal else kernel.response(k).astype(dtype)
     return Prior(response, jnp.where(k <= order, log_weights, MIN_LOG_WEIGHT))
 
 
@@ -104,7 +150,7 @@ class Whittle(Likelihood):
 
     def linear_term(self, prior: Prior) -> Inexact[Array, " n+1"]:
         row = jnp.arange(self.size) == 0 if prior.response is None else prior.response
-        return row.astype(self.autocovariances.dtype)
+        return (row[0] if prior.is_dense else row).astype(self.autocovariances.dtype)
 
     def misfit(self, g: Float[Array, ""]) -> Float[Array, ""]:
         if self.pilot is None:

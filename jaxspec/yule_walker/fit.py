@@ -16,7 +16,7 @@ from jaxspec.runtime.failures import nan_if_failed
 from jaxspec.runtime.partition import Partitioned
 from jaxspec.yule_walker import candidates, tuning
 from jaxspec.yule_walker.autocovariances import Autocovariances
-from jaxspec.yule_walker.kernels import BY_NAME
+from jaxspec.yule_walker.kernels import BY_NAME, from_matrix
 from jaxspec.yule_walker.posterior import KernelPosterior, template_of
 from jaxspec.yule_walker.prior import Kernel, all_ranges, ranges
 from jaxspec.yule_walker.tuning import Plan
@@ -29,7 +29,7 @@ def as_kernel(kernel: Any, batch: tuple[int, ...] = ()) -> Kernel:
     if isinstance(kernel, str):
         return BY_NAME[checks.one_of("a kernel's name", kernel, BY_NAME)]()
     if not isinstance(kernel, Kernel):
-        raise TypeError(f"a kernel is a name or an instance, such as kernels.DI(), not {kernel!r}")
+        return from_matrix(kernel)
     shapes = {jnp.shape(x)[: len(batch)] for x in jax.tree.leaves(Partitioned(kernel))}
     for name in all_ranges(kernel):
         if jnp.shape(getattr(kernel, name)) != (batch if shapes == {batch} else ()):
@@ -106,7 +106,11 @@ def _fit_one(plan: Plan, record: tuple[Autocovariances, tuple], shared: tuple) -
         order_limited=found.limited,
         candidates=tuple(kernel.name for kernel in kernels),
         _posterior=KernelPosterior(
-            found.data, found.prior, found.tuned, tuple(map(template_of, kernels))
+            found.data,
+            found.prior,
+            found.tuned,
+            tuple(map(template_of, kernels)),
+            statistics.support.samples,
         ),
     )
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxspec.yule_walker.prior import Kernel, Range, Scalar, declare, hyperparameter, ranged_field
@@ -127,6 +128,41 @@ class Boosted(Resonant):
         return super().log_decay(k) + jnp.where(k == 0, self.boost, 0.0)
 
 
+class SS(Kernel):
+    """The second-order stable spline, for smooth coefficients (Pillonetto and De Nicolao, 2010).
+
+    With i, j = 1 … n + 1 and m the greater of them, Kᵢⱼ = βⁱ⁺ʲ⁺ᵐ / 2 − β³ᵐ / 6.
+    """
+
+    beta: Scalar = _beta(0.5, 0.75, 0.87, 0.93, 0.97)
+
+    def matrix(self, order: int) -> Float[Array, "order+1 order+1"]:
+        lag = jnp.arange(1, order + 2, dtype=jnp.result_type(self.beta, float))
+        i, j = lag[:, None], lag[None]
+        later = jnp.maximum(i, j)
+        first, second = jnp.power(self.beta, i + j + later), jnp.power(self.beta, 3 * later)
+        return (first / 2 - second / 6) * self.lam
+
+
+class Matrix(Kernel):
+    """A plain matrix K, of which only the scale is tuned."""
+
+    values: Float[Array, "n+1 n+1"] = eqx.field(kw_only=True)
+
+    def matrix(self, order: int) -> Float[Array, "order+1 order+1"]:
+        return jnp.multiply(self.lam, self.values)
+
+
+def from_matrix(values: Any) -> Matrix:
+    shape = np.shape(values) if eqx.is_array(values) else ()
+    if len(shape) != 2 or shape[0] != shape[1] or jnp.iscomplexobj(values):
+        raise TypeError(
+            "a kernel is a name or an instance, such as kernels.DI(), or a real square matrix, not "
+            f"{values!r:.80}"
+        )
+    return Matrix(values=values * 1.0)
+
+
 BY_NAME: dict[str, type[Kernel]] = {
-    kind.__name__.lower(): kind for kind in (DI, TC, DC, Sharp, Resonant, Boosted)
+    kind.__name__.lower(): kind for kind in (DI, TC, DC, Sharp, Resonant, Boosted, SS)
 }

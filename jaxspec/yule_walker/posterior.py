@@ -8,21 +8,26 @@ That alone covers too little where the kernel or the order is a close call. Two 
 up for it. Their constants were calibrated by simulation.
 """
 
+import math
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.core import Tracer
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
 from jaxspec.model import methods
 from jaxspec.model.fit import Fit
 from jaxspec.model.peaks import Limits
 from jaxspec.model.posterior import SpectrumPosterior
-from jaxspec.numerics import polynomials
+from jaxspec.numerics import levinson, polynomials
 from jaxspec.numerics.elementwise import abs2, as_complex, phasor
 from jaxspec.numerics.linalg import matmul, upper_toeplitz
+from jaxspec.runtime.loops import when
 from jaxspec.runtime.partition import Partitioned
+from jaxspec.yule_walker.autocovariances import safe_reflection
 from jaxspec.yule_walker.evidence import Posterior, Prior, Whittle
 from jaxspec.yule_walker.kernels import BY_NAME, DI, CutOff
 from jaxspec.yule_walker.prior import Kernel, all_ranges, with_values
@@ -33,6 +38,7 @@ _PER_HYPERPARAMETER = 0.05
 # A cut-off order is uncertain unless its last coefficient passes BIC's threshold by this factor.
 _CLEAR_END = 8.0
 _OMITTED_LAGS = 4
+_CELLS_PER_LAG = 64
 
 
 class KernelPosterior(SpectrumPosterior):
@@ -45,6 +51,7 @@ class KernelPosterior(SpectrumPosterior):
     prior: Prior
     tuned: Int[Array, ""]  # the number of tuned hyperparameters
     templates: tuple[Partitioned | None, ...]  # of the kernels that competed
+    samples: Float[Array, ""] | None = None  # N; absent from the files before format 4
 
     def posterior(self) -> Posterior:
         return Posterior(self.data, self.prior)
@@ -62,7 +69,12 @@ class KernelPosterior(SpectrumPosterior):
             "count": self.data.count,
             "pilot": self.data.pilot,
         }
-        arrays |= self.prior._asdict() | {"tuned": self.tuned}
+        arrays["factor" if self.prior.is_dense else "response"] = self.prior.response
+        arrays |= {
+            "log_weights": self.prior.log_weights,
+            "tuned": self.tuned,
+            "samples": self.samples,
+        }
         return {name: x for name, x in arrays.items() if x is not None}
 
     def degrees_of_freedom(self) -> Float[Array, ""]:
@@ -90,6 +102,33 @@ class KernelPosterior(SpectrumPosterior):
 
     def log_spectrum_std(self, order: Array, freqs: Float[Array, " f"]) -> Float[Array, " f"]:
         return _log_spectrum_std(self, order, freqs)
+
+    def log_evidence(self, order: Array, b: Inexact[Array, " n+1"], objective: Array) -> Array:
+        """Whittle's likelihood of all N samples, integrated against the prior.
+
+        That leaves the moment E |b₀|ᴺ of a Gaussian with the variance g. In terms of the exact
+        objective it is −objective + log Γ((N + 1) / 2) − N/2 log πN − ½ log π for a real record,
+        and −objective + log Γ(N + 1) − N log πN for a complex one.
+        """
+        data, samples = self.data, self.samples
+        if samples is None:
+            samples = data.count + (data.pilot is not None) * order.astype(data.count.dtype)
+        half = samples if jnp.iscomplexobj(b) else samples / 2
+        if data.pilot is not None:
+            exact = Posterior(Whittle(data.autocovariances, samples, None), self.prior)
+            scale = self.posterior().estimate()[0][0].real / b[0].real
+            objective = exact.estimate()[1] + 2 * half * jnp.log(scale)
+        moment = (
+            gammaln(half + 1)
+            if jnp.iscomplexobj(b)
+            else gammaln(half + 0.5) - math.log(math.pi) / 2
+        )
+        return moment - half * jnp.log(math.pi * samples) - objective
+
+    def sample_polynomials(
+        self, order: Array, b: Inexact[Array, " n+1"], key: PRNGKeyArray, draws: int
+    ) -> Inexact[Array, "draws n+1"]:
+        return b[0] * jax.vmap(_minimum_phase)(_draw(self, order, key, draws))
 
     def sample_spectra(
         self, order: Array, b: Inexact[Array, " n+1"], key: PRNGKeyArray, freqs: Array, draws: int
@@ -154,6 +193,17 @@ def _draw(
     gain = 1 + relative * jax.random.normal(gain_key, (draws, 1), relative.dtype)
     noise = jax.random.normal(shape_key, (draws, root.shape[1]), b.dtype)
     return (gain.astype(b.dtype) * b[None] + matmul(noise, root.T)) / b[0]
+
+
+def _minimum_phase(b: Inexact[Array, " n+1"]) -> Inexact[Array, " n+1"]:
+    """b; or if a zero lies outside the circle, the Yule-Walker model of the same spectrum."""
+
+    def refitted() -> Array:
+        r = jnp.fft.ifft(1 / abs2(jnp.fft.fft(b, _CELLS_PER_LAG * len(b))))[: len(b)]
+        r = r if jnp.iscomplexobj(b) else r.real
+        return levinson.unit_polynomial(safe_reflection(r / r[0])) / jnp.sqrt(r[0])
+
+    return when(~levinson.is_minimum_phase(lax.stop_gradient(b)) | (b[0].real < 0), refitted, b)
 
 
 def template_of(kernel: Kernel) -> Partitioned:

@@ -1,6 +1,5 @@
 """What a kernel is: a Gaussian prior on the AR polynomial, with ranges for its hyperparameters."""
 
-import abc
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
@@ -13,7 +12,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxspec.numerics.linalg import matmul, upper_toeplitz
+from jaxspec.numerics.linalg import cholesky, matmul, upper_toeplitz
 from jaxspec.runtime.partition import Partitioned
 
 Scalar = Float[ArrayLike, ""]
@@ -104,12 +103,14 @@ def declare(*fields: str, diagonal: bool = False) -> Callable[[Method], Method]:
 
 
 class Kernel(eqx.Module):
-    """A prior b ~ N(0, λK), with λK = S Sᵀ and S = H diag(√w).
+    """A prior b ~ N(0, λK), with λK = S Sᵀ.
 
-    H is upper-triangular Toeplitz with first row h. Every kernel with h₀ = 1 and with positive,
-    non-increasing w gives a minimum-phase estimate. A subclass declares its fields with
-    `hyperparameter`, defines `log_decay`, and defines `response` unless K is diagonal. Other
-    fields, such as a network, are not tuned, and get gradients through the fit.
+    A subclass declares its fields with `hyperparameter`, and defines one of `matrix`, `factor` and
+    `log_decay`. Other fields, such as a network, are not tuned, and get gradients through the fit.
+
+    `log_decay` is the quickest to tune. It gives S = H diag(√w), where H is upper-triangular
+    Toeplitz with the first row `response`. With h₀ = 1 and a w that does not increase, the estimate
+    is provably minimum phase. That of any other kernel is checked, and may be NOT_MINIMUM_PHASE.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -128,6 +129,8 @@ class Kernel(eqx.Module):
     lam: Scalar = eqx.field(default=1.0, converter=_trainable)
 
     def __check_init__(self) -> None:
+        if not (is_dense(self) or _defines(self, "log_decay")):
+            raise TypeError(f"{type(self).__name__} must define matrix, factor or log_decay")
         for name, span in all_ranges(self).items():
             value = getattr(self, name)
             if isinstance(value, Tracer):
@@ -145,9 +148,9 @@ class Kernel(eqx.Module):
 
         return eqx.tree_pformat(jax.tree.map(shown, self))
 
-    @abc.abstractmethod
     def log_decay(self, k: Float[Array, " m"]) -> Float[Array, " m"]:
-        """log(wₖ / λ) at k = 0, 1, …. It must not increase with k."""
+        """log(wₖ / λ) at k = 0, 1, …."""
+        return jnp.zeros_like(k)
 
     @declare(diagonal=True)
     def response(self, k: Int[Array, " m"]) -> Float[Array, " m"]:
@@ -182,12 +185,16 @@ class Kernel(eqx.Module):
         return with_values(self, {y: spans[y].at(x[..., i]) for i, y in enumerate(spans)})
 
     def factor(self, order: int) -> Float[Array, "order+1 order+1"]:
-        """The upper-triangular S with S Sᵀ = λK."""
+        """An S with S Sᵀ = λK. It is upper-triangular, unless a subclass gives another."""
+        if _defines(self, "matrix") and not _defines(self, "factor"):
+            return upper_factor(self.matrix(order))
         return _factor(Partitioned(self), order)
 
     def matrix(self, order: int) -> Float[Array, "order+1 order+1"]:
-        """The prior covariance λK."""
-        factor = self.factor(order)
+        """The prior covariance λK. A subclass's own must multiply by `self.lam`."""
+        factor = (
+            self.factor(order) if _defines(self, "factor") else _factor(Partitioned(self), order)
+        )
         return matmul(factor, factor.T)
 
     def sample(
@@ -195,7 +202,31 @@ class Kernel(eqx.Module):
     ) -> Float[Array, "*shape order+1"]:
         """Draws of b from the prior."""
         factor = self.factor(order)
-        return matmul(jax.random.normal(key, (*shape, order + 1), factor.dtype), factor.T)
+        return matmul(jax.random.normal(key, (*shape, factor.shape[1]), factor.dtype), factor.T)
+
+
+def _defines(kernel: Kernel, method: str) -> bool:
+    return getattr(type(kernel), method) is not getattr(Kernel, method)
+
+
+def is_dense(kernel: Kernel) -> bool:
+    """Whether the kernel is given by its whole matrix or factor."""
+    return _defines(kernel, "matrix") or _defines(kernel, "factor")
+
+
+def upper_factor(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The upper-triangular root of a covariance matrix; NaN if the matrix is none.
+
+    The variances span many decades, so Cholesky's method runs on the correlations. The loading lets
+    those be singular. A variance that is lost beside the largest counts as zero.
+    """
+    info, variances = jnp.finfo(matrix.dtype), matrix.diagonal()
+    used = ~(jnp.abs(variances) <= jnp.maximum(jnp.max(variances) * 1e-30, 1e4 * info.tiny))
+    std, unit = jnp.sqrt(jnp.where(used, variances, 1)), jnp.eye(len(matrix), dtype=matrix.dtype)
+    correlations = jnp.where(used[:, None] & used[None], matrix / std[:, None] / std[None], unit)
+    lower = cholesky((correlations + 4 * len(matrix) * info.eps * unit)[::-1, ::-1])
+    symmetric = jnp.max(jnp.abs(correlations - correlations.T)) < info.eps**0.5
+    return jnp.where(symmetric, jnp.where(used, std, 0)[:, None] * lower[::-1, ::-1], jnp.nan)
 
 
 @jax.jit(static_argnames="order")
@@ -216,7 +247,9 @@ def all_ranges(kernel: Kernel) -> dict[str, Range]:
 
 
 def shape_of(kernel: Kernel) -> Shape:
-    """A response that declares nothing may depend on every hyperparameter."""
+    """A matrix, or a response that declares nothing, may depend on every hyperparameter."""
+    if is_dense(kernel):
+        return Shape(tuple(ranges(kernel)))
     return getattr(type(kernel).response, "shape", Shape(tuple(ranges(kernel))))
 
 

@@ -51,7 +51,7 @@ class Regression(Likelihood):
         v = -self.products[1:, 0]
         if prior.response is None:
             return v
-        return matmul(v, linalg.upper_toeplitz(prior.response).astype(v.dtype))
+        return matmul(v, prior.shape().astype(v.dtype))
 
     def _variance(self, g: Float[Array, ""]) -> Float[Array, ""]:
         return (self.products[0, 0].real - g) / self.count

@@ -1,6 +1,7 @@
 """One kernel's tuned hyperparameters as unconstrained coordinates θ.
 
-θ₀ is the log of the first weight, which unlike λ stays finite as β → 0 or 1. Each further
+θ₀ is the log of the first weight, which unlike λ stays finite as β → 0 or 1; a kernel
+with no `log_decay` has log λ there. Each further
 coordinate is the logit of a hyperparameter within its range. Entries after those are ignored.
 """
 
@@ -11,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxspec.runtime.partition import Partitioned
 from jaxspec.yule_walker.evidence import MAX_LOG_WEIGHT, Prior, prior_of
-from jaxspec.yule_walker.prior import Kernel, in_precision, ranges, shape_of, with_values
+from jaxspec.yule_walker.prior import Kernel, in_precision, is_dense, ranges, shape_of, with_values
 
 _MAX_LOGIT = 12.0  # float32 can still tell the value from the end of its range
 _LOG_WEIGHT_RANGE = (-30.0, MAX_LOG_WEIGHT - 10)
@@ -49,6 +50,10 @@ class Reparameterization(eqx.Module):
         return shape_of(self.kernel).diagonal
 
     @property
+    def dense(self) -> bool:
+        return is_dense(self.kernel)
+
+    @property
     def moving(self) -> list[str]:
         """The tuned hyperparameters that move H."""
         return [name for name in shape_of(self.kernel).fields if name not in self.fixed]
@@ -73,7 +78,7 @@ class Reparameterization(eqx.Module):
         return kernel, theta[0] - kernel.log_decay(jnp.zeros(1, dtype))[0].astype(dtype)
 
     def prior(self, theta: Theta, size: int, order: Int[Array, ""] | int) -> Prior:
-        return prior_of(*self._place(theta), size, order)
+        return prior_of(*self._place(theta), self.log_variance, size, order)
 
     def hyperparameters(self, theta: Theta) -> dict[str, Float[Array, ""]]:
         """In the record's own units."""

@@ -19,6 +19,11 @@ _MARGIN = 2.0
 _MAX_RESTARTS = 3
 _BASIN_FACTOR = 1.5  # how far a minimum's quadratic model may overstate the rise to a seed
 _SEED_ERROR = 0.3  # of a seed's forecast, in nats
+# A flat valley can hold a second minimum nearer than the seeds lie to each other. So where one
+# hyperparameter is tuned besides λ, descents also start at these distances from the best minimum.
+_HOPS = (-3.0, -1.4, -0.7, 0.7, 1.4)
+_FLAT_VALLEY = 8.0  # its curvature in the logit, in nats
+_LOWEST_LOGIT = -2.5  # below this the objective has levelled off, so hops start from here
 _TIE = 1e-6  # nats; a second descent to the same minimum must not win on rounding
 
 
@@ -34,6 +39,8 @@ class _State(NamedTuple):
     waiting: Float[Array, " s"]  # the scores of the seeds, or infinity for those that are done with
     untried: Bool[Array, " s"]  # the seeds of candidates that have had no descent
     descents: Int[Array, ""]
+    hops: Float[Array, "h p"]  # further starts, of the best candidate
+    hops_left: Int[Array, ""]
 
 
 def nothing_found(surface: Surface) -> Found:
@@ -47,6 +54,15 @@ def _in_basin(seeds: Seeds, minimum: Minimum, score: Array) -> Bool[Array, " s"]
         jnp.sum(away[:, :, None] * minimum.local.hessian[None] * away[:, None, :], (1, 2)) / 2
     )
     return (predicted < _BASIN_FACTOR * rise + _SEED_ERROR) & (rise > -_SEED_ERROR)
+
+
+def _hops(minimum: Minimum) -> tuple[Float[Array, "h 2"], Int[Array, ""]]:
+    """Points along the valley, where λ is at its best; and how many of them are worth a descent."""
+    (scale, mixed), (_, own) = minimum.local.hessian
+    tilt = jnp.clip(-mixed / jnp.maximum(scale, 1e-6), -1, 1)
+    away = jnp.array(_HOPS, own.dtype) + jnp.maximum(_LOWEST_LOGIT - minimum.theta[1], 0)
+    points = minimum.theta[None] + jnp.stack([tilt * away, away], 1)
+    return points, jnp.where(own + tilt * mixed < _FLAT_VALLEY, len(_HOPS), 0).astype(jnp.int32)
 
 
 def _compare(surface: Surface) -> Found:
@@ -74,29 +90,36 @@ def search(
         # Each candidate first gets one descent, however poor its seeds look.
         allowed = state.untried | (state.descents >= count)
         pick = jnp.argmin(jnp.where(allowed, state.waiting, jnp.inf))
-        index = seeds.candidates[pick]
+        hopping = ~seeds_left(state)
+        index = jnp.where(hopping, state.best.candidate, seeds.candidates[pick])
+        start = jnp.where(hopping, state.hops[state.hops_left - 1], seeds.starts[pick])
         penalty = surface.of(index, lambda x: x.penalty, surface.dtype)
         value = functools.partial(surface.value, index)
         expand = functools.partial(surface.expand, index)
         problem = Problem(value, expand, surface.box, state.best.score - penalty)
-        minimum = descend(problem, seeds.starts[pick])
+        minimum = descend(problem, start)
         found = Found(index, minimum.theta, minimum.local.value + penalty, minimum.converged)
 
         done, own = jnp.arange(len(allowed)) == pick, seeds.candidates == index
         if not thorough:
             done |= own & _in_basin(seeds, minimum, found.score)
         better = found.score < state.best.score - _TIE - minimum.local.noise
+        hops = state.hops, state.hops_left - hopping.astype(jnp.int32)
+        if surface.dimension == 2:
+            hops = select(better & ~hopping, _hops(minimum), hops)
         return _State(
             select(better, found, state.best),
-            jnp.where(done, jnp.inf, state.waiting),
+            jnp.where(done | hopping, jnp.inf, state.waiting),
             state.untried & ~own,
             state.descents + 1,
+            *hops,
         )
 
-    def unfinished(state: _State) -> Array:
+    def seeds_left(state: _State) -> Array:
         promising = jnp.min(state.waiting) < state.best.score + _MARGIN
         return (state.descents < count) | (promising & (state.descents < count + _MAX_RESTARTS))
 
     untried = jnp.ones(len(seeds.scores), bool)
-    start = _State(nothing_found(surface), seeds.scores, untried, jnp.int32(0))
-    return while_loop(unfinished, advance, start).best
+    hops = jnp.zeros((len(_HOPS), surface.dimension), surface.dtype), jnp.int32(0)
+    start = _State(nothing_found(surface), seeds.scores, untried, jnp.int32(0), *hops)
+    return while_loop(lambda x: seeds_left(x) | (x.hops_left > 0), advance, start).best

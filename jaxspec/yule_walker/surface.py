@@ -53,7 +53,11 @@ class Surface(eqx.Module):
 
     @property
     def _has_one_shape(self) -> bool:
-        return len(self.reparams) == 1 and not self.reparams[0].moving
+        return len(self.reparams) == 1 and not (self.reparams[0].moving or self._is_dense)
+
+    @property
+    def _is_dense(self) -> bool:
+        return any(reparam.dense for reparam in self.reparams)
 
     @property
     def dimension(self) -> int:
@@ -95,6 +99,8 @@ class Surface(eqx.Module):
 
     def _prior(self, reparam: Reparameterization, index: Index, theta: Theta) -> Prior:
         prior = reparam.prior(theta, self.data.size, self.of(index, lambda x: x.order))
+        if self._is_dense:
+            return prior._replace(response=prior.shape())
         if reparam.diagonal and not all(x.diagonal for x in self.reparams):
             return prior._replace(response=impulse(self.data.size, self.dtype))
         return prior
@@ -115,6 +121,8 @@ class Surface(eqx.Module):
 
     def expand(self, index: Index, theta: Theta) -> curvature.Local:
         """The objective to second order about θ."""
+        if self._is_dense:
+            return curvature.by_autodiff(functools.partial(self.posterior, index), theta)
         basis = match_varying(jnp.eye(self.dimension, dtype=self.dtype), theta)
 
         def jet(reparam: Reparameterization) -> tuple[Prior, Prior, Prior]:

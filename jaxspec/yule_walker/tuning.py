@@ -62,9 +62,7 @@ class Estimate(NamedTuple):
     b: Inexact[Array, " n+1"]
     data: Whittle
     prior: Prior
-    hyperparameters: tuple[
-        dict[str, Float[Array, ""]], ...
-    ]  # of each kernel; the chosen one's hold
+    hyperparameters: tuple[dict[str, Array], ...]  # of each kernel; the chosen one's hold
     objective: Float[Array, ""]
     choice: Int[Array, ""]
     tuned: Int[Array, ""]  # the number of tuned hyperparameters
@@ -121,10 +119,11 @@ def _locate(plan: Plan, surface: Surface, power: Array) -> _Attempt:
         found = search(loaded, power, descend)
 
         def needs_more() -> Array:
-            b, _ = loaded.posterior(found.candidate, found.theta).estimate()
+            b, _ = (posterior := loaded.posterior(found.candidate, found.theta)).estimate()
             stuck = ~found.converged & by_newton & (loading < _ROUGH_LOADING)
             rounded = double & (eps * jnp.sum(jnp.abs(b)) * b[0].real > _MAX_ROUNDING)
-            return stuck | rounded | ~levinson.is_minimum_phase(b, _MARGINS[info.bits] * eps)
+            unstable = ~levinson.is_minimum_phase(b, _MARGINS[info.bits] * eps)
+            return stuck | rounded | (unstable & _is_proved(posterior.prior))
 
         again = when(power * size**2 * eps > _NEEDS_CHECK, needs_more, jnp.array(False))
         return _Attempt(found, loading, again & (loading < _MAX_LOADING))
@@ -135,12 +134,13 @@ def _locate(plan: Plan, surface: Surface, power: Array) -> _Attempt:
     return while_loop(lambda last: last.again, attempt, start, surface)
 
 
-def _keeps_the_guarantee(prior: Prior) -> Array:
+def _is_proved(prior: Prior) -> Array:
+    """Whether the prior meets the conditions under which every estimate is minimum phase."""
     s, h = prior.log_weights, prior.response
-    valid = jnp.all(s[1:] <= s[:-1] + _WEIGHT_SLACK * jnp.finfo(s.dtype).eps)
-    if h is None:
-        return valid
-    return valid & jnp.all(jnp.isfinite(h)) & (jnp.abs(h[0] - 1) < _RESPONSE_SLACK)
+    if prior.is_dense:
+        return jnp.array(False)
+    falls = jnp.all(s[1:] <= s[:-1] + _WEIGHT_SLACK * jnp.finfo(s.dtype).eps)
+    return falls if h is None else falls & (jnp.abs(h[0] - 1) < _RESPONSE_SLACK)
 
 
 def _surface(
@@ -188,12 +188,17 @@ def tune(plan: Plan, statistics: Autocovariances, kernels: tuple[Kernel, ...]) -
     lost = (loading >= _MAX_LOADING) | ~(lam > 0) | (jnp.isinf(lam) & tunes_scale)
     # If rounding stopped the search, b is over-smoothed, so take the dynamic range from the pilot.
     lost |= ~found.converged & too_coarse(scaling, jnp.sqrt(power)[None])
-    valid = jnp.all(jnp.stack(in_range)) & _keeps_the_guarantee(posterior.prior)
+    finite = (jnp.all(jnp.isfinite(x)) for x in posterior.prior if x is not None)
+    valid, plain = jnp.all(jnp.stack([*in_range, *finite])), lax.stop_gradient(b)
+    stable = when(
+        ~_is_proved(posterior.prior), lambda: levinson.is_minimum_phase(plain), jnp.array(True)
+    )
     code = first_of(
         (scaling.code > Code.ORDER_LOWERED.value, scaling.code),
         (~valid, Code.INVALID_KERNEL),
         ((objective > _COLLAPSE) & (tunes_scale and not plan.exact), Code.COLLAPSED),
         (lost | too_coarse(scaling, b, loading), Code.IMPRECISE),
+        (~stable, Code.NOT_MINIMUM_PHASE),
         (~found.converged, Code.NOT_CONVERGED),
         (True, scaling.code),
     )

@@ -1,7 +1,6 @@
 """Burg's recursion in its forms, and the numerics beneath it."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose

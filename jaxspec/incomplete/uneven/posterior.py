@@ -4,12 +4,10 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxspec.incomplete.uneven.likelihood import centres, loading
 from jaxspec.lattice.posterior import LatticePosterior
-from jaxspec.numerics import polynomials
-from jaxspec.numerics.elementwise import abs2
 
 OWN = "fast", "efficiency", "aliased"  # the fields that a lattice's posterior lacks
 PROFILE = 64  # the cells on which the last two are kept; saved models depend on it
@@ -55,12 +53,7 @@ class UnevenPosterior(LatticePosterior):
         factor, more = self._widening(freqs)
         return jnp.hypot(factor * super().log_spectrum_std(order, freqs), more)
 
-    def sample_spectra(
-        self, order: Array, b: Inexact[Array, " n+1"], key: PRNGKeyArray, freqs: Array, draws: int
-    ) -> Float[Array, "draws f"]:
-        centre = 1 / abs2(polynomials.transfer(b, freqs))[None]
-        key, other = jax.random.split(key)
-        ratios = super().sample_spectra(order, b, key, freqs, draws) / centre
+    def _log_ratios(self, key: PRNGKeyArray, freqs: Array, draws: int) -> Float[Array, "draws f"]:
         factor, more = self._widening(freqs[None])
-        more *= jax.random.normal(other, (draws, 1), freqs.dtype)
-        return centre * ratios**factor * jnp.exp(more)
+        more *= jax.random.normal(jax.random.fold_in(key, 2), (draws, 1), freqs.dtype)
+        return factor * super()._log_ratios(key, freqs, draws) + more

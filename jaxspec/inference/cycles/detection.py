@@ -121,8 +121,8 @@ def _check_scatter(white: Segments, seen: np.ndarray) -> None:
     """Errors that are far too large leave the model nothing of the noise's colour to fit."""
     if (scatter := np.sqrt(np.mean(np.abs(white) ** 2, where=seen))) < _LEAST_SCATTER:
         raise ValueError(
-            f"the record scatters far less than its errors, by a factor of {1 / scatter:.0f}; check "
-            "their unit, or leave errors out"
+            f"the record scatters far less than its errors, by a factor of {1 / scatter:.0f}; "
+            "check their unit, or leave errors out"
         )
 
 

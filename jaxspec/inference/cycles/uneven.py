@@ -63,8 +63,9 @@ def _stride(instants: Float[np.ndarray, " N"]) -> int:
 def highest_frequency(instants: Float[np.ndarray, " N"]) -> float:
     """The top of a search that is as wide as these times allow, in cycles per step.
 
-    A wave has an exact alias where the spectral window comes back to one, so the search ends at half
-    that frequency (L. Eyer and P. Bartholdi, A&AS 135, 1999). Without one, its cost sets the end.
+    A wave has an exact alias where the spectral window comes back to one, so the search ends at
+    half that frequency (L. Eyer and P. Bartholdi, A&AS 135, 1999). Without one, its cost sets the
+    end.
     """
     span, steps = instants[-1] + 1, np.diff(instants)
     wanted = max(_RATES / np.median(steps), 0.5 / np.quantile(steps, 0.1))

@@ -5,7 +5,7 @@ a sinusoid nor an oscillator fits it, so its power is summed from a tapered peri
 """
 
 import numpy as np
-from scipy import signal
+from scipy.signal import windows
 
 from jaxspec.inference.cycles import lines, oscillator, rows
 from jaxspec.inference.cycles.lines import Lines, Search
@@ -20,7 +20,7 @@ _NEGLIGIBLE = 0.005  # of that power
 
 def _power(y: Segments, whitener: Whitener, freq: float, others: list[Row]) -> float:
     """That near this frequency, less the background and the `others`; as far out as it adds up."""
-    ramp, times, length = signal.windows.tukey(1025), whitener.times, whitener.length
+    ramp, times, length = windows.tukey(1025), whitener.times, whitener.length
     taper = whitener.seen * np.interp(times, np.linspace(-1, times[-1] + 1, len(ramp)), ramp)
     offsets = np.arange(-2 * _REACHES[-1], 2 * _REACHES[-1] + 1)
     if whitener.real:

@@ -2,6 +2,7 @@
 
 import functools
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -78,8 +79,8 @@ def _parsed(cells: pd.Series, form: str) -> np.ndarray:
     return found.to_numpy()
 
 
-def read(cells: pd.Series) -> np.ndarray:
-    """As `Loaded` holds them, with NaT where a cell cannot be read."""
+def read(cells: Any) -> np.ndarray:
+    """A pandas Series of texts as `Loaded` holds times, with NaT where a cell cannot be read."""
     first = next((x for x in cells.dropna().head(1000) if formats(x)), "")
     if re.match(r"\d{4}-\d\d", first) and not np.isnat(found := _parsed(cells, "ISO8601")).any():
         return found

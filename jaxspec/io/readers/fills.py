@@ -49,7 +49,8 @@ def as_gaps(x: np.ndarray, given: Sequence[str]) -> np.ndarray:
         likely = [*_lowest(known, 1), *_lowest(known, -1)]
     for value, count in likely:
         shown = str(x.dtype.type(value)).removesuffix(".0")
-        seen = f"{count} of the samples {'is' if count == 1 else 'are'} {shown}, far from all the others"
+        verb = "is" if count == 1 else "are"
+        seen = f"{count} of the samples {verb} {shown}, far from all the others"
         if value and not _USUAL.fullmatch(f"{value:.6g}"):
             raise ValueError(
                 f"{seen}; to make them gaps pass --fill {shown}; to keep them pass --fill {NONE}"

@@ -4,6 +4,7 @@ import io
 import itertools
 import re
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,9 @@ def _row_starts(lines: Lines, start: int) -> np.ndarray:
     quotes = np.flatnonzero(np.frombuffer(lines.content, np.uint8) == ord('"'))
     before = np.searchsorted(quotes, lines.ends[start - 1 :])
     inside = (before - before[0]) % 2 > 0
-    swallowed = (i for i in np.flatnonzero(inside[:-1]) if re.match(r"\W*\d", lines[start + i]))
+    swallowed = (
+        i for i in np.flatnonzero(inside[:-1]) if re.match(r"\W*\d", lines[start + int(i)])
+    )
     if (first := next(swallowed, len(inside) - 1 if inside[-1] else None)) is not None:
         raise ValueError(
             f"line {start + np.flatnonzero(~inside[:first])[-1]}: a quote is left open"
@@ -31,7 +34,7 @@ def _row_starts(lines: Lines, start: int) -> np.ndarray:
     return start + np.flatnonzero(~inside[:-1])
 
 
-def _frame(lines: Lines, start: int, width: int, options: Options, **asked: object) -> pd.DataFrame:
+def _frame(lines: Lines, start: int, width: int, options: Options, **asked: Any) -> Any:
     """The rows by their lines. A further column holds any cell that is one too many."""
     sep = {SPACES: r"\s+", SINGLE: "\1"}.get(options.delimiter or "", options.delimiter or "")
     names = (" " if options.delimiter == SPACES else sep).join(map(str, range(width + 1)))
@@ -40,7 +43,7 @@ def _frame(lines: Lines, start: int, width: int, options: Options, **asked: obje
     asked |= {"skip_blank_lines": False, "skipinitialspace": True, "index_col": False}
     asked |= {"keep_default_na": False, "na_values": gaps, "low_memory": False}
     try:
-        frame = pd.read_csv(body, sep=sep, **asked)  # pyright: ignore[reportCallIssue, reportArgumentType]
+        frame = pd.read_csv(body, sep=sep, **asked)
         whole = len(frame) == len(lines) + 1 - start
         frame.index = start + np.arange(len(frame)) if whole else _row_starts(lines, start)
     except ValueError as error:
@@ -63,8 +66,11 @@ def _note(row: list[str], found: Layout) -> str:
 def _not_data(
     odd: list[Row], every: pd.Index, found: Layout, timed: bool, ragged: bool
 ) -> list[int]:
-    """Of the `odd` rows, those to drop. A blank one stays where it can stand for a missing sample."""
-    width, last_number = len(found.kinds), max(np.flatnonzero(np.equal(found.kinds, Kind.NUMBER)))
+    """Of the `odd` rows, those to drop. A blank one stays where it can be a missing sample."""
+    width, last_number = (
+        len(found.kinds),
+        max(i for i, x in enumerate(found.kinds) if x is Kind.NUMBER),
+    )
     dropped, blanks, notes, empty = set(), [], {}, {line for line, row in odd if not any(row)}
     for line, row in odd:
         if isinstance(row, Comment) or row == found.header != []:
@@ -85,8 +91,8 @@ def _not_data(
         raise ValueError("it has a header, and no rows")
     if inner := [x for x in notes if x < rows[-1]]:
         raise ValueError(
-            f"line {inner[0]}: {notes[inner[0]][:40]!r} is not a row of the table; remove it, or if "
-            f"the table starts later, pass --skip {inner[-1]}"
+            f"line {inner[0]}: {notes[inner[0]][:40]!r} is not a row of the table; remove it, or "
+            f"if the table starts later, pass --skip {inner[-1]}"
         )
     if len(numbered := [x for x, text in notes.items() if cells.starts_with_number(text)]) > 1:
         warn(
@@ -179,6 +185,7 @@ def table(lines: Lines, sample: list[str], options: Options) -> Table:
         unknown = {i: ~np.isfinite(x).reshape(len(x), -1).any(1) for i, x in values.items()}
         odd = np.any(list(unknown.values()), 0) | frame[width].notna().to_numpy()
         odd |= delimiter == SPACES and frame[width - 1].isna().to_numpy()
+        odd |= frame.index.isin(lines.comments(found.first[0][0]))
         rows = [(int(x), cells_of(lines[x])) for x in frame.index[odd]]
         kept = ~frame.index.isin(
             _not_data(rows, frame.index, found, bool(times), delimiter != SPACES)

@@ -33,6 +33,14 @@ class Lines:
     def __getitem__(self, number: int) -> str:
         return self.content[self.ends[number - 1] + 1 : self.ends[number]].decode()
 
+    def comments(self, start: int) -> np.ndarray:
+        """The lines from `start` on that begin as a comment does."""
+        first = int(self.ends[start - 1])
+        if all(self.content.find(x, first) < 0 for x in b"#%"):
+            return self.ends[:0]
+        found = re.compile(rb"\n *[#%]").finditer(self.content, first)
+        return np.searchsorted(self.ends, [x.start() for x in found]) + 1
+
 
 def is_comment(line: str) -> bool:
     return _COMMENT.match(line) is not None

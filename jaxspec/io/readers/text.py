@@ -30,13 +30,14 @@ def _decoded(content: bytes, encoding: str | None) -> str:
         )
     if not found.encoding.startswith("utf"):
         warn(
-            "the file is not UTF-8, so it was read as Windows-1252; if a name looks wrong, see --encoding"
+            "the file is not UTF-8, so it was read as Windows-1252; if a name looks wrong, "
+            "see --encoding"
         )
     return text
 
 
 def _sample(lines: Lines, skip: int) -> list[str]:
-    """Lines that stand for the table: of those that start with a number, if most do; or the last."""
+    """Lines that stand for the table: those that start with a number, if most do; or the last."""
 
     def with_digits(numbers: range) -> list[str]:
         found = (x for x in map(lines.__getitem__, numbers) if re.search(r"\d", x))

@@ -179,8 +179,8 @@ class Rows:
                 continue
             if notes := self._changes(placed):
                 warn(
-                    f"{' and '.join(notes)}, so the rows are placed by column {clock.name}; to take "
-                    f"them as they stand, pass --time {NONE}"
+                    f"{' and '.join(notes)}, so the rows are placed by column {clock.name}; to "
+                    f"take them as they stand, pass --time {NONE}"
                 )
                 return Timing(rows, found._replace(clock=Clock(kind=found.clock.kind)), clock.name)
             name = name or clock.name
