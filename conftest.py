@@ -55,8 +55,9 @@ def lowered():
 GROUPS = {
     "devices": "devices",  # one long test, which must not come last
     "channels": "channels links cross multichannel storage",
-    "default": "claims peaks cycles lattice welch psd members mechanisms burg messy lengths lines",
-    "paper": "paper model kernels auto baselines transforms compiling research study",
+    "default": "claims peaks cycles lattice welch psd members mechanisms burg messy lengths lines "
+    "noise_model",
+    "paper": "paper model kernels matrices auto baselines transforms compiling research study",
 }
 
 

@@ -31,6 +31,7 @@ nav:
   - Guides:
       - A first spectrum: guides/first-spectrum.md
       - Is this cycle real?: guides/cycles.md
+      - Tones and noise: guides/tones.md
       - Gaps and uneven times: guides/gaps.md
       - Two channels: guides/channels.md
       - The paper's example: guides/paper-example.md

@@ -1,4 +1,4 @@
-"""The lattice with `lines`: the faint lines that it keeps, its false ones, and its floor."""
+"""The default's lines: the faint ones that it keeps, its false ones, and its floor."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from benchmarks.families import FAMILIES
 from tests.support import AR4, arma, decibels_apart, pair, true_spectrum
 
 NOISES = {"white": [1], "red": [1, -0.9], "resonant": pair(0.95, 1), "AR(4)": AR4}
-RUNS, SLOTS = {500: 256, 4096: 64}, 32
+RUNS = {500: 256, 4096: 64, 65_536: 16}
 FREQS = np.linspace(0, 0.5, 1025)
 
 
@@ -22,10 +22,10 @@ def tones(strength, ar, shape, rng):
     return amplitudes[:, None] * np.cos(2 * np.pi * turns), freqs, amplitudes
 
 
-def held(noise, ar, strength, count, rng):
+def held(noise, ar, strength, rng):
     """The share of the records whose `psd` has half the line's power within two bins of it."""
     waves, freqs, amplitudes = tones(strength, ar, noise.shape, rng)
-    f, density = jaxspec.psd(noise + waves, lines=count)
+    f, density = jaxspec.psd(noise + waves)
     near = np.abs(f - freqs[:, None]) < 2 / noise.shape[1]
     excess = np.sum(density - 2 * true_spectrum([1], ar, f), 1, where=near) * f[1]
     return f"{np.mean(excess > amplitudes**2 / 4):.0%}"
@@ -34,16 +34,17 @@ def held(noise, ar, strength, count, rng):
 def row(name, samples, runs, seed):
     ar, rng = NOISES[name], np.random.default_rng([seed, samples])
     noise, truth = arma([1], ar, (runs, samples), rng), true_spectrum([1], ar, FREQS)
-    plain = jaxspec.fit(noise, lines=SLOTS)
-    loud = jaxspec.fit(noise + tones(samples / 2 * 1e15, ar, noise.shape, rng)[0], lines=SLOTS)
+    plain = jaxspec.fit(noise)
+    loud = jaxspec.fit(noise + tones(samples / 2 * 1e15, ar, noise.shape, rng)[0])
     errors = [decibels_apart(x.continuum(FREQS), truth).mean() for x in (loud, plain)]
-    shares = [held(noise, ar, *x, rng) for x in ((30, 0), (30, SLOTS), (20, SLOTS))]
+    beside = noise + tones(1e6, ar, noise.shape, rng)[0]
+    shares = [held(y, ar, s, rng) for y, s in ((noise, 30), (beside, 30), (noise, 20))]
     false = np.mean(np.max(plain.lines().probability, 1) > 0.5)
     return name, f"{samples:,}", *shares, f"{false:.1%}", f"{errors[0] / errors[1]:.2f}"
 
 
 def detection(options):
-    header = ["noise", "N", "s = 30, without `lines`", "s = 30", "s = 20", "false lines", "floor"]
+    header = ["noise", "N", "s = 30", "beside a strong line", "s = 20", "false lines", "floor"]
     rows = (
         row(name, samples, scaled(runs, options), options.seed)
         for samples, runs in RUNS.items()
@@ -53,13 +54,13 @@ def detection(options):
 
 
 def cost(options):
-    """The distance on each known spectrum, and the time of a batch, over those without `lines`."""
+    """The distance on each known spectrum, and the time of a batch, over those with `lines=0`."""
 
     def ratios(name):
         y, truth = accuracy.draw(name, 500, scaled(128, options), options.seed)
-        fits = {x: lambda x=x: jaxspec.fit(y, lines=x).b for x in (SLOTS, 0)}
+        fits = {x: lambda x=x: jaxspec.fit(y, lines=x).b for x in (None, 0)}
         ours, plain = (accuracy.distances(fit(), truth).mean() for fit in fits.values())
         times = interleaved(fits, 3)
-        return name, f"{ours / plain:.3f}", f"{times[SLOTS] / times[0]:.1f}"
+        return name, f"{ours / plain:.3f}", f"{times[None] / times[0]:.1f}"
 
     table(["process", "distance", "time"], map(ratios, FAMILIES))

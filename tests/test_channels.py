@@ -172,7 +172,7 @@ def test_every_fit_is_stable_and_keeps_each_variance():
                 coefs, model.innovation_covariance[i] / np.outer(scale, scale)
             )
             held = kinds[i] != hard.tones  # b cannot hold all the power of a noise-free line
-            assert_allclose(found[held], 1, rtol=0.01)
+            assert_allclose(found[held], 1, rtol=0.03)  # a line's amplitude is fitted under a taper
             checked += 1
     assert checked >= 8
 

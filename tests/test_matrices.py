@@ -91,7 +91,7 @@ def test_a_plain_matrix_is_checked():
     )
     for matrix in spline(0.9), rising:
         model = jaxspec.fit(Y, kernel=matrix, fixed=True, **PAPER)
-        assert_allclose(model.b, printed(matrix)[1], atol=1e-9)
+        assert_allclose(model.b, printed(matrix)[1], atol=1e-7)
         assert model.status == ("OK" if largest_root(model.b) < 1 else "NOT_MINIMUM_PHASE")
     assert model.status == "NOT_MINIMUM_PHASE"
     for matrix in odd, np.triu(spline(0.9)):

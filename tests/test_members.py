@@ -65,6 +65,8 @@ def check_prior(model, y):
         assert_array_equal(jaxspec.fit(y, kernel=kernel).b, model.b)
     assert 2 < model.df < 8
     assert np.isfinite(model.objective)
+    assert 0 < model.log_likelihood(y) - model.log_evidence < 25
+    assert model.sample_models(KEY, 2).minimum_phase.all()
     assert not model.order_limited
     assert model.outliers is None
 

@@ -26,6 +26,9 @@ LABVIEW = (
 )
 TABLES = {
     "dates and labels": "when,sensor,x\n" + rows("{},Probe 1,{}", HOURS, Y),
+    "dates, and numbers like zones": "when,y,x\n"
+    + rows("{},{},{}", HOURS, ["", *["-1030"] * 59], Y),
+    "typeset minus signs": "when,site,x\n" + rows("{},North,{}", HOURS, Y).replace(",-", ",−"),
     "dates and remarks": "when,x,state\n" + rows("{},{},all well", HOURS, Y),
     "a scope's preamble": "Model,A1\nLength,60\n\nStep,1e-6\nTIME,x\n"
     + rows("{:e},{}", T / 1e6, Y),

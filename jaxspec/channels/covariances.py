@@ -19,7 +19,7 @@ Covariances = Float[Array, "c c n+1"]
 
 
 def of_lattice(model: Lattice) -> Covariances:
-    """The forward error of order m is orthogonal to y[t − m], which gives R(m) from earlier lags."""
+    """The forward error of order m is orthogonal to y[t − m], which gives R(m) from the past."""
     size, root = len(model.whitener), jnp.linalg.inv(model.whitener)
     first = burg.first_errors(model.whitener, len(model.theta))
 

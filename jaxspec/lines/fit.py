@@ -12,10 +12,10 @@ from jaxtyping import Array, Inexact
 from jaxspec.inputs import checks
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.layout import Records
-from jaxspec.lines.polynomial import with_lines
 from jaxspec.lines.removal import Taken, taken_out
 from jaxspec.model.fit import Fit
 from jaxspec.model.lines import FittedLines
+from jaxspec.numerics.added_lines import with_lines
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.runtime.batching import map_records
 from jaxspec.runtime.failures import guard_gradient, nan_if_failed

@@ -12,12 +12,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from jaxspec.inputs import checks
 from jaxspec.inputs.checks import OWN_RATE
-from jaxspec.lines.polynomial import with_lines
 from jaxspec.model import bins, methods, peaks, time_domain
 from jaxspec.model.ar import ARModel
 from jaxspec.model.findings import Findings
 from jaxspec.model.lines import FittedLines, Lines
 from jaxspec.model.posterior import SpectrumPosterior
+from jaxspec.numerics.added_lines import with_lines
 from jaxspec.numerics.elementwise import quantile
 from jaxspec.runtime.failures import is_ok, nan_if_failed, over_batch
 from jaxspec.runtime.loops import when

@@ -65,8 +65,8 @@ def formats(cell: str) -> tuple[str, ...]:
 
 def span(row: list[str]) -> int:
     """The most cells from the first on that read as one time: a date, a time of day, PM, a zone."""
-    counts = (i for i in range(len(row), 0, -1) if formats(" ".join(row[:i])))
-    return next((i for i in counts if i == 1 or any(":" in x for x in row[:i])), 0)
+    most = next((i for i in range(1, len(row)) if not re.search("[:a-zA-Z]", row[i])), len(row))
+    return next((i for i in range(most, 0, -1) if formats(" ".join(row[:i]))), 0)
 
 
 def _parsed(cells: pd.Series, form: str) -> np.ndarray:

@@ -47,7 +47,7 @@ def read(column: pd.Series, marks: str, settled: bool) -> tuple[np.ndarray, str]
     differs = (first != other) & np.isfinite(first)
     if differs.any() and np.array_equal(np.isinf(first), np.isinf(other)) and not settled:
         raise ValueError(
-            f"the mark in {texts.iloc[differs.argmax()].strip()!r} could be a decimal mark or separate "
-            "thousands; say which mark is the decimal one with --decimal . or --decimal ,"
+            f"the mark in {texts.iloc[differs.argmax()].strip()!r} could be a decimal mark or "
+            "separate thousands; say which mark is the decimal one with --decimal . or --decimal ,"
         )
     return min(readings, key=lambda x: np.isinf(x[0]).sum())

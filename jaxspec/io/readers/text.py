@@ -22,7 +22,9 @@ _SAMPLE = 60  # lines
 def _decoded(content: bytes, encoding: str | None) -> str:
     if encoding:
         return content.decode(encoding, "replace")
-    found = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=1).best()
+    matches = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=1)
+    # It ranks them by how much they look like prose, which a table does not.
+    found = min(matches, key=lambda x: x.encoding != "utf_8" or b"\0" in content[:8], default=None)
     if found is None or re.search("[\1-\x08]", (text := str(found))[:9999]):
         raise ValueError(
             "it is a binary file of an unknown kind; the formats read are text tables, workbooks, "
