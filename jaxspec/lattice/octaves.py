@@ -51,14 +51,6 @@ class Octave(NamedTuple):
         windowed = x[self.lags] * (self.window / math.sqrt(self.effective)).astype(x.dtype)
         return (jnp.fft.fft if jnp.iscomplexobj(x) else jnp.fft.rfft)(windowed, self.size)
 
-    def blur(self, x: Float[Array, " bins"], width: float, real: bool) -> Float[Array, " bins"]:
-        """The mean over nearby bins, weighed by 1 / (1 + (d / width)²)² at d resolutions away."""
-        away = np.fft.fftfreq(self.size) * self.effective / width
-        weights = np.fft.rfft((1 + away**2) ** -2).real
-        spectrum = jnp.fft.rfft(whole_circle(x) if real else x)
-        blurred = jnp.fft.irfft(spectrum * (weights / weights[0]).astype(spectrum.dtype))
-        return blurred[: len(x)]
-
     def restore(self, c: Complex[Array, " bins"], order: int, real: bool) -> Inexact[Array, " n"]:
         """The inverse of `transform`, windowed again. The results of all octaves add up to x."""
         x = (jnp.fft.irfft if real else jnp.fft.ifft)(c, self.size)[: len(self.window)]

@@ -20,7 +20,6 @@ DIAGONAL_MASSES = {
     "white": 35.0,  # all lags zero
     "cut-off": 60.0,  # flat up to an order p, whose mass falls as 1 / p, and zero after it
     "power law": 3.0,  # 1 / m or 1 / m², times a slow geometric decay
-    "faint tail": 1.0,  # a coloured background on the first lags, and a faint 1 / m after them
 }
 SCALES = np.geomspace(0.001, 3, 8)  # each diagonal shape comes at these variances of the first lag
 _BACKGROUND_VARIANCE = 0.5  # of each lag of a coloured background
@@ -99,7 +98,6 @@ def diagonal(order: int, families: Families) -> Diagonal:
         "white": 0 * m[None],
         "cut-off": scaled(np.tri(len(m))),
         "power law": scaled(np.concatenate([slow / m, slow / m**2])),
-        "faint tail": _BACKGROUND_VARIANCE * (m <= 4) + scaled(0.1 * slow / m),
     }
     variances, log_mass = [], []
     for name in (x for x in families if x in shapes):

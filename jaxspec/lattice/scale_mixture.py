@@ -1,6 +1,6 @@
 """The sparse stage: in each octave of lags, a Gaussian scale mixture competes with the average.
 
-A line in the spectrum is a sinusoid in θ, and so a few large Fourier coefficients of an octave. An
+A narrow peak is a long sinusoid in θ, and so a few large Fourier coefficients of an octave. An
 echo, or a comb of harmonics, is a few large lags. In either basis the entries x are taken to be
 independent, each with a variance v, noise included, that is drawn from a fixed list:
 
@@ -32,9 +32,6 @@ VARIANCES = np.array([1, 1.2, 1.6, 2.5, 5, 12, 40, 200, 2e3, 5e4])
 SPARSE_SHARES = (0.002, 0.01, 0.05, 0.2)  # of the entries, on variances at least 4 times as large
 # The prior log odds of sparsity in an octave: in its Fourier coefficients, and in its lags.
 LOG_ODDS = (-3.5, -3.5)
-# Beside a line, shrinkage is halved where the mean energy nearby is this, in units of the noise.
-LEAKAGE_ENERGY = 10.0
-LEAKAGE_WIDTH = 1.5  # of that mean, in units of the octave's frequency resolution
 _MIN_LOG_LIKELIHOOD = -40.0  # below that of the likeliest variance; its square is a normal float32
 
 
@@ -124,17 +121,6 @@ def _by_octave(x: Array, order: int, real: bool) -> zip:
     return zip(bank, jnp.split(x, ends), strict=True)
 
 
-def _leakage(energy: Float[Array, " bins"], order: int, real: bool) -> Float[Array, " bins"]:
-    """The share of its shrinkage that each Fourier coefficient is spared, as leakage from a line.
-
-    The later lags were fitted to the unshrunk earlier ones. To cut a line's leakage out of an
-    octave would turn its phase against theirs, and so shift the line and change its power.
-    """
-    parts = _by_octave(energy, order, real)
-    near = jnp.concatenate([octave.blur(x, LEAKAGE_WIDTH, real) for octave, x in parts])
-    return near**2 / (near**2 + LEAKAGE_ENERGY**2)
-
-
 def refine(z: Inexact[Array, " n"], average: Average) -> Sparse:
     """The posterior of θ, given z and its posterior under the diagonal and resonant priors."""
     real, order, dtype = not jnp.iscomplexobj(z), len(z), average.gain.dtype
@@ -156,10 +142,6 @@ def refine(z: Inexact[Array, " n"], average: Average) -> Sparse:
 
     moments = entries.moments(matmul(weights.T, shares))
     (line_gain, lag_gain), (lines, variance) = (jnp.split(x, [len(c)]) for x in moments)
-    shrunk_off = matmul(jnp.sum(weights, 1), shares)[: len(c)] - line_gain
-    spared = shrunk_off * _leakage(line_gain * abs2(c), order, real)
-    line_gain, lines = line_gain + spared, lines + spared
-
     parts = _by_octave(line_gain.astype(c.dtype) * c, order, real)
     mean = sum(octave.restore(x, order, real) for octave, x in parts)
     mean += dense_weight.astype(z.dtype) * average.mean + lag_gain.astype(z.dtype) * z

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special, stats
 
 VARIANCES = np.array([1, 1.2, 1.6, 2.5, 5, 12, 40, 200, 2e3, 5e4])
-SHARES, LOG_ODDS, LEAKAGE_ENERGY, LEAKAGE_WIDTH = (0.002, 0.01, 0.05, 0.2), -3.5, 10.0, 1.5
+SHARES, LOG_ODDS = (0.002, 0.01, 0.05, 0.2), -3.5
 
 
 def windows(order):
@@ -71,11 +71,6 @@ def refine(z, dense_mean, dense_gain):
         of_lines, of_singles = np.split(weights[1:], 2)
 
         gain = of_lines @ lines[1]
-        apart = np.abs(np.arange(size)[:, None] - np.arange(size))
-        apart = np.minimum(apart, size - apart) / size * effective
-        blur = (1 + (apart / LEAKAGE_WIDTH) ** 2) ** -2
-        near = blur @ (gain * np.abs(c) ** 2) / blur.sum(1)
-        gain += (of_lines.sum() - gain) * near**2 / (near**2 + LEAKAGE_ENERGY**2)
         restored = window * effective**0.5 * (dft.conj().T @ (gain * c)) / size
 
         mean += restored.real if real else restored

@@ -48,7 +48,6 @@ PRIORS = {
     "sparse lags": (scale_mixture, "LOG_ODDS", (scale_mixture.LOG_ODDS[0], NEVER)),
 }
 CORRECTIONS = {
-    "sparing a line's leakage": (scale_mixture, "_leakage", lambda *_: 0),
     "fading to white": (shrinkage, "_faded_to_white", lambda theta: theta),
     "limit by later lags": (shrinkage, "limited_by_later_lags", lambda theta, *_: theta),
     "band: variance of large lags": (shrinkage, "_outlier_variance", lambda _: 0),

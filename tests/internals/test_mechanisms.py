@@ -43,7 +43,6 @@ PROCESSES = {
     "three resonances": resonances(0.85, 0.995, [0.6, 1.4, 2.5]),
     "narrow resonance on red": over([1, -1.2, 0.4], *resonances(0.93, 0.995, [1.6])),
     "lines on red": over([1, -0.7], *resonances(0.97, 0.999, [0.6, 1.4, 2.5])),
-    "lines on AR(4)": over(AR4, *resonances(0.985, 0.999, [0.4, 1.9, 2.6])),
     "line on red": over([1, -0.7], *resonances(0.985, 0.9999, [1.4])),
     "echo": (np.r_[1, np.zeros(19), 0.5], [1]),
     "faint echo": (np.r_[1, np.zeros(39), 0.17], [1]),
@@ -69,7 +68,6 @@ GAINS = {
     "white": ("white", 1.06),
     "cut-off": ("red", 1.3),
     "power law": ("lines on red", 1.05),
-    "faint tail": ("lines on AR(4)", 1.015),
     "faint line": ("dip", 1.015),
     "strong line": ("notch", 1.2),
     "bump": ("faint resonance", 1.1),
@@ -137,20 +135,6 @@ def test_sparse_lines_place_a_line_in_noise():
     with switched_off("sparse lines"):
         without = error()
     assert without > 1.25 * error()
-
-
-@pytest.mark.slow
-def test_sparing_its_leakage_keeps_the_floor_beside_a_line():
-    y, freqs = sines(0.1, 2000)
-    distance = np.abs(np.fft.rfftfreq(2**15) - freqs[:, None])
-    beside = (distance > 0.002) & (distance < 0.01)
-
-    def error():
-        return np.mean(np.log(np.abs(np.fft.rfft(traced_anew(y).b, 2**15)) * 0.1)[beside] ** 2)
-
-    with switched_off("sparing a line's leakage"):
-        without = error()
-    assert without > 1.1 * error()
 
 
 def test_the_tapered_mean_leaves_no_line_at_zero():
