@@ -256,6 +256,7 @@ def test_a_glitch_at_an_end_hides_no_line(end):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the period 1.00.* has an alias")
 def test_a_dense_run_with_a_few_old_points():
     rng = np.random.default_rng(0)
     nights = rng.integers(0, 56, 186) + rng.uniform(-0.15, 0.15, 186)

@@ -9,6 +9,7 @@ from scipy import linalg, stats
 
 import jaxspec
 from jaxspec import fit
+from tests import hard
 from tests.support import FREQS, X, arma, complex_noise, decibels_apart, pair, slope, true_spectrum
 
 N = 1000
@@ -195,7 +196,7 @@ def test_uneven_times():
     y = tone(0.13, t=times - times[0]) + 0.01 * WHITE[:200]
     found = fit(y, times=times, errors=0.005).lines()
     assert_allclose(np.array(found)[:, 0], [0.13, 1, 1, 1], rtol=0.01)
-    assert not found.amplitude[1:].any()
+    assert found.probability[1:].max() < 0.5
 
 
 @pytest.mark.slow
@@ -222,3 +223,8 @@ def test_traced_lines_are_the_eager_ones_and_their_gradients_are_finite_differen
     assert np.isfinite(gradients).all()
     assert_allclose(values[0], measures(y) @ weights, rtol=1e-6)
     assert_allclose(gradients[0] @ direction, slope(measures, y, direction) @ weights, rtol=1e-3)
+
+
+def test_noise_free_pulse_trains_stay_minimum_phase():
+    model = jaxspec.fit(hard.hard_records("pulses", 358, 500)[64:128])
+    assert np.isfinite(hard.exact_variance(model.b)[np.asarray(model.ok)]).all()

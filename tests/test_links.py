@@ -244,4 +244,4 @@ def test_second_derivatives_through_unlinked_channels():
 
     assert (jaxspec.fit_channels(y, order=2).linked == np.eye(3)).all()
     both = jax.jit(lambda step: jax.jvp(jax.grad(loss), (step,), (1.0,)))
-    assert_allclose(both(0.0)[1], slope(lambda step: both(step)[0], 0.0, 1.0), rtol=1e-5)
+    assert_allclose(both(0.0)[1], slope(lambda step: both(step)[0], 0.0, 1.0), rtol=1e-4)

@@ -120,7 +120,9 @@ def take_out(
     (size, trials, length), dtype = samples.shape, samples.dtype
     seen, most = jnp.all(jnp.isfinite(samples), 0), len(ChannelLines.nothing(order, size, dtype)[0])
     y, alone = (jnp.where(seen[None], x, 0) for x in (samples, alone))
-    window = Window.of(removal.tapered(seen, None, has_gaps, dtype), Times.even(length, dtype))
+    window = Window.of(
+        removal.tapered(seen, None, has_gaps, dtype), Times.even(length, dtype), has_gaps
+    )
     joint, cells = (
         window._replace(weights=jnp.tile(window.weights, (size, 1))),
         2 * standard_length(trials, length),

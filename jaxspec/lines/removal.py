@@ -78,7 +78,7 @@ def _scaled(options: _Options, record: Record, times: Times | None) -> _Scaled:
     peak = lax.stop_gradient(jnp.max(jnp.abs(y)))
     peak = jnp.where(peak > jnp.finfo(y.dtype).tiny ** 0.5, peak, 1)
     own = tapered(seen, errors, options.search.gaps, peak.dtype)
-    window = Window.of(own, times or Times.even(y.shape[1], peak.dtype))
+    window = Window.of(own, times or Times.even(y.shape[1], peak.dtype), options.search.gaps)
     return _Scaled(y / peak.astype(y.dtype), seen, window, peak)
 
 

@@ -114,13 +114,18 @@ def _gram(
 ) -> Float[Array, "segments 3*k 3*k"]:
     """Of the derivatives by both parts of the amplitudes, and by the shifts.
 
-    The weights and τ are taken to be constant along each row. That costs only √N operations, and
-    changes the steps but not where they end.
+    Without gaps, the weights and τ are taken to be constant along each row. That costs only √N
+    operations, and changes the steps but not where they end.
     """
-    own, ramp = lines.amplitudes.T[..., None], _ramps(waves, window)[0].astype(waves.fine.dtype)
+    (ramp, columns), rows = _ramps(waves, window), _in_rows(window.weights, waves)
+    if window.smooth is None:  # then each sample is a row
+        ramp, rows = (ramp[:, None] + columns[None]).ravel(), rows.reshape(len(rows), -1, 1)
+        each = (waves.coarse[:, None] * waves.fine[None]).reshape(len(ramp), -1)
+        waves = Waves(each, jnp.ones_like(each[:1]))
+    own, ramp = lines.amplitudes.T[..., None], ramp.astype(waves.fine.dtype)
     coarse = jnp.broadcast_to(waves.coarse.T[None], (len(own), *waves.coarse.T.shape))
     terms = jnp.concatenate([coarse, 1j * coarse, 1j * own * ramp[None, None] * coarse], 1)
-    weights = _in_rows(window.weights, waves).mean(2)[:, None].astype(terms.dtype)
+    weights = rows.mean(2)[:, None].astype(terms.dtype)
     fine = jnp.tile(waves.fine, 3)
 
     def products(left: Array, left_fine: Array) -> Array:

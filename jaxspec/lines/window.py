@@ -21,13 +21,14 @@ class Window(NamedTuple):
     times: Times
     centre: Float[Array, ""]
     span: Float[Array, ""]
+    smooth: tuple[()] | None  # None if gaps may break the weights; either value is static
 
     @staticmethod
-    def of(weights: Float[Array, "segments N"], times: Times) -> "Window":
+    def of(weights: Float[Array, "segments N"], times: Times, gaps: bool = False) -> "Window":
         instants, used = times.instants(weights.shape[1]), jnp.any(weights > 0, 0)
         last = jnp.max(instants, where=used, initial=0)
         first = jnp.min(jnp.where(used, instants, last))
-        return Window(weights, times, (first + last) / 2, last - first + 1)
+        return Window(weights, times, (first + last) / 2, last - first + 1, None if gaps else ())
 
     @property
     def ramp(self) -> Float[Array, " N"]:

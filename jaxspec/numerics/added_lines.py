@@ -26,13 +26,14 @@ State = tuple[Complex[Array, " n+1"], Float[Array, " k"]]
 
 def _add_line(index: Array, state: State, given: tuple[Array, Array]) -> State:
     (b, unheld), (freq, power) = state, (lax.dynamic_slice_in_dim(x, index, 1) for x in given)
+    count = jnp.maximum(jnp.sum(given[1] > 0), 1).astype(freq.dtype)  # each adds its rounding
     coarse, fine = Times.even(len(b) + 1, freq.dtype).waves_at(freq)
     waves = jnp.outer(coarse, fine).ravel()
     v, last = waves[: len(b)], waves[len(b)]
     response, reverse = jnp.sum(b * v.conj()), jnp.pad(b[:0:-1].conj(), (1, 0))
     terms = jnp.cumsum((b * response.conj() - reverse * last * response) * v.conj())
     gram = jnp.abs(jnp.sum(terms).real)
-    rounding = jnp.finfo(b.dtype).eps * jnp.sqrt(jnp.sum(abs2(b)))
+    rounding = count * jnp.finfo(b.dtype).eps * jnp.sqrt(jnp.sum(abs2(b)))
     most = lax.stop_gradient(_MAX_ROUNDING * jnp.abs(response) / (rounding * gram))
     held = jnp.fmin(power, most)
     column = b - v * terms * response * (held / (1 + held * gram)).astype(b.dtype)
