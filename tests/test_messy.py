@@ -59,7 +59,9 @@ def test_a_few_gaps_anywhere_in_a_long_record_change_nothing(kind):
     holed = np.stack([y, y, y, y])
     holed[0, 9000:9012] = holed[1, [0, 1, 100, 7000]] = np.nan
     holed[1:3, -1] = np.nan  # which only makes a record shorter
-    spectra = jaxspec.fit(holed, order=600, missing="gaps", detrend="linear").spectrum(FREQS)
+    model = jaxspec.fit(holed, order=600, missing="gaps", detrend="linear")
+    spectra, powers = model.continuum(FREQS), model.band_power(0, 0.5)
+    assert_allclose(powers, powers[-1], rtol=0.01)
     assert np.isnan(holed).sum() == 18
     assert decibels_apart(spectra[:2], spectra[:1:-1]).max() < 0.05
 

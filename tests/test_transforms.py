@@ -131,8 +131,9 @@ def test_the_batched_fit_and_its_gradient_lower_for_cuda(fit):
 
 @pytest.mark.slow
 @pytest.mark.jax_version
-def test_derivatives_of_the_lattice_compose():
-    loss, direction = loss_of(jaxspec.fit), DIRECTION[0]
+def test_derivatives_of_the_continuum_compose():
+    """Those of the lines are in `test_lines.py`."""
+    loss, direction = loss_of(functools.partial(jaxspec.fit, lines=0)), DIRECTION[0]
     gradient = optimized(jax.vmap(jax.grad(loss)))
     y = np.stack(
         [Y[0], DIRECTION[3], *(np.sin(np.arange(120)) + x * DIRECTION[2] for x in (0.1, 0.01))]
@@ -174,7 +175,8 @@ def test_the_lattice_and_its_gradient_lower_for_cuda(shape):
     y = jax.ShapeDtypeStruct(shape, jnp.float32)
     text = jax.export.export(function, platforms=["cuda"])(y).mlir_module()
     assert "stablehlo.dot_general" in text
-    assert "custom_call" not in text  # neither LAPACK nor a callback
+    assert "lapack" not in text
+    assert "callback" not in text
 
 
 @pytest.mark.slow

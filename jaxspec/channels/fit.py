@@ -28,7 +28,7 @@ from jaxspec.channels.matrices import Square
 from jaxspec.channels.model import ChannelFit
 from jaxspec.channels.record import Record
 from jaxspec.channels.system import ChannelPosterior
-from jaxspec.inputs import gaps, padding
+from jaxspec.inputs import gaps, layout, padding
 from jaxspec.inputs.layout import Records
 from jaxspec.inputs.preparation import RecordOptions
 from jaxspec.lines import removal
@@ -181,5 +181,6 @@ def fit(options: RecordOptions, records: Records) -> ChannelFit:
     if alone is None or options.order < 2:
         return each(_fit_one, given, samples)
     found = samples, padding.padded(alone), own.lines
-    rest, *found = each(lines.take_out, (options.order, options.gaps), found, looped=True)
+    wave, *found = each(lines.take_out, (options.order, options.gaps), found, looped=True)
+    rest = layout.less(samples, wave)
     return each(_put_back, given, (each(_fit_one, given, rest), samples, *found), looped=True)

@@ -111,7 +111,7 @@ def _strengths(slots: Slots, residual: Samples, window: Window, cells: int) -> F
 def take_out(
     options: tuple[int, bool], record: tuple[Samples, Samples, FittedLines]
 ) -> tuple[Samples, ChannelLines, Float[Array, " K"], Bool[Array, "K c"]]:
-    """The rest of a record; its lines, in its own units; the share of each that b can hold; and
+    """The waveform to take out of a record; its lines; the share of each that b can hold; and
     the channels in which each is likelier than not.
 
     `record` also has what each channel's own search left of it, and the lines that it found.
@@ -158,4 +158,4 @@ def take_out(
     covariance = matmul(amplitudes * as_complex(shares)[:, None], amplitudes.conj().mT)
     held = 1 / (1 + lax.stop_gradient(strengths.max(0)) * jnp.finfo(dtype).eps ** _HELD)
     found = ChannelLines(jnp.abs(slots.freqs(window))[:most], errors[:most], covariance[:most])
-    return samples - unit * wave, found, held[:most], weights.T[:most] > 0.5
+    return unit * wave, found, held[:most], weights.T[:most] > 0.5

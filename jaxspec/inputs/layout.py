@@ -77,6 +77,12 @@ def _taken_at(y: Any, places: Any) -> Any:
     return y[..., places]
 
 
+@_numpy_or_jit
+def less(y: Any, wave: Any) -> Any:
+    """y − wave. On the host, its padding then passes through no program that `debug_nans` sees."""
+    return y - wave
+
+
 def without_false_gaps(y: Any, gaps: bool) -> Any:
     """Unless gaps were asked for, a NaN of the user's becomes an infinity, and so still fails."""
     return y if gaps else _nan_to_inf(y)

@@ -141,8 +141,10 @@ def _judge_group(
     (size, real, looks), dtype = static, given.span.dtype
     fitted, values, mass, width = (x.astype(dtype) for x in _shapes())
     sums, counts = _rings(index, given, size, real)
-    height = take_group(given.heights, index)[:, None] + jnp.min(given.power)
-    sums, counts = sums / height + jnp.finfo(dtype).eps ** 3, counts + 0.01
+    # The derivative of a quotient holds the square of its divisor, which must stay in range.
+    info, height = jnp.finfo(dtype), take_group(given.heights, index)[:, None]
+    height = jnp.where(jnp.greater(height, 0), height + jnp.min(given.power), 1)
+    sums, counts = sums / height + max(info.eps**3, info.tiny**0.4), counts + 0.01
     weight = looks * given.duty
 
     # The log evidence of each shape, against a level for each ring. S is in units of the height.
@@ -195,7 +197,7 @@ def _prewhitening(
     waves = turned(freqs[:, None] * lags[None])
     r = matmul(heights.astype(waves.dtype), waves) / span.astype(waves.dtype)
     r = (2 * r.real if real else r) + ifft(as_complex(found.periodogram.power), size)[: len(lags)]
-    r = (r / r[0]).at[0].set(1 + _WHITENING_LOADING * jnp.finfo(dtype).eps)
+    r = (r / r[0]).at[0].set(1 + _WHITENING_LOADING * float(jnp.finfo(dtype).eps))
     k = levinson.reflection_from_autocovariances(r)
     a = levinson.polynomial_from_reflection(k * smooth_step(abs2(k), *_STEEP).astype(k.dtype))
     return abs2(fft(a, size)), abs2(matmul(waves.conj(), as_complex(a)))
@@ -217,4 +219,4 @@ def judge(found: Candidates, window: Window, size: int) -> Verdict:
     passes = jnp.minimum(jnp.sum(fade > 0, dtype=jnp.int32), _PASSES)
     start = Verdict(0 * fade, gain * threshold)
     verdict = repeat(functools.partial(_judge_all, static), _PASSES, passes, start, given)
-    return verdict._replace(density=verdict.density / gain)
+    return verdict._replace(density=jnp.where(slots.used, verdict.density / gain, 1))

@@ -173,7 +173,8 @@ class _Steps(NamedTuple):
 def _fitted(found: Candidates, window: Window, size: int) -> _Steps:
     """Steps until they are negligible beside the background."""
     real, eps = not jnp.iscomplexobj(found.residual), jnp.finfo(found.residual.dtype).eps
-    tolerance = eps**0.5 * found.periodogram.threshold(_cells(found.slots, window, size))
+    background = found.periodogram.threshold(_cells(found.slots, window, size))
+    tolerance = max(eps**0.7, 1000 * eps) * background
 
     def step(last: _Steps) -> _Steps:
         moving = (last.change > tolerance) | (last.steps < 2)
