@@ -132,8 +132,11 @@ def test_jit_vmap_and_grad():
 
 @pytest.mark.slow
 def test_float32_agrees_or_says_that_it_cannot():
-    narrow = jaxspec.fit(np.float32([RED, wave(0.1, 1) + 1e-4 * WHITE]), times=TIMES)
-    assert narrow.b.dtype == np.float32 and narrow.ok.tolist() == [True, False]
+    y = np.float32([RED, wave(0.1, 1) + 1e-4 * WHITE])
+    assert jaxspec.fit(y, times=TIMES, lines=0).ok.tolist() == [True, False]
+    narrow = jaxspec.fit(y, times=TIMES)
+    assert narrow.b.dtype == np.float32 and narrow.ok.all()
+    assert decibels_apart(narrow[1].continuum(FREQS) * narrow.fs, 1e-8) < 1.5
     wide = jaxspec.fit(RED, times=TIMES)
     assert decibels_apart(narrow[0].spectrum(FREQS), wide.spectrum(FREQS)) < 0.1
 
@@ -191,6 +194,7 @@ def test_cycles_far_above_the_mean_rate_and_on_red_noise():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the period .* has an alias")
 def test_noise_seldom_has_a_cycle_and_a_resonance_is_one():
     records = [sampled(SPECTRA[x], TIMES, rng) for x in ("red", "white") for rng in generators(20)]
     assert (

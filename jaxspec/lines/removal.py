@@ -34,6 +34,7 @@ from jaxspec.runtime.sharding import match_varying
 from jaxspec.runtime.threads import is_concrete
 
 _UNDECIDED = 0.3, 0.7  # the probabilities over which a line's weight rises from zero to one
+_SHORT = 192  # samples; the taper's ramps then fill much of a record
 _GOLDEN = 1_327_217_885  # 2³¹ times the golden section; a chirp at that rate is about white
 _DITHER = 0.03  # of what the lines leave of a record that has no noise but its rounding
 
@@ -79,7 +80,8 @@ def _scaled(options: _Options, record: Record, times: Times | None) -> _Scaled:
     peak = lax.stop_gradient(jnp.max(jnp.abs(y)))
     peak = jnp.where(peak > jnp.finfo(y.dtype).tiny ** 0.5, peak, 1)
     own = tapered(seen, errors, options.search.gaps, peak.dtype)
-    window = Window.of(own, times or Times.even(y.shape[1], peak.dtype), options.search.gaps)
+    rough = options.search.gaps or options.search.size <= 2 * _SHORT
+    window = Window.of(own, times or Times.even(y.shape[1], peak.dtype), rough)
     return _Scaled(y / peak.astype(y.dtype), seen, window, peak)
 
 
@@ -218,7 +220,9 @@ def _take_out(
         columns = jnp.pad(jnp.stack(lines[:7])[:, rank], ((0, 1), (0, options.slots - len(rank))))
         return peak.astype(y.dtype) * wave, Taken(FittedLines(*columns), *rest)
 
-    return when(needed, work, (jnp.zeros_like(samples), _nothing(options.slots, samples.real.dtype)))
+    return when(
+        needed, work, (jnp.zeros_like(samples), _nothing(options.slots, samples.real.dtype))
+    )
 
 
 def _take_out_singly(options: _Options, *given: Any) -> tuple[Segments, Taken]:
@@ -251,7 +255,9 @@ def taken_out(
     needed, nothing = map_records(_screened, options, record, (times,), **size)
     if is_concrete(needed) and not np.any(jax.device_get(needed)):  # then no search is compiled
         return None, nothing
-    wave, taken = map_records(_take_out_singly, options, (record, needed), (times,), **size, looped=True)
+    wave, taken = map_records(
+        _take_out_singly, options, (record, needed), (times,), **size, looped=True
+    )
     if is_concrete(needed) and not np.any(jax.device_get(taken.lines.power)):
         return None, taken
     rest = layout.less(samples, wave)

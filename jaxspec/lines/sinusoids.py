@@ -114,7 +114,7 @@ def _gram(
 ) -> Float[Array, "segments 3*k 3*k"]:
     """Of the derivatives by both parts of the amplitudes, and by the shifts.
 
-    Without gaps, the weights and τ are taken to be constant along each row. That costs only √N
+    Smooth weights, and τ, are taken to be constant along each row. That costs only √N
     operations, and changes the steps but not where they end.
     """
     (ramp, columns), rows = _ramps(waves, window), _in_rows(window.weights, waves)

@@ -21,14 +21,15 @@ class Window(NamedTuple):
     times: Times
     centre: Float[Array, ""]
     span: Float[Array, ""]
-    smooth: tuple[()] | None  # None if gaps may break the weights; either value is static
+    smooth: tuple[()] | None  # None if the weights are `rough`; either value is static
 
     @staticmethod
-    def of(weights: Float[Array, "segments N"], times: Times, gaps: bool = False) -> "Window":
+    def of(weights: Float[Array, "segments N"], times: Times, rough: bool = False) -> "Window":
+        """Weights are `rough` if they change within √N samples: at gaps, or in a short record."""
         instants, used = times.instants(weights.shape[1]), jnp.any(weights > 0, 0)
         last = jnp.max(instants, where=used, initial=0)
         first = jnp.min(jnp.where(used, instants, last))
-        return Window(weights, times, (first + last) / 2, last - first + 1, None if gaps else ())
+        return Window(weights, times, (first + last) / 2, last - first + 1, None if rough else ())
 
     @property
     def ramp(self) -> Float[Array, " N"]:

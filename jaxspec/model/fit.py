@@ -81,7 +81,7 @@ def _autocovariance(lines: FittedLines, k: Array, max_lag: int) -> Array:
 
 
 def _with_simulated(lines: FittedLines, y: Array, key: PRNGKeyArray) -> Array:
-    return y + lines.simulate(key, len(y))
+    return y + lines.simulate(jax.random.fold_in(key, 1), len(y))
 
 
 def _draws(
@@ -210,7 +210,7 @@ class Fit(ARModel):
         """A stationary record: the Gaussian continuum, any lines at random phases, the trend."""
         if self._lines is None:
             return super().simulate(key, length)
-        keys = jax.random.split(jax.random.fold_in(key, 1), self.shape)
+        keys = jax.random.split(key, self.shape)
         own = self._lines, self._continuum().simulate(key, length), keys
         return over_batch(_with_simulated, self.status.code, own)
 
