@@ -5,6 +5,7 @@ it took and the peak memory so far. So any commit can serve them, in a process o
 """
 
 import functools
+import inspect
 import sys
 import time
 import warnings
@@ -18,6 +19,7 @@ from scipy import signal
 import jaxspec
 
 BATCH, N = 1024, 500
+CONTINUUM = {"lines": 0} if "lines" in inspect.signature(jaxspec.fit).parameters else {}
 FREQS = np.linspace(0, 0.5, 65)
 
 
@@ -71,6 +73,7 @@ CALLS = {
     "jit(vmap(grad))": lambda: on_batch(jax.jit(jax.vmap(jax.grad(log_spectrum)))),
     "ME-DI of a batch": lambda: on_batch(me_di),
     "psd of one record": lambda: looped(jaxspec.psd, 40),
+    "the same with lines=0": lambda: looped(functools.partial(jaxspec.psd, **CONTINUUM), 40),
     "welch of one record": lambda: looped(signal.welch, 40),
     "psd with 10% gaps": lambda: with_gaps(40),
     "psd of 128,000 samples": lambda: long_record(128_000),

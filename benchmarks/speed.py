@@ -23,6 +23,7 @@ WARM = [
     ("jit(vmap(grad))", "jit(vmap(fit))"),
     ("ME-DI of a batch", "a loop of welch calls"),
     ("psd of one record", "welch of one record"),
+    ("the same with lines=0", "welch of one record"),
     ("psd with 10% gaps", "psd of one record"),
     ("psd of 128,000 samples", "welch of 128,000 samples"),
     ("the same with one NaN", "psd of 128,000 samples"),

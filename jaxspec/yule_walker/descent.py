@@ -43,6 +43,7 @@ class Problem(NamedTuple):
     expand: Callable[[Theta], Local]
     box: Box
     bound: Float[Array, ""]  # the value of a rival; a minimum above it is of no use
+    known: Float[Array, ""]  # the last coordinate of that rival, if it lies in the same valley
 
 
 class Minimum(NamedTuple):
@@ -134,6 +135,8 @@ def newton(problem: Problem, start: Theta) -> Minimum:
         going = point.gain > jnp.where(loose, _LOOSE_TOLERANCE, _TOLERANCE)
         going &= (point.visible_gain > 0) | (state.blind < _BLIND_STEPS)
         can_win = point.local.value - _PRUNING_FACTOR * point.gain < problem.bound + _PRUNING_MARGIN
+        away = point.theta[-1] - problem.known
+        can_win &= ~(jnp.abs(away + point.step[-1]) < jnp.abs(away) / 2)  # it is on its way back
         return going & (can_win | (state.steps == 0)) & (state.steps < _NEWTON_STEPS)
 
     first = _Newton(_unvisited(start), jnp.array(_RADIUS, start.dtype), jnp.int32(0), jnp.int32(0))

@@ -21,8 +21,8 @@ _BASIN_FACTOR = 1.5  # how far a minimum's quadratic model may overstate the ris
 _SEED_ERROR = 0.3  # of a seed's forecast, in nats
 # A flat valley can hold a second minimum nearer than the seeds lie to each other. So where one
 # hyperparameter is tuned besides λ, descents also start at these distances from the best minimum.
-_HOPS = (-3.0, -1.4, -0.7, 0.7, 1.4)
-_FLAT_VALLEY = 8.0  # its curvature in the logit, in nats
+_HOPS = (0.5, -0.5, 1.0, -1.0, 1.8, -1.8, -3.0)  # in its logit
+_MOST_RISE = 1.0  # nats; a hop is tried if the minimum's quadratic model rises less on the way
 _LOWEST_LOGIT = -2.5  # below this the objective has levelled off, so hops start from here
 _TIE = 1e-6  # nats; a second descent to the same minimum must not win on rounding
 
@@ -62,7 +62,9 @@ def _hops(minimum: Minimum) -> tuple[Float[Array, "h 2"], Int[Array, ""]]:
     tilt = jnp.clip(-mixed / jnp.maximum(scale, 1e-6), -1, 1)
     away = jnp.array(_HOPS, own.dtype) + jnp.maximum(_LOWEST_LOGIT - minimum.theta[1], 0)
     points = minimum.theta[None] + jnp.stack([tilt * away, away], 1)
-    return points, jnp.where(own + tilt * mixed < _FLAT_VALLEY, len(_HOPS), 0).astype(jnp.int32)
+    rises = (own + tilt * mixed) * jnp.array(_HOPS, own.dtype) ** 2 / 2
+    levels_off = minimum.theta[1] < _LOWEST_LOGIT + 1  # then that model overstates the rise
+    return points, jnp.sum((rises < _MOST_RISE) | levels_off, dtype=jnp.int32)
 
 
 def _compare(surface: Surface) -> Found:
@@ -96,7 +98,8 @@ def search(
         penalty = surface.of(index, lambda x: x.penalty, surface.dtype)
         value = functools.partial(surface.value, index)
         expand = functools.partial(surface.expand, index)
-        problem = Problem(value, expand, surface.box, state.best.score - penalty)
+        known = jnp.where(hopping, state.best.theta[-1], jnp.inf)
+        problem = Problem(value, expand, surface.box, state.best.score - penalty, known)
         minimum = descend(problem, start)
         found = Found(index, minimum.theta, minimum.local.value + penalty, minimum.converged)
 
