@@ -152,7 +152,7 @@ def with_lines(
     """Allow for the errors of the lines' amplitudes, and for a continuum that may have no link."""
     whole, beneath = frequency.coherence(b, f), frequency.coherence(lines.continuum, f)
     near: Array = jnp.abs(jnp.abs(f - jnp.round(f)) - lines.frequency) * samples < 1
-    power = jnp.sum(jnp.where(near[:, None], jnp.diagonal(lines.covariance.real, 0, 1, 2), 0), 0)
+    power = jnp.sum(jnp.diagonal(lines.covariance.real, 0, 1, 2), 0, where=near[:, None])
     density = frequency.spectrum(lines.continuum, f).diagonal().real
     each = density / (samples * jnp.where(power > 0, power, 1))  # an amplitude's relative variance
     shared = (power[:, None] * power[None] > 0) & ~jnp.eye(len(power), dtype=bool)

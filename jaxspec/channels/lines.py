@@ -83,7 +83,7 @@ def _merged(own: FittedLines, count: int, window: Window, cells: int) -> tuple[S
     best = jnp.zeros(cells // 2 + 5, jnp.int32).at[places].max(ranks)
     best = jnp.max(best[places[:, None] + np.arange(-2, 3, dtype=np.int32)[None]], 1)
     keys, chosen = lax.top_k(keys * (ranks == best).astype(keys.dtype), min(count, len(keys)))
-    rising = jnp.argsort(jnp.where(jnp.greater(keys, 0), freqs[chosen], 1))
+    rising = jnp.lexsort((freqs[chosen], keys <= 0))
     used, freqs, weights, errors = (
         jnp.pad(x[rising], (0, count - len(keys)))
         for x in (keys > 0, freqs[chosen], weights.ravel()[chosen], errors[chosen])

@@ -124,7 +124,7 @@ def shrink(
         jnp.moveaxis(x, 2, 0) for x in jnp.split(_each(moments, *both), [len(z)])
     )
     own = jax.vmap(limited_by_later_lags)(own_mean[0], own, jnp.tanh(own_mean[0] * own_noise))
-    residual, unexplained = (jnp.where(noise > 0, z - x, 0) for x in (mean, broad))
+    residual, unexplained = ((z - x) * jnp.sign(noise) for x in (mean, broad))
     spared, share = narrow.spared(residual, unexplained, log_odds)
     mean, variance = mean + spared, variance + share[..., None]
     allowed = _allowed_shrinkage(mean * noise)

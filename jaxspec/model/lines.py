@@ -138,7 +138,7 @@ class FittedLines(NamedTuple):
         is_skirt = apart.min(1) < jnp.maximum(peaks.width / 2, 2 * resolution)
         is_skirt &= peaks.width < _SKIRT_BINS * resolution
         takes: Array = is_skirt[:, None] & (apart == apart.min(1, keepdims=True))
-        power = self.power + jnp.sum(jnp.where(takes, peaks.power[:, None], 0), 0)
+        power = self.power + jnp.sum(takes.astype(self.power.dtype) * peaks.power[:, None], 0)
         lines = jnp.stack([self.frequency, _FULL_WIDTH * self.frequency_error, power])
         both = jnp.hstack(
             [jnp.where(listed[None], lines, 0), jnp.where(is_skirt[None], 0, jnp.stack(peaks))]

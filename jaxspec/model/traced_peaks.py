@@ -16,7 +16,7 @@ from jaxspec.model.peaks import Peaks
 from jaxspec.numerics import polynomials, quadrature
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.numerics.polynomials import TaylorTable
-from jaxspec.runtime.loops import scan
+from jaxspec.runtime.loops import scan, select
 
 _CELLS_PER_LAG, _LEAST_CELLS = 16, 256
 _SPARE = 128  # candidates, since the highest may be mere ripples
@@ -53,7 +53,9 @@ def _half_height(table: TaylorTable, tops: Array, valleys: Array) -> Array:
     near = lax.stop_gradient(scan(step, ends, jnp.arange(_BISECTIONS))[0].mean(0))
     value, slope, _ = _power(table, near)
     crosses: Array = _power(table, valleys)[0] > wanted
-    return jnp.where(crosses, near - (value - wanted) / jnp.where(crosses, slope, 1), valleys)
+    return select(
+        crosses, near - (value - wanted) / select(crosses, slope, jnp.ones_like(slope)), valleys
+    )
 
 
 def _lowest_before(
@@ -79,7 +81,7 @@ def _of_polynomial(b: Inexact[Array, " n+1"], least: Array, count: int) -> Peaks
     q = abs2(jnp.fft.fft(lax.stop_gradient(b), size))[mirror]
     is_top: Array = (q < jnp.roll(q, 1)) & (q <= jnp.roll(q, -1)) & (cell == mirror)
     scores, tops = lax.top_k(
-        jnp.where(is_top, -q, -jnp.inf), min(count + min(_SPARE, len(b)), size)
+        select(is_top, -q, jnp.full_like(q, -jnp.inf)), min(count + min(_SPARE, len(b)), size)
     )
     freqs = _extrema(table, tops.astype(dtype) / size, 1 / size)
     depths = lax.stop_gradient(_power(table, freqs)[0])
