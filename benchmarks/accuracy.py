@@ -147,5 +147,5 @@ def hard(options):
     table(["kind", f"not ok, of {count}", "worst error of the variance"], rows)
     return {
         "hard.ok": f"{len(every) / count / len(errors):.2%}",
-        "hard.error": f"{every.max():.1%}",
+        "hard.error": f"{every.max():.2%}",
     }

@@ -100,6 +100,16 @@ def test_the_file_of_format_4_still_opens():
     assert_allclose(model.band([0.01, 0.3]), expected["band"], rtol=1e-9)
 
 
+def test_the_files_of_channels_with_lines_and_of_a_dense_kernel_still_open():
+    """These files were written once, and must never be written again."""
+    pair, dense = (jaxspec.load(STORED / f"format-4-{x}.npz") for x in ("channels", "matrix"))
+    freqs, *expected = json.loads((STORED / "format-4-more.json").read_text()).values()
+    assert_allclose(pair.coherence_band(freqs), expected[0]["band"], rtol=1e-7, atol=1e-9)
+    assert_allclose(pair.granger(freqs), expected[0]["granger"], rtol=1e-7, atol=1e-9)
+    assert_allclose(dense.band(freqs), expected[1]["band"], rtol=1e-9)
+    assert_allclose(dense.log_evidence, expected[1]["log_evidence"], rtol=1e-9)
+
+
 def test_the_file_of_named_channels_with_their_direct_estimate_still_opens():
     """This file was written once, and must never be written again."""
     model = jaxspec.load(STORED / "format-3-direct.npz")
