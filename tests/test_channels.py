@@ -165,14 +165,14 @@ def test_every_fit_is_stable_and_keeps_each_variance():
         assert set(model.status.name) <= {"OK", "WIDE_RANGE", "DEPENDENT"}
         radii = np.array(list(map(systems.radius, model.predictor)))
         assert radii.max() < 1
-        for i in np.flatnonzero(model.ok & (radii < 1 - 1e-6)):  # nearer, SciPy's solver fails
+        held = ~np.any(kinds == hard.tones, 1)  # b cannot hold all the power of a noise-free line
+        for i in np.flatnonzero(model.ok & held & (radii < 1 - 1e-6)):  # or SciPy's solver fails
             scale = y[i].std(1)
             coefs = model.predictor[i] * scale / scale[:, None]
             found = systems.variances(
                 coefs, model.innovation_covariance[i] / np.outer(scale, scale)
             )
-            held = kinds[i] != hard.tones  # b cannot hold all the power of a noise-free line
-            assert_allclose(found[held], 1, rtol=0.03)  # a line's amplitude is fitted under a taper
+            assert_allclose(found, 1, rtol=0.03)  # a line's amplitude is fitted under a taper
             checked += 1
     assert checked >= 8
 

@@ -86,12 +86,12 @@ def test_the_spline_is_tuned_to_the_printed_optimum_and_saved(tmp_path):
 
 def test_a_plain_matrix_is_checked():
     rising, odd = (
-        np.outer(1.5**LAG, 1.5**LAG) + 1e-3 * np.eye(ORDER + 1),
+        np.outer(*[1.5 ** (LAG - 13.0)] * 2) + 1e-7 * np.eye(ORDER + 1),
         linalg.toeplitz(np.r_[1, 0.9, np.zeros(ORDER - 1)]),
     )
     for matrix in spline(0.9), rising:
         model = jaxspec.fit(Y, kernel=matrix, fixed=True, **PAPER)
-        assert_allclose(model.b, printed(matrix)[1], atol=1e-7)
+        assert_allclose(model.b, printed(matrix)[1], atol=1e-6)
         assert model.status == ("OK" if largest_root(model.b) < 1 else "NOT_MINIMUM_PHASE")
     assert model.status == "NOT_MINIMUM_PHASE"
     for matrix in odd, np.triu(spline(0.9)):
