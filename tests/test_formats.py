@@ -151,8 +151,10 @@ def test_no_format_is_shortened_in_silence(read):
 
 def test_every_stream_of_a_compressed_file_is_read(read):
     for pack in gzip.compress, bz2.compress, lzma.compress:
-        content = pack(TEXT[:999]) + pack(TEXT[999:])
+        content = pack(TEXT[:999]) + bytes(8) + pack(TEXT[999:]) + bytes(4)
         assert_array_equal(read(content).samples[0], WAVE)
+    with pytest.warns(UserWarning, match="bytes follow the end"):
+        read(lzma.compress(TEXT) + b"more")
 
 
 def test_wrappings_come_off(read):

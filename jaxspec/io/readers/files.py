@@ -8,12 +8,12 @@ import zipfile
 from typing import IO, NamedTuple
 
 import numpy as np
-from xopen import xopen
 
 from jaxspec.io.readers import (
     arrays,
     clocks,
     columns,
+    compressed,
     fills,
     foreign,
     months,
@@ -36,11 +36,13 @@ class Records(NamedTuple):
     errors: np.ndarray | None = None
 
 
-def _unpacked(source: str | IO[bytes]) -> bytes:
-    with decoding("compressed file"), xopen(source, "rb", threads=0) as stream:
-        content = io.BytesIO()
-        while content.tell() <= table.MAX_BYTES and content.write(stream.read(2**22)):
-            pass
+def _unpacked(source: IO[bytes]) -> bytes:
+    content = io.BytesIO()
+    with decoding("compressed file"):
+        for block in compressed.blocks(source):
+            content.write(block)
+            if content.tell() > table.MAX_BYTES:
+                break
     check_size(content.tell(), "unpacked, it is")
     return content.getvalue()
 
