@@ -16,7 +16,7 @@ from scipy import special
 
 from jaxspec.channels.covariances import Covariances
 from jaxspec.inputs.padding import standard_length
-from jaxspec.lines import removal, sinusoids
+from jaxspec.lines import implicit, removal, sinusoids
 from jaxspec.lines.sinusoids import GROUP, Slots
 from jaxspec.lines.window import Window
 from jaxspec.model.lines import FittedLines
@@ -138,10 +138,11 @@ def take_out(
     slots, weights, errors = _merged(own, GROUP * max(-(-most // GROUP), 1), joint, cells)
 
     def step(state: tuple[Slots, Array], _: Array) -> tuple[tuple, None]:
-        return sinusoids.relaxed(*state, joint, slots.used), None
+        return sinusoids.relaxed(*state, joint, state[0].used), None
 
-    start = slots, joint.detrended((y / unit).reshape(-1, length))
-    slots, residual = scan(step, start, jnp.arange(_STEPS))[0]
+    rows = (y / unit).reshape(-1, length)
+    start = lax.stop_gradient((slots, joint.detrended(rows)))
+    slots, residual = implicit.least_squares(*scan(step, start, jnp.arange(_STEPS))[0], rows, joint)
     strengths = _strengths(slots, residual.reshape(y.shape), window, cells)
     weights = weights[None] * smooth_step((strengths - 1) * trials**0.5, *_PRESENT)
     taken = 1 - jnp.sqrt(1 - weights + weights / jnp.maximum(strengths, 1))

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxspec.burg import coefficients, orders
+from jaxspec.burg import coefficients
 from jaxspec.burg.coefficients import Coefficients
 from jaxspec.inputs import padding
 from jaxspec.inputs.preparation import RecordOptions
@@ -31,6 +31,7 @@ from jaxspec.runtime.threads import runs_on_host
 
 LATTICE = "lattice"
 _TABLE_ENTRIES = 2**11  # the working memory of the priors, for one record of a chunk
+_BURG_SAMPLES = 768  # every stage passes over them, so they should stay in the CPU's first cache
 # The order limits a fit if Σ |θ|² over the last quarter of the lags exceeds this. Noise gives one.
 _LIMITING_ENERGY = 10.0
 
@@ -94,10 +95,9 @@ def _padded(options: RecordOptions, samples: Any) -> tuple[RecordOptions, Any]:
 
 def burg_coefficients(options: RecordOptions, samples: Any) -> Coefficients:
     *batch, segments, length = samples.shape
-    size = {"batch": tuple(batch), "entries": segments * length}
-    # Taken singly, long records run only the branches that each needs.
-    looped = options.order >= orders.LATTICE_CAP
-    return map_records(coefficients.estimate, options, samples, **size, looped=looped)
+    size = {"batch": tuple(batch), "entries": (total := segments * length)}
+    width = max(_BURG_SAMPLES // total, 1)
+    return map_records(coefficients.estimate, options, samples, **size, cpu_width=width)
 
 
 @functools.lru_cache(16)

@@ -178,10 +178,13 @@ def _judge_group(
     )
 
 
-def _judge_all(static: tuple, _: Array, verdict: Verdict, given: tuple[_Given, Array]) -> Verdict:
-    step, known = functools.partial(_judge_group, static), given[0]
-    most, known = len(known.bins) // GROUP, known._replace(before=verdict.probability)
-    return repeat(step, most, given[1], verdict, known)
+def _judge_next(
+    static: tuple, step: Array, state: tuple[Verdict, Array], given: tuple[_Given, Array]
+) -> tuple[Verdict, Array]:
+    """One group of one pass. The state also holds the probabilities of the pass before."""
+    (verdict, before), index = state, step % jnp.maximum(given[1], 1)
+    before = jnp.where(index == 0, verdict.probability, before)
+    return _judge_group(static, index, verdict, given[0]._replace(before=before)), before
 
 
 def _prewhitening(
@@ -217,6 +220,7 @@ def judge(found: Candidates, window: Window, size: int) -> Verdict:
     static = size, real, search.looks(len(found.residual))
     given = _Given(gains * found.periodogram.power, *own), slots.groups
     passes = jnp.minimum(jnp.sum(fade > 0, dtype=jnp.int32), _PASSES)
-    start = Verdict(0 * fade, gain * threshold)
-    verdict = repeat(functools.partial(_judge_all, static), _PASSES, passes, start, given)
+    step, most = functools.partial(_judge_next, static), _PASSES * len(fade) // GROUP
+    start = Verdict(0 * fade, gain * threshold), fade
+    verdict = repeat(step, most, passes * slots.groups, start, given)[0]
     return verdict._replace(density=jnp.where(slots.used, verdict.density / gain, 1))

@@ -5,7 +5,6 @@ in the record, so the continuum gets no hole. The weight w is a smooth step in t
 probability. The least error in dB comes from a median, which takes a side, and not from a mean.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -28,7 +27,7 @@ from jaxspec.model.lines import FittedLines
 from jaxspec.numerics.elementwise import abs2, safe_root, smooth_step
 from jaxspec.numerics.linalg import matmul
 from jaxspec.numerics.waves import Times
-from jaxspec.runtime.batching import looped_on_cpu, map_records
+from jaxspec.runtime.batching import map_records
 from jaxspec.runtime.loops import select, when
 from jaxspec.runtime.sharding import match_varying
 from jaxspec.runtime.threads import is_concrete
@@ -220,14 +219,8 @@ def _take_out(
         columns = jnp.pad(jnp.stack(lines[:7])[:, rank], ((0, 1), (0, options.slots - len(rank))))
         return peak.astype(y.dtype) * wave, Taken(FittedLines(*columns), *rest)
 
-    return when(
-        needed, work, (jnp.zeros_like(samples), _nothing(options.slots, samples.real.dtype))
-    )
-
-
-def _take_out_singly(options: _Options, *given: Any) -> tuple[Segments, Taken]:
-    """Under `vmap` on the CPU, a record then pays only for its own lines, in time and in memory."""
-    return looped_on_cpu(functools.partial(_take_out, options))(*given)
+    nothing = jnp.zeros_like(samples), _nothing(options.slots, samples.real.dtype)
+    return when(needed, work, nothing)
 
 
 def taken_out(
@@ -255,9 +248,8 @@ def taken_out(
     needed, nothing = map_records(_screened, options, record, (times,), **size)
     if is_concrete(needed) and not np.any(jax.device_get(needed)):  # then no search is compiled
         return None, nothing
-    wave, taken = map_records(
-        _take_out_singly, options, (record, needed), (times,), **size, looped=True
-    )
+    # Taken singly, a record pays only for its own lines, in time and in memory.
+    wave, taken = map_records(_take_out, options, (record, needed), (times,), **size, cpu_width=1)
     if is_concrete(needed) and not np.any(jax.device_get(taken.lines.power)):
         return None, taken
     rest = layout.less(samples, wave)

@@ -15,12 +15,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from scipy import special
 
-from jaxspec.lines import sinusoids
+from jaxspec.lines import implicit, sinusoids
 from jaxspec.lines.sinusoids import LEAST_BINS, LEAST_CYCLES, Slots
 from jaxspec.lines.window import Segments, Window
 from jaxspec.numerics.elementwise import as_complex, interpolated, quick_log
 from jaxspec.numerics.waves import in_units
-from jaxspec.runtime.loops import scan, when, while_loop
+from jaxspec.runtime.loops import when, while_loop
 
 MAX_LOOKS = 16  # with more segments, the shape of the background is less certain than its level
 _BLOCK = 4  # cells of the periodogram, of which a bin has two or three
@@ -35,7 +35,7 @@ _HOLE = 3.0
 _PAIR = 1.5  # the independent ordinates that two neighbouring cells are worth
 _SIDELOBE_MARGIN = 3.0
 _NYQUIST_BINS = 0.35  # a top so near the Nyquist frequency is put there
-_MAX_ROUNDS, _MAX_STEPS, _DERIVATIVE_STEPS = 12, 8, 12
+_MAX_ROUNDS, _MAX_STEPS = 12, 8
 _LEAST_PROPOSED = 16  # tops in a round, since some are only sidelobes
 
 
@@ -219,15 +219,10 @@ def search(plan: Search, y: Segments, window: Window) -> Candidates:
 
 @search.defjvp
 def _search_jvp(plan: Search, primals: tuple, tangents: tuple) -> tuple[Candidates, Candidates]:
-    """Further steps leave the solution where it is, and take its derivative to its limit."""
     slots, residual, _ = search(plan, *lax.stop_gradient(primals))
 
     def settled(y: Segments, window: Window) -> Candidates:
-        def step(state: tuple[Slots, Segments], _: Array) -> tuple[tuple, None]:
-            return sinusoids.relaxed(*state, window, slots.used), None
-
-        start = slots, window.detrended(residual + (y - lax.stop_gradient(y)))
-        fitted, rest = scan(step, start, jnp.arange(_DERIVATIVE_STEPS))[0]
+        fitted, rest = implicit.least_squares(slots, residual, y, window)
         return Candidates(fitted, rest, _periodogram(fitted, rest, window, plan.size))
 
     return jax.jvp(settled, primals, tangents)

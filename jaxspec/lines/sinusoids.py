@@ -149,8 +149,8 @@ def _normal_equations(
     )
 
 
-def _stepped(lines: Slots, residual: Segments, window: Window, room: Array) -> Slots:
-    """`room` tells whether each line may move down, and whether up."""
+def _stepped(lines: Slots, residual: Segments, window: Window, free: Array) -> Slots:
+    """`free` tells whether each line may move down, and whether up."""
     matrix, pull, curvature = _normal_equations(lines, residual, window)
     linear, info = 2 * GROUP, jnp.finfo(pull.dtype)
     ridge = info.eps**0.5 * jnp.mean(jnp.sum(window.weights, 1)) + info.eps
@@ -161,7 +161,7 @@ def _stepped(lines: Slots, residual: Segments, window: Window, room: Array) -> S
     # With the amplitudes eliminated, what is left is shared by all segments.
     reduced = jnp.sum(both[:, linear:] - matmul(matrix[:, linear:, :linear], solved), 0)
     own, pull = reduced.diagonal(), reduced[:, -1]
-    free = jnp.where(pull < 0, room[:, 0], room[:, 1]) & (own > info.eps**2 * ridge)
+    free = jnp.where(pull < 0, free[:, 0], free[:, 1]) & (own > info.eps**2 * ridge)
     own = jnp.where(free, own, 1)
     scale = jnp.where(free, lax.rsqrt(own), 0)
     unit = jnp.eye(GROUP, dtype=bool)
@@ -175,7 +175,7 @@ def _stepped(lines: Slots, residual: Segments, window: Window, room: Array) -> S
     return lines._replace(shift=lines.shift + step, amplitudes=lines.amplitudes + change)
 
 
-def _room(slots: Slots, window: Window, real: bool) -> Bool[Array, "K 2"]:
+def room(slots: Slots, window: Window, real: bool) -> Bool[Array, "K 2"]:
     """A line moves no nearer to a neighbour, to zero frequency, or to its own mirror image."""
     freqs = jnp.where(slots.at_nyquist(real), 0.5, slots.freqs(window))
     bins = jnp.where(slots.used, freqs * window.span, 2 * window.span)
@@ -188,10 +188,10 @@ def _room(slots: Slots, window: Window, real: bool) -> Bool[Array, "K 2"]:
 
 
 def _relax_group(index: Array, state: tuple[Slots, Segments], given: tuple) -> tuple:
-    (slots, residual), (window, room, order) = state, given
+    (slots, residual), (window, free, order) = state, given
     index, real = order[index], not jnp.iscomplexobj(residual)
     old = slots.group(index)
-    new = _stepped(old, residual, window, take_group(room, index))
+    new = _stepped(old, residual, window, take_group(free, index))
     both = Waves(*map(jnp.hstack, zip(old.waves(window), new.waves(window), strict=True)))
     residual += both.synthesize(
         jnp.vstack([old.amplitudes, -new.amplitudes]).T, residual.shape[1], real
@@ -210,7 +210,7 @@ def relaxed(
     """
     moving = jnp.any((moving & slots.used).reshape(-1, GROUP), 1)
     order, count = jnp.argsort(~moving).astype(jnp.int32), jnp.sum(moving, dtype=jnp.int32)
-    given = window, _room(slots, window, not jnp.iscomplexobj(residual)), order
+    given = window, room(slots, window, not jnp.iscomplexobj(residual)), order
     slots, residual = repeat(_relax_group, len(moving), count, (slots, residual), given)
     return slots, window.detrended(residual)
 
@@ -219,6 +219,14 @@ def _add_group(index: Array, total: Segments, given: tuple[Slots, Window]) -> Se
     return total + given[0].group(index).waveform(given[1], not jnp.iscomplexobj(total))
 
 
+@jax.custom_jvp
 def added(y: Segments, slots: Slots, window: Window) -> Segments:
     """y, plus all these lines."""
     return repeat(_add_group, len(slots.used) // GROUP, slots.groups, y, (slots, window))
+
+
+@added.defjvp
+def _added_jvp(primals: tuple, tangents: tuple) -> tuple[Segments, Segments]:
+    """All the slots at once, which compiles far sooner than the derivative of a loop."""
+    real = not jnp.iscomplexobj(primals[0])
+    return jax.jvp(lambda y, slots, window: y + slots.waveform(window, real), primals, tangents)

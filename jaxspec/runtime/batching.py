@@ -102,14 +102,16 @@ def map_records(
     *,
     batch: tuple[int, ...],
     entries: int,
+    cpu_width: int | None = None,
     looped: bool = False,
 ) -> Any:
     """Compile `function(static, record, *shared)` and apply it over the leading axes `batch`.
 
-    `entries` is the rough working memory of one record, in array entries. `looped` says that the
-    function is best run on one record at a time on the CPU.
+    `entries` is the rough working memory of one record, in array entries. `cpu_width` is how many
+    to vectorize on the CPU, by default those that fit its cache. `looped` takes concrete records
+    one at a time there, and leaves traced ones to `vmap`, whose gradient need not redo the function.
     """
-    fitting = _CACHE_ENTRIES // entries
+    fitting = _CACHE_ENTRIES // entries if cpu_width is None else cpu_width
     width = 1 if looped else min(1 << (max(fitting, 1).bit_length() - 1), _CHUNK)
     if not threads.runs_on_host((records, shared)) or 0 in batch:
         size = {"entries": entries, "cpu_width": None if looped else width}
