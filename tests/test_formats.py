@@ -204,7 +204,9 @@ def test_edf_as_other_writers_have_it(read):
     signal = edfio.EdfSignal(600 * WAVE, 250, physical_range=(-312.5, 312.5))
     content = edfio.Edf([signal], data_record_duration=0.1, annotations=[]).to_bytes()
     rounded = content.replace(b"0.1     ", b"0.100001")
-    for same in rounded, rounded.replace(b"EDF+C", b"EDF+D"):
+    commas = content.replace(b"0.1     ", b"0,1     ").replace(b"312.5", b"312,5")
+    assert read(commas).rate == 250
+    for same in rounded, rounded.replace(b"EDF+C", b"EDF+D"), commas:
         assert_allclose(read(same).samples[0], 600 * WAVE, atol=0.01)
     with pytest.raises(ValueError, match="breaks"):
         read(content.replace(b"EDF+C", b"EDF+D").replace(b"+3.9", b"+9.9"))

@@ -13,7 +13,7 @@ from scipy import signal
 
 import jaxspec
 from tests import relations, responses
-from tests.support import slope
+from tests.support import pair, slope
 
 F, T = np.linspace(0, 0.5, 501), np.arange(600)
 X, NOISE = np.random.default_rng(0).standard_normal((2, 600))
@@ -87,8 +87,32 @@ def test_a_narrow_link_is_shown():
     z, *noise = np.random.default_rng(0).standard_normal((3, 8, 2048))
     z = 1.5 * signal.sosfilt(signal.butter(4, [0.12, 0.13], "band", output="sos", fs=1), z)
     f, found = jaxspec.coherence(*(z + noise), nfft=256)
-    assert np.median(found[:, f == 0.125]) > 0.3  # the truth is 0.48
+    assert_allclose(found[:, f == 0.125], 0.48, atol=0.24)
     assert found[:, np.abs(f - 0.125) > 0.03].mean() < 0.01
+
+
+@pytest.mark.slow
+def test_a_faint_narrow_link_is_smooth_and_as_accurate_as_scipys_best():
+    y, truth = drawn(relations.narrow_band, 24)
+    found = np.array(jaxspec.fit_channels(y).coherence(F))[ZERO]
+    assert np.mean(found[:, truth > 0.1].mean(1) > 0.15) > 0.7
+    theirs = (signal.coherence(y[:, 0], y[:, 1], nperseg=x, nfft=1000)[1] for x in (32, 64, 128))
+    assert np.linalg.norm(found - truth) < 1.2 * min(np.linalg.norm(x - truth) for x in theirs)
+
+
+@pytest.mark.slow
+def test_a_few_clean_hits_give_a_narrow_band_at_a_mode_that_rings_for_long():
+    rng, hits = np.random.default_rng(0), np.arange(1, 6)[:, None] * (np.arange(4096) == 20)
+    y = np.stack([hits, signal.lfilter([0, 0.01], pair(0.998, 0.2 * np.pi), hits)], 1)
+    model = jaxspec.fit_channels(y + 1e-4 * rng.standard_normal(y.shape), pool=True, order=64)
+    assert model.coherence_band(0.1 + np.linspace(-0.002, 0.002, 21))[0][ZERO].min() > 0.9
+
+
+def test_a_simulation_has_the_whole_of_a_line_that_b_cannot_hold():
+    y = np.array([np.sin(0.7 * T) + 1e-7 * X, 3 * np.cos(0.7 * T) + 1e-7 * NOISE])
+    made = np.asarray(jaxspec.fit_channels(y).simulate(jax.random.key(0), len(T)))
+    assert_allclose(made.var(1), y.var(1), rtol=0.01)
+    assert_allclose(made[0] ** 2 + (made[1] / 3) ** 2, 1, atol=0.01)
 
 
 @pytest.mark.slow
@@ -159,8 +183,8 @@ def test_transfer_is_as_good_as_scipys_best(source):
         f, h = jaxspec.transfer(x, y, nfft=4096)
     ours = np.mean(list(map(responses.error, h[:, np.searchsorted(f, responses.FREQS)], truth)))
     theirs = [
-        [responses.error(h, known) for h in responses.by_welch(*pair).values()]
-        for *pair, known in zip(x, y, truth, strict=True)
+        [responses.error(h, known) for h in responses.by_welch(*both).values()]
+        for *both, known in zip(x, y, truth, strict=True)
     ]
     assert ours < 1.1 * np.mean(theirs, 0).min()
 

@@ -316,6 +316,9 @@ def test_dates_that_are_regular_in_both_orders(read):
     assert_array_equal(read(content).samples[0], Y[:12])
     with pytest.raises(ValueError, match=r"day or the month first.*2020-03-12.*2020-12-03.*--fs"):
         read(content, time="date")
+    absent = "date,x\n" + rows("{:02}/03/2020,{}", np.delete(T[1:13], [3, 7]), Y[:10])
+    with pytest.raises(ValueError, match=r"day or the month first.*--time none"):
+        read(absent)
     one_day = "date,x\n" + rows("01/03/2020 10:{:02},{}", T, Y)
     assert_allclose(read(one_day, time="date").timing.sampling.clock.fs, 1 / 60)
 
@@ -348,11 +351,16 @@ def test_a_time_column_is_advised_only_where_it_would_be_taken(read):
         assert read(uneven).timing.sampling.clock.kind == "uneven"
     with pytest.warns(UserWarning, match="as they stand.*leave out --fs"):
         assert read(uneven, fs=5).timing.sampling is None
-    with pytest.warns(UserWarning, match="needs a grid$"):
+    with pytest.raises(ValueError, match=r"needs a grid; .*--time none"):
         read(uneven, on_grid=True)
-    with pytest.warns(UserWarning, match="share a time$"):
+    with pytest.raises(ValueError, match=r"share a time; .*--time none"):
         read("time,x\n" + rows("{},{}", T // 2, Y))
     assert read("time,x\n" + rows("{},{}", np.round(T / 0.6), Y), fs=600).timing.name == "time"
+
+
+def test_a_few_large_errors_are_no_fill_values(read):
+    errors = np.where(T % 20 == 3, 5, 0.02 + T / 1e4)
+    assert_allclose(read("x,e\n" + rows("{},{}", Y, errors), "x", errors="e").errors, errors)
 
 
 def test_every_clock_is_checked(read):

@@ -141,6 +141,26 @@ def widened_band(
     return at
 
 
+def narrowed_by_trials(
+    found: Uncertainty, f: Frequency, b: Polynomial, stored: Direct, level: Array
+) -> Uncertainty:
+    """The low edge rises to that of the coherence across whole trials, which needs no model.
+
+    At a lightly damped mode the delta method fails, and a segment is shorter than the ringing.
+    """
+    across, trials = _between_bins((stored.across, stored.trials), f)
+    z, own = direct.fisher_z(across), direct.fisher_z(frequency.coherence(b, f))
+    radius = Estimate(z, trials).radius((1 - level) ** 2)  # it is the second chance of a false link
+    least = jax.nn.relu(z - radius)
+    return Uncertainty(
+        jnp.minimum(
+            found.half_width, jnp.where(least > 0, jnp.maximum(own - least, radius), jnp.inf)
+        ),
+        jnp.maximum(found.low, jnp.tanh(least) ** 2),
+        jnp.maximum(found.high, jnp.tanh(own + found.half_width) ** 2),
+    )
+
+
 def with_lines(
     found: Uncertainty,
     f: Frequency,

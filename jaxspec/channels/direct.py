@@ -35,6 +35,8 @@ class Direct(NamedTuple):
     looks: Float[Array, "*batch bins c c"]
     trials: Float[Array, "*batch bins c c"]  # the looks at a rhythm that lasts through each trial
     efficiency: Float[Array, "*batch"]  # the share of the samples that uneven loudness leaves
+    # The coherence of whole trials, which holds a ringing that outlasts a segment. From format 4 on.
+    across: Float[Array, "*batch bins c c"] | None = None
 
 
 class Estimate(NamedTuple):
@@ -51,6 +53,14 @@ def fisher_z(coherence: Any) -> Any:
     """atanh √coherence, with a finite slope at both ends, in NumPy or JAX."""
     xp, eps = coherence.__array_namespace__(), jnp.finfo(coherence.dtype).eps
     return xp.arctanh(xp.sqrt(xp.clip(coherence, eps**2, 1 - 2 * eps)))
+
+
+def _across(y: Float[Array, "c trials N"], size: int) -> Float[Array, "bins c c"]:
+    """Folding a trial onto `size` samples gives its own transform, at fewer frequencies."""
+    folded = jnp.pad(y, ((0, 0), (0, 0), (0, -y.shape[2] % size))).reshape(*y.shape[:2], -1, size)
+    x = jnp.fft.rfft(folded.sum(2)).transpose(2, 0, 1)
+    power = jnp.sum(abs2(x), 2) + jnp.finfo(y.dtype).tiny ** 0.25
+    return abs2(matmul(x, x.conj().mT)) / (power[:, :, None] * power[:, None])
 
 
 def estimate(record: Record, efficiency: Float[Array, ""]) -> Direct:
@@ -87,7 +97,8 @@ def estimate(record: Record, efficiency: Float[Array, ""]) -> Direct:
     whole = powers / (by_trial + tiny)
     whole = 1 + (whole - 1) * whole / (whole + 3)
     by_trial = jnp.minimum(looks, whole) if trials > 1 else looks
-    return Direct(cross / jnp.sqrt(powers).astype(cross.dtype), looks, by_trial, efficiency)
+    across = _across(y, 2 * half) if trials > 1 else jnp.zeros_like(looks)
+    return Direct(cross / jnp.sqrt(powers).astype(cross.dtype), looks, by_trial, efficiency, across)
 
 
 def _sums(x: Array, width: int) -> Array:

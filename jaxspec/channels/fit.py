@@ -75,12 +75,12 @@ def estimate(record: Record, order: int, expected: int) -> Estimate:
     own = status.marginals(record, order)
     found: Burg = burg.burg(record, order, status.diagonal_loading(own, dtype))
     inflation = loudness.inflation(record, found)
-    z, noise = shrinkage.standardized(found, record.order, inflation)
+    z, alone, noise = shrinkage.standardized(found, own.reflection, record.order, inflation)
     efficiency = 1 / jnp.mean(inflation[..., 0], where=~jnp.eye(size, dtype=bool))
-    weights, linked, probability, broad = links.find(record, z, inflation)
+    weights, linked, probability, *_ = related = links.find(record, z, alone, inflation)
 
     samples = jnp.maximum(jnp.sum(record.runs > 0), 1).astype(dtype)
-    theta, variance, alone = shrinkage.shrink(z, noise, own.reflection, weights, broad, samples)
+    theta, variance, alone = shrinkage.shrink(z, alone, noise, related, samples)
     # A link may be too faint to find. For that, the first lags keep their noise whole.
     unseen = jnp.where((jnp.arange(order) < links.FIRST_LAGS)[None, None], noise**2, 0)
     variance = unseen + weights[..., None] * (variance - unseen)
@@ -152,7 +152,7 @@ def _put_back(
             whitener=nan_if_failed(code, whitener),
             theta=theta,
             direct=welch,
-            lines=ChannelLines(*own[:3], *beneath[3:]),
+            lines=ChannelLines(*own[:4], *beneath[4:]),
         )
         return dataclasses.replace(
             model,

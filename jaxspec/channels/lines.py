@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 from scipy import special
 
 from jaxspec.channels.covariances import Covariances
@@ -21,7 +21,7 @@ from jaxspec.lines.sinusoids import GROUP, Slots
 from jaxspec.lines.window import Window
 from jaxspec.model.lines import FittedLines
 from jaxspec.numerics.elementwise import as_complex, interpolated, safe_root, smooth_step
-from jaxspec.numerics.linalg import matmul
+from jaxspec.numerics.linalg import cholesky, matmul
 from jaxspec.numerics.waves import UNIT, Times, in_units, turned
 from jaxspec.runtime.loops import scan
 
@@ -41,13 +41,26 @@ class ChannelLines(NamedTuple):
     frequency: Float[Any, "*batch K"]
     frequency_error: Float[Any, "*batch K"]
     covariance: Complex[Any, "*batch K c c"]  # zero in a slot that is not in use
+    unheld: Any = None  # the share of each line that floating point cannot hold in b
     continuum: Any = None  # the polynomial of the model without its lines
     probability: Any = None  # that each pair of channels is linked in that continuum
 
     @staticmethod
     def nothing(order: int, size: int, dtype: jnp.dtype) -> "ChannelLines":
         zeros = jnp.zeros(min(order // 2, 256), dtype)
-        return ChannelLines(zeros, zeros, as_complex(jnp.zeros((len(zeros), size, size), dtype)))
+        covariance = as_complex(jnp.zeros((len(zeros), size, size), dtype))
+        return ChannelLines(zeros, zeros, covariance, zeros)
+
+    def simulate_unheld(self, key: PRNGKeyArray, length: int) -> Float[Array, "c length"]:
+        """What b lacks of the lines of one record, at random phases."""
+        (count, size, _), info = self.covariance.shape, jnp.finfo(self.unheld.dtype)
+        unit = jnp.eye(size, dtype=self.covariance.dtype)[None]
+        loading = unit * (self.covariance * (16 * size * float(info.eps)) + float(info.tiny) ** 0.5)
+        turns = turned(jax.random.uniform(key, (count, size, 1), self.unheld.dtype))
+        amplitudes = matmul(jax.vmap(cholesky)(self.covariance + loading), turns)[..., 0].T
+        amplitudes *= as_complex(safe_root(2 * self.unheld))[None]
+        waves = Times.even(length, self.unheld.dtype).waves_at(self.frequency)
+        return waves.synthesize(amplitudes, length, True)
 
     def autocovariances(self, held: Float[Array, " K"], order: int) -> Covariances:
         """Of the share of each line that is `held`."""
@@ -158,5 +171,10 @@ def take_out(
     amplitudes = times(safe_root(taken * (2 - taken)) * unit[:, 0]).reshape(-1, size, trials)
     covariance = matmul(amplitudes * as_complex(shares)[:, None], amplitudes.conj().mT)
     held = 1 / (1 + lax.stop_gradient(strengths.max(0)) * jnp.finfo(dtype).eps ** _HELD)
-    found = ChannelLines(jnp.abs(slots.freqs(window))[:most], errors[:most], covariance[:most])
-    return unit * wave, found, held[:most], weights.T[:most] > 0.5
+    found = jnp.abs(slots.freqs(window)), errors, covariance, 1 - held
+    return (
+        unit * wave,
+        ChannelLines(*(x[:most] for x in found)),
+        held[:most],
+        weights.T[:most] > 0.5,
+    )

@@ -40,6 +40,7 @@ class Links(NamedTuple):
     linked: Bool[Array, "c c"]  # the verdict of a test
     probability: Square
     broad: Square  # the log odds of a link that is not narrow
+    places: narrow.Places  # the log prior of where a narrow one lies
 
 
 def _products(record: Record, lags: Array, most: int) -> Float[Array, "c c h+1 h+1"]:
@@ -76,10 +77,16 @@ def _log_odds(z: Float[Array, "c c n"], samples: Array) -> Float[Array, "c c"]:
     return jax.nn.logsumexp(gains / 2 + (log_mass - prices / 2)[None, None], -1)
 
 
-def find(record: Record, z: Float[Array, "c c n"], inflation: Float[Array, "c c n+1"]) -> Links:
+def find(
+    record: Record,
+    z: Float[Array, "c c n"],
+    alone: Float[Array, "c n"],
+    inflation: Float[Array, "c c n+1"],
+) -> Links:
     """From the correlation of each pair over its lags, and in narrow bands.
 
     z is from the lattice of all the channels, and allows for the `inflation` of its variance.
+    `alone` is the same for each channel by itself.
     """
     size, most = len(z), min(FIRST_LAGS, z.shape[-1])
     lags = jnp.minimum(record.order, most)
@@ -94,7 +101,8 @@ def find(record: Record, z: Float[Array, "c c n"], inflation: Float[Array, "c c 
     z, middle = z.at[..., :most].set(first[..., :-1]), (first[..., -1] + first[..., -1].T) / 2
     odds = _log_odds(z, count) + _log_odds(first[..., -1:], count) / 2
     in_lags = odds + odds.T - math.log(size - 1)
-    in_bands = narrow.log_bayes_factor(z, middle) - math.log(math.comb(size, 2))
+    places = narrow.log_prior(alone)
+    in_bands = narrow.log_bayes_factor(z, middle, places) - math.log(math.comb(size, 2))
     odds = jnp.logaddexp(in_lags, in_bands)
     linked = (in_lags > 0) | (in_bands > math.log(_SIGNIFICANT))
     # The least error comes from a median, which takes a side; so the odds count twice.
@@ -103,6 +111,7 @@ def find(record: Record, z: Float[Array, "c c n"], inflation: Float[Array, "c c 
         _closure(linked),
         _closure(jax.nn.sigmoid(odds)),
         in_lags,
+        places,
     )
 
 

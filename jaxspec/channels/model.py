@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PRNGKeyArray
 
 from jaxspec.channels import frequency
 from jaxspec.channels.bands import Uncertainty
@@ -132,6 +132,11 @@ class ChannelFit(Model):
         way of them does not count. With over two channels, the time grows as the order cubed.
         """
         return self._map(System.influence, *self._grid(freqs, fs))
+
+    def simulate(self, key: PRNGKeyArray, length: int) -> Float[Array, "... c length"]:
+        """A stationary record with the trend restored. A line has its power, however strong."""
+        own = self._process(), super().simulate(key, length), jax.random.split(key, self.shape)
+        return over_batch(System.with_unheld, self.status.code, own)
 
     def summary(self, fs: float = OWN_RATE) -> str:
         """The status, the model and the pairs that are surely coherent, as text."""

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxspec.channels import narrow
 from jaxspec.channels.burg import Burg
-from jaxspec.channels.matrices import Square
+from jaxspec.channels.links import Links
 from jaxspec.lattice import model_averaging, scale_mixture
 from jaxspec.lattice.shrinkage import allowed_shrinkage, limited_by_later_lags
 from jaxspec.numerics.elementwise import inside
@@ -37,9 +37,9 @@ class Shrunk(NamedTuple):
 
 
 def standardized(
-    found: Burg, order: Array, inflation: Float[Array, "c c n+1"]
-) -> tuple[Entries, Entries]:
-    """Θ in units of its noise; and that noise, which is zero past the order.
+    found: Burg, alone: Float[Array, "c n"], order: Array, inflation: Float[Array, "c c n+1"]
+) -> tuple[Entries, Float[Array, "c n"], Entries]:
+    """Θ, and that of each channel `alone`, in units of their noise; which is zero past the order.
 
     Each stage uses up one window for each channel.
     """
@@ -48,7 +48,8 @@ def standardized(
     left = jnp.maximum(found.windows[None, None] - spent.astype(found.windows.dtype) - 1, 1)
     left /= inflation[..., 1:]
     z = jnp.moveaxis(found.lattice.theta, 0, -1) * jnp.sqrt(left)
-    return z, jnp.where((lag <= order)[None, None], lax.rsqrt(left), 0)
+    own = jnp.arctanh(inside(alone)) * jnp.sqrt(left.diagonal().T)
+    return z, own, jnp.where((lag <= order)[None, None], lax.rsqrt(left), 0)
 
 
 def _each(function: Callable, *entries: Array) -> Array:
@@ -90,18 +91,9 @@ def _allowed_shrinkage(theta: Entries) -> Float[Array, "1 1 n"]:
 
 
 def shrink(
-    z: Entries,
-    noise: Entries,
-    alone: Float[Array, "c n"],
-    weights: Square,
-    log_odds: Square,
-    samples: Array,
+    z: Entries, own: Float[Array, "c n"], noise: Entries, links: Links, samples: Array
 ) -> Shrunk:
-    """The posterior of Θ, and of Burg's coefficients of each channel `alone`.
-
-    `weights` are those of the links, and `log_odds` those of broad ones. `samples` is N, which
-    scales the priors.
-    """
+    """The posterior of Θ, and of each channel's `own` θ. `samples` is N, which scales the priors."""
     table = model_averaging.table(z.shape[-1], samples)
 
     def moments(
@@ -117,16 +109,15 @@ def shrink(
             [second.mean, second.dense_weight * widest + second.variance + lines, first.mean]
         )
 
-    masses, own_noise = _shared_masses(z, weights, table), noise.diagonal().T
-    own = jnp.arctanh(inside(alone)) / jnp.where(own_noise > 0, own_noise, 1)
+    masses, own_noise = _shared_masses(z, links.weights, table), noise.diagonal().T
     both = jnp.vstack([z, own[None]]), jnp.vstack([masses, masses.diagonal().T[None]])
     (mean, variance, broad), (own_mean, _, _) = (
         jnp.moveaxis(x, 2, 0) for x in jnp.split(_each(moments, *both), [len(z)])
     )
     own = jax.vmap(limited_by_later_lags)(own_mean[0], own, jnp.tanh(own_mean[0] * own_noise))
     residual, unexplained = ((z - x) * jnp.sign(noise) for x in (mean, broad))
-    spared, share = narrow.spared(residual, unexplained, log_odds)
-    mean, variance = mean + spared, variance + share[..., None]
+    spared, added = narrow.spared(residual, unexplained, links.broad, links.places)
+    mean, variance = mean + spared, variance + added
     allowed = _allowed_shrinkage(mean * noise)
     theta, variance = (z + allowed * (mean - z)) * noise, (1 + allowed * (variance - 1)) * noise**2
     return Shrunk(theta, variance, inside(jnp.tanh(own * own_noise)))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
 from jaxspec.channels import bands, frequency, granger, time_domain
 from jaxspec.channels.burg import Lattice, Polynomial, Stages
@@ -43,14 +43,15 @@ class ChannelPosterior(NamedTuple):
         for name in _PARTS:
             part = own.pop(name)
             own |= {f"{name}.{x}": y for x, y in (part._asdict() if part else {}).items()}
-        return own
+        return {name: x for name, x in own.items() if x is not None}
 
     @staticmethod
     def from_arrays(arrays: dict[str, Any]) -> "ChannelPosterior":
         own = {name: arrays[name] for name in ChannelPosterior._fields if name not in _PARTS}
         for name, kind in _PARTS.items():
             if any(x.startswith(f"{name}.") for x in arrays):
-                own[name] = kind(*(arrays[f"{name}.{x}"] for x in kind._fields))
+                kept = (x for x in kind._fields if f"{name}.{x}" in arrays)
+                own[name] = kind(**{x: arrays[f"{name}.{x}"] for x in kept})
         return ChannelPosterior(**own)
 
 
@@ -115,19 +116,22 @@ class System(NamedTuple):
 
     def uncertainty(self, freqs: Freqs, fs: Number, level: Number) -> bands.Uncertainty:
         posterior, b = self.posterior, self.b
+        stored, lines = posterior.direct, posterior.lines
         std = bands.fisher_z_std(b, self.lattice, posterior.variance, posterior.samples)
-        if posterior.direct is None:
+        if stored is None:
             half_width = quantile(level) * self.at_each(std, freqs / fs)
             return bands.Uncertainty(
                 half_width, jnp.ones_like(half_width), jnp.zeros_like(half_width)
             )
-        widened = bands.widened_band(b, posterior.direct, posterior.samples, level)
+        widened = bands.widened_band(b, stored, posterior.samples, level)
 
         def at(f: Number) -> bands.Uncertainty:
-            found, lines = widened(f, quantile(level) * std(f)), posterior.lines
-            return (
-                bands.with_lines(found, f, b, lines, posterior.samples, level) if lines else found
-            )
+            found = widened(f, quantile(level) * std(f))
+            if stored.across is not None:
+                found = bands.narrowed_by_trials(found, f, b, stored, level)
+            if lines is not None:
+                found = bands.with_lines(found, f, b, lines, posterior.samples, level)
+            return found
 
         return self.at_each(at, freqs / fs)
 
@@ -156,6 +160,13 @@ class System(NamedTuple):
     def simulate(self, noise: Series) -> Series:
         y = time_domain.colour(self.b, self.lattice, noise)
         return self.scale * y + self.trend(0, noise.shape[1])
+
+    def with_unheld(self, y: Series, key: PRNGKeyArray) -> Series:
+        """A simulated y, with what b lacks of its lines."""
+        lines = self.posterior.lines
+        if lines is None or lines.unheld is None:
+            return y
+        return y + self.scale * lines.simulate_unheld(jax.random.fold_in(key, 1), y.shape[1])
 
     def forecast(
         self, y: Series, start: Array, level: Number, steps: int

@@ -202,7 +202,7 @@ def without(records: Records, flagged: Any) -> Records:
 
 def without_flagged(records: Records, given: Any) -> np.ndarray:
     """The samples of one record, with NaN for any that are flagged in the layout of `as_given`."""
-    samples = np.array(records.samples)
+    samples = np.array(records.samples, order="C")  # so that `reshape` below is a view
     if given is not None:
         segment, sample = np.nonzero(np.atleast_2d(given))
         places = sample if records.sampling is None else records.sampling.places[sample]

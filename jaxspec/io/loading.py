@@ -86,9 +86,10 @@ def _shapes(kind: str, arrays: dict[str, Any]) -> tuple[Shape, dict[str, Shape]]
     further |= dict.fromkeys(("theta", "variance"), (order, size, size))
     if "direct.looks" in arrays:
         bins = max((2, *arrays["direct.looks"].shape[-3:-2]))
-        further |= {f"direct.{x}": (bins, size, size) for x in ("coherency", "looks", "trials")}
+        curves = "coherency", "looks", "trials", "across"
+        further |= {f"direct.{x}": (bins, size, size) for x in curves}
     count = arrays.get("lines.frequency", np.empty(0)).shape[-1:]
-    further |= dict.fromkeys(("lines.frequency", "lines.frequency_error"), count)
+    further |= dict.fromkeys(("lines.frequency", "lines.frequency_error", "lines.unheld"), count)
     further |= {"lines.covariance": (*count, size, size), "lines.continuum": shape[-3:]}
     return shape[:-3], further | {"b": (order + 1, size, size)}
 

@@ -72,7 +72,7 @@ IMPUTATION = {
 }
 CHANNELS = {
     "test for links": (links, "_closure", jnp.ones_like),
-    "narrow links": (narrow, "spared", lambda x, *_: (0 * x, 0 * x[..., 0])),
+    "narrow links": (narrow, "spared", lambda x, *_: (0 * x, 0 * x)),
     "shared prior masses": (channel_shrinkage, "_shared_masses", equal_masses),
     "limit by later lags, in channels": (channel_shrinkage, "_allowed_shrinkage", lambda _: 1),
     "surrogate trends of trials": (record, "_with_surrogate_trends", tapered_trends),

@@ -113,7 +113,10 @@ def read(path: str, options: Options) -> Records:
     check_count(len(samples[0]))
     if len({(len(x), column.rate) for x, column in zip(samples, kept, strict=True)}) > 1:
         raise ValueError("the columns differ in length or in rate; choose two that do not")
-    samples = [fills.as_gaps(x, options.fill) for x in samples]
+    marks = [options.fill] * count + [
+        (*options.fill, table.NONE)
+    ]  # an error may well be an odd one
+    samples = list(map(fills.as_gaps, samples, marks))
     rows = timing.Rows(found.columns, loaded, samples, options)
     if errors is not None and len(
         bad := np.flatnonzero(~(samples[-1] >= 0) & ~np.isnan(samples[0]))

@@ -16,8 +16,8 @@ _KINDS = 3  # of fill value at either end of a column's range
 _RARE = 0.1  # of the samples; a value that is commoner is a state, as of a switch
 
 
-def _lowest(x: np.ndarray, sign: int) -> Iterator[tuple[float, int]]:
-    """The likely fill values at one end, and their counts.
+def _lowest(x: np.ndarray, sign: int) -> Iterator[tuple[float, int, bool]]:
+    """The likely fill values at one end; their counts; and whether each is a usual one.
 
     A fill is one exact value. So it is a usual one like −999, or repeats and has no neighbour.
     """
@@ -30,9 +30,10 @@ def _lowest(x: np.ndarray, sign: int) -> Iterator[tuple[float, int]]:
     spread, nearest = np.ptp(np.quantile(few, [0.02, 0.98])), rest.min()
     steps = np.diff([-np.inf, *values, nearest])
     for value, count, apart in zip(values, counts, np.minimum(steps[:-1], steps[1:]), strict=True):
-        usual = _USUAL.fullmatch(f"{sign * value:.6g}") and nearest - value > _FAR_IF_USUAL * spread
-        if spread and (usual or (apart > _FAR * spread and 1 < count < _RARE * len(x))):
-            yield sign * value, count
+        usual = bool(_USUAL.fullmatch(f"{sign * value:.6g}"))
+        alone = apart > _FAR * spread and 1 < count < _RARE * len(x)
+        if spread and (alone or (usual and nearest - value > _FAR_IF_USUAL * spread)):
+            yield sign * value, count, usual or value == 0
 
 
 def as_gaps(x: np.ndarray, given: Sequence[str]) -> np.ndarray:
@@ -47,11 +48,11 @@ def as_gaps(x: np.ndarray, given: Sequence[str]) -> np.ndarray:
         if np.iscomplexobj(x) or NONE in given:
             return x
         likely = [*_lowest(known, 1), *_lowest(known, -1)]
-    for value, count in likely:
+    for value, count, usual in likely:
         shown = str(x.dtype.type(value)).removesuffix(".0")
         verb = "is" if count == 1 else "are"
         seen = f"{count} of the samples {verb} {shown}, far from all the others"
-        if value and not _USUAL.fullmatch(f"{value:.6g}"):
+        if not usual:
             raise ValueError(
                 f"{seen}; to make them gaps pass --fill {shown}; to keep them pass --fill {NONE}"
             )

@@ -44,11 +44,21 @@ def sound(content: bytes, _: Options) -> Table:
     return Table([Column((), *x, rate=float(file.samplerate)) for x in both], load)
 
 
+def _with_decimal_points(content: bytes) -> bytes:
+    """Some recorders write commas in the duration of a record, and in the physical ranges."""
+    signals = int(content[252:256])
+    for start, size in (244, 8), (256 + 104 * signals, 16 * signals):
+        if b"," in (field := content[start : start + size]):
+            content = content[:start] + field.replace(b",", b".") + content[start + size :]
+    return content
+
+
 def edf(content: bytes, _: Options) -> Table:
     edfio, bdf, columns = table.optional("edfio", "an EDF or BDF file"), content[0] == 255, []
     table.check_size(4 * len(content) * bdf, "unpacked, it is")  # edfio turns each byte into four
     with decoding("EDF or BDF file"):
-        file = (edfio.read_bdf if bdf else edfio.read_edf)(content, header_encoding="latin-1")
+        read = edfio.read_bdf if bdf else edfio.read_edf
+        file = read(_with_decimal_points(content), header_encoding="latin-1")
         for x in file.signals:
             rate, label = float(x.sampling_frequency), table.printable(x.label)
             head = x.get_data_slice(0, min(HEAD / rate, file.duration))

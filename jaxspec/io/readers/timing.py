@@ -18,6 +18,7 @@ from jaxspec.runtime.warning import warn
 
 _SECONDS = re.compile(r".*[\W_](s|secs?|seconds)\W*|s|secs?|seconds|unix.*", re.IGNORECASE)
 _EVEN = 0.1  # of a step; times whose steps differ less need no closer look
+_FEW_STEPS, _FEW_SHARE = 2, 0.01  # odd steps, as where a clock was set, that change no spectrum
 
 
 class Timing(NamedTuple):
@@ -113,38 +114,46 @@ class Rows:
             ends = " or ".join(str(x[-1].item()) for x in (clock.times, clock.rival))
             raise ValueError(
                 f"column {clock.name} may have the day or the month first, so its last time is "
-                f"{ends}; write the dates with the year first, or pass --fs in place of --time"
+                f"{ends}; write the dates with the year first, or give --fs and no --time"
             )
         return self._without_events(clock)
 
-    def _changes(self, placed: _Placed) -> list[str]:
-        """What the times say that the mere order of the rows does not."""
+    def _changes(self, placed: _Placed) -> tuple[list[str], list[str]]:
+        """What was mended in the rows; and what else the times say that their order does not."""
         rows, found, copies = placed
         steps, events = np.diff(found.places), self._empty.copy()
         events[rows] = events[copies] = False
         events[: rows[0]] = events[rows[-1] :] = False
-        jumps = rows[1:][np.abs(steps) > np.diff(rows)]
-        at = {"a copy of the row before is dropped": copies, "the time jumps": jumps}
+        mended = []
+        if len(copies):
+            mended.append(f"a copy of the row before is dropped at {self.first(copies)}")
+        if steps.min() < 0 < steps.max():
+            back = self.first(rows[1:][steps < 0])
+            return [*mended, f"the rows are out of order at {back}, and are sorted"], []
+        at = {"the time jumps": rows[1:][np.abs(steps) > np.diff(rows)]}
         at["a row with no sample and no step of the clock is dropped"] = np.flatnonzero(
             events & (len(self._empty) - len(copies) > found.size)
         )
-        if steps.min() < 0 < steps.max():
-            return [
-                f"the rows are out of order at {self.first(rows[1:][steps < 0])}, and are sorted"
-            ]
         notes = [f"{what} at {self.first(x)}" for what, x in at.items() if len(x)]
         notes += ["the times are uneven"] * (found.clock.kind == UNEVEN)
-        return notes + ["the newest row is first"] * bool(found.places[0])
+        return mended, notes + ["the newest row is first"] * bool(found.places[0])
 
     @np.errstate(all="ignore")
     def placed(self, group: range) -> Timing:
         """Place the samples as `times=` would."""
         rows, found, _ = placed = self._checked(clock := self._clock(group))
-        for note in self._changes(placed):
-            if note.startswith(("a copy", "the rows")):
-                warn(note)
+        for note in self._changes(placed)[0]:
+            warn(note)
         seconds = found.clock.seconds or bool(_SECONDS.fullmatch(self._columns[group[0]].name))
         return Timing(rows, found._replace(clock=found.clock._replace(seconds=seconds)), clock.name)
+
+    def _pass_over(self, clock: _Clock, error: ValueError, odd_steps: int) -> None:
+        """Times that cannot be used are ignored only if the rows' own order is nearly right."""
+        most = 0 if clock.rival is not None else _FEW_STEPS + len(clock.rows) * _FEW_SHARE
+        if odd_steps > most and not self._options.fs:
+            raise ValueError(f"{error}; to take the rows as they stand, pass --time {NONE}")
+        if odd_steps or clock.rival is None:
+            warn(f"the rows are taken as they stand, but {error}")
 
     @np.errstate(all="ignore")
     def by_any_clock(self, groups: list[range]) -> Timing:
@@ -174,10 +183,10 @@ class Rows:
                         f"the times in column {clock.name} are uneven; leave out --fs to use them"
                     )
             except ValueError as error:
-                if clock.rival is None or np.any(np.abs(steps - 1) > 0.5):
-                    warn(f"the rows are taken as they stand, but {error}")
+                self._pass_over(clock, error, int(np.sum(np.abs(steps - 1) > 0.5)))
                 continue
-            if notes := self._changes(placed):
+            mended, read = self._changes(placed)
+            if notes := mended + read:
                 warn(
                     f"{' and '.join(notes)}, so the rows are placed by column {clock.name}; to "
                     f"take them as they stand, pass --time {NONE}"
