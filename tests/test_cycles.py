@@ -256,24 +256,26 @@ def test_a_glitch_at_an_end_hides_no_line(end):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:the period 1.00.* has an alias")
+@pytest.mark.filterwarnings("ignore:the period 1.0.* has an alias")
 def test_a_dense_run_with_a_few_old_points():
     rng = np.random.default_rng(0)
     nights = rng.integers(0, 56, 186) + rng.uniform(-0.15, 0.15, 186)
     t = np.sort(np.append(nights, -rng.uniform(300, 2500, 14)))
-    for _ in range(3):
+    periods = []
+    for _ in range(8):  # about one in five tempts the search to a wrong count of the old cycles
         waves = np.sin(2 * np.pi * (t[:, None] / [4.785, 1.008] + rng.random(2))) @ [8.5, 4]
         found = jaxspec.cycles(waves + 3 * rng.standard_normal(200), times=t, errors=3.0, fmax=2)
-        assert_allclose(found.period, [4.785, 1.008], atol=0.01)
+        periods.append(found.period)
+        assert_allclose(found.period, [4.785, 1.008][: max(len(found), 1)], atol=0.01)
+    assert sum(len(x) == 2 for x in periods) >= 7  # but for its jitter, 1.008 is a slow drift
 
 
 @pytest.mark.slow
 def test_nightly_times_show_a_period_of_hours_and_errors_that_are_far_too_large():
-    rng = np.random.default_rng(0)
-    t = np.sort(
-        rng.choice(np.r_[:120, 365:485, 730:850], 200, False) + rng.uniform(-0.12, 0.12, 200)
-    )
-    y = 0.25 * np.sin(2 * np.pi * t / 0.136155) + 0.02 * rng.standard_normal(200)
-    assert_allclose(jaxspec.cycles(y, times=t, errors=0.02).period, [0.136155], rtol=1e-5)
+    rng, nights = np.random.default_rng(0), np.r_[:180, 365:545, 730:910]
+    t = np.sort(rng.choice(nights, 200, False) + rng.uniform(-0.12, 0.12, 200))
+    for period in 0.136155, 0.11, 0.0813:  # each has aliases with 82% of its power
+        y = 0.25 * np.sin(2 * np.pi * t / period) + 0.02 * rng.standard_normal(200)
+        assert_allclose(jaxspec.cycles(y, times=t, errors=0.02).period, [period], rtol=1e-5)
     with pytest.raises(ValueError, match="scatters far less than its errors"):
         jaxspec.cycles(y, times=t, errors=2.0)

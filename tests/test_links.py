@@ -209,6 +209,11 @@ def test_a_long_delay_is_allowed_for_without_a_warning(delay):
     assert_allclose(np.sign(jaxspec.csd(x, y)[1]), np.sign(h), atol=0.01)
 
 
+def test_an_input_that_repeats_is_no_delay():
+    x = np.tile(X[:200], 3) + 0.1 * NOISE[::-1]
+    assert jaxspec.fit_channels([x, np.roll(x, 2) + 0.1 * NOISE]).lag_beyond == 0
+
+
 def test_indexes_that_disagree_or_run_backwards_are_refused():
     x, y = pd.Series(X, DATES), pd.Series(np.roll(X, 2) + NOISE, DATES)
     late = y.shift(5, freq="D")

@@ -35,7 +35,7 @@ class Direct(NamedTuple):
     looks: Float[Array, "*batch bins c c"]
     trials: Float[Array, "*batch bins c c"]  # the looks at a rhythm that lasts through each trial
     efficiency: Float[Array, "*batch"]  # the share of the samples that uneven loudness leaves
-    # The coherence of whole trials, which holds a ringing that outlasts a segment. From format 4 on.
+    # The coherence of whole trials, which holds ringing that outlasts a segment. From format 4 on.
     across: Float[Array, "*batch bins c c"] | None = None
 
 

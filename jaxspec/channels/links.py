@@ -138,7 +138,7 @@ def lag_beyond(errors: Float[Array, "c N"], order: Array, span: Array) -> Array:
     """The lag past the order at which two channels' errors correlate most, if clearly; or else 0.
 
     They are clipped, so that two chance spikes are no correlation. Lags of up to half the `span` of
-    the samples are searched.
+    the samples are searched. One at which a channel repeats itself is a period, and no delay.
     """
     (size, length), count = errors.shape, jnp.maximum(jnp.sum(errors[0] != 0), 1)
     count, max_lag = count.astype(errors.dtype), length // 2
@@ -147,10 +147,10 @@ def lag_beyond(errors: Float[Array, "c N"], order: Array, span: Array) -> Array:
     errors /= jnp.linalg.norm(errors, axis=1, keepdims=True) + jnp.finfo(errors.dtype).tiny
     channel = jnp.arange(size, dtype=jnp.int32)
 
-    def largest(j: Array, sums: Float[Array, "c max_lag"]) -> Float[Array, " max_lag"]:
-        return jnp.max(jnp.where((channel != j)[:, None], sums**2, 0), 0)
+    def largest(j: Array, sums: Float[Array, "c max_lag"]) -> Float[Array, "2 max_lag"]:
+        return jnp.stack([jnp.max(jnp.where((channel != j)[:, None], sums**2, 0), 0), sums[j] ** 2])
 
-    squares = jnp.max(cross_correlations(errors[:, None], max_lag, largest), 0)
+    cross, own = jnp.max(cross_correlations(errors[:, None], max_lag, largest), 0)
     lags, most = jnp.arange(max_lag, dtype=jnp.int32), jnp.maximum(span // 2, 1)
-    beyond = jnp.where((lags > order) & (lags < most), squares, 0)
+    beyond = jnp.where((lags > order) & (lags < most) & (cross > own), cross, 0)
     return correlated_lag(count * beyond, size**2 * most.astype(count.dtype))

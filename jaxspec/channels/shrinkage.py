@@ -93,7 +93,7 @@ def _allowed_shrinkage(theta: Entries) -> Float[Array, "1 1 n"]:
 def shrink(
     z: Entries, own: Float[Array, "c n"], noise: Entries, links: Links, samples: Array
 ) -> Shrunk:
-    """The posterior of Θ, and of each channel's `own` θ. `samples` is N, which scales the priors."""
+    """The posterior of Θ, and of each channel's `own` θ. The priors scale with the `samples`."""
     table = model_averaging.table(z.shape[-1], samples)
 
     def moments(

@@ -182,18 +182,19 @@ class LatticePosterior(SpectrumPosterior):
         return change * noise.astype(dtype)
 
     def _deviates(self, key: PRNGKeyArray, freqs: Array, draws: int) -> tuple[Array, Array, Array]:
-        """Changes of atanh k; what they add to log Φ; and unit noise, for the level."""
+        """Changes of atanh k; what they add to log Φ; and what the level adds to it."""
         (u, phase), (shape_key, level_key) = self._responses(freqs), jax.random.split(key)
         changes = as_complex(jax.vmap(self._draw)(jax.random.split(shape_key, draws)))
         later = jnp.pad(changes[:, len(u) :], ((0, 0), (len(u) + 1, 0)))
         shape = matmul(changes[:, : len(u)], u)
         shape += phase[None] * jax.vmap(polynomials.transfer, (0, None))(later, freqs)
-        return changes, -2 * shape.real, jax.random.normal(level_key, (draws, 1), freqs.dtype)
+        std = jnp.sqrt(self._level_variance + self._slow_variance(freqs))[None]
+        return changes, -2 * shape.real, std * jax.random.normal(level_key, (draws, 1), freqs.dtype)
 
     def _log_ratios(self, key: PRNGKeyArray, freqs: Array, draws: int) -> Float[Array, "draws f"]:
         """Draws of log Φ, less that of the estimate."""
         _, shape, level = self._deviates(key, freqs, draws)
-        return shape + level * jnp.sqrt(self._level_variance + self._slow_variance(freqs))[None]
+        return shape + level
 
     def sample_spectra(
         self, order: Array, b: Inexact[Array, " n+1"], key: PRNGKeyArray, freqs: Array, draws: int

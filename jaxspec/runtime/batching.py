@@ -109,7 +109,7 @@ def map_records(
 
     `entries` is the rough working memory of one record, in array entries. `cpu_width` is how many
     to vectorize on the CPU, by default those that fit its cache. `looped` takes concrete records
-    one at a time there, and leaves traced ones to `vmap`, whose gradient need not redo the function.
+    one at a time there, and leaves traced ones to plain `vmap`, whose gradient redoes no work.
     """
     fitting = _CACHE_ENTRIES // entries if cpu_width is None else cpu_width
     width = 1 if looped else min(1 << (max(fitting, 1).bit_length() - 1), _CHUNK)

@@ -13,10 +13,14 @@ from scipy import ndimage
 
 from jaxspec.inference.cycles import lines, sinusoids
 from jaxspec.inference.cycles.lines import Lines, Search
+from jaxspec.inference.cycles.uneven import Uneven
+from jaxspec.inference.cycles.waves import Freqs
+from jaxspec.inference.cycles.whitening import Whitener
 
 NEARLY = math.log(100)  # the log odds that rule a frequency out
 _LIKENESS = 0.03  # the least share of a line's periodogram at an alias
 _TRIED = 4  # the aliases that are fitted
+_MOVES = 3  # of a line, in one round of the search
 
 
 class Alias(NamedTuple):
@@ -52,6 +56,35 @@ def _best(search: Search, found: Lines, index: int) -> Alias:
         return Alias(freq, freq, math.inf)
     best = max(rivals, key=log_posterior)
     return Alias(freq, best.freqs[0], log_posterior(line) - log_posterior(best))
+
+
+def _likeliest(search: Search, found: Lines, whitener: Whitener) -> Freqs:
+    """The frequencies, with each significant line in turn moved to its best alias."""
+    freqs, strongest = found.fitted.freqs.copy(), np.argsort(-found.fitted.statistic)
+    for i in strongest[found.false_alarm[strongest] <= search.false_alarm]:
+        fitted = sinusoids.fit(search.y, whitener, freqs)
+        if len(fitted.freqs) < len(freqs):  # two have merged
+            break
+        alias = _best(search, found._replace(fitted=fitted, whitener=whitener), i)
+        freqs[i] = alias.rival if alias.log_odds < 0 else freqs[i]
+    return freqs
+
+
+def settled(search: Search, found: Lines) -> Lines:
+    """The significant lines at their likeliest aliases, before any more are looked for.
+
+    A line at a wrong alias leaves a residue, which the continuum learns as a resonance and further
+    lines take up. Both then favour that alias. So here the continuum keeps only its broad colour.
+    """
+    for _ in range(_MOVES):
+        whitener, is_faint = found.whitener, np.all(found.false_alarm > search.false_alarm)
+        if not isinstance(whitener, Uneven) or whitener.speed == 1 or is_faint:
+            break
+        freqs = _likeliest(search, found, whitener.smoothed())
+        if np.array_equal(freqs, found.fitted.freqs):
+            break
+        found = lines.tested(search, whitener, freqs)
+    return found
 
 
 def resolved(search: Search, found: Lines) -> tuple[Lines, list[Alias]]:

@@ -138,7 +138,7 @@ def detect(records: Records, model: Fit, false_alarm: float, fmax: float) -> Det
     )
     if isinstance(whitener, Even):
         whitener = whitener.without_wild_ends(y, known[: lines.MAX_LINES])
-    likely, least, rivals = lines.find(search, whitener, known), {}, []
+    likely, least, rivals = lines.find(search, whitener, known, aliases.settled), {}, []
     if records.errors is not None and np.any(records.errors):
         _check_scatter(likely.residual(y), whitener.seen)
     if speed > 1:

@@ -6,6 +6,7 @@ So all that may be lines are taken out together, and those that then look like n
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -135,10 +136,12 @@ def tested(search: Search, whitener: Whitener, freqs: Freqs) -> Lines:
     return Lines(fitted, chance, whitener)
 
 
-def find(search: Search, whitener: Whitener, known: Freqs) -> Lines:
+def find(
+    search: Search, whitener: Whitener, known: Freqs, settled: Callable[[Search, Lines], Lines]
+) -> Lines:
     """The likely lines, significant or not: the fit's own, and any in what those leave.
 
-    The `whitener` is that of the fit's continuum.
+    The `whitener` is that of the fit's continuum. `settled` may move the lines of each round.
     """
     fitted = sinusoids.fit(search.y, whitener, known[:MAX_LINES])
     found = Lines(fitted, np.full(len(fitted.freqs), _LIKELY), whitener)
@@ -153,6 +156,7 @@ def find(search: Search, whitener: Whitener, known: Freqs) -> Lines:
         if turn and not len(new) and len(likely) == len(found.false_alarm):
             break
         found = tested(search, found.whitener, np.append(likely, new)[:MAX_LINES])
+        found = settled(search, found) if len(new) or not turn else found
     return found._replace(is_cut_short=is_cut_short)
 
 

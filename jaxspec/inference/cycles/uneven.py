@@ -20,16 +20,23 @@ from jaxspec.incomplete.uneven import fit as exact
 from jaxspec.incomplete.uneven.posterior import UnevenPosterior
 from jaxspec.inference.cycles import waves
 from jaxspec.inference.cycles.waves import Freqs
-from jaxspec.inference.cycles.whitening import Ordinates, Proposing, Segments, Whitener, broadened
+from jaxspec.inference.cycles.whitening import (
+    ORDER,
+    Ordinates,
+    Proposing,
+    Segments,
+    Whitener,
+    broadened,
+)
 from jaxspec.inputs import times
 from jaxspec.inputs.layout import Records
 from jaxspec.model.fit import Fit
 
 MAX_LENGTH = 2**22  # of the tests' steps
+_SMOOTH_ORDER = 2
 _PROBES = 16  # frequencies, over which the effective length is averaged
 _WINDOW_BINS = 128  # the most that the main peak of the spectral window is taken to span
-# The default search: its top over the usual rate; and the most frequencies, and times, that it has.
-_RATES, _MOST_FREQUENCIES, _MOST_TIMES = 12, 2**15, 2**12
+_MOST_FREQUENCIES, _MOST_TIMES = 2**15, 2**12  # of the default search above half the mean rate
 _ALIAS = 0.96  # the spectral window at a frequency that the times can hardly tell from zero
 _ACCURACY = 1e-10  # of `waves.on_bins`
 
@@ -67,9 +74,7 @@ def highest_frequency(instants: Float[np.ndarray, " N"]) -> float:
     half that frequency (L. Eyer and P. Bartholdi, A&AS 135, 1999). Without one, its cost sets the
     end.
     """
-    span, steps = instants[-1] + 1, np.diff(instants)
-    wanted = max(_RATES / np.median(steps), 0.5 / np.quantile(steps, 0.1))
-    top = min(wanted, _MOST_FREQUENCIES / span)
+    top = _MOST_FREQUENCIES / (span := instants[-1] + 1)
     if top < 1 or len(instants) > _MOST_TIMES:
         return 0.5
     size = fft.next_fast_len(math.ceil(32 * top * span), True) or 0  # eight points in a bin
@@ -86,17 +91,23 @@ class Uneven(Whitener):
     proposing = Proposing(noise=0.2, most=128, rounds=8)
 
     def __init__(
-        self, model: Fit, design: Design, seen: Bool[np.ndarray, "segments N"], size: float = 1.0
+        self,
+        model: Fit,
+        design: Design,
+        seen: Bool[np.ndarray, "segments N"],
+        size: float = 1.0,
+        order: int = ORDER,
     ) -> None:
-        """The `model` is of the record times this `size`."""
+        """The `model` is of the record times this `size`. Its first `order` lags whiten."""
         posterior = model._posterior
         assert isinstance(posterior, UnevenPosterior)
         self.model, self.seen, self.real = model, seen, not np.iscomplexobj(model.b)
+        self._size = size
         self._design, (instants, errors, self.speed) = design, design
         self.length = fft.next_fast_len(math.ceil(self.speed * (instants[-1] + 1)), True) or 0
         self.exposure = self.speed * seen.sum(1).mean()
         self.stride = _stride(instants)
-        b = broadened(model, instants[-1] + 1)
+        b = broadened(model, instants[-1] + 1, order)
         std = math.sqrt(float(model.innovation_variance) / model._innovation_share()) / size
         self._b, self._noise = b / std, float(np.median(errors[seen])) ** 2
         self._blocks, sizes = blocks.cut(instants, model.order, np.dtype(float))
@@ -111,6 +122,10 @@ class Uneven(Whitener):
             np.where(self.seen, y, np.nan), y.size, gaps, True, sampling, errors=errors
         )
         return Uneven(exact.fit(records, order, "constant").model, self._design, self.seen)
+
+    def smoothed(self) -> "Uneven":
+        """With the model's broad colour, and none of its peaks."""
+        return Uneven(self.model, self._design, self.seen, self._size, _SMOOTH_ORDER)
 
     @property
     def times(self) -> np.ndarray:

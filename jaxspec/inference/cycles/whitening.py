@@ -24,20 +24,20 @@ from jaxspec.runtime.status import lacks_estimate
 Segments = Inexact[np.ndarray, "segments N"]
 Ordinates = Complex[np.ndarray, "*rows sides bins"]  # at j / size; a complex record's at −j / size
 
-_ORDER = 32  # of the model that whitens
+ORDER = 32  # of the model that whitens
 _BROADENING = 2.0  # bins
 _unit_polynomial = jax.jit(levinson.unit_polynomial)
 
 
-def broadened(model: Fit, length: float) -> Inexact[np.ndarray, " n+1"]:
+def broadened(model: Fit, length: float, order: int = ORDER) -> Inexact[np.ndarray, " n+1"]:
     """The model's b at a low order and about unit variance, after bandwidth expansion.
 
     That broadens its peaks. A filter that nulls a line would leave nothing to fit that line to.
     """
     if lacks_estimate(int(model.status)):
         raise ValueError(f"the record has no continuum to test a cycle against: {model.status}")
-    reflection = np.asarray(model.reflection)[: min(_ORDER, int(length) // 4)]
-    b = np.asarray(_unit_polynomial(reflection))
+    reflection = np.asarray(model.reflection)[: min(ORDER, int(length) // 4)]
+    b = np.asarray(_unit_polynomial(reflection * (np.arange(len(reflection)) < order)))
     return b * np.exp(-np.pi * _BROADENING / length * np.arange(len(b)))
 
 
