@@ -3,8 +3,8 @@
 import io
 import itertools
 import re
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -131,27 +131,85 @@ def _column(found: Layout, index: int, last: list[list[str]]) -> Column:
     return Column(found.names[index], cell[0], head, span, partial=partial)
 
 
-def _rows(lines: Lines, start: int, cells_of: Callable[[str], list[str]]) -> Iterator[Row]:
+def _rows(lines: Lines, options: Options) -> Iterator[Row]:
     """A quoted name may go on in the next line."""
-    rest = iter(range(start, len(lines) + 1))
+    rest = iter(range(options.skip + 1, len(lines) + 1))
     for number in rest:
         line = lines[number]
         if line.count('"') % 2 and number < len(lines) and lines[number + 1].count('"') % 2:
             line += " " + lines[next(rest)]
-        yield number, cells_of(line)
+        yield number, _cells_of(line, options)
+
+
+def _cells_of(line: str, options: Options) -> list[str]:
+    """With the user's words for a gap spelled as a usual one."""
+    words, row = (x.strip() for x in options.fill), split(line, options.delimiter or "")
+    gaps = {x for x in words if kind(x) is Kind.TEXT}
+    return type(row)("NA" if x.strip() in gaps else x for x in row)
+
+
+class _Grid(NamedTuple):
+    """A table whose layout has been found."""
+
+    lines: Lines
+    found: Layout
+    columns: list[Column]
+    options: Options
+    mark: str | None  # the decimal one, if the user or the sample rows settle it
+
+    @property
+    def _marks(self) -> str:
+        return self.options.decimal or (",." if self.mark == "," else ".,")
+
+    def _frame(self, plain: list[int], joined: set[int]) -> Any:
+        """The `plain` columns of numbers, those that are `joined` into dates, and the last ones."""
+        delimiter, kinds = self.options.delimiter, self.found.kinds
+        texts = plain * (delimiter == ";" and not self.mark)
+        texts += [i for i in joined if kinds[i] is Kind.NUMBER]
+        used = sorted({*plain, *joined, len(kinds), *[len(kinds) - 1] * (delimiter == SPACES)})
+        asked = {"usecols": used, "dtype": {str(i): str for i in texts}, "decimal": self._marks[0]}
+        return _frame(self.lines, self.found.first[0][0], len(kinds), self.options, **asked)
+
+    def _is_data(self, frame: Any, unknown: np.ndarray, timed: bool) -> np.ndarray:
+        """For each row. Only those with an `unknown` value or an odd shape are looked at."""
+        width, spaced = len(self.found.kinds), self.options.delimiter == SPACES
+        odd = unknown | frame[width].notna().to_numpy()
+        odd |= spaced and frame[width - 1].isna().to_numpy()
+        odd |= frame.index.isin(self.lines.comments(self.found.first[0][0]))
+        rows = [(int(x), _cells_of(self.lines[x], self.options)) for x in frame.index[odd]]
+        return ~frame.index.isin(_not_data(rows, frame.index, self.found, timed, not spaced))
+
+    def load(self, samples: list[int], times: list[int]) -> Loaded:
+        joined, dated = set(), []
+        for i in times:
+            if self.columns[i].dated and i not in {*samples, *joined}:
+                dated.append(i)
+                joined.update(range(i, i + self.columns[i].dated))
+        plain = [i for i in dict.fromkeys(samples + times) if i not in joined]
+        frame, settled = self._frame(plain, joined), bool(self.mark)
+        read = {i: numbers.read(frame[i], self._marks, settled or i not in samples) for i in plain}
+        values = {i: x for i, (x, _) in read.items()}
+        for i in dated:
+            parts = [frame[k].astype(str) for k in range(i, i + self.columns[i].dated)]
+            values[i] = dates.read(parts[0].str.cat(parts[1:], " ") if parts[1:] else parts[0])
+        unknown = {i: ~np.isfinite(x).reshape(len(x), -1).any(1) for i, x in values.items()}
+        kept = self._is_data(frame, np.any(list(unknown.values()), 0), bool(times))
+        for i, x in values.items():
+            for line, cell in frame[i][kept & unknown[i]].dropna().astype(str).items():
+                if i in samples and np.isinf(x[frame.index.get_loc(line)]):
+                    raise numbers.refuse(line, cell, read[i][1])
+                if not (cells.is_gap(cell) or re.search(r"\d", cell)):
+                    raise ValueError(f"line {line}: {cell[:40]!r} is not a time; remove that row")
+        values, at = {i: x[kept] for i, x in values.items()}, frame.index[kept].to_numpy()
+        for i in samples * (not self.found.header):
+            _check_first(values[i], at[0])
+        return Loaded(values, values, at)
 
 
 def table(lines: Lines, sample: list[str], options: Options) -> Table:
     """The table in these lines, of which a `sample` shows the layout."""
-    words, delimiter = {x.strip() for x in options.fill if kind(x) is Kind.TEXT}, options.delimiter
-
-    def cells_of(line: str) -> list[str]:
-        return type(row := split(line, delimiter or ""))(
-            "NA" if x.strip() in words else x for x in row
-        )
-
-    last = list(map(cells_of, sample))
-    found = layout.find(_rows(lines, options.skip + 1, cells_of), last)
+    last = [_cells_of(x, options) for x in sample]
+    found = layout.find(_rows(lines, options), last)
     body = [row for _, row in found.first if row and not isinstance(row, Comment)]
     if (
         len(body) < _LEAST_ROWS <= found.kinds.count(Kind.NUMBER)
@@ -161,44 +219,6 @@ def table(lines: Lines, sample: list[str], options: Options) -> Table:
         across = ["\t".join(x) for x in itertools.zip_longest(*body, fillvalue="")]
         turned = options._replace(delimiter="\t", skip=0)
         return table(Lines("\n".join(across)), across[1:][-HEAD:], turned)
-    columns, width = [_column(found, i, last) for i in range(len(found.kinds))], len(found.kinds)
-    sure = options.decimal or cells.decimal_mark(x for row in last + body[:20] for x in row[:64])
-    marks = options.decimal or (",." if sure == "," else ".,")
-
-    def load(samples: list[int], times: list[int]) -> Loaded:
-        joined, dated = set(), []
-        for i in times:
-            if columns[i].dated and i not in {*samples, *joined}:
-                dated.append(i)
-                joined.update(range(i, i + columns[i].dated))
-        plain = [i for i in dict.fromkeys(samples + times) if i not in joined]
-        texts = plain * (delimiter == ";" and not sure)
-        texts += [i for i in joined if found.kinds[i] is Kind.NUMBER]
-        used = sorted({*plain, *joined, width, *[width - 1] * (delimiter == SPACES)})
-        asked = {"usecols": used, "dtype": {str(i): str for i in texts}, "decimal": marks[0]}
-        frame = _frame(lines, found.first[0][0], width, options, **asked)
-        read = {i: numbers.read(frame[i], marks, bool(sure) or i not in samples) for i in plain}
-        values = {i: x for i, (x, _) in read.items()}
-        for i in dated:
-            parts = [frame[k].astype(str) for k in range(i, i + columns[i].dated)]
-            values[i] = dates.read(parts[0].str.cat(parts[1:], " ") if parts[1:] else parts[0])
-        unknown = {i: ~np.isfinite(x).reshape(len(x), -1).any(1) for i, x in values.items()}
-        odd = np.any(list(unknown.values()), 0) | frame[width].notna().to_numpy()
-        odd |= delimiter == SPACES and frame[width - 1].isna().to_numpy()
-        odd |= frame.index.isin(lines.comments(found.first[0][0]))
-        rows = [(int(x), cells_of(lines[x])) for x in frame.index[odd]]
-        kept = ~frame.index.isin(
-            _not_data(rows, frame.index, found, bool(times), delimiter != SPACES)
-        )
-        for i, x in values.items():
-            for line, cell in frame[i][kept & unknown[i]].dropna().astype(str).items():
-                if i in samples and np.isinf(x[frame.index.get_loc(line)]):
-                    raise numbers.refuse(line, cell, read[i][1])
-                if not (cells.is_gap(cell) or re.search(r"\d", cell)):
-                    raise ValueError(f"line {line}: {cell[:40]!r} is not a time; remove that row")
-        values, at = {i: x[kept] for i, x in values.items()}, frame.index[kept].to_numpy()
-        for i in samples * (not found.header):
-            _check_first(values[i], at[0])
-        return Loaded(values, values, at)
-
-    return Table(columns, load, found.rate)
+    columns = [_column(found, i, last) for i in range(len(found.kinds))]
+    mark = options.decimal or cells.decimal_mark(x for row in last + body[:20] for x in row[:64])
+    return Table(columns, _Grid(lines, found, columns, options, mark).load, found.rate)
