@@ -261,13 +261,22 @@ def test_a_dense_run_with_a_few_old_points():
     rng = np.random.default_rng(0)
     nights = rng.integers(0, 56, 186) + rng.uniform(-0.15, 0.15, 186)
     t = np.sort(np.append(nights, -rng.uniform(300, 2500, 14)))
-    periods = []
-    for _ in range(8):  # about one in five tempts the search to a wrong count of the old cycles
+    for _ in range(3):
         waves = np.sin(2 * np.pi * (t[:, None] / [4.785, 1.008] + rng.random(2))) @ [8.5, 4]
         found = jaxspec.cycles(waves + 3 * rng.standard_normal(200), times=t, errors=3.0, fmax=2)
-        periods.append(found.period)
-        assert_allclose(found.period, [4.785, 1.008][: max(len(found), 1)], atol=0.01)
-    assert sum(len(x) == 2 for x in periods) >= 7  # but for its jitter, 1.008 is a slow drift
+        assert_allclose(found.period, [4.785, 1.008], atol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the period 1.0.* has an alias", "ignore:errors or leakage hide")
+def test_a_wrong_count_of_the_old_cycles_is_not_propped_up_by_a_further_line():
+    """On this record the first round ends at 4.717, and its residue passes for a line at 4.98."""
+    rng = np.random.default_rng(9)
+    nights = rng.integers(56, size=186) + rng.uniform(-0.15, 0.15, 186)
+    t = np.sort(np.append(nights, -rng.uniform(300, 2500, 14)))
+    y = np.sin(2 * np.pi * t[:, None] / [4.785, 1.008] + [0, 1]) @ [8.5, 4]
+    found = jaxspec.cycles(y + 3 * rng.standard_normal(200), times=t, errors=3.0, fmax=2)
+    assert_allclose(found.period, [4.785, 1.008], atol=0.01)
 
 
 @pytest.mark.slow
