@@ -65,7 +65,7 @@ def _block(record: Both, pulse: Both, length: Array | int, stages: int, epsilon:
 
     def step(state: tuple[Errors, tuple], m: Array) -> tuple[tuple[Errors, tuple], Array]:
         (f, b), (u, v, p) = state
-        b, overhang = delay(b), (place < m).astype(epsilon.dtype)
+        overhang = (place < m).astype(epsilon.dtype)
         cross = u[0] - jnp.sum(matmul(f * b.conj(), overhang.astype(f.dtype)))
         power = p[0].real - jnp.sum(matmul(abs2(f) + abs2(b), overhang))
         power = jnp.maximum(power, 2 * jnp.abs(lax.stop_gradient(cross)))
@@ -74,9 +74,10 @@ def _block(record: Both, pulse: Both, length: Array | int, stages: int, epsilon:
         ahead, behind = advance(u + k * p + k * k * v), delay(v + c * p + c * c * u)
         behind = jnp.where(place == 0, (u[1] + k * p[1] + k * k * v[1]).conj(), behind)
         updated = ahead, behind, (1 + k * c) * p + 2 * (c * u + k * v)
-        return (lattice_stage(f, b, k), updated), k
+        f, b = lattice_stage(f, b, k)
+        return ((f, delay(b)), updated), k
 
-    return scan(step, ((ends[0], ends[-1]), (u, v, p)), place + 1)[1]
+    return scan(step, ((ends[0], delay(ends[-1])), (u, v, p)), place + 1, unroll=2)[1]
 
 
 def _filtered(errors: Both, a: Inexact[Array, "2 m+1"]) -> Inexact[Array, "2 segments N+m"]:

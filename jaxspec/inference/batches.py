@@ -14,6 +14,7 @@ from jaxtyping import Array, Int
 from jaxspec.channels.model import ChannelFit
 from jaxspec.incomplete.uneven.fit import Exact
 from jaxspec.inference import diagnostics
+from jaxspec.inference.diagnostics import Series
 from jaxspec.inputs import padding
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.layout import Records
@@ -39,38 +40,52 @@ class _Options(NamedTuple):
     with_fft: bool
 
 
-def _series(options: _Options, given: Any, code: Any, *record: Any) -> Findings:
-    """The findings on one series. `given` is the user's index of each sample, if it differs."""
-    xp, found = code.__array_namespace__(), diagnostics.check(options.detrend, *record)
+def _series(
+    options: _Options, given: Any, series: Series, b: Any, code: Any, channel: Any = ()
+) -> Findings:
+    """The findings on one series. `given` is the user's index of each sample, if it differs.
+
+    Channels are taken singly, since a glitch that they share fits as a link.
+    """
+    xp = series.y.__array_namespace__()
+    if b.ndim == 1:
+        found = diagnostics.check(series, 1 / xp.abs(b[0]), b if options.with_fft else None)
+    else:
+        unit = xp.abs(b[0]).max(0)
+        stds = xp.linalg.norm(xp.linalg.inv(b[0] / unit[None]), axis=1) / unit
+        found = diagnostics.check(series, stds[channel], None)
     segment, sample = found.places.T
     if given is not None:
         segment, stretch = xp.divmod(segment, len(given))
         sample = xp.where(sample < 0, -1, given[stretch, sample])
     segment = segment if options.pool else xp.full_like(segment, -1)
-    found = found._replace(
-        places=xp.where(found.glitches > 0, xp.stack([segment, sample], axis=1), 0)
-    )
-    return jax.tree.map(lambda x: xp.where(lacks_estimate(code), 0, x), found)
+    places = xp.where(found.glitches > 0, xp.stack([segment, sample], axis=1), 0)
+    failed = lacks_estimate(code)
+    return Findings(*(xp.where(failed, 0, x) for x in found._replace(places=places)))
 
 
 def _record(options: _Options, record: tuple, given: Int[Any, "stretches N"] | None) -> Findings:
-    on_host = isinstance(record[0], np.ndarray)
-    xp, (samples, b, code) = (np, record) if on_host else (jnp, lax.stop_gradient(record))
+    samples, b, code = lax.stop_gradient(record)
+
+    def one(samples: Array, *channel: Array) -> Findings:
+        return _series(options, given, Series.of(samples, options.detrend), b, code, channel)
+
     if b.ndim == 1:
-        return _series(
-            options, given, code, samples, 1 / xp.abs(b[0]), b if options.with_fft else None
-        )
-    # Channels are taken singly, since a glitch that they share fits as a link.
-    unit = xp.abs(b[0]).max(0)
-    stds = xp.linalg.norm(xp.linalg.inv(b[0] / unit[None]), axis=1) / unit
-    return _each(lambda series: _series(options, given, code, *series), (samples, stds), on_host)
+        return one(samples)
+    return lax.map(lambda x: one(*x), (samples, jnp.arange(len(samples))))
 
 
-def _each(function: Any, rows: Any, on_host: bool) -> Findings:
-    if not on_host:
-        return lax.map(function, rows)
-    found = map(function, zip(*rows, strict=True))
-    return Findings(*map(np.array, zip(*found, strict=True)))
+def _on_host(options: _Options, records: tuple, given: np.ndarray | None) -> Findings:
+    """`_record` for a batch, in NumPy. It starts while JAX is still at work on the models."""
+    samples, depth = np.asarray(records[0]), records[2].ndim
+    each = {i: Series.of(samples[i], options.detrend) for i in np.ndindex(samples.shape[:-2])}
+    b, code = map(np.asarray, records[1:])
+    found = (
+        _series(options, given, x, b[i[:depth]], code[i[:depth]], i[depth:])
+        for i, x in each.items()
+    )
+    fields = map(np.array, zip(*found, strict=True))
+    return Findings(*(x.reshape(samples.shape[:-2] + x.shape[1:]) for x in fields))
 
 
 def _given_indices(records: Records) -> Int[np.ndarray, "stretches N"] | None:
@@ -94,9 +109,7 @@ def _findings(
         size = {"batch": batch, "entries": 4 * math.prod(samples.shape[len(batch) :])}
         return map_records(_record, options, (samples, *own[1:]), (given,), **size)
     with np.errstate(all="ignore"), jax.transfer_guard("allow"):
-        rows = [np.asarray(x).reshape(count, *x.shape[len(batch) :]) for x in own]
-        found = _each(lambda record: _record(options, record, given), rows, True)
-        return Findings(*(x.reshape(batch + x.shape[1:]) for x in found))
+        return _on_host(options, own, given)
 
 
 def checked(model: Model, records: Records, detrend: Detrend, **fields: Any) -> Model:

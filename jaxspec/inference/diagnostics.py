@@ -162,7 +162,7 @@ def _loudness(blocks: Blocks) -> Int[Any, ""]:
     f, spread = between / within * (seen.sum().astype(power.dtype) - count) / df, 2 / (9 * df)
     significant = xp.cbrt(f) > 1 - spread + _LEVENE_Z * xp.sqrt(spread)
 
-    def measure() -> Int[Any, ""]:
+    def measure() -> Any:
         levels = _mean(power, seen, 1)[:, 0]
         median = xp.sort(xp.where(filled, levels, levels.max()))[(filled.sum() - 1) // 2]
         quiet = xp.maximum(_mean(power, seen & (levels <= median)[:, None]), floor)
@@ -217,36 +217,48 @@ def _correlated_lag(
     return correlated_lag(xp.where(np.arange(lags) > 0, scores, 0), searched)
 
 
-def check(
-    detrend: Detrend,
-    samples: Inexact[Any, "segments N"],
-    innovation_std: Float[Any, ""],
-    b: Inexact[Any, " n+1"] | None = None,
-) -> Findings:
-    """The findings on one series, whose gaps are NaN. Without b, correlation is not tested."""
-    xp = samples.__array_namespace__()
-    seen = xp.isfinite(samples) & xp.isfinite(innovation_std)
-    info, y = xp.finfo(samples.dtype), xp.where(seen, samples, 0)
-    peak = xp.abs(y).max() + info.tiny
-    y = y / peak.astype(y.dtype)
-    step = quantization_step(y, seen)
-    y = xp.where(seen, remove_trend(y, seen.astype(y.dtype), detrend)[0], 0)
-    rms = xp.sqrt(_mean(abs2(y), seen)) + info.eps
-    y = y / rms.astype(y.dtype)
+class Series(NamedTuple):
+    """What the check needs of a series. No model has a part in it."""
 
-    pilot = Pilot.of(y, runs := run_lengths(seen))
+    y: Inexact[Any, "segments N"]  # detrended and of unit variance, with zeros in its gaps
+    seen: Bool[Any, "segments N"]
+    runs: Int[Any, "segments N"]
+    scale: Float[Any, ""]  # by which it was divided
+    step: Float[Any, ""]  # of its quantization, in that unit
+    pilot: Pilot
+    trend_percent: Int[Any, ""]
+
+    @staticmethod
+    def of(samples: Inexact[Any, "segments N"], detrend: Detrend) -> "Series":
+        """Its gaps are NaN."""
+        xp = samples.__array_namespace__()
+        seen, info = xp.isfinite(samples), xp.finfo(samples.dtype)
+        y = xp.where(seen, samples, 0)
+        peak = xp.abs(y).max() + info.tiny
+        y = y / peak.astype(y.dtype)
+        step = xp.maximum(quantization_step(y, seen), info.eps)
+        y = xp.where(seen, remove_trend(y, seen.astype(y.dtype), detrend)[0], 0)
+        rms = xp.sqrt(_mean(abs2(y), seen)) + info.eps
+        y, runs = y / rms.astype(y.dtype), run_lengths(seen)
+        trend = xp.zeros((), np.int32) if detrend == "linear" else _trend(y, seen)
+        return Series(y, seen, runs, peak * rms, step / rms, Pilot.of(y, runs), trend)
+
+
+def check(
+    series: Series, innovation_std: Float[Any, ""], b: Inexact[Any, " n+1"] | None
+) -> Findings:
+    """The findings on one series. Without b, correlation is not tested."""
+    y, seen, runs, scale, step, pilot, trend = series
+    xp = y.__array_namespace__()
     floor, unexplained = (
-        ((x / rms) ** 2 / pilot.variance).astype(_POWER)
-        for x in (xp.maximum(step, info.eps) / 2, innovation_std / peak)
+        (x**2 / pilot.variance).astype(_POWER) for x in (step / 2, innovation_std / scale)
     )
     blocks = Blocks(_in_blocks(abs2(pilot.errors)), _in_blocks(seen), floor, unexplained)
     large, count, places, decibels = _glitches(blocks, pilot)
     loudness = _loudness(blocks._replace(seen=blocks.seen & ~large))
-    zero = xp.zeros_like(count)
-    trend = zero if detrend == "linear" else _trend(y, seen)
-    lag = zero
+    lag = xp.zeros_like(count)
     if b is not None:
-        errors, whole = _own_errors(y, runs, b * peak.astype(b.dtype) * rms.astype(b.dtype))
+        errors, whole = _own_errors(y, runs, b * scale.astype(b.dtype))
         lag = _correlated_lag(errors, whole, len(b) - 1)
         # A fit has done what it can at the lags within an order that the record's length set.
         lag = xp.where((lag >= len(b)) | (4 * len(b) <= extent(seen)), lag, 0)

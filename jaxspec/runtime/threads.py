@@ -53,13 +53,16 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _devices(tree: Any) -> set | None:
-    """Those that hold the JAX arrays of this tree; or None if they, or all arrays, are traced."""
+def _devices(tree: Any, default: bool = False) -> set | None:
+    """Those that hold the JAX arrays of this tree; or None if they, or all arrays, are traced.
+
+    With `default`, the device that a new array would get counts too.
+    """
     check_process()
-    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]
-    if any(isinstance(x, Tracer) for x in [*arrays, _probe()]):
+    arrays, new = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)], _probe()
+    if any(isinstance(x, Tracer) for x in [*arrays, new]):
         return None
-    return {device for x in arrays for device in x.devices()}
+    return {device for x in arrays + [new] * default for device in x.devices()}
 
 
 def is_concrete(tree: Any) -> bool:
@@ -69,8 +72,9 @@ def is_concrete(tree: Any) -> bool:
 
 def runs_on_host(tree: Any) -> bool:
     """Whether these are concrete arrays in the host's memory, and JAX would work on them there."""
-    check_process()
-    return _devices((tree, _probe())) == {jax.local_devices()[0]} and jax.default_backend() == "cpu"
+    return (
+        _devices(tree, default=True) == {jax.local_devices()[0]} and jax.default_backend() == "cpu"
+    )
 
 
 def is_on_host(tree: Any) -> bool:

@@ -36,6 +36,7 @@ _FIRM_STEP = 0.002  # with a longer one, θ is still loose
 _TAIL_STEP = 0.3  # steps stay longer than this on the way to an optimum at infinity
 # A bound on what a descent may yet gain: a multiple of its predicted gain, plus a margin in nats.
 _PRUNING_FACTOR, _PRUNING_MARGIN = 5.0, 0.5
+_HOPE = 1.5  # the same multiple, on the way back to a known minimum
 
 
 class Problem(NamedTuple):
@@ -73,6 +74,12 @@ class _Point(NamedTuple):
         """Whether another point is finite, and higher by no more than rounding."""
         finite = jnp.isfinite(other.value + jnp.sum(other.gradient) + jnp.sum(other.hessian))
         return finite & (other.value <= self.local.value + self.local.noise)
+
+    def returns_to(self, known: Array, value: Array) -> Bool[Array, ""]:
+        """Whether the step goes halfway to a known minimum, or towards it with no hope of less."""
+        share = self.step[-1] / (known - self.theta[-1])
+        no_lower = self.local.value - _HOPE * self.gain > value
+        return (jnp.abs(share - 1) < 0.5) | ((share > 0) & no_lower)
 
     def as_minimum(self) -> Minimum:
         settled = jnp.isfinite(self.local.value) & (self.gain < _ENOUGH + self.local.noise)
@@ -135,8 +142,7 @@ def newton(problem: Problem, start: Theta) -> Minimum:
         going = point.gain > jnp.where(loose, _LOOSE_TOLERANCE, _TOLERANCE)
         going &= (point.visible_gain > 0) | (state.blind < _BLIND_STEPS)
         can_win = point.local.value - _PRUNING_FACTOR * point.gain < problem.bound + _PRUNING_MARGIN
-        away = point.theta[-1] - problem.known
-        can_win &= ~(jnp.abs(away + point.step[-1]) < jnp.abs(away) / 2)  # it is on its way back
+        can_win &= ~point.returns_to(problem.known, problem.bound)
         return going & (can_win | (state.steps == 0)) & (state.steps < _NEWTON_STEPS)
 
     first = _Newton(_unvisited(start), jnp.array(_RADIUS, start.dtype), jnp.int32(0), jnp.int32(0))
