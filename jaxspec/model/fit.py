@@ -281,10 +281,9 @@ class Fit(ARModel):
         if self._lines is None:
             return super()._peaks(fs, least)
         fs, resolution = self._rate(fs), 1 / self._peak_limits().samples
-        found, prominence = self._lines.among(
-            *self._continuum()._peaks(1, least), least, resolution
-        )
-        return peaks.Peaks(found.frequency * fs, found.width * fs, found.power), prominence
+        found = self._lines.among(np.vstack(self._continuum()._peaks(1, least)), least, resolution)
+        frequency, width, power, prominence = found[:, found[2] > 0]
+        return peaks.Peaks(frequency * fs, width * fs, power), prominence
 
     def _innovation_share(self) -> float:
         if self._lines is None:

@@ -12,7 +12,6 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 from scipy import special
 
-from jaxspec.model.peaks import Peaks
 from jaxspec.numerics.elementwise import phasor, safe_root
 from jaxspec.numerics.waves import Times
 
@@ -131,39 +130,23 @@ class FittedLines(NamedTuple):
         sums = (np.bincount(places.ravel(), np.tile(x, sides), size * nfft) for x in powers)
         return [x.reshape(*batch, nfft) * nfft / sides for x in sums]
 
-    def ranked(self, peaks: Peaks, least: Array, resolution: Array) -> Peaks:
-        """`among`, in fixed shapes, for one record. Slots that are not in use have no power."""
-        listed = (self.probability > 0.5) & (self.strength >= 10 ** (least / 10))
-        apart = jnp.where(listed[None], jnp.abs(peaks.frequency[:, None] - self.frequency[None]), 1)
-        is_skirt = apart.min(1) < jnp.maximum(peaks.width / 2, 2 * resolution)
-        is_skirt &= peaks.width < _SKIRT_BINS * resolution
-        takes: Array = is_skirt[:, None] & (apart == apart.min(1, keepdims=True))
-        power = self.power + jnp.sum(takes.astype(self.power.dtype) * peaks.power[:, None], 0)
-        lines = jnp.stack([self.frequency, _FULL_WIDTH * self.frequency_error, power])
-        both = jnp.hstack(
-            [jnp.where(listed[None], lines, 0), jnp.where(is_skirt[None], 0, jnp.stack(peaks))]
-        )
-        heights = both[2] / both[1].clip(jnp.finfo(both.dtype).tiny ** 0.5)
-        places = jnp.arange(len(heights), 0, -1).astype(heights.dtype) * (both[2] > 0)
-        return Peaks(*both[:, jnp.argsort(-jnp.where(jnp.any(listed), heights, places))])
+    def among(self, peaks: Float[Any, "4 P"], least: Any, resolution: Any) -> Float[Any, "4 K+P"]:
+        """The continuum's peaks and the likely lines by height, for one record, in NumPy or JAX.
 
-    def among(
-        self, peaks: Peaks, prominences: np.ndarray, least: float, resolution: float
-    ) -> tuple[Peaks, np.ndarray]:
-        """The continuum's peaks and the likely lines, by height. A line takes up its own skirt."""
-        own = FittedLines(*(np.asarray(x, float) for x in self[:7]))
-        decibels = 10 * np.log10(np.maximum(own.strength, 1))
+        The rows are the fields of `Peaks` and the prominence. A line takes up its own skirt. Slots
+        that are not in use come last, and are zero.
+        """
+        xp, (frequency, width, power, _) = peaks.__array_namespace__(), peaks
+        own = FittedLines(*(xp.asarray(x, peaks.dtype) for x in self[:7]))
+        decibels = 10 * xp.log10(own.strength.clip(1))
         listed = (own.probability > 0.5) & (decibels >= least)
-        freqs, power = own.frequency[listed], own.power[listed]
-        if not len(freqs):
-            return peaks, prominences
-        apart = np.abs(peaks.frequency[:, None] - freqs)
-        nearest = apart.argmin(1)
-        is_skirt = apart.min(1) < np.maximum(peaks.width / 2, 2 * resolution)
-        is_skirt &= peaks.width < _SKIRT_BINS * resolution
-        power += np.bincount(nearest[is_skirt], peaks.power[is_skirt], len(freqs))
-        lines = freqs, _FULL_WIDTH * own.frequency_error[listed], power, decibels[listed]
-        pairs = zip(lines, (*peaks, prominences), strict=True)
-        both = np.array([np.append(x, y[~is_skirt]) for x, y in pairs])
-        rank = np.argsort(-both[2] / both[1].clip(np.finfo(float).tiny ** 0.5), kind="stable")
-        return Peaks(*both[:3, rank]), both[3, rank]
+        apart = xp.where(listed[None], xp.abs(frequency[:, None] - own.frequency[None]), 1)
+        is_skirt = apart.min(1) < xp.maximum(width / 2, 2 * resolution)
+        is_skirt &= width < _SKIRT_BINS * resolution
+        takes = is_skirt[:, None] & (apart == apart.min(1, keepdims=True))
+        power = own.power + xp.where(takes, power[:, None], 0).sum(0)
+        lines = xp.stack([own.frequency, _FULL_WIDTH * own.frequency_error, power, decibels])
+        both = xp.hstack([xp.where(listed[None], lines, 0), xp.where(is_skirt[None], 0, peaks)])
+        heights = both[2] / both[1].clip(xp.finfo(both.dtype).tiny ** 0.5)
+        keys = xp.where(listed.any(), heights, xp.sign(both[2]))
+        return both[:, xp.argsort(-keys, stable=True)]

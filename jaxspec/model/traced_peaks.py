@@ -119,6 +119,7 @@ def find(
     if lines is None or samples is None:
         found = _of_polynomial(b, least, count)
     else:
-        found = lines.ranked(_of_polynomial(lines.continuum, least, count), least, 1 / samples)
+        own = jnp.pad(jnp.stack(_of_polynomial(lines.continuum, least, count)), ((0, 1), (0, 0)))
+        found = Peaks(*lines.among(own, least, 1 / samples)[:3])
     found = fs * found.frequency, fs * found.width, found.power
     return Peaks(*(jnp.where(failed, jnp.nan, x[:count]) for x in found))
