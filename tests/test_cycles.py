@@ -241,6 +241,19 @@ def test_a_wandering_tone_is_one_cycle_with_all_its_power(wander):
         assert_allclose([found.power[0], found.power.sum()], y.var(), rtol=0.05)
 
 
+@pytest.mark.parametrize("lifetime", [300, 700, 1500])
+def test_a_tone_that_dies_away_is_one_cycle_with_all_its_power(lifetime):
+    tone = np.exp(-np.arange(2000) / lifetime) * np.cos(0.7 * np.arange(2000))
+    found = jaxspec.cycles(tone + 0.01 * np.random.default_rng(0).standard_normal(2000))
+    assert_allclose(found.power, [tone.var()], rtol=0.05)
+
+
+def test_the_powers_of_a_tone_that_jumps_add_up_to_no_more_than_the_variance():
+    for rng in generators(3):
+        y = np.cos(np.cumsum(np.repeat([0.75, 0.7], 1000))) + 0.1 * rng.standard_normal(2000)
+        assert 0.9 < jaxspec.cycles(y).power.sum() / y.var() < 1.001
+
+
 def test_the_odd_harmonics_of_a_short_square_wave_have_one_fundamental():
     y = sum(np.sin(2 * np.pi * k * 7 * T / N) / k for k in (1, 3, 5, 7, 9))
     assert_allclose(jaxspec.cycles(y + 0.05 * WHITE).fundamental, [7 / N] * 5, rtol=1e-3)

@@ -1,7 +1,7 @@
-"""A tone whose frequency wanders by a few bins is one cycle, with all its power.
+"""A tone that dies away, or wanders by a few bins, is one cycle, with all its power.
 
 The tests find it as a line, as a narrow resonance, or as both, and perhaps with side lines. Neither
-a sinusoid nor an oscillator fits it, so its power is summed from a tapered periodogram.
+a sinusoid nor an oscillator fits it, so its power is summed from the periodogram.
 """
 
 import numpy as np
@@ -15,12 +15,17 @@ from jaxspec.inference.cycles.whitening import Segments, Whitener
 # In bins: the widest resonance that may be such a tone; how far its side lines lie from it; and how
 # far its power may be summed.
 _NARROW, _SIDE_LINES, _REACHES = 3.0, 4.0, (12, 24, 48, 96)
-_NEGLIGIBLE = 0.005  # of that power
+_NEGLIGIBLE, _LEAKAGE = 0.005, 0.1  # of that power
 
 
-def _power(y: Segments, whitener: Whitener, freq: float, others: list[Row]) -> float:
-    """That near this frequency, less the background and the `others`; as far out as it adds up."""
-    ramp, times, length = windows.tukey(1025), whitener.times, whitener.length
+def _summed(
+    y: Segments, whitener: Whitener, freq: float, others: list[Row], tapered: float
+) -> tuple[float, float]:
+    """The power near this frequency, as far out as it adds up; and the background's, in 24 bins.
+
+    The first is less the background and the `others`. This share of the record is `tapered`.
+    """
+    ramp, times, length = windows.tukey(1025, tapered), whitener.times, whitener.length
     taper = whitener.seen * np.interp(times, np.linspace(-1, times[-1] + 1, len(ramp)), ramp)
     offsets = np.arange(-2 * _REACHES[-1], 2 * _REACHES[-1] + 1)
     if whitener.real:
@@ -29,17 +34,23 @@ def _power(y: Segments, whitener: Whitener, freq: float, others: list[Row]) -> f
         np.mean(np.abs(whitener.analyse(x, f + offsets / length)) ** 2, 0)
         for x, f in ((taper * y, freq), (taper, 0))
     )
-    found = 0.0
+    found, background = 0.0, 0.0
+    gain = (1 + whitener.real) / unit[np.abs(offsets) <= _REACHES[0]].sum()
     for reach in (x for x in _REACHES if x == _REACHES[0] or 8 * x < length):
         near = np.abs(offsets) <= reach
         flanks = own[~near & (np.abs(offsets) <= 2 * reach)]
         background = np.median(flanks) / np.log(2) if len(flanks) else 0
-        gain = (1 + whitener.real) / unit[np.abs(offsets) <= _REACHES[0]].sum()
         found = gain * np.sum(own[near] - background)
         found -= sum(x.power for x in others if abs(x.frequency - freq) * length < reach)
         if gain * np.sum(flanks - np.median(own) * 3) < _NEGLIGIBLE * found:
             break
-    return found
+    return found, gain * 2 * _REACHES[0] * background
+
+
+def _power(y: Segments, whitener: Whitener, freq: float, others: list[Row]) -> float:
+    """A taper would hide the start of a tone that dies away, so there is none unless much leaks."""
+    (plain, leaked), (tapered, clean) = (_summed(y, whitener, freq, others, x) for x in (0, 0.5))
+    return plain if leaked - clean < _LEAKAGE * tapered else tapered
 
 
 def _as_line(row: Row, search: Search, likely: Lines) -> Row:
@@ -70,4 +81,8 @@ def joined(listed: list[Row], resonances: list[Row], search: Search, likely: Lin
         has_mirror = whitener.real and abs(head.frequency - 0.25) > 0.25 - _SIDE_LINES / length
         power = head.power if has_mirror else _power(y, whitener, head.frequency, others)
         found.append(head._replace(power=max(power, head.power / 2), false_alarm=chance))
-    return listed + found
+    # The parts are measured one by one, so they may overlap. The largest give up any excess.
+    powers = np.array([x.power for x in listed + found])
+    excess = max(powers.sum() - np.mean(np.abs(search.y) ** 2, where=whitener.seen), 0)
+    powers -= np.minimum(excess * powers**2 / np.sum(powers**2), powers / 2)
+    return [x._replace(power=power) for x, power in zip(listed + found, powers, strict=True)]
