@@ -209,9 +209,28 @@ def test_a_long_delay_is_allowed_for_without_a_warning(delay):
     assert_allclose(np.sign(jaxspec.csd(x, y)[1]), np.sign(h), atol=0.01)
 
 
+def test_a_long_delay_of_a_narrow_band_is_found():
+    rng = np.random.default_rng(0)
+    band = signal.lfilter(*signal.butter(4, [0.2, 0.24], "band"), rng.standard_normal((8, 3000)))
+    y = np.stack([band[:, -2000:], band[:, -2500:-500]]) + 0.03 * rng.standard_normal((2, 8, 2000))
+    f, found = jaxspec.coherence(*y)
+    assert np.all(found[:, np.abs(f - 0.11) < 0.005].mean(1) > 0.8)
+
+
+def test_an_echo_beyond_the_default_order_is_fitted_or_else_named():
+    source = np.random.default_rng(1).standard_normal(1000)
+    x, near, far = source[400:], source[290:-110], source[200:-200]
+    f, found = jaxspec.coherence(x, x + near + 0.3 * NOISE)
+    gain = np.abs(1 + np.exp(-2j * np.pi * f * 110)) ** 2
+    assert_allclose(found.mean(), np.mean(gain / (gain + 0.09)), atol=0.1)
+    with pytest.warns(RuntimeWarning, match="related 200 samples from their main delay.*longer"):
+        jaxspec.coherence(x, x + 0.7 * far + 0.3 * NOISE)
+
+
 def test_an_input_that_repeats_is_no_delay():
     x = np.tile(X[:200], 3) + 0.1 * NOISE[::-1]
     assert jaxspec.fit_channels([x, np.roll(x, 2) + 0.1 * NOISE]).lag_beyond == 0
+    assert jaxspec.fit_channels([x, x + 0.1 * NOISE]).lag_beyond == 0
 
 
 def test_indexes_that_disagree_or_run_backwards_are_refused():

@@ -53,12 +53,14 @@ def fit_records(
 ) -> ChannelFit:
     """`fit_channels`, on records that are already laid out.
 
-    With `align`, a long delay between a pair of NumPy channels is taken out first.
+    With `align`, a long delay between a pair of NumPy channels is taken out first, and the default
+    order rises to hold a further path between them.
     """
     records.check_on_grid("a fit of several channels", "psd takes each channel alone")
     channels, segments, length = records.samples.shape[-3:]
+    sizes, may_rise = (channels, records.total, segments, length), align and order is None
     if order is None:
-        order = record.default_order(channels, records.total, segments, length)
+        order = record.default_order(*sizes)
         expected = min(order, max(1, orders.default_order(records.total, length) // channels))
     else:
         why = f" for {channels} channels (the limit: order times channels is {record.MAX_STATE})"
@@ -73,7 +75,10 @@ def fit_records(
     if align and (found := delays.find(np.asarray(records.samples), order)).any():
         shifted = records._replace(samples=delays.aligned(np.asarray(records.samples), found))
         fields["_delay"] = found
-    model = channels_fit.fit(options._replace(gaps=options.gaps or "_delay" in fields), shifted)
+    options = options._replace(gaps=options.gaps or "_delay" in fields)
+    model, highest = channels_fit.fit(options, shifted), record.highest_order(*sizes)
+    while may_rise and (needed := delays.order_for(model.lag_beyond, highest)) > model.order:
+        model = channels_fit.fit(options._replace(order=needed), shifted)
     return checked(model, records, detrend, _names=names, **fields)
 
 

@@ -1,20 +1,26 @@
 """A long delay between two channels, which is taken out before the fit. All is NumPy.
 
 It is the peak of the cross-correlation with the phase transform (C. H. Knapp and G. C. Carter, "The
-generalized correlation method for estimation of time delay", IEEE Trans. ASSP 24, 1976).
+generalized correlation method for estimation of time delay", IEEE Trans. ASSP 24, 1976). What the
+channels share may fill little of the axis, so it is looked for in narrow bands too.
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Inexact, Int
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
+
+from jaxspec.inputs.padding import next_rung
 
 _FALSE_ALARM = 0.001
 _CLIP = 2.5  # standard deviations, so that two chance spikes are no correlation
 _RAMP = 0.05  # of a segment, at each end
 _MARGIN = 8  # samples of the delay that stay, so that the leading channel still leads
+_NARROWER, _LEAST_BINS = 4, 24  # each width of band against the one before; and the narrowest
 
 
 def _whitened(y: Float[np.ndarray, "2 segments N"]) -> Float[np.ndarray, "2 segments N"]:
@@ -29,18 +35,45 @@ def _whitened(y: Float[np.ndarray, "2 segments N"]) -> Float[np.ndarray, "2 segm
     return white / np.linalg.norm(white, axis=(1, 2), keepdims=True)
 
 
-def _delay(y: Float[np.ndarray, "2 segments N"], order: int) -> int:
-    length, near = y.shape[2], max(order // 4, _MARGIN)
+def _correlation(x: Inexact[np.ndarray, "2 bands segments m"], size: int) -> np.ndarray:
+    """Of the second channel with the first, at `size` lags that go round 2 m steps."""
+    first, second = np.asarray(fft.fft(x, 2 * x.shape[-1]))
+    return np.asarray(fft.ifft(np.sum(first.conj() * second, 1), size)) * size / (2 * x.shape[-1])
+
+
+def _scores(y: Float[np.ndarray, "2 segments N"]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Lags, and the squared envelope of the correlation there in each band, from the widest down.
+
+    Chance gives a unit exponential. A narrow band is weighed by its sandwich variance, so that two
+    bursts count as few samples.
+    """
+    white, length = _whitened(y), y.shape[2]
     size = fft.next_fast_len(length + length // 2, True) or 0
-    first, second = np.asarray(fft.rfft(_whitened(y), size))
-    lags = np.arange(-(length // 2), length // 2 + 1)
-    # The envelope, since the correlation of a narrow band oscillates.
-    envelope = np.asarray(fft.ifft(np.sum(first.conj() * second, 0), size))[lags]
-    scores = 2 * np.isfinite(y).all(0).sum() * np.abs(envelope) ** 2
-    excess = np.maximum(scores - math.log(len(lags) / _FALSE_ALARM), 0)
-    best = int(lags[scores.argmax()])
-    there, here = (excess[np.abs(lags - x) <= near].sum() for x in (best, 0))
-    return best - _MARGIN * int(np.sign(best)) if there > here and abs(best) > near else 0
+    first, second = np.asarray(fft.rfft(white, size))
+    envelope = np.asarray(fft.ifft(np.sum(first.conj() * second, 0), size))[None]
+    yield fft.fftfreq(size, 1 / size), 2 * np.isfinite(y).all(0).sum() * np.abs(envelope) ** 2
+
+    spectra = np.asarray(fft.rfft(white, size := fft.next_fast_len(length, True) or 0))
+    width = size // 2 // _NARROWER
+    while (width := width // _NARROWER) >= _LEAST_BINS:
+        x = fft.ifft(sliding_window_view(spectra, width, 2)[:, :, :: width // 2].swapaxes(1, 2))
+        x /= np.maximum(np.abs(x), np.sqrt(np.mean(np.abs(x) ** 2, (2, 3), keepdims=True)))
+        sums, variances = _correlation(x, 4 * width), _correlation(np.abs(x) ** 2, 2 * width).real
+        variances = np.repeat(np.maximum(variances, np.roll(variances, -1, 1)), 2, 1)
+        yield fft.fftfreq(4 * width, 0.5 / size), np.abs(sums) ** 2 / (variances + 1)
+
+
+def _delay(y: Float[np.ndarray, "2 segments N"], order: int) -> int:
+    """That in the widest bands that show any link."""
+    length, near = y.shape[2], max(order // 4, _MARGIN)
+    for lags, scores in _scores(y):
+        lags, scores = (x[..., np.abs(lags) <= length // 2] for x in (np.rint(lags), scores))
+        excess = np.fmax(scores - math.log(scores.size / _FALSE_ALARM), 0).sum(0)
+        if excess.any():
+            best = int(lags[excess.argmax()])
+            there, here = (excess[np.abs(lags - x) <= near].sum() for x in (best, 0))
+            return best - _MARGIN * int(np.sign(best)) if there > here and abs(best) > near else 0
+    return 0
 
 
 def find(
@@ -50,6 +83,12 @@ def find(
     with np.errstate(all="ignore"):
         found = [_delay(samples[i], order) for i in np.ndindex(samples.shape[:-3])]
     return np.reshape(found, samples.shape[:-3])
+
+
+def order_for(lags: Int[Any, "*batch"], highest: int) -> int:
+    """A standard order that holds a path at each of these lags, but for those out of reach."""
+    lags = np.asarray(lags)
+    return min(next_rung(int(lags.max(where=lags <= highest, initial=0)) + 1), highest)
 
 
 def aligned(samples: Float[np.ndarray, "*batch 2 segments N"], delays: np.ndarray) -> np.ndarray:

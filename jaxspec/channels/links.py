@@ -16,13 +16,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
+from scipy.fft import next_fast_len
 
 from jaxspec.channels import narrow
 from jaxspec.channels.matrices import Square
 from jaxspec.channels.record import Record
 from jaxspec.lattice import priors
 from jaxspec.numerics.elementwise import abs2, inside
-from jaxspec.numerics.fourier import cross_correlations
 from jaxspec.numerics.levinson import delay
 from jaxspec.numerics.linalg import cholesky, matmul, solve_lower
 from jaxspec.numerics.whiteness import correlated_lag
@@ -138,19 +138,21 @@ def lag_beyond(errors: Float[Array, "c N"], order: Array, span: Array) -> Array:
     """The lag past the order at which two channels' errors correlate most, if clearly; or else 0.
 
     They are clipped, so that two chance spikes are no correlation. Lags of up to half the `span` of
-    the samples are searched. One at which a channel repeats itself is a period, and no delay.
+    the samples are searched. Only the odd part of a correlation counts, since a period or an echo
+    that the channels share gives an even one.
     """
     (size, length), count = errors.shape, jnp.maximum(jnp.sum(errors[0] != 0), 1)
     count, max_lag = count.astype(errors.dtype), length // 2
     most = _CLIP * jnp.sum(jnp.abs(errors), 1, keepdims=True) / count
     errors = jnp.clip(errors, -most, most)
     errors /= jnp.linalg.norm(errors, axis=1, keepdims=True) + jnp.finfo(errors.dtype).tiny
-    channel = jnp.arange(size, dtype=jnp.int32)
+    spectra = jnp.fft.rfft(errors, points := next_fast_len(length + max_lag, real=True))
 
-    def largest(j: Array, sums: Float[Array, "c max_lag"]) -> Float[Array, "2 max_lag"]:
-        return jnp.stack([jnp.max(jnp.where((channel != j)[:, None], sums**2, 0), 0), sums[j] ** 2])
+    def largest(spectrum: Array) -> Float[Array, " max_lag"]:
+        odd = jnp.fft.irfft(1j * (spectra * spectrum.conj()[None]).imag, points)[:, :max_lag]
+        return 2 * jnp.max(odd**2, 0)
 
-    cross, own = jnp.max(cross_correlations(errors[:, None], max_lag, largest), 0)
+    cross = jnp.max(jax.lax.map(largest, spectra), 0)
     lags, most = jnp.arange(max_lag, dtype=jnp.int32), jnp.maximum(span // 2, 1)
-    beyond = jnp.where((lags > order) & (lags < most) & (cross > own), cross, 0)
+    beyond = jnp.where((lags > order) & (lags < most), cross, 0)
     return correlated_lag(count * beyond, size**2 * most.astype(count.dtype))

@@ -34,6 +34,6 @@ def inflation(record: Record, found: burg.Burg) -> Float[Array, "c c n+1"]:
     power = jax.vmap(relative_power, (0, None))(errors, whole).reshape(record.y.shape)
     pairs = jnp.append(found.windows[0], found.windows)
     each = jax.vmap(lambda sums: by_lag(sums, pairs))
-    seen = cross_correlations(power, len(pairs), lambda _, sums: each(sums)).swapaxes(0, 1)
+    seen = cross_correlations(power, len(pairs), each).swapaxes(0, 1)
     spent = size * stages * (seen - 1) / jnp.maximum(pairs[0], 1)
     return seen * (1 + jnp.tanh(_HIDDEN * spent))

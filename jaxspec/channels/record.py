@@ -33,11 +33,16 @@ def _needed(channels: int, order: Array) -> Array:
     return channels * (2 * order + 1)
 
 
+def highest_order(channels: int, total: int, segments: int, length: int) -> int:
+    """The most that these samples support, and that can be asked for."""
+    supported = (total - channels) // (2 * channels + segments)
+    return max(1, min(MAX_STATE // channels, length // 2, supported))
+
+
 def default_order(channels: int, total: int, segments: int, length: int) -> int:
     """About one coefficient for every four samples, rounded up as for one channel."""
-    supported = (total - channels) // (2 * channels + segments)
     rung = next_rung(-(-total // (4 * channels)))
-    return max(1, min(rung, DEFAULT_STATE // channels, length // 2, supported))
+    return min(rung, DEFAULT_STATE // channels, highest_order(channels, total, segments, length))
 
 
 def _with_surrogate_trends(

@@ -77,17 +77,16 @@ def correlations(x: Inexact[Array, "k segments N"], count: int) -> Inexact[Array
 
 
 def cross_correlations(
-    x: Float[Array, "k segments N"], count: int, reduce: Callable[[Array, Array], Array]
+    x: Float[Array, "k segments N"], count: int, reduce: Callable[[Array], Array]
 ) -> Array:
-    """`reduce(j, correlations(x, count)[:, j])` for each j, in the memory of one column."""
+    """`reduce(correlations(x, count)[:, j])` for each j, in the memory of one column."""
     size = cast(int, next_fast_len(x.shape[-1] + count, real=True))
     spectra = jnp.fft.rfft(x, size)
 
-    def column(j: Array) -> Array:
-        products = jnp.sum(spectra * spectra[j].conj()[None], 1)
-        return reduce(j, jnp.fft.irfft(products, size)[:, :count])
+    def column(spectrum: Array) -> Array:
+        return reduce(jnp.fft.irfft(jnp.sum(spectra * spectrum.conj()[None], 1), size)[:, :count])
 
-    return lax.map(column, jnp.arange(len(x), dtype=jnp.int32))
+    return lax.map(column, spectra)
 
 
 def convolve_directly(

@@ -77,6 +77,17 @@ def _order_note(model: Fit | ChannelFit, length: int, asked: int | None, label: 
     return ""
 
 
+def _path_note(model: ChannelFit, asked: int | None, label: Label) -> str:
+    """On a path between a pair that lies farther from their main delay than the order reaches."""
+    if not (lags := np.asarray(model.lag_beyond)).any():
+        return ""
+    remedy = "leave order out" if asked else "it takes a longer record, or a lower rate"
+    return (
+        f"{_naming(lags > 0, label)}the channels are also related {lags.max()} samples from their "
+        f"main delay, which is beyond the order {model.order} and so counts as noise; {remedy}"
+    )
+
+
 def _series_label(model: Fit | ChannelFit, names: Sequence[str], label: Label) -> Label:
     """The name of one channel of one record."""
     if not isinstance(model, ChannelFit):
@@ -106,6 +117,8 @@ def check_findings(
     said = sentences(model, _series_label(model, names, label))
     if note := _order_note(model, length, asked, label):
         said["correlation"] = note
+    if isinstance(model, ChannelFit) and (note := _path_note(model, asked, label)):
+        said["path"] = note
     said |= times.hidden(model, model._clock.shown(model.fs))
     if said:
         warn("\n".join(said.values()), RuntimeWarning)
