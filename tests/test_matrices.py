@@ -94,7 +94,7 @@ def test_a_plain_matrix_is_checked():
         assert_allclose(model.b, printed(matrix)[1], atol=1e-6)
         assert model.status == ("OK" if largest_root(model.b) < 1 else "NOT_MINIMUM_PHASE")
     assert model.status == "NOT_MINIMUM_PHASE"
-    for matrix in odd, np.triu(spline(0.9)):
+    for matrix in odd, np.triu(spline(0.9)), 0 * odd:
         assert jaxspec.fit(Y, kernel=matrix, fixed=True, **PAPER).status == "INVALID_KERNEL"
     with pytest.raises(ValueError, match=r"shape \(13, 13\), but the order 5"):
         jaxspec.fit(Y, order=5, kernel=rising)

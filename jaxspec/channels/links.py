@@ -30,6 +30,7 @@ from jaxspec.numerics.whiteness import correlated_lag
 FIRST_LAGS = 8
 _LOADING_ULPS = 256.0
 _CLIP = 2.0  # mean sizes
+_MATERIAL = 0.01  # a squared correlation; in a long record, less is significant but changes little
 _LINE_FALSE_ALARM = 0.005
 _CERTAIN = 1e3  # standard errors
 _SIGNIFICANT = 25.0  # a Bayes factor of narrow links that about one record of noise in 200 reaches
@@ -154,5 +155,5 @@ def lag_beyond(errors: Float[Array, "c N"], order: Array, span: Array) -> Array:
 
     cross = jnp.max(jax.lax.map(largest, spectra), 0)
     lags, most = jnp.arange(max_lag, dtype=jnp.int32), jnp.maximum(span // 2, 1)
-    beyond = jnp.where((lags > order) & (lags < most), cross, 0)
+    beyond = jnp.where((lags > order) & (lags < most) & (cross > _MATERIAL), cross, 0)
     return correlated_lag(count * beyond, size**2 * most.astype(count.dtype))

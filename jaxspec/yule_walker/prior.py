@@ -226,7 +226,8 @@ def upper_factor(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     correlations = jnp.where(used[:, None] & used[None], matrix / std[:, None] / std[None], unit)
     lower = cholesky((correlations + 4 * len(matrix) * info.eps * unit)[::-1, ::-1])
     symmetric = jnp.max(jnp.abs(correlations - correlations.T)) < info.eps**0.5
-    return jnp.where(symmetric, jnp.where(used, std, 0)[:, None] * lower[::-1, ::-1], jnp.nan)
+    root = jnp.where(used, std, 0)[:, None] * lower[::-1, ::-1]
+    return jnp.where(symmetric & jnp.any(variances != 0), root, jnp.nan)
 
 
 @jax.jit(static_argnames="order")
