@@ -191,7 +191,7 @@ def test_a_steep_filter_is_kept_in_float64():
 @pytest.mark.slow
 def test_the_manuals_compilation_cache_works_quietly(tmp_path):
     manual = (ROOT / "docs" / "speed.md").read_text("utf-8")
-    env = dict(re.findall(r"export (JAX_\w+)=(\S+)", manual))
+    env = dict(re.findall(r"export (\w+)=(\S+)", manual))
     assert "JAX_COMPILATION_CACHE_DIR" in env
     env["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path)
     code = "import jaxspec; print(jaxspec.baselines.max_entropy([1, 3, 2, 5], max_order=1).ok)"

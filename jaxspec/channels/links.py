@@ -150,7 +150,8 @@ def lag_beyond(errors: Float[Array, "c N"], order: Array, span: Array) -> Array:
     spectra = jnp.fft.rfft(errors, points := next_fast_len(length + max_lag, real=True))
 
     def largest(spectrum: Array) -> Float[Array, " max_lag"]:
-        odd = jnp.fft.irfft(1j * (spectra * spectrum.conj()[None]).imag, points)[:, :max_lag]
+        cross = spectra * spectrum.conj()[None]
+        odd = jnp.fft.irfft((cross - cross.conj()) / 2, points)[:, :max_lag]
         return 2 * jnp.max(odd**2, 0)
 
     cross = jnp.max(jax.lax.map(largest, spectra), 0)
