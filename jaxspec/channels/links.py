@@ -139,8 +139,8 @@ def lag_beyond(errors: Float[Array, "c N"], order: Array, span: Array) -> Array:
     """The lag past the order at which two channels' errors correlate most, if clearly; or else 0.
 
     They are clipped, so that two chance spikes are no correlation. Lags of up to half the `span` of
-    the samples are searched. Only the odd part of a correlation counts, since a period or an echo
-    that the channels share gives an even one.
+    the samples are searched. What a correlation also has at the opposite lag does not count: that
+    is a period or an echo that the channels share.
     """
     (size, length), count = errors.shape, jnp.maximum(jnp.sum(errors[0] != 0), 1)
     count, max_lag = count.astype(errors.dtype), length // 2
@@ -150,9 +150,9 @@ def lag_beyond(errors: Float[Array, "c N"], order: Array, span: Array) -> Array:
     spectra = jnp.fft.rfft(errors, points := next_fast_len(length + max_lag, real=True))
 
     def largest(spectrum: Array) -> Float[Array, " max_lag"]:
-        cross = spectra * spectrum.conj()[None]
-        odd = jnp.fft.irfft((cross - cross.conj()) / 2, points)[:, :max_lag]
-        return 2 * jnp.max(odd**2, 0)
+        sums = jnp.fft.irfft(spectra * spectrum.conj()[None], points)
+        ahead, behind = sums[:, :max_lag], jnp.roll(sums[:, ::-1], 1, 1)[:, :max_lag]
+        return jnp.max(jnp.minimum(ahead**2, (ahead - behind) ** 2), 0)
 
     cross = jnp.max(jax.lax.map(largest, spectra), 0)
     lags, most = jnp.arange(max_lag, dtype=jnp.int32), jnp.maximum(span // 2, 1)

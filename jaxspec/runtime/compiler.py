@@ -17,6 +17,7 @@ _ALWAYS = (
 _HAS_OLD_EMITTERS = jaxlib.version.__version__.startswith("0.9.")
 _MAPS, _MAX_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _LEAST_KEPT, _MOST_KEPT = 16, 512  # programs
+_UNCHECKED = 4  # programs between two counts of the maps, which are slow to read
 
 
 def options(batched: bool) -> Options:
@@ -45,19 +46,19 @@ class Programs:
     def __init__(self, function: Callable[..., Any], static: int) -> None:
         self._function, self._static = function, tuple(range(static))
         self._jitted: dict[Options, Callable[..., Any]] = {}
-        self._count, self._is_checked = 0, True
+        self._count, self._next_check = 0, _LEAST_KEPT
 
     def __call__(self, options: Options) -> Callable[..., Any]:
-        if not self._is_checked and self._count >= _LEAST_KEPT:
-            self._is_checked = True
+        if self._count >= self._next_check:
+            self._next_check = self._count + _UNCHECKED
             if self._count >= _MOST_KEPT or _lacks_maps():
-                self._jitted, self._count = {}, 0
+                self._jitted, self._count, self._next_check = {}, 0, _LEAST_KEPT
                 gc.collect()
         if (found := self._jitted.get(options)) is not None:
             return found
 
         def program(*arguments: Any) -> Any:
-            self._count, self._is_checked = self._count + 1, False  # it runs only while traced
+            self._count += 1  # it runs only while traced
             return self._function(*arguments)
 
         given = {"static_argnums": self._static, "compiler_options": dict(options) or None}
