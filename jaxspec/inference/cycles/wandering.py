@@ -36,7 +36,9 @@ def _summed(
     )
     found, background = 0.0, 0.0
     gain = (1 + whitener.real) / unit[np.abs(offsets) <= _REACHES[0]].sum()
-    for reach in (x for x in _REACHES if x == _REACHES[0] or 8 * x < length):
+    # Another resonance's power is too uncertain to subtract, so the sum stops short of it.
+    room = min([1 / 8] + [abs(x.frequency - freq) / 1.5 for x in others if x.width]) * length
+    for reach in (x for x in _REACHES if x == _REACHES[0] or x < room):
         near = np.abs(offsets) <= reach
         flanks = own[~near & (np.abs(offsets) <= 2 * reach)]
         background = np.median(flanks) / np.log(2) if len(flanks) else 0
