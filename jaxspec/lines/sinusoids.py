@@ -109,6 +109,13 @@ def _moments(residual: Segments, waves: Waves, window: Window) -> Complex[Array,
     return jnp.sum(sums * waves.coarse.conj()[None, None], 2)
 
 
+def _products(x: Complex[Array, "segments k m"], weights: Array | int) -> list[Array]:
+    """Those of the rows' real and imaginary parts. XLA's small complex products are far slower."""
+    parts = jnp.concatenate([x.real, x.imag], 1)
+    halves = jnp.split(matmul(parts * weights, parts.mT), 2, 1)
+    return [block for half in halves for block in jnp.split(half, 2, 2)]
+
+
 def _gram(
     lines: Slots, waves: Waves, window: Window, real: bool
 ) -> Float[Array, "segments 3*k 3*k"]:
@@ -125,14 +132,11 @@ def _gram(
     own, ramp = lines.amplitudes.T[..., None], ramp.astype(waves.fine.dtype)
     coarse = jnp.broadcast_to(waves.coarse.T[None], (len(own), *waves.coarse.T.shape))
     terms = jnp.concatenate([coarse, 1j * coarse, 1j * own * ramp[None, None] * coarse], 1)
-    weights = rows.mean(2)[:, None].astype(terms.dtype)
-    fine = jnp.tile(waves.fine, 3)
-
-    def products(left: Array, left_fine: Array) -> Array:
-        return jnp.real(matmul(left * weights, terms.mT) * matmul(left_fine.T, fine)[None])
-
-    gram = products(terms.conj(), fine.conj())
-    return (gram + products(terms, fine)) / 2 if real else gram
+    rr, ri, ir, ii = _products(terms, rows.mean(2)[:, None])
+    fine_rr, fine_ri, fine_ir, fine_ii = _products(jnp.tile(waves.fine, 3).T[None], 1)
+    if real:
+        return rr * fine_rr + ii * fine_ii - ri * fine_ri - ir * fine_ir
+    return (rr + ii) * (fine_rr + fine_ii) - (ri - ir) * (fine_ri - fine_ir)
 
 
 def _normal_equations(
