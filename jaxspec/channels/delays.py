@@ -44,8 +44,8 @@ def _correlation(x: Inexact[np.ndarray, "2 bands segments m"], size: int) -> np.
 def _scores(y: Float[np.ndarray, "2 segments N"]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Lags, and the squared envelope of the correlation there in each band, from the widest down.
 
-    Chance gives a unit exponential. A narrow band is weighed by its sandwich variance, so that two
-    bursts count as few samples.
+    The correlation itself oscillates. Chance gives a unit exponential. A narrow band is weighed by
+    its sandwich variance, so that two bursts count as few samples.
     """
     white, length = _whitened(y), y.shape[2]
     size = fft.next_fast_len(length + length // 2, True) or 0
@@ -56,9 +56,10 @@ def _scores(y: Float[np.ndarray, "2 segments N"]) -> Iterator[tuple[np.ndarray, 
     spectra = np.asarray(fft.rfft(white, size := fft.next_fast_len(length, True) or 0))
     width = size // 2 // _NARROWER
     while (width := width // _NARROWER) >= _LEAST_BINS:
-        x = fft.ifft(sliding_window_view(spectra, width, 2)[:, :, :: width // 2].swapaxes(1, 2))
+        bands = sliding_window_view(spectra, width, 2)[:, :, :: width // 2].swapaxes(1, 2)
+        x = np.asarray(fft.ifft(bands))
         x /= np.maximum(np.abs(x), np.sqrt(np.mean(np.abs(x) ** 2, (2, 3), keepdims=True)))
-        sums, variances = _correlation(x, 4 * width), _correlation(np.abs(x) ** 2, 2 * width).real
+        sums, variances = _correlation(x, 4 * width), np.real(_correlation(abs(x) ** 2, 2 * width))
         variances = np.repeat(np.maximum(variances, np.roll(variances, -1, 1)), 2, 1)
         yield fft.fftfreq(4 * width, 0.5 / size), np.abs(sums) ** 2 / (variances + 1)
 

@@ -67,7 +67,7 @@ def _series(
 def _record(options: _Options, record: tuple, given: Int[Any, "stretches N"] | None) -> Findings:
     samples, b, code = lax.stop_gradient(record)
     # So the check waits for the fit, and the two need not hold their memory at once.
-    samples = jnp.where(lacks_estimate(code), jnp.nan, samples)
+    samples: Array = jnp.where(lacks_estimate(code), jnp.nan, samples)
 
     def one(samples: Array, *channel: Array) -> Findings:
         return _series(options, given, Series.of(samples, options.detrend), b, code, channel)

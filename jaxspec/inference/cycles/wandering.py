@@ -66,6 +66,14 @@ def _as_line(row: Row, search: Search, likely: Lines) -> Row:
     return rows.of_lines(found)[distance.argmin()] if distance.min(initial=1) < 1 else row
 
 
+def _within(found: list[Row], variance: float) -> list[Row]:
+    """Powers that were measured one by one may overlap. The largest give up any excess."""
+    powers = np.array([x.power for x in found])
+    excess = max(powers.sum() - variance, 0)
+    powers -= np.minimum(excess * powers**2 / np.sum(powers**2), powers / 2)
+    return [x._replace(power=power) for x, power in zip(found, powers, strict=True)]
+
+
 def joined(listed: list[Row], resonances: list[Row], search: Search, likely: Lines) -> list[Row]:
     """The `listed` lines and the `resonances`, with one row for each tone."""
     whitener, length = likely.whitener, likely.whitener.length
@@ -83,8 +91,6 @@ def joined(listed: list[Row], resonances: list[Row], search: Search, likely: Lin
         has_mirror = whitener.real and abs(head.frequency - 0.25) > 0.25 - _SIDE_LINES / length
         power = head.power if has_mirror else _power(y, whitener, head.frequency, others)
         found.append(head._replace(power=max(power, head.power / 2), false_alarm=chance))
-    # The parts are measured one by one, so they may overlap. The largest give up any excess.
-    powers = np.array([x.power for x in listed + found])
-    excess = max(powers.sum() - np.mean(np.abs(search.y) ** 2, where=whitener.seen), 0)
-    powers -= np.minimum(excess * powers**2 / np.sum(powers**2), powers / 2)
-    return [x._replace(power=power) for x, power in zip(listed + found, powers, strict=True)]
+    steady = likely.fitted.only(np.isin(likely.fitted.freqs, [x.frequency for x in listed]))
+    left = np.mean(np.abs(steady.removed_from(search.y, whitener)) ** 2, where=whitener.seen)
+    return listed + _within(found, float(left))
