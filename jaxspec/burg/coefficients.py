@@ -38,7 +38,7 @@ def estimate(
     stretches, dtype = record.stretches, record.windows.dtype
     weights = taper.for_trend(stretches, dtype)
     y, scaling = reweighted(record.y, record.scaling, weights, options.detrend)
-    ends = taper.for_burg(stretches, dtype, taper.WARM_UP)
+    ends = taper.after_warm_up(taper.for_burg(stretches, dtype), stretches, y)
     given = {"taper": ends, "rough": options.padded or rough, "copies": options.imputations}
     k = loaded_reflection(y, options.order, record.runs, **given)
     order, windows = record.support.order, record.windows / options.imputations

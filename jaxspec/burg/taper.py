@@ -8,19 +8,22 @@ analysis", IEEE Trans. ASSP 28, 1980). Tapered sums cure it, as in Kaveh and Lip
 
 The tapers are flat but for a ramp of the order of √N samples at each end of an unbroken stretch.
 So the variance that they add to the estimate vanishes as the record grows. In a long record of one
-channel Burg's ramp is longer, so that a transient at its start does not fill a valley.
+channel Burg's taper starts later, so that an instrument's warm-up does not fill a valley.
 """
 
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from jaxspec.inputs.gaps import Stretches
+from jaxspec.numerics.elementwise import abs2, smooth_step
 
 _BURG_RAMP = 0.7  # in units of √N
-WARM_UP = 1 / 40  # the share of a record in which an instrument may still be settling
+# An instrument may be settling for this share of the samples that a stretch has beyond so many.
+_WARM_UP, _LONG = 1 / 20, 768
+_IS_SIGNAL = 0.3, 0.6  # a start gets its weight back as its share of the energy rises over these
 _SHORT = 200  # samples; the trend's taper changes between this length and twice it
 
 
@@ -29,12 +32,12 @@ class Taper(NamedTuple):
 
     behind: Float[Array, "*shape"]  # the samples of its stretch up to and including each one
     slope: Float[Array, "*shape"]  # of the ramps of that stretch
-    fall: Float[Array, "*shape"]  # the ramp at the end of the stretch
+    ceiling: Float[Array, "*shape"]  # the ramp at the end of the stretch, and any at its start
 
     def weights(self, m: Array | int) -> Float[Array, "*shape"]:
         """The weight of the window of m + 1 samples that ends at each sample."""
         rise = (self.behind - (jnp.asarray(m, self.slope.dtype) + 0.5)) * self.slope
-        return jnp.clip(rise, 0, self.fall)
+        return jnp.clip(rise, 0, self.ceiling)
 
     def after_flat(self, count: int) -> "Taper":
         """The taper of all segments in one row, after this many samples of full weight."""
@@ -44,8 +47,8 @@ class Taper(NamedTuple):
 
     def efficiency(self) -> Float[Array, ""]:
         """The effective number of windows, (Σ w)² / Σ w², as a share of all."""
-        w = self.weights(0)
-        return jnp.sum(w) ** 2 / jnp.maximum(jnp.sum(w * w) * jnp.sum(w > 0, dtype=w.dtype), 1)
+        w, count = self.weights(0), jnp.sum(self.behind > 0, dtype=self.slope.dtype)
+        return jnp.sum(w) ** 2 / jnp.maximum(jnp.sum(w * w) * count, 1)
 
 
 def _sides(stretches: Stretches, dtype: jnp.dtype) -> tuple[Array, Array, Array]:
@@ -58,10 +61,23 @@ def stages(order: int) -> int:
     return min(max(order // 16, 8), 64)
 
 
-def for_burg(stretches: Stretches, dtype: jnp.dtype, least_share: float = 0.0) -> Taper:
+def for_burg(stretches: Stretches, dtype: jnp.dtype) -> Taper:
     behind, ahead, length = _sides(stretches, dtype)
-    slope = 1 / jnp.maximum(_BURG_RAMP * jnp.sqrt(length), least_share * length)
+    slope = 1 / (_BURG_RAMP * jnp.sqrt(length))
     return Taper(behind, slope, jnp.clip((ahead - 0.5) * slope, 0, 1))
+
+
+def after_warm_up(ends: Taper, stretches: Stretches, y: Inexact[Array, "segments N"]) -> Taper:
+    """The taper, without the start of a long stretch.
+
+    A start that holds most of the energy is no warm-up but the signal, as in an impulse response.
+    """
+    if y.shape[1] <= _LONG:
+        return ends
+    behind, _, length = _sides(stretches, ends.slope.dtype)
+    early = 1 - smooth_step(behind / jnp.maximum(_WARM_UP * (length - _LONG), 1), 0.5, 1)
+    share = jnp.sum(early * abs2(y)) / jnp.maximum(jnp.sum(abs2(y)), 1)
+    return ends._replace(ceiling=ends.ceiling * (1 - early * (1 - smooth_step(share, *_IS_SIGNAL))))
 
 
 def _ramp(stretches: Stretches, dtype: jnp.dtype, roots: float, degree: int) -> Array:

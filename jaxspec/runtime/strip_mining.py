@@ -2,15 +2,17 @@
 
 `vmap` gives each operation the whole batch, so every intermediate array goes out to main memory. A
 loop over groups that fit the cache is several times faster. `jax.custom_batching.custom_vmap` could
-ask for that loop, but it has no reverse derivative. So the function is called through a primitive,
-whose only effect is its rule for `vmap`. Its other rules leave the work to JAX's transformations,
-and wrap what those return in the same primitive, so that a derivative is strip-mined too.
+ask for that loop, but it has no reverse derivative. So the function is called through a primitive.
+
+The primitive holds the program of one record. `vmap` only notes its axis there, and a derivative is
+the primitive of that record's derivative. The axes become loops or vectors when it is lowered, so
+only the form that the device needs is ever traced.
 """
 
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,17 +27,23 @@ _call = core.Primitive("strip_mined")
 _call.multiple_results = True
 
 
+class _Axis(NamedTuple):
+    """A leading axis of the arguments that are `mapped`, and of all the results."""
+
+    size: int
+    mapped: tuple[bool, ...]
+
+
+Axes = tuple[_Axis, ...]  # the outermost first
+
+
 def strip_mined(function: Callable[..., Any], width: int, *args: Any) -> Any:
     """`function(*args)`, of which a `vmap` on the CPU takes `width` at a time."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     if any(isinstance(x, Tracer) for x in closed.consts):  # a primitive cannot hold those
         return function(*args)
-    found = _call.bind(*jax.tree.leaves(args), call_jaxpr=closed, width=width)
+    found = _call.bind(*jax.tree.leaves(args), call_jaxpr=closed, width=width, axes=())
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
-
-
-def _run(*args: Any, call_jaxpr: Any, **_: Any) -> list:
-    return core.jaxpr_as_fun(call_jaxpr)(*args)
 
 
 def _chosen(items: Iterable, flags: Iterable[bool]) -> list:
@@ -56,69 +64,107 @@ def _reached(jaxpr: Any, inputs: Sequence[bool]) -> list[bool]:
     return [id(x) in reached for x in jaxpr.outvars]
 
 
-def _batch(args: Sequence, axes: Sequence, *, call_jaxpr: Any, width: int) -> tuple[list, list]:
-    mapped = [axis is not None for axis in axes]
-    args = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(args, axes, strict=True)]
-    size, varying = _chosen(args, mapped)[0].shape[0], _reached(call_jaxpr.jaxpr, mapped)
+def _along(function: Callable, axis: _Axis, width: int, *args: Any) -> list:
+    size, mapped = axis
+    if size <= width or not any(mapped):
+        return jax.vmap(function, [0 if x else None for x in mapped], axis_size=size)(*args)
+    rows = _chosen(args, mapped)
+    return in_groups(lambda row: function(*_replaced(args, mapped, row)), rows, width)
+
+
+def _expand(on_cpu: bool, *args: Any, call_jaxpr: Any, width: int, axes: Axes) -> list:
+    function = core.jaxpr_as_fun(call_jaxpr)
+    for axis in reversed(axes):
+        function = functools.partial(_along, function, axis, width if on_cpu else axis.size)
+        width = max(1, width // axis.size)
+    return function(*args)
+
+
+def _run(*args: Any, **params: Any) -> list:
+    """`_expand`, where the device is not yet known."""
+    looped, whole = (functools.partial(_expand, x, **params) for x in (True, False))
+    if not params["axes"]:
+        return whole(*args)
+    return lax.platform_dependent(*args, cpu=looped, default=whole)
+
+
+def _result_types(*_: Any, call_jaxpr: Any, width: int, axes: Axes) -> list:
+    def with_axes(kind: Any) -> Any:
+        spec = jax.P(*(None for _ in axes), *kind.sharding.spec)
+        shape = (*(axis.size for axis in axes), *kind.shape)
+        return kind.update(shape=shape, sharding=kind.sharding.update(spec=spec))
+
+    return [with_axes(x) if axes else x for x in call_jaxpr.out_avals]
+
+
+def _batch(args: Sequence, places: Sequence, *, axes: Axes, **params: Any) -> tuple[list, list]:
+    mapped = tuple(place is not None for place in places)
+    args = [x if i is None else jnp.moveaxis(x, i, 0) for x, i in zip(args, places, strict=True)]
+    size, varying = _chosen(args, mapped)[0].shape[0], _reached(params["call_jaxpr"].jaxpr, mapped)
     in_axes, out_axes = ([0 if x else None for x in flags] for flags in (mapped, varying))
-
-    def looped(*args: Any) -> list:
-        def one(row: list) -> list:
-            return _call.bind(*_replaced(args, mapped, row), call_jaxpr=call_jaxpr, width=width)
-
-        rows = _chosen(args, mapped)
-        found = in_groups(lambda row: _chosen(one(row), varying), rows, width)
-        # What all records share is worked out once. The rest of that call is dead code.
-        return _replaced(one([x[0] for x in rows]), varying, found)
-
-    whole = jax.vmap(core.jaxpr_as_fun(call_jaxpr), in_axes, out_axes)
-    if not isinstance(size, int):  # as `jax.export` allows
-        return whole(*args), out_axes
-    if size > width:
-        whole = functools.partial(lax.platform_dependent, cpu=looped, default=whole)
-    return strip_mined(whole, max(1, width // max(size, 1)), *args), out_axes
+    if not isinstance(size, int) or size == 0:  # `jax.export` allows a symbolic size
+        whole = functools.partial(_expand, False, axes=axes, **params)
+        return jax.vmap(whole, in_axes, out_axes)(*args), out_axes
+    found = _call.bind(*args, axes=(_Axis(size, mapped), *axes), **params)
+    return [x if own else x[0] for x, own in zip(found, varying, strict=True)], out_axes
 
 
-def _jvp(primals: Sequence, tangents: Sequence, *, call_jaxpr: Any, width: int) -> tuple:
+def _jvp(primals: Sequence, tangents: Sequence, *, call_jaxpr: Any, width: int, axes: Axes) -> tuple:
     """The derivative redoes the function, as `jax.checkpoint` would, so a batch stores nothing."""
-    moving = [not isinstance(x, ad.Zero) for x in tangents]
-    given = [*primals, *_chosen(tangents, moving)]
+    moving, types = [not isinstance(x, ad.Zero) for x in tangents], call_jaxpr.in_avals
 
-    def run(primals: Sequence, *inputs: Any) -> list:
-        return _run(*_replaced(primals, moving, inputs), call_jaxpr=call_jaxpr)
-
-    def linear(*given: Any) -> list:
-        primals, changes = given[: len(moving)], given[len(moving) :]
-        return jax.jvp(functools.partial(run, primals), _chosen(primals, moving), [*changes])[1]
-
-    closed = jax.make_jaxpr(linear)(*given)
-    moved = _reached(closed.jaxpr, [i >= len(moving) for i in range(len(given))])
-    changes = strip_mined(lambda *x: _chosen(_run(*x, call_jaxpr=closed), moved), width, *given)
-    zeros = (ad.Zero(x.to_tangent_aval()) for x in call_jaxpr.out_avals)
-    found = _call.bind(*primals, call_jaxpr=call_jaxpr, width=width)
-    return found, _replaced(zeros, moved, changes)
-
-
-def _transpose(cotangents: Sequence, *args: Any, call_jaxpr: Any, width: int) -> list:
-    linear = list(map(ad.is_undefined_primal, args))
-    used = [not isinstance(x, ad.Zero) for x in cotangents]
-    nothing, types = [None] * len(args), [x.aval for x in _chosen(args, linear)]
-
-    def backward(known: list, cotangents: list) -> tuple:
+    def linear(primals: list, changes: list) -> list:
         def run(*inputs: Any) -> list:
-            return _chosen(_run(*_replaced(known, linear, inputs), call_jaxpr=call_jaxpr), used)
+            return core.jaxpr_as_fun(call_jaxpr)(*_replaced(primals, moving, inputs))
 
-        return jax.linear_transpose(run, *map(ad.zeros_like_aval, types))(cotangents)
+        return jax.jvp(run, _chosen(primals, moving), changes)[1]
 
-    given = _replaced(args, linear, nothing), _chosen(cotangents, used)
-    return _replaced(nothing, linear, strip_mined(backward, width, *given))
+    closed = jax.make_jaxpr(linear)(types, [x.to_tangent_aval() for x in _chosen(types, moving)])
+    moved = _reached(closed.jaxpr, [False] * len(moving) + [True] * sum(moving))
+    wider = tuple(_Axis(size, (*mapped, *_chosen(mapped, moving))) for size, mapped in axes)
+    given = *primals, *_chosen(tangents, moving)
+    changes = _call.bind(*given, call_jaxpr=closed, width=width, axes=wider)
+    found = _call.bind(*primals, call_jaxpr=call_jaxpr, width=width, axes=axes)
+    zeros = (ad.Zero(jax.typeof(x).to_tangent_aval()) for x in found)
+    return found, _replaced(zeros, moved, _chosen(changes, moved))
+
+
+def _transpose(cotangents: Sequence, *args: Any, call_jaxpr: Any, width: int, axes: Axes) -> list:
+    linear = list(map(ad.is_undefined_primal, args))
+    known, used = [not x for x in linear], [not isinstance(x, ad.Zero) for x in cotangents]
+    nothing, types = [None] * len(args), call_jaxpr.in_avals
+
+    def backward(values: list, cotangents: list) -> tuple:
+        def run(*inputs: Any) -> list:
+            given = _replaced(_replaced(nothing, known, values), linear, inputs)
+            return _chosen(core.jaxpr_as_fun(call_jaxpr)(*given), used)
+
+        zeros = map(ad.zeros_like_aval, _chosen(types, linear))
+        return jax.linear_transpose(run, *zeros)(cotangents)
+
+    closed = jax.make_jaxpr(backward)(_chosen(types, known), _chosen(call_jaxpr.out_avals, used))
+    own = tuple(_Axis(size, (*_chosen(x, known), *[True] * sum(used))) for size, x in axes)
+    given = *_chosen(args, known), *_chosen(cotangents, used)
+    found = _call.bind(*given, call_jaxpr=closed, width=width, axes=own)
+    # What the records of an axis share gets the sum of their cotangents.
+    shared = ([n for n, x in enumerate(axes) if not x.mapped[i]] for i in range(len(args)))
+    return _replaced(nothing, linear, map(jnp.sum, found, _chosen(shared, linear)))
+
+
+def _without_dead_code(*given: Any) -> tuple[list[bool], Any]:
+    needed, equation = partial_eval.dce_jaxpr_closed_call_rule(*given)
+    if equation is None:
+        return needed, None
+    axes = tuple(_Axis(size, tuple(_chosen(x, needed))) for size, x in equation.params["axes"])
+    return needed, equation.replace(params=equation.params | {"axes": axes})
 
 
 _call.def_impl(_run)
-_call.def_abstract_eval(lambda *_, call_jaxpr, width: call_jaxpr.out_avals)
+_call.def_abstract_eval(_result_types)
 # JAX 0.12 lowers in two steps, and this is the first.
 _call.to_lojax = _run  # pyright: ignore[reportAttributeAccessIssue]
-mlir.register_lowering(_call, mlir.lower_fun(_run))
+mlir.register_lowering(_call, mlir.lower_fun(functools.partial(_expand, False)))
+mlir.register_lowering(_call, mlir.lower_fun(functools.partial(_expand, True)), "cpu")
 batching.primitive_batchers[_call] = _batch
 ad.primitive_jvps[_call], ad.primitive_transposes[_call] = _jvp, _transpose
-partial_eval.dce_rules[_call] = partial_eval.dce_jaxpr_closed_call_rule
+partial_eval.dce_rules[_call] = _without_dead_code

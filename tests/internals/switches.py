@@ -28,7 +28,7 @@ def flat_trend(stretches, dtype):
     return (stretches.behind > 0).astype(dtype)
 
 
-def flat_burg(stretches, dtype, *_):
+def flat_burg(stretches, dtype):
     behind = stretches.behind.astype(dtype)
     return taper.Taper(behind, jnp.full_like(behind, 2), flat_trend(stretches, dtype))
 
@@ -55,6 +55,7 @@ CORRECTIONS = {
     "band: calibration": (shrinkage, "_calibration", lambda _: 1),
     "tapered trend": (taper, "for_trend", flat_trend),
     "tapered Burg": (taper, "for_burg", flat_burg),
+    "warm-up": (taper, "after_warm_up", lambda ends, *_: ends),
     "diagonal loading": (fast, "DIAGONAL_LOADING", 0),
     "peaks: merging the unresolved": (peaks, "_RESOLUTION", 0),
     "peaks: ripple beside a line": (posterior, "_RIPPLE", 1),
