@@ -77,9 +77,9 @@ def highest_frequency(instants: Float[np.ndarray, " N"]) -> float:
     top = _MOST_FREQUENCIES / (span := instants[-1] + 1)
     if top < 1 or len(instants) > _MOST_TIMES:
         return 0.5
-    size = fft.next_fast_len(math.ceil(32 * top * span), True) or 0  # eight points in a bin
-    window = np.abs(waves.on_bins([(4 * top * instants, np.ones(len(instants)))], size)[0])
-    freqs = 4 * top * np.arange(len(window)) / size
+    # Eight points in a bin. The wave at each is the product of a coarse one and a fine one.
+    freqs = np.arange(16 * _MOST_FREQUENCIES).reshape(-1, 1024) / (8 * span)
+    window = np.abs(waves.at(instants, freqs[:, 0]).T @ waves.at(instants, freqs[0]))
     return max(
         freqs[(freqs > 0.9) & (window > _ALIAS * len(instants))].min(initial=2 * top) / 2, 0.5
     )
