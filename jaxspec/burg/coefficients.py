@@ -36,9 +36,10 @@ def estimate(
     """Tapered Burg, pooled over a record's segments. `loaded_reflection` explains `rough`."""
     record = prepare(options, samples)
     stretches, dtype = record.stretches, record.windows.dtype
-    weights = taper.for_trend(stretches, dtype)
+    settled = taper.after_warm_up(record.y, stretches)
+    weights = settled * taper.for_trend(stretches, dtype)
     y, scaling = reweighted(record.y, record.scaling, weights, options.detrend)
-    ends = taper.after_warm_up(taper.for_burg(stretches, dtype), stretches, y)
+    y, ends = jnp.asarray(settled, y.dtype) * y, taper.for_burg(stretches, dtype)
     given = {"taper": ends, "rough": options.padded or rough, "copies": options.imputations}
     k = loaded_reflection(y, options.order, record.runs, **given)
     order, windows = record.support.order, record.windows / options.imputations

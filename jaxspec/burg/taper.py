@@ -7,8 +7,8 @@ line splitting (R. W. Herring, "The cause of line splitting in Burg maximum-entr
 analysis", IEEE Trans. ASSP 28, 1980). Tapered sums cure it, as in Kaveh and Lippert's tapered Burg.
 
 The tapers are flat but for a ramp of the order of √N samples at each end of an unbroken stretch.
-So the variance that they add to the estimate vanishes as the record grows. In a long record of one
-channel Burg's taper starts later, so that an instrument's warm-up does not fill a valley.
+So the variance that they add to the estimate vanishes as the record grows. Only an instrument's
+warm-up, which would fill the valleys of the spectrum, gets a longer one.
 """
 
 import math
@@ -17,12 +17,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from jaxspec.inputs.gaps import Stretches
+from jaxspec.inputs.gaps import Stretches, extent
 from jaxspec.numerics.elementwise import abs2, smooth_step
 
 _BURG_RAMP = 0.7  # in units of √N
-# An instrument may be settling for this share of the samples that a stretch has beyond so many.
-_WARM_UP, _LONG = 1 / 20, 768
+_LONG = 768  # samples; a shorter record is not searched for a warm-up
+_BLOCKS, _SETTLED = 64, 8  # a warm-up shows in the first of so many blocks, and is over after 8
+_UNUSUAL = 3.0**2, 4.5**2  # the first step of the blocks' means over the later ones, squared
 _IS_SIGNAL = 0.3, 0.6  # a start gets its weight back as its share of the energy rises over these
 _SHORT = 200  # samples; the trend's taper changes between this length and twice it
 
@@ -32,12 +33,12 @@ class Taper(NamedTuple):
 
     behind: Float[Array, "*shape"]  # the samples of its stretch up to and including each one
     slope: Float[Array, "*shape"]  # of the ramps of that stretch
-    ceiling: Float[Array, "*shape"]  # the ramp at the end of the stretch, and any at its start
+    fall: Float[Array, "*shape"]  # the ramp at the end of the stretch
 
     def weights(self, m: Array | int) -> Float[Array, "*shape"]:
         """The weight of the window of m + 1 samples that ends at each sample."""
         rise = (self.behind - (jnp.asarray(m, self.slope.dtype) + 0.5)) * self.slope
-        return jnp.clip(rise, 0, self.ceiling)
+        return jnp.clip(rise, 0, self.fall)
 
     def after_flat(self, count: int) -> "Taper":
         """The taper of all segments in one row, after this many samples of full weight."""
@@ -47,8 +48,8 @@ class Taper(NamedTuple):
 
     def efficiency(self) -> Float[Array, ""]:
         """The effective number of windows, (Σ w)² / Σ w², as a share of all."""
-        w, count = self.weights(0), jnp.sum(self.behind > 0, dtype=self.slope.dtype)
-        return jnp.sum(w) ** 2 / jnp.maximum(jnp.sum(w * w) * count, 1)
+        w = self.weights(0)
+        return jnp.sum(w) ** 2 / jnp.maximum(jnp.sum(w * w) * jnp.sum(w > 0, dtype=w.dtype), 1)
 
 
 def _sides(stretches: Stretches, dtype: jnp.dtype) -> tuple[Array, Array, Array]:
@@ -67,32 +68,25 @@ def for_burg(stretches: Stretches, dtype: jnp.dtype) -> Taper:
     return Taper(behind, slope, jnp.clip((ahead - 0.5) * slope, 0, 1))
 
 
-def after_warm_up(ends: Taper, stretches: Stretches, y: Inexact[Array, "segments N"]) -> Taper:
-    """The taper, without the start of a long stretch.
-
-    A start that holds most of the energy is no warm-up but the signal, as in an impulse response.
-    """
-    if y.shape[1] <= _LONG:
-        return ends
-    behind, _, length = _sides(stretches, ends.slope.dtype)
-    early = 1 - smooth_step(behind / jnp.maximum(_WARM_UP * (length - _LONG), 1), 0.5, 1)
-    share = jnp.sum(early * abs2(y)) / jnp.maximum(jnp.sum(abs2(y)), 1)
-    return ends._replace(ceiling=ends.ceiling * (1 - early * (1 - smooth_step(share, *_IS_SIGNAL))))
-
-
-def _ramp(stretches: Stretches, dtype: jnp.dtype, roots: float, degree: int) -> Array:
-    """The integral of (1 − u²) to this power, over so many times the root of a stretch's length.
+def _rise(u: Float[Array, "*shape"], degree: int) -> Float[Array, "*shape"]:
+    """From zero at u = −1 to one at u = 1, as the integral of (1 − u²) to this power.
 
     Tukey's window has about the degree 1. Each further degree adds 6 dB an octave to the fall of
     the sidelobes.
     """
-    behind, ahead, length = _sides(stretches, dtype)
-    ramp = jnp.minimum(roots * jnp.sqrt(length), length / 2)
-    u, odd = jnp.clip((2 * jnp.minimum(behind, ahead) - 1) / ramp - 1, -1, 1), 0.0
+    u, odd = jnp.clip(u, -1, 1), 0.0
     terms = [(-1) ** i * math.comb(degree, i) / (2 * i + 1) for i in range(degree + 1)]
     for term in terms[::-1]:
         odd = odd * (u * u) + term / sum(terms)
-    return jnp.where(behind > 0, jnp.maximum(1 + u * odd, jnp.finfo(dtype).eps), 0)
+    return (1 + u * odd) / 2
+
+
+def _ramp(stretches: Stretches, dtype: jnp.dtype, roots: float, degree: int) -> Array:
+    """At both ends of a stretch, over so many times the root of its length."""
+    behind, ahead, length = _sides(stretches, dtype)
+    ramp = jnp.minimum(roots * jnp.sqrt(length), length / 2)
+    rise = _rise((2 * jnp.minimum(behind, ahead) - 1) / ramp - 1, degree)
+    return jnp.where(behind > 0, jnp.maximum(rise, jnp.finfo(dtype).eps / 2), 0)
 
 
 def _normalized(window: Array) -> Array:
@@ -114,3 +108,22 @@ def for_trend(stretches: Stretches, dtype: jnp.dtype) -> Float[Array, "segments 
 def for_lines(stretches: Stretches, dtype: jnp.dtype) -> Float[Array, "segments N"]:
     """The weights of the search for lines, whose sensitivity a longer ramp would lower."""
     return _normalized(_ramp(stretches, dtype, 2.5, 6))
+
+
+def after_warm_up(y: Inexact[Array, "segments N"], stretches: Stretches) -> Array | float:
+    """Ones; but a window that fades in, for a long segment that starts with an unusual drift.
+
+    A start that holds most of the energy is no warm-up but the signal, as in an impulse response.
+    """
+    if y.shape[1] <= _LONG:
+        return 1.0
+    dtype, length = y.real.dtype, jnp.maximum(extent(stretches.behind > 0), 1)
+    ends = jnp.arange(_BLOCKS + 1, dtype=jnp.int32) * (length // _BLOCKS)
+    steps = abs2(jnp.diff(jnp.pad(jnp.cumsum(y, 1), ((0, 0), (1, 0)))[:, ends], 2))
+    usual = jnp.mean(steps[:, _SETTLED:], 1) + jnp.finfo(dtype).eps * length.astype(dtype)
+    unusual = smooth_step(steps[:, 0] / usual, *_UNUSUAL)
+    place = jnp.arange(y.shape[1], dtype=dtype) * (_BLOCKS / _SETTLED / length.astype(dtype))
+    early = 1 - _rise(3 * place - 2, 6)[None]
+    share = jnp.sum(early * abs2(y), 1) / jnp.maximum(jnp.sum(abs2(y), 1), 1)
+    weight = jnp.where(length > _LONG, unusual * (1 - smooth_step(share, *_IS_SIGNAL)), 0)
+    return jnp.maximum(1 - weight[:, None] * early, jnp.finfo(dtype).eps)

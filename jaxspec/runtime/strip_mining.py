@@ -109,7 +109,9 @@ def _batch(args: Sequence, places: Sequence, *, axes: Axes, **params: Any) -> tu
     return [x if own else x[0] for x, own in zip(found, varying, strict=True)], out_axes
 
 
-def _jvp(primals: Sequence, tangents: Sequence, *, call_jaxpr: Any, width: int, axes: Axes) -> tuple:
+def _jvp(
+    primals: Sequence, tangents: Sequence, *, call_jaxpr: Any, width: int, axes: Axes
+) -> tuple:
     """The derivative redoes the function, as `jax.checkpoint` would, so a batch stores nothing."""
     moving, types = [not isinstance(x, ad.Zero) for x in tangents], call_jaxpr.in_avals
 

@@ -55,7 +55,7 @@ CORRECTIONS = {
     "band: calibration": (shrinkage, "_calibration", lambda _: 1),
     "tapered trend": (taper, "for_trend", flat_trend),
     "tapered Burg": (taper, "for_burg", flat_burg),
-    "warm-up": (taper, "after_warm_up", lambda ends, *_: ends),
+    "warm-up": (taper, "after_warm_up", lambda *_: 1.0),
     "diagonal loading": (fast, "DIAGONAL_LOADING", 0),
     "peaks: merging the unresolved": (peaks, "_RESOLUTION", 0),
     "peaks: ripple beside a line": (posterior, "_RIPPLE", 1),

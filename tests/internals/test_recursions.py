@@ -30,7 +30,7 @@ def test_the_default_starts_from_the_tapered_burg_of_its_manual():
     f, b, expected = y[1:] - mean, y[:-1] - mean, []
     for m in range(order):
         place = np.arange(len(f)) + 0.5
-        w = np.minimum(np.minimum(place, place[::-1]) / 22.5, 1) if m < 8 else np.ones(len(f))
+        w = np.minimum(np.minimum(place, place[::-1]) / 21, 1) if m < 8 else np.ones(len(f))
         expected.append(k := -2 * (w @ (f * b)) / (w @ (f * f + b * b)))
         f, b = (f + k * b)[1:], (b + k * f)[:-1]
     options = RecordOptions(order, "burg", "constant", False)
