@@ -4,16 +4,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: demo test test-slow test-jax lint docs pictures figures notebooks delivery
+.PHONY: demo test test-jax lint docs pictures figures notebooks delivery
 
 demo: $(VENV)/.plot
 	$(BIN)/jaxspec demo
 
-test: $(VENV)/.dev
-	$(PYTEST) -m "not slow"
-
-test-slow: $(VENV)/.docs
-	$(PYTEST) -m slow
+test: $(VENV)/.dev $(if $(ALL),$(VENV)/.docs)
+	$(PYTEST) $(if $(ALL),,-m "not slow")
 
 test-jax: $(VENV)/.dev
 	$(PYTEST) -m jax_version

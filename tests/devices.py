@@ -159,18 +159,21 @@ def test_channels_are_fitted_where_they_lie():
         )
         return model, model.granger(FREQS), model.coherence_band(FREQS), in_time
 
+    def b_of(y):
+        return jaxspec.fit_channels(y, order=2).b
+
     y = study_records(12, 60).reshape(4, 3, 60)
-    program = jax.jit(lambda y: work(y)[0].b).lower(placed := sharded("explicit", y)).compile()
+    program = jax.jit(b_of).lower(placed := sharded("explicit", y)).compile()
     assert not exchanges(program)
-    assert_allclose(program(placed), jaxspec.fit_channels(y, order=2).b, atol=1e-9)
+    assert_allclose(program(placed), b_of(y), atol=1e-9)
     assert {len(x) for x in jax.tree.leaves(jax.eval_shape(by_device(work), placed))} == {4}
 
 
 def test_the_manuals_monte_carlo():
-    names = {}
-    examples = manual.run(manual.ROOT / "docs/guides/monte-carlo.md", names)
-    while "same" not in names:
-        next(examples)
+    names, page = {}, (manual.ROOT / "docs/guides/monte-carlo.md").read_text()
+    for example in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        if "errors" in example:
+            exec(example, names)
     assert is_split(names["same"])
     assert_allclose(names["same"], names["errors"], rtol=1e-6)
 

@@ -75,7 +75,7 @@ def optimized(function):
 
 
 def slow(value):
-    """A test's parameter that is left to `make test-slow`."""
+    """A test's parameter that is left to `make test ALL=1`."""
     return pytest.param(value, marks=pytest.mark.slow)
 
 

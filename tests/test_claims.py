@@ -165,8 +165,8 @@ def test_a_strong_line_leaves_zero_frequency_alone():
 
 
 def test_five_dips_are_placed_or_said_to_be_too_few():
-    t = np.arange(5 * 1741)
-    model = jaxspec.fit(0.025 * arma([1], [1], len(t)) - ((t - 600) % 1741 < 122))
+    t = np.arange(5 * 1621)
+    model = jaxspec.fit(0.025 * arma([1], [1], len(t)) - ((t - 600) % 1621 < 114))
     assert "too short to place a period over" in model.summary()
 
 

@@ -163,16 +163,6 @@ def test_long_records_keep_a_faint_tone_the_floor_of_24_bits_and_a_valley_after_
         assert decibels_apart(warming, 4 * np.sin(np.pi * f) ** 2 + 0.01) < 2
 
 
-def test_a_warm_up_is_left_out_but_no_start_that_rings_or_holds_the_energy():
-    t, noise, f = np.arange(2048), arma([1], [1], 2049), np.linspace(0.002, 0.02, 50)
-    blue = np.diff(noise) + 0.1 * arma([1], [1], 2048, seed=1)
-    warming = fit(blue + 5 * np.exp(-t / 25)).spectrum(f)
-    assert decibels_apart(warming, 4 * np.sin(np.pi * f) ** 2 + 0.01) < 2
-    for height, at in (5, 0.11), (50, 0):
-        start = height * np.exp(-t / 100) * np.cos(2 * np.pi * at * t)
-        assert fit(noise[1:] + start).band_power(max(at - 0.01, 0), at + 0.01) > start.var() / 2
-
-
 @pytest.mark.slow
 def test_a_comb_of_many_lines():
     t, numbers = np.arange(8000), np.arange(1, 121)

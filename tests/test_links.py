@@ -283,13 +283,14 @@ def test_steeply_filtered_channels_give_no_nan():
 
 @pytest.mark.slow
 def test_second_derivatives_through_unlinked_channels():
+    """The order leaves no room for lines, whose second derivatives have a test of their own."""
     y, direction = np.random.default_rng(1).standard_normal((2, 3, 100))
     y[0] = signal.lfilter([1], [1, -0.7], y[0])
 
     def loss(step):
-        model = jaxspec.fit_channels(y + step * direction, order=2)
+        model = jaxspec.fit_channels(y + step * direction, order=1)
         return jax.numpy.log(model.spectrum(0.1).diagonal().real).sum()
 
-    assert (jaxspec.fit_channels(y, order=2).linked == np.eye(3)).all()
+    assert (jaxspec.fit_channels(y, order=1).linked == np.eye(3)).all()
     both = jax.jit(lambda step: jax.jvp(jax.grad(loss), (step,), (1.0,)))
-    assert_allclose(both(0.0)[1], slope(lambda step: both(step)[0], 0.0, 1.0), rtol=1e-4)
+    assert_allclose(both(0.0)[1], slope(lambda step: both(step)[0], 0.0, 1.0), rtol=1e-5)

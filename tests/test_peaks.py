@@ -37,9 +37,9 @@ def test_a_line_on_the_flank_of_a_hump_is_one_peak_with_its_power():
 
 
 def test_slow_rhythms():
-    t = T[:60_000] / 1000
-    y = np.sin(2 * np.pi * 0.25 * t) + 0.5 * np.sin(2 * np.pi * 1.1 * t) + NOISE[:60_000]
-    frequency, _, power = jaxspec.fit(y).peaks(1000)
+    t = 60 * T / N
+    y = np.sin(2 * np.pi * 0.25 * t) + 0.5 * np.sin(2 * np.pi * 1.1 * t) + NOISE
+    frequency, _, power = jaxspec.fit(y).peaks(N / 60)
     assert_allclose(frequency, [0.25, 1.1], atol=0.01)
     assert_allclose(power[0], 0.5, rtol=0.1)
 

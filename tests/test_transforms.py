@@ -151,14 +151,15 @@ def test_gradient_of_the_lattice_with_gaps_complex_data_and_a_bad_record():
     direction = complex_noise((2, 120), 1) * [[1], [0]]
 
     @jax.jit
-    def loss(y):
+    @jax.value_and_grad
+    def both(y):
         model = jaxspec.fit(y, order=10, missing="gaps", detrend="linear")
         parts = jnp.abs(model.b[:, 1]) + model.df + model.objective
         return jnp.sum(jnp.where(model.ok, parts, 0))
 
-    gradient = jax.grad(loss)(y)
+    gradient, expected = both(y)[1], slope(lambda y: both(y)[0], y, direction)
     assert not gradient[1].any()
-    assert_allclose(np.sum(gradient * direction).real, slope(loss, y, direction), rtol=1e-5)
+    assert_allclose(np.sum(gradient * direction).real, expected, rtol=1e-5)
 
 
 @pytest.mark.slow
@@ -192,7 +193,6 @@ def test_gaps_and_outliers_lower_for_cuda():
 
 
 @pytest.mark.slow
-@pytest.mark.jax_version
 def test_strict_promotion_in_float32():
     y = jnp.asarray(Y, jnp.float32)
     with jax.numpy_dtype_promotion("strict"):

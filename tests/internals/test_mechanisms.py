@@ -178,3 +178,14 @@ def test_smaller_first_draws_and_over_relaxation_reach_a_deep_notch():
     holed = np.where(np.random.default_rng(0).random(y.shape) < 0.3, np.nan, y)
     model = jaxspec.fit(holed, missing="gaps")
     assert decibels_apart(model.spectrum(FREQS), true_spectrum(*PROCESSES["notch"])).mean() < 1.41
+
+
+def test_a_warm_up_is_left_out_but_no_start_that_rings_or_holds_the_energy():
+    t, noise, f = np.arange(2048), arma([1], [1], 2049), np.linspace(0.002, 0.02, 50)
+    blue = np.diff(noise) + 0.1 * arma([1], [1], 2048, seed=1)
+    warming = jaxspec.fit(blue + 5 * np.exp(-t / 25)).spectrum(f)
+    assert decibels_apart(warming, 4 * np.sin(np.pi * f) ** 2 + 0.01) < 2
+    for height, at in (5, 0.11), (50, 0):
+        start = height * np.exp(-t / 100) * np.cos(2 * np.pi * at * t)
+        model = jaxspec.fit(noise[1:] + start)
+        assert model.band_power(max(at - 0.01, 0), at + 0.01) > start.var() / 2
