@@ -170,10 +170,10 @@ def test_channels_are_fitted_where_they_lie():
 
 
 def test_the_manuals_monte_carlo():
-    names, page = {}, (manual.ROOT / "docs/guides/monte-carlo.md").read_text()
-    for example in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
-        if "errors" in example:
-            exec(example, names)
+    names = {}
+    examples = manual.run(manual.ROOT / "docs/guides/monte-carlo.md", names)
+    while "same" not in names:
+        next(examples)
     assert is_split(names["same"])
     assert_allclose(names["same"], names["errors"], rtol=1e-6)
 
