@@ -248,6 +248,15 @@ def test_a_tone_that_dies_away_is_one_cycle_with_all_its_power(lifetime):
     assert_allclose(found.power, [tone.var()], rtol=0.05)
 
 
+@pytest.mark.parametrize(("lifetime", "bins"), [(150, 60), (500, 30), (1500, 15)])
+def test_two_ring_downs_have_the_powers_that_the_curve_gives_them(lifetime, bins):
+    t, freqs = np.arange(2000), 0.1 + np.array([[0], [bins / 2000]])
+    tones = [[1], [0.5]] * np.exp(-t / lifetime) * np.sin(2 * np.pi * freqs * t + 1)
+    y = tones.sum(0) + 0.01 * np.random.default_rng(0).standard_normal(2000)
+    for found in jaxspec.cycles(y), jaxspec.fit(y).peaks():
+        assert_allclose(found.power[np.argsort(found.frequency)], tones.var(1), rtol=0.12)
+
+
 def test_the_powers_of_a_tone_that_jumps_add_up_to_no_more_than_the_variance():
     for rng in generators(3):
         y = np.cos(np.cumsum(np.repeat([0.75, 0.7], 1000))) + 0.1 * rng.standard_normal(2000)

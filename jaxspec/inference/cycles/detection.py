@@ -60,13 +60,11 @@ def _significant(search: Search, likely: Lines, false_alarm: float) -> list[Row]
     found, bands = clusters.resolved(found.only(found.false_alarm <= false_alarm), search.y)
     listed, whitener = rows.of_lines(found), found.whitener
 
-    left = found.fitted.removed_from(search.y, whitener)
-    rest = periodogram.of(whitener.whiten(left), whitener)
+    rest = periodogram.of(found.residual(search.y), whitener)
     modelled = rest._replace(power=rest.power[:, : int(rest.length / whitener.speed) // 2 + 1])
     tested = resonances.find(modelled, search.bandwidth, 1 - _LINES_SHARE, false_alarm)
     if bands := resonances.distinct(bands + tested):
-        extended = whitener.extended(left, 2 * whitener.length)
-        broad = [rows.of_resonance(x, bands, rest, extended, whitener) for x in bands]
+        broad = [rows.of_resonance(x, bands, rest, whitener) for x in bands]
         return wandering.joined(listed, broad, search, likely)
     return listed
 

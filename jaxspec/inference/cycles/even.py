@@ -174,10 +174,6 @@ class Even(Whitener):
     def coefficients(self, white: Segments, size: int) -> Ordinates:
         return self.standardized(white, size) / self.transform(self.b, size)
 
-    def extended(self, y: Segments, size: int) -> Ordinates:
-        gain = np.abs(self.transform(self.b, size)) ** -2
-        return self.standardized(self.precision(y), size) * gain
-
     def leakage(self, freqs: Freqs, lines: Freqs) -> np.ndarray:
         leakage = waves.inner_products(freqs, lines, 0, self.length)[0] / np.sqrt(self.length)
         return leakage * self._response(lines) / self._response(freqs)[:, None]

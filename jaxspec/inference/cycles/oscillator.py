@@ -22,7 +22,6 @@ class Oscillator(NamedTuple):
     values: Float[np.ndarray, "3"]  # centre, width and power
     errors: Float[np.ndarray, "3"]
     misfit: float  # the negative log-likelihood
-    share: Float[np.ndarray, " bins"]  # of the fitted density that is the oscillator's
 
 
 def _density(
@@ -98,5 +97,4 @@ def fit(
     # The width and the power are about log-normal, and the centre's variance grows with the width.
     variances = np.linalg.inv(information).diagonal()[:3]
     errors = np.sqrt(variances * np.exp(np.minimum(variances[[1, 1, 2]], 1))) * [width, *found[1:]]
-    share = 1 - floor * np.exp(x[3] + x[4] * axis - log_model(x))
-    return Oscillator(found, errors, last - float(x @ x) / (2 * _VAGUE**2), share)
+    return Oscillator(found, errors, last - float(x @ x) / (2 * _VAGUE**2))

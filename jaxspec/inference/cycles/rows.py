@@ -4,14 +4,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex
 
 from jaxspec.inference.cycles import oscillator, periodogram
 from jaxspec.inference.cycles.continuum import NEIGHBOURS
 from jaxspec.inference.cycles.lines import Lines
 from jaxspec.inference.cycles.periodogram import Periodogram
 from jaxspec.inference.cycles.resonances import Band
-from jaxspec.inference.cycles.whitening import Ordinates, Whitener
+from jaxspec.inference.cycles.whitening import Whitener
 
 _WIDTHS = 8.0  # a resonance is fitted over this many of its widths on each side
 
@@ -39,44 +38,27 @@ def of_lines(found: Lines) -> list[Row]:
     )
 
 
-def _power_in_record(
-    extended: Complex[np.ndarray, "segments half_bins"], bins: np.ndarray, gain: np.ndarray
-) -> float:
-    """The sum of the periodogram, over these bins, of a record that was filtered by this gain."""
-    halves = np.arange(2 * bins[0], 2 * bins[-1] + 1)
-    size = 8 * len(bins)
-    envelope = np.fft.ifft(extended[:, halves] * np.interp(halves / 2, bins, gain), size)
-    return size / 2 * np.trapezoid(np.mean(np.abs(envelope[:, : size // 2 + 1]) ** 2, 0))
-
-
-def of_resonance(
-    band: Band, others: list[Band], rest: Periodogram, extended: Ordinates, whitener: Whitener
-) -> Row:
-    """Its fit reaches at most halfway to the next one. `extended` is at every half bin."""
+def of_resonance(band: Band, others: list[Band], rest: Periodogram, whitener: Whitener) -> Row:
+    """Its fit reaches at most halfway to the next one."""
     halves = np.array([(x.centre + band.centre) / 2 for x in others if x.side == band.side])
     low = halves[halves < band.centre].max(initial=0)
     high = halves[halves > band.centre].min(initial=rest.length)
 
     options = {"length": rest.length, "real": whitener.real}
 
-    def fit(centre: float, width: float) -> tuple[np.ndarray, np.ndarray, oscillator.Oscillator]:
+    def fit(centre: float, width: float) -> oscillator.Oscillator:
         reach, looks = max(_WIDTHS * width, NEIGHBOURS / 2), rest.looks(int(max(2 * width, 2)))
         ends = max(low, centre - reach), min(high, centre + reach)
         power = rest.power[band.side, bins := periodogram.bins_between(*ends, rest.length)]
-        return bins, power, oscillator.fit(bins, power, centre, width, **options, looks=looks)
+        return oscillator.fit(bins, power, centre, width, **options, looks=looks)
 
-    bins, power, fitted = fit(band.centre, band.width)
+    fitted = fit(band.centre, band.width)
     for _ in range(2):  # the bins that are fitted follow the width
-        bins, power, fitted = fit(*fitted.values[:2])
+        fitted = fit(*fitted.values[:2])
     centre = fitted.values[0]
-    # Whitening hides the ringing that a record starts with, though that is part of its variance.
-    whole = _power_in_record(
-        extended[:, 1].conj() if band.side else extended[:, 0], bins, fitted.share
-    )
-    hidden = whole / (fitted.share**2 @ power)
     sign = 1 - 2 * band.side
     observed = whitener.gram(np.array([sign * centre / rest.length]))[1][0]
-    units = [rest.length, rest.length, observed / hidden]
+    units = [rest.length, rest.length, observed]
     values, errors = np.stack([fitted.values, fitted.errors]) / units
     return Row(
         sign * values[0], errors[0], values[1], errors[1], values[2], errors[2], band.false_alarm

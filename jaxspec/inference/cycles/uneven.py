@@ -207,9 +207,6 @@ class Uneven(Whitener):
     def coefficients(self, white: Segments, size: int) -> Ordinates:
         return self.standardized(white, size) * self._on_half_bins[1][:, :: 2 * self.length // size]
 
-    def extended(self, y: Segments, size: int) -> Ordinates:
-        return self.coefficients(self.whiten(y), size)
-
     def leakage(self, freqs: Freqs, lines: Freqs) -> np.ndarray:
         products = self._products(np.append(freqs, lines)).mean(0)[: len(freqs)]
         gain = np.sqrt(self.density(freqs) / np.real(products.diagonal()))

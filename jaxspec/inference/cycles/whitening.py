@@ -130,10 +130,6 @@ class Whitener(abc.ABC):
         """The most that a line at each column's frequency gives at each row's, over its own top."""
 
     @abc.abstractmethod
-    def extended(self, y: Segments, size: int) -> Ordinates:
-        """The transform of y with its forecast and its backcast, scaled as the `coefficients`."""
-
-    @abc.abstractmethod
     def curve(self, bins: np.ndarray) -> np.ndarray:
         """The shape of the model's own spectrum, at these signed and whole numbers of bins."""
 
