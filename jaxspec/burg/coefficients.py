@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
-from jaxspec.burg import loudness, taper
+from jaxspec.burg import loudness, taper, warm_up
 from jaxspec.burg.fast import loaded_reflection
 from jaxspec.inputs.checks import MIN_SAMPLES
 from jaxspec.inputs.detrending import Scaling, reweighted
+from jaxspec.inputs.gaps import extent
 from jaxspec.inputs.preparation import RecordOptions, prepare
 from jaxspec.numerics.levinson import truncated
 
@@ -36,10 +37,11 @@ def estimate(
     """Tapered Burg, pooled over a record's segments. `loaded_reflection` explains `rough`."""
     record = prepare(options, samples)
     stretches, dtype = record.stretches, record.windows.dtype
-    settled = taper.after_warm_up(record.y, stretches)
+    settled = warm_up.fade(record.y, extent(stretches.behind > 0))
     weights = settled * taper.for_trend(stretches, dtype)
     y, scaling = reweighted(record.y, record.scaling, weights, options.detrend)
-    y, ends = jnp.asarray(settled, y.dtype) * y, taper.for_burg(stretches, dtype)
+    y = jnp.asarray(settled, y.dtype) * y
+    ends = taper.for_burg(stretches, dtype, taper.loud_ends(y, stretches))
     given = {"taper": ends, "rough": options.padded or rough, "copies": options.imputations}
     k = loaded_reflection(y, options.order, record.runs, **given)
     order, windows = record.support.order, record.windows / options.imputations

@@ -5,10 +5,10 @@ the sample mean, which puts a false line at zero frequency. It also shifts Burg'
 by about 1 / N, and the later stages make up for that with a second peak beside the line. That is
 line splitting (R. W. Herring, "The cause of line splitting in Burg maximum-entropy spectral
 analysis", IEEE Trans. ASSP 28, 1980). Tapered sums cure it, as in Kaveh and Lippert's tapered Burg.
+That matters for the tones that stay in the continuum: slow ones, and those within a bin of another.
 
 The tapers are flat but for a ramp of the order of √N samples at each end of an unbroken stretch.
-So the variance that they add to the estimate vanishes as the record grows. Only an instrument's
-warm-up, which would fill the valleys of the spectrum, gets a longer one.
+So the variance that they add to the estimate vanishes as the record grows.
 """
 
 import math
@@ -17,14 +17,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from jaxspec.inputs.gaps import Stretches, extent
+from jaxspec.inputs.gaps import Stretches
 from jaxspec.numerics.elementwise import abs2, smooth_step
 
 _BURG_RAMP = 0.7  # in units of √N
-_LONG = 768  # samples; a shorter record is not searched for a warm-up
-_BLOCKS, _SETTLED = 64, 8  # a warm-up shows in the first of so many blocks, and is over after 8
-_UNUSUAL = 3.0**2, 4.5**2  # the first step of the blocks' means over the later ones, squared
-_IS_SIGNAL = 0.3, 0.6  # a start gets its weight back as its share of the energy rises over these
+_LOUD = 2.0, 3.5  # the power under those ramps, over the mean
 _SHORT = 200  # samples; the trend's taper changes between this length and twice it
 
 
@@ -37,8 +34,8 @@ class Taper(NamedTuple):
 
     def weights(self, m: Array | int) -> Float[Array, "*shape"]:
         """The weight of the window of m + 1 samples that ends at each sample."""
-        rise = (self.behind - (jnp.asarray(m, self.slope.dtype) + 0.5)) * self.slope
-        return jnp.clip(rise, 0, self.fall)
+        height = (self.behind - (jnp.asarray(m, self.slope.dtype) + 0.5)) * self.slope
+        return jnp.clip(height, 0, self.fall)
 
     def after_flat(self, count: int) -> "Taper":
         """The taper of all segments in one row, after this many samples of full weight."""
@@ -62,13 +59,24 @@ def stages(order: int) -> int:
     return min(max(order // 16, 8), 64)
 
 
-def for_burg(stretches: Stretches, dtype: jnp.dtype) -> Taper:
+def for_burg(stretches: Stretches, dtype: jnp.dtype, loud: Array | float = 0.0) -> Taper:
+    """Where the ends are `loud`, the ramps shrink to the one window that holds the end sample."""
     behind, ahead, length = _sides(stretches, dtype)
-    slope = 1 / (_BURG_RAMP * jnp.sqrt(length))
-    return Taper(behind, slope, jnp.clip((ahead - 0.5) * slope, 0, 1))
+    slope = 1 / ((1 - loud) * _BURG_RAMP * jnp.sqrt(length) + loud)
+    shift = loud * (0.5 - 1 / length)
+    return Taper(behind - shift, slope, jnp.clip((ahead - shift - 0.5) * slope, 0, 1))
 
 
-def _rise(u: Float[Array, "*shape"], degree: int) -> Float[Array, "*shape"]:
+def loud_ends(y: Inexact[Array, "segments N"], stretches: Stretches) -> Float[Array, ""]:
+    """From zero to one, as the ramps would hide more than their share of a record of unit power.
+
+    A ring-down lies there. Hidden, its power would be spread over the spectrum of the rest.
+    """
+    hidden = jnp.where(stretches.behind > 0, 1 - for_burg(stretches, y.real.dtype).weights(0), 0)
+    return smooth_step(jnp.sum(hidden * abs2(y)) / jnp.maximum(jnp.sum(hidden), 1), *_LOUD)
+
+
+def rise(u: Float[Array, "*shape"], degree: int) -> Float[Array, "*shape"]:
     """From zero at u = −1 to one at u = 1, as the integral of (1 − u²) to this power.
 
     Tukey's window has about the degree 1. Each further degree adds 6 dB an octave to the fall of
@@ -85,8 +93,8 @@ def _ramp(stretches: Stretches, dtype: jnp.dtype, roots: float, degree: int) -> 
     """At both ends of a stretch, over so many times the root of its length."""
     behind, ahead, length = _sides(stretches, dtype)
     ramp = jnp.minimum(roots * jnp.sqrt(length), length / 2)
-    rise = _rise((2 * jnp.minimum(behind, ahead) - 1) / ramp - 1, degree)
-    return jnp.where(behind > 0, jnp.maximum(rise, jnp.finfo(dtype).eps / 2), 0)
+    height = rise((2 * jnp.minimum(behind, ahead) - 1) / ramp - 1, degree)
+    return jnp.where(behind > 0, jnp.maximum(height, jnp.finfo(dtype).eps / 2), 0)
 
 
 def _normalized(window: Array) -> Array:
@@ -108,22 +116,3 @@ def for_trend(stretches: Stretches, dtype: jnp.dtype) -> Float[Array, "segments 
 def for_lines(stretches: Stretches, dtype: jnp.dtype) -> Float[Array, "segments N"]:
     """The weights of the search for lines, whose sensitivity a longer ramp would lower."""
     return _normalized(_ramp(stretches, dtype, 2.5, 6))
-
-
-def after_warm_up(y: Inexact[Array, "segments N"], stretches: Stretches) -> Array | float:
-    """Ones; but a window that fades in, for a long segment that starts with an unusual drift.
-
-    A start that holds most of the energy is no warm-up but the signal, as in an impulse response.
-    """
-    if y.shape[1] <= _LONG:
-        return 1.0
-    dtype, length = y.real.dtype, jnp.maximum(extent(stretches.behind > 0), 1)
-    ends = jnp.arange(_BLOCKS + 1, dtype=jnp.int32) * (length // _BLOCKS)
-    steps = abs2(jnp.diff(jnp.pad(jnp.cumsum(y, 1), ((0, 0), (1, 0)))[:, ends], 2))
-    usual = jnp.mean(steps[:, _SETTLED:], 1) + jnp.finfo(dtype).eps * length.astype(dtype)
-    unusual = smooth_step(steps[:, 0] / usual, *_UNUSUAL)
-    place = jnp.arange(y.shape[1], dtype=dtype) * (_BLOCKS / _SETTLED / length.astype(dtype))
-    early = 1 - _rise(3 * place - 2, 6)[None]
-    share = jnp.sum(early * abs2(y), 1) / jnp.maximum(jnp.sum(abs2(y), 1), 1)
-    weight = jnp.where(length > _LONG, unusual * (1 - smooth_step(share, *_IS_SIGNAL)), 0)
-    return jnp.maximum(1 - weight[:, None] * early, jnp.finfo(dtype).eps)

@@ -9,7 +9,7 @@ from unittest import mock
 
 import jax.numpy as jnp
 
-from jaxspec.burg import fast, loudness, taper
+from jaxspec.burg import fast, loudness, taper, warm_up
 from jaxspec.channels import links, narrow, record
 from jaxspec.channels import shrinkage as channel_shrinkage
 from jaxspec.incomplete import imputation
@@ -28,7 +28,7 @@ def flat_trend(stretches, dtype):
     return (stretches.behind > 0).astype(dtype)
 
 
-def flat_burg(stretches, dtype):
+def flat_burg(stretches, dtype, loud=0):
     behind = stretches.behind.astype(dtype)
     return taper.Taper(behind, jnp.full_like(behind, 2), flat_trend(stretches, dtype))
 
@@ -55,7 +55,8 @@ CORRECTIONS = {
     "band: calibration": (shrinkage, "_calibration", lambda _: 1),
     "tapered trend": (taper, "for_trend", flat_trend),
     "tapered Burg": (taper, "for_burg", flat_burg),
-    "warm-up": (taper, "after_warm_up", lambda *_: 1.0),
+    "loud ends": (taper, "loud_ends", lambda *_: 0.0),
+    "warm-up": (warm_up, "fade", lambda *_: 1.0),
     "diagonal loading": (fast, "DIAGONAL_LOADING", 0),
     "peaks: merging the unresolved": (peaks, "_RESOLUTION", 0),
     "peaks: ripple beside a line": (posterior, "_RIPPLE", 1),

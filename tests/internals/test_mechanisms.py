@@ -9,6 +9,8 @@ import functools
 import jax
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
+from scipy import signal
 
 import jaxspec
 from jaxspec.burg.orders import lattice_order
@@ -147,6 +149,14 @@ def test_tapered_burg_does_not_split_a_clean_line():
         assert share_with_one_peak(continuum(sines(1e-3)[0])) > 0.9
 
 
+@pytest.mark.parametrize("at", [0, -1])
+def test_a_spoiled_first_or_last_sample_fills_no_valley(at):
+    ma, ar = signal.butter(6, 0.2)
+    y = arma(ma, ar, (32, N)) + 0.01 * arma([1], [1], (32, N), seed=1)
+    y[:, at] += 2
+    assert decibels_apart(jaxspec.fit(y).spectrum(FREQS), true_spectrum(ma, ar) + 1e-4).mean() < 2
+
+
 def test_diagonal_loading_and_merging_make_a_noise_free_line_one_peak():
     for model in continuum(sines(0)[0]), jaxspec.fit(sines(0)[0]):
         assert model.ok.all()
@@ -180,12 +190,36 @@ def test_smaller_first_draws_and_over_relaxation_reach_a_deep_notch():
     assert decibels_apart(model.spectrum(FREQS), true_spectrum(*PROCESSES["notch"])).mean() < 1.41
 
 
-def test_a_warm_up_is_left_out_but_no_start_that_rings_or_holds_the_energy():
-    t, noise, f = np.arange(2048), arma([1], [1], 2049), np.linspace(0.002, 0.02, 50)
-    blue = np.diff(noise) + 0.1 * arma([1], [1], 2048, seed=1)
-    warming = jaxspec.fit(blue + 5 * np.exp(-t / 25)).spectrum(f)
-    assert decibels_apart(warming, 4 * np.sin(np.pi * f) ** 2 + 0.01) < 2
-    for height, at in (5, 0.11), (50, 0):
-        start = height * np.exp(-t / 100) * np.cos(2 * np.pi * at * t)
-        model = jaxspec.fit(noise[1:] + start)
-        assert model.band_power(max(at - 0.01, 0), at + 0.01) > start.var() / 2
+def blue(samples):
+    return np.diff(arma([1], [1], samples + 1)) + 0.1 * arma([1], [1], samples, seed=1)
+
+
+@pytest.mark.parametrize(("samples", "lifetime"), [(N, 3), (N, 15), (2048, 25), (2048, 80)])
+def test_a_warm_up_is_left_out_at_either_end(samples, lifetime):
+    y, f = blue(samples) + 4 * np.exp(-np.arange(samples) / lifetime), np.linspace(0.002, 0.02, 50)
+    errors = decibels_apart(
+        jaxspec.fit(np.stack([y, y[::-1]])).spectrum(f), 4 * np.sin(np.pi * f) ** 2 + 0.01
+    )
+    assert np.all(errors < 2)
+
+
+@pytest.mark.parametrize(
+    ("height", "lifetime", "at"), [(5, 100, 0.11), (30, 12, 0.11), (30, 4, 0.2), (50, 100, 0)]
+)
+def test_a_start_that_rings_or_holds_the_energy_is_signal(height, lifetime, at):
+    t, reach = np.arange(2048), 0.8 / lifetime
+    start = height * np.exp(-t / lifetime) * np.cos(2 * np.pi * at * t)
+    low, high = max(at - reach, 0), at + reach
+    power = jaxspec.fit(blue(2048) / 2 + start).band_power(low, high)
+    noise = jaxspec.fit(blue(2048) / 2).band_power(low, high)
+    ordinates, f = np.abs(np.fft.rfft(start - start.mean())) ** 2, np.fft.rfftfreq(2048)
+    assert_allclose(
+        power - noise, 2 * ordinates[(low <= f) & (f <= high)].sum() / 2048**2, rtol=0.2
+    )
+
+
+def test_a_chirp_from_zero_and_a_pulse_keep_their_start():
+    t, f = np.arange(2048), np.linspace(0.01, 0.4, 40)
+    chirp = jaxspec.fit(np.cos(np.pi / 2 * t**2 / 2048))
+    assert_allclose(chirp.band_power(f - 0.01, f + 0.01), 0.02, rtol=0.3)
+    assert_allclose(jaxspec.fit(1.0 * (t == 0)).spectrum(f), 1 / 2048, rtol=0.1)

@@ -1,0 +1,66 @@
+"""Fading out an instrument's warm-up, whose drift would fill the valleys of the spectrum.
+
+The record is cut into blocks. A matched filter for an exponential decay runs over their sums, and
+its output at the start is compared with the largest further on. Two kinds of start are the signal,
+and stay: one that rings, and one that holds most of the energy, as an impulse response does. The
+end of the record is treated alike.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
+
+from jaxspec.burg.taper import rise
+from jaxspec.numerics.elementwise import abs2, smooth_step
+from jaxspec.numerics.linalg import matmul
+
+_BLOCKS, _SETTLED, _FADED = 64, 8, 16  # in all; that hold the drift; and that the fade spans
+# A decay with a time constant of one block, less a slower one, so that it is blind to the mean.
+_DECAYS = np.exp(-np.arange(_SETTLED)[:, None] / [1, 4])
+_FRAMES = np.r_[0, _SETTLED : _BLOCKS - _SETTLED + 1]  # the first block of each
+_MATCHED = sum(
+    weight * np.eye(_BLOCKS)[:, _FRAMES + i]
+    for i, weight in enumerate(_DECAYS / _DECAYS.sum(0) @ [1, -1])
+)
+_UNUSUAL = 2.5, 5.0  # the power of its output at the start, over the largest further on
+_RINGING = 0.1, 0.25  # the share of its peak by which the running sum falls back, beyond its noise
+_IS_SIGNAL = 0.4, 0.65  # the share of the energy that the fade would take
+
+
+def _drifts(sums: Inexact[Array, "segments N+1"], end: Array, width: Array) -> Float[Array, ""]:
+    """From zero to one, at this end of the running sums. A block has `width` samples."""
+    dtype, inward = sums.real.dtype, jnp.where(end == 0, 1, -1).astype(jnp.int32)
+    edges = sums[:, end + inward * width * np.arange(_BLOCKS + 1, dtype=np.int32)]
+    power = jnp.mean(abs2(matmul(jnp.diff(edges), jnp.asarray(_MATCHED, sums.dtype))), 0)
+    noise = jnp.max(power[1:]) + jnp.finfo(dtype).eps * width.astype(dtype)
+
+    # About the level that follows it, a drift has a running sum that only grows.
+    time = jnp.arange(sums.shape[1] * _SETTLED // _BLOCKS + 1, dtype=jnp.int32)
+    level = (edges[:, _FADED] - edges[:, _SETTLED]) / (_FADED - _SETTLED)
+    drift = sums[:, end + inward * time] - edges[:, :1]
+    drift -= jnp.outer(level, time.astype(sums.dtype) / width.astype(sums.dtype))
+    size, within = jnp.sqrt(jnp.mean(abs2(drift), 0) + noise), time <= _SETTLED * width
+    last = jnp.mean(size, where=within & (2 * time > _SETTLED * width)) + jnp.sqrt(noise)
+    fall = 1 - last / jnp.max(jnp.where(within, size, 0))
+    return smooth_step(power[0] / noise, *_UNUSUAL) * (1 - smooth_step(fall, *_RINGING))
+
+
+def fade(y: Inexact[Array, "segments N"], length: Int[Array, ""]) -> Float[Array, "1 N"] | float:
+    """Ones; but a window that fades an end at which the segments drift.
+
+    y has unit power, and zeros from `length` on.
+    """
+    if y.shape[1] < _BLOCKS:
+        return 1.0
+    dtype, width = y.real.dtype, jnp.maximum(length // _BLOCKS, 1)
+    sums, power = jnp.pad(jnp.cumsum(y, 1), ((0, 0), (1, 0))), jnp.sum(abs2(y), 0)
+
+    def taken(end: Int[Array, ""]) -> Float[Array, " N"]:
+        away = jnp.abs(jnp.arange(y.shape[1], dtype=dtype) + 0.5 - end.astype(dtype))
+        near = 1 - rise(3 * away / (_FADED * width).astype(dtype) - 2, 6)
+        share = matmul(near, power) / jnp.maximum(jnp.sum(power), 1)
+        return near * (_drifts(sums, end, width) * (1 - smooth_step(share, *_IS_SIGNAL)))
+
+    left = 1 - jnp.sum(jax.vmap(taken)(jnp.append(0 * length, length)), 0, keepdims=True)
+    return jnp.where(length < _BLOCKS, 1, jnp.maximum(left, jnp.finfo(dtype).eps))
