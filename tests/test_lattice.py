@@ -208,12 +208,16 @@ def test_a_high_passed_record_gets_no_line_at_zero_from_its_mean():
     assert with_mean.band_power(0, 0.002) < 1.5 * without.band_power(0, 0.002)
 
 
-def test_the_band_holds_flicker_noise_that_rises_from_a_white_floor():
+@pytest.mark.parametrize(
+    ("runs", "samples", "knee"),
+    [(128, 1000, 0.015), pytest.param(31, 32768, 0.003, marks=pytest.mark.slow)],
+)
+def test_the_band_holds_flicker_noise_that_rises_from_a_white_floor(runs, samples, knee):
     def density(f):
-        return 1 + 0.015 / np.maximum(f, 1 / 8000)
+        return 1 + knee / np.maximum(f, 1 / (8 * samples))
 
-    noise = np.fft.rfft(arma([1], [1], (128, 8000)))
-    y = np.fft.irfft(noise * np.sqrt(density(np.fft.rfftfreq(8000))))[:, :1000]
-    f = 3 * 2 ** np.arange(7) / 1000
+    noise = np.fft.rfft(arma([1], [1], (runs, 8 * samples)))
+    y = np.fft.irfft(noise * np.sqrt(density(np.fft.rfftfreq(8 * samples))))[:, :samples]
+    f = 3 * 2 ** np.arange(7) / samples
     low, high = jaxspec.fit(y).band(f)
     assert np.mean((low < density(f)) & (density(f) < high), 0).min() > 0.75

@@ -24,8 +24,9 @@ _HIGHEST = 1 / 32
 _PER_OCTAVE = 2
 _WIDTH = 0.35  # the standard deviation of a window, over its frequency
 # Below this frequency an error is likelier, and larger than the sums show, since a few poles stand
-# in for a power law there. The numbers were calibrated by simulation.
-_SLOW = 0.002
+# in for a power law there. That adds up to one to the variance, and half as much where the sums
+# show `_UNSEEN`. The numbers were calibrated by simulation.
+_SLOW, _UNSEEN = 0.002, 0.2
 _VARIANCES, _MASSES = np.array([0, 0.1, 0.5, 2, 8]), np.array([4, 1, 1, 1, 1])
 
 
@@ -55,4 +56,5 @@ def variances(
     logs = np.log(masses).astype(dtype) - (square[None] / total + jnp.log(total)) / 2
     gains = prior / total
     found = jnp.sum(jax.nn.softmax(logs, 0) * gains * (gains * square[None] + own[None]), 0)
-    return found * ((1 + 2 * slow) * (1 - (freqs / _HIGHEST) ** 2)).astype(dtype)
+    unseen = slow.astype(dtype) * found / (found + _UNSEEN)
+    return (found + unseen) * (1 - (freqs / _HIGHEST) ** 2).astype(dtype)
