@@ -43,22 +43,22 @@ def _is_lost_in_rounding(b: Inexact[Array, " n+1"], lines: FittedLines, offset: 
     return lost | ((peak > 0) & (noise > _MAX_NOISE))
 
 
-def _put_back(_: None, record: tuple[Fit, Taken]) -> Fit:
-    model, (lines, gain, penalty) = record
-    failed = lacks_estimate(code := model.status.code)
+def _put_back(_: None, record: tuple[dict[str, Any], Taken]) -> dict[str, Any]:
+    """From some fields of the continuum to those that the lines change."""
+    own, (lines, gain, penalty) = record
+    failed = lacks_estimate(code := own["status"].code)
     lines = jax.tree.map(lambda x: guard_gradient(code, jnp.where(failed, 0, x)), lines)
-    continuum = jnp.where(failed, 1, model.b) * lax.rsqrt(gain).astype(model.b.dtype)
+    continuum = jnp.where(failed, 1, own["b"]) * lax.rsqrt(gain).astype(own["b"].dtype)
     b, unheld = with_lines(continuum, lines.frequency, lines.power)
-    lost = _is_lost_in_rounding(*lax.stop_gradient((continuum, lines, model.offset)))
+    lost = _is_lost_in_rounding(*lax.stop_gradient((continuum, lines, own["offset"])))
     code = first_of((code > Code.ORDER_LOWERED.value, code), (lost, Code.IMPRECISE), (True, code))
-    return dataclasses.replace(
-        model,
-        b=nan_if_failed(code, b),
-        status=Status(code),
-        objective=model.objective + penalty,
-        order_used=jnp.where(jnp.any(lines.power > 0), model.order, model.order_used),
-        _lines=lines._replace(unheld=unheld, continuum=nan_if_failed(code, continuum)),
-    )
+    return {
+        "b": nan_if_failed(code, b),
+        "status": Status(code),
+        "objective": own["objective"] + penalty,
+        "order_used": jnp.where(jnp.any(lines.power > 0), len(b) - 1, own["order_used"]),
+        "_lines": lines._replace(unheld=unheld, continuum=nan_if_failed(code, continuum)),
+    }
 
 
 def around(
@@ -77,4 +77,6 @@ def around(
         model = continuum(records)
         return dataclasses.replace(model, _lines=taken.lines._replace(continuum=model.b))
     model = continuum(records._replace(samples=rest))
-    return map_records(_put_back, None, (model, taken), batch=model.shape, entries=16 * order)
+    own = {x: getattr(model, x) for x in ("b", "status", "offset", "objective", "order_used")}
+    changed = map_records(_put_back, None, (own, taken), batch=model.shape, entries=16 * order)
+    return dataclasses.replace(model, **changed)

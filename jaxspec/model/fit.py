@@ -264,7 +264,7 @@ class Fit(ARModel):
         return at
 
     def _binned(self, fs: float, grid: bins.Bins, level: float | None) -> list[np.ndarray]:
-        if self._lines is None:
+        if self._lines is None or (level is None and not np.any(np.asarray(self._lines.power))):
             return super()._binned(fs, grid, level)
         if not grid.average:
             found = super()._binned(fs, grid, level)

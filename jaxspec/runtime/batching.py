@@ -118,7 +118,8 @@ def map_records(
         return vectorized(function, static, records, shared, batch=batch, **size)
     # Two programs serve every size of batch: one for a chunk, and one for a single record.
     rows = _CHUNK if entries <= _SMALL_ENTRIES and math.prod(batch) >= _CHUNK else None
-    compiled = _compiled(compiler.options(batched=rows is not None))
+    # Long chains of small steps on single records gain nothing from the slower compiler.
+    compiled = _compiled(compiler.options(batched=rows is not None and cpu_width != 1))
     layout = (1, (width, width)) if rows else (0, (1, 1))
 
     def program(chunk: Any) -> Any:
