@@ -9,7 +9,6 @@ from jaxspec.burg import loudness, taper, warm_up
 from jaxspec.burg.fast import loaded_reflection
 from jaxspec.inputs.checks import MIN_SAMPLES
 from jaxspec.inputs.detrending import Scaling, reweighted
-from jaxspec.inputs.gaps import extent
 from jaxspec.inputs.preparation import RecordOptions, prepare
 from jaxspec.numerics.levinson import truncated
 
@@ -37,7 +36,7 @@ def estimate(
     """Tapered Burg, pooled over a record's segments. `loaded_reflection` explains `rough`."""
     record = prepare(options, samples)
     stretches, dtype = record.stretches, record.windows.dtype
-    settled = warm_up.fade(record.y, extent(stretches.behind > 0))
+    settled = warm_up.fade(record.y, stretches.behind > 0)
     weights = settled * taper.for_trend(stretches, dtype)
     y, scaling = reweighted(record.y, record.scaling, weights, options.detrend)
     y = jnp.asarray(settled, y.dtype) * y

@@ -9,9 +9,10 @@ end of the record is treated alike.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxspec.burg.taper import rise
+from jaxspec.inputs.gaps import extent
 from jaxspec.numerics.elementwise import abs2, smooth_step
 from jaxspec.numerics.linalg import matmul
 
@@ -28,12 +29,17 @@ _RINGING = 0.1, 0.25  # the share of its peak by which the running sum falls bac
 _IS_SIGNAL = 0.4, 0.65  # the share of the energy that the fade would take
 
 
-def _drifts(sums: Inexact[Array, "segments N+1"], end: Array, width: Array) -> Float[Array, ""]:
-    """From zero to one, at this end of the running sums. A block has `width` samples."""
+def _drifts(
+    sums: Inexact[Array, "segments N+1"], end: Array, width: Array, observed: Array
+) -> Float[Array, ""]:
+    """From zero to one, at this end of the running sums. A block has `width` samples.
+
+    Gaps hide the noise, so it is raised as the `observed` share of the record falls.
+    """
     dtype, inward = sums.real.dtype, jnp.where(end == 0, 1, -1).astype(jnp.int32)
     edges = sums[:, end + inward * width * np.arange(_BLOCKS + 1, dtype=np.int32)]
     power = jnp.mean(abs2(matmul(jnp.diff(edges), jnp.asarray(_MATCHED, sums.dtype))), 0)
-    noise = jnp.max(power[1:]) + jnp.finfo(dtype).eps * width.astype(dtype)
+    noise = jnp.max(power[1:]) / observed**4 + jnp.finfo(dtype).eps * width.astype(dtype)
 
     # About the level that follows it, a drift has a running sum that only grows.
     time = jnp.arange(sums.shape[1] * _SETTLED // _BLOCKS + 1, dtype=jnp.int32)
@@ -46,21 +52,23 @@ def _drifts(sums: Inexact[Array, "segments N+1"], end: Array, width: Array) -> F
     return smooth_step(power[0] / noise, *_UNUSUAL) * (1 - smooth_step(fall, *_RINGING))
 
 
-def fade(y: Inexact[Array, "segments N"], length: Int[Array, ""]) -> Float[Array, "1 N"] | float:
+def fade(y: Inexact[Array, "segments N"], seen: Bool[Array, "segments N"]) -> Array | float:
     """Ones; but a window that fades an end at which the segments drift.
 
-    y has unit power, and zeros from `length` on.
+    y has unit power, and zeros where it is not `seen`.
     """
     if y.shape[1] < _BLOCKS:
         return 1.0
-    dtype, width = y.real.dtype, jnp.maximum(length // _BLOCKS, 1)
+    dtype, length = y.real.dtype, jnp.maximum(extent(seen), 1)
+    observed = jnp.maximum(jnp.sum(seen, dtype=dtype) / (len(y) * length.astype(dtype)), 0.01)
+    width = jnp.maximum(length // _BLOCKS, 1)
     sums, power = jnp.pad(jnp.cumsum(y, 1), ((0, 0), (1, 0))), jnp.sum(abs2(y), 0)
 
     def taken(end: Int[Array, ""]) -> Float[Array, " N"]:
         away = jnp.abs(jnp.arange(y.shape[1], dtype=dtype) + 0.5 - end.astype(dtype))
         near = 1 - rise(3 * away / (_FADED * width).astype(dtype) - 2, 6)
         share = matmul(near, power) / jnp.maximum(jnp.sum(power), 1)
-        return near * (_drifts(sums, end, width) * (1 - smooth_step(share, *_IS_SIGNAL)))
+        return _drifts(sums, end, width, observed) * (1 - smooth_step(share, *_IS_SIGNAL)) * near
 
     left = 1 - jnp.sum(jax.vmap(taken)(jnp.append(0 * length, length)), 0, keepdims=True)
     return jnp.where(length < _BLOCKS, 1, jnp.maximum(left, jnp.finfo(dtype).eps))

@@ -48,7 +48,8 @@ def _put_back(_: None, record: tuple[dict[str, Any], Taken]) -> dict[str, Any]:
     own, (lines, gain, penalty) = record
     failed = lacks_estimate(code := own["status"].code)
     lines = jax.tree.map(lambda x: guard_gradient(code, jnp.where(failed, 0, x)), lines)
-    continuum = jnp.where(failed, 1, own["b"]) * lax.rsqrt(gain).astype(own["b"].dtype)
+    b: Array = own["b"]
+    continuum = jnp.where(failed, 1, b) * lax.rsqrt(gain).astype(b.dtype)
     b, unheld = with_lines(continuum, lines.frequency, lines.power)
     lost = _is_lost_in_rounding(*lax.stop_gradient((continuum, lines, own["offset"])))
     code = first_of((code > Code.ORDER_LOWERED.value, code), (lost, Code.IMPRECISE), (True, code))

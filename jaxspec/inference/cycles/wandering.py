@@ -42,11 +42,10 @@ def _from_curve(
         places = centre + side * np.arange(reach + 1)
         valleys.append(places[curve[places % size].argmin()])
     peak = curve[np.arange(valleys[0], valleys[1] + 1) % size]
-    weight = np.interp(
-        peak.sum() / np.geomspace(*peak[[0, -1]], len(peak)).sum(), _TOWERING, [0, 1]
-    )
-    power = weight * (1 + real) * np.sum(peak - peak.min()) + (1 - weight) * row.power
-    return row._replace(power=power, power_error=row.power_error * power / row.power)
+    background = np.geomspace(peak[0], peak[-1], len(peak))
+    weight = np.interp(peak.sum() / background.sum(), _TOWERING, [0, 1])
+    own = (1 + real) * np.sum(peak - peak.min())
+    return row._replace(power=weight * own + (1 - weight) * row.power)
 
 
 def joined(listed: list[Row], resonances: list[Row], search: Search, likely: Lines) -> list[Row]:
