@@ -143,9 +143,12 @@ def hard(options):
         len(HARD_LENGTHS) * scaled(HARD_RUNS, options),
         np.concatenate([*errors.values()]),
     )
-    rows = ([kind, count - len(x), f"{x.max():.2%}"] for kind, x in errors.items())
-    table(["kind", f"not ok, of {count}", "worst error of the variance"], rows)
+    assert np.isfinite(every).all(), "a fit that is ok is not minimum phase"
+    rows = (
+        [kind, count - len(x), np.sum(x > 1e-4), f"{x.max():.2%}"] for kind, x in errors.items()
+    )
+    table(["kind", f"not ok, of {count}", "with another variance", "its worst error"], rows)
     return {
         "hard.ok": f"{len(every) / count / len(errors):.2%}",
-        "hard.error": f"{every.max():.2%}",
+        "hard.whole": f"{np.mean(every <= 1e-4):.1%}",
     }

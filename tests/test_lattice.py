@@ -124,7 +124,13 @@ def test_hard_records_are_ok_and_right(dtype):
     ok = np.asarray(model.ok)
     assert ok.mean() >= (0.99 if dtype == "float64" else 0.4)
     assert (model.status == Status.IMPRECISE)[~ok].all()
-    assert_allclose(variance_in_parts(model)[ok], y[ok].var(1, float), rtol=0.1)
+    y, found = y[ok].astype(float), variance_in_parts(model)[ok]
+    drifts = np.repeat([kind in ("steps", "walk") for kind in KINDS], 40)[ok]
+    assert_allclose(found[~drifts], y[~drifts].var(1), rtol=0.1)
+    # Those can begin or end as a warm-up does, which is faded out with a fifth of the record.
+    bounds = np.array([x.var(1) for x in (y, y[:, 100:], y[:, :-100])])
+    assert np.all((0.9 * bounds.min(0) < found) & (found < 1.1 * bounds.max(0)))
+    assert np.isclose(found, y.var(1), rtol=0.01, atol=0)[drifts].mean() > 0.95
 
 
 def test_clean_tones_whose_power_rests_on_rounding_are_flagged():

@@ -37,9 +37,8 @@ def estimate(
     record = prepare(options, samples)
     stretches, dtype = record.stretches, record.windows.dtype
     settled = warm_up.fade(record.y, stretches.behind > 0)
-    weights = settled * taper.for_trend(stretches, dtype)
-    y, scaling = reweighted(record.y, record.scaling, weights, options.detrend)
-    y = jnp.asarray(settled, y.dtype) * y
+    weights = taper.for_trend(stretches, dtype)
+    y, scaling = reweighted(record.y, record.scaling, weights, options.detrend, settled)
     ends = taper.for_burg(stretches, dtype, taper.loud_ends(y, stretches))
     given = {"taper": ends, "rough": options.padded or rough, "copies": options.imputations}
     k = loaded_reflection(y, options.order, record.runs, **given)

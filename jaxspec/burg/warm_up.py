@@ -38,8 +38,11 @@ def _drifts(
     """
     dtype, inward = sums.real.dtype, jnp.where(end == 0, 1, -1).astype(jnp.int32)
     edges = sums[:, end + inward * width * np.arange(_BLOCKS + 1, dtype=np.int32)]
-    power = jnp.mean(abs2(matmul(jnp.diff(edges), jnp.asarray(_MATCHED, sums.dtype))), 0)
-    noise = jnp.max(power[1:]) / observed**4 + jnp.finfo(dtype).eps * width.astype(dtype)
+    blocks = jnp.diff(edges)
+    power = jnp.mean(abs2(matmul(blocks, jnp.asarray(_MATCHED, sums.dtype))), 0)
+    # The end of a random walk can be its steepest part, and yet lie within its wander.
+    noise = jnp.maximum(jnp.max(power[1:]), jnp.mean(jnp.var(blocks[:, _SETTLED:], 1)) / 2)
+    noise = noise / observed**4 + jnp.finfo(dtype).eps * width.astype(dtype)
 
     # About the level that follows it, a drift has a running sum that only grows.
     time = jnp.arange(sums.shape[1] * _SETTLED // _BLOCKS + 1, dtype=jnp.int32)

@@ -113,20 +113,36 @@ def normalize(
 
 
 def reweighted(
-    y: Inexact[Array, "segments N"], scaling: Scaling, weights: Array, detrend: Detrend
+    y: Inexact[Array, "segments N"],
+    scaling: Scaling,
+    weights: Array,
+    detrend: Detrend,
+    fade: Float[Array, "#segments N"] | float = 1.0,
 ) -> tuple[Array, Scaling]:
     """A normalized record, with its trend estimated again under weights that are zero in gaps.
 
     The scale stays, so that the model keeps the record's variance. Under a short taper that differs
-    from the mean square about the new trend by less than its own standard error.
+    from the mean square about the new trend by less than its own standard error. But what a `fade`
+    takes out of the record leaves the scale too, or it would raise the whole spectrum.
     """
-    seen, scale = weights > 0, scaling.scale.astype(y.dtype)
-    y, trend = remove_trend(y, weights.astype(y.dtype), detrend)
+    seen, scale, real = weights > 0, scaling.scale.astype(y.dtype), scaling.scale.dtype
+    y, trend = remove_trend(y, (fade * weights).astype(y.dtype), detrend)
     offset, slope = (scale * x for x in mean_trend(trend, seen))
-    moved = scaling._replace(offset=scaling.offset + offset, slope=scaling.slope + slope)
-    y = jnp.where(seen, y, 0)
-    power = jnp.sum(abs2(y)) / jnp.maximum(jnp.sum(seen), 1).astype(scaling.scale.dtype)
-    return y * lax.rsqrt(jnp.where(power > 0, power, 1)).astype(y.dtype), moved
+
+    def power(window: Array) -> Float[Array, ""]:
+        mean = jnp.sum(window**2 * abs2(y)) / jnp.maximum(jnp.sum(window**2), 1)
+        return jnp.where(mean > 0, mean, 1)
+
+    kept = jnp.where(seen, fade, 0).astype(real)
+    whole, left = power(seen.astype(real)), power(kept)
+    shrink = jnp.sqrt(left / (1 + jnp.min(fade) * (whole - 1)))
+    moved = scaling._replace(
+        offset=scaling.offset + offset,
+        slope=scaling.slope + slope,
+        scale=scaling.scale * shrink,
+        quantization=scaling.quantization / shrink,
+    )
+    return y * (kept * lax.rsqrt(left)).astype(y.dtype), moved
 
 
 def out_of_range(scaling: Scaling, b: Inexact[Array, " n+1"]) -> Bool[Array, ""]:

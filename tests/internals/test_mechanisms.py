@@ -203,6 +203,13 @@ def test_a_warm_up_is_left_out_at_either_end(samples, lifetime):
     assert np.all(errors < 2)
 
 
+def test_a_warm_up_that_is_left_out_does_not_raise_the_floor():
+    t, noise = np.arange(2048), arma([1], [1], 2048)
+    y = noise + np.stack([8 * np.exp(-t / 35), 4.0 * (t >= 1968)])
+    assert np.all(y.var(1) > 1.4 * noise.var())
+    assert_allclose(jaxspec.fit(y).spectrum(FREQS), noise.var(), rtol=0.1)
+
+
 @pytest.mark.parametrize(
     ("height", "lifetime", "at"), [(5, 100, 0.11), (30, 12, 0.11), (30, 4, 0.2), (50, 100, 0)]
 )
