@@ -38,9 +38,11 @@ class Taper(NamedTuple):
         return jnp.clip(height, 0, self.fall)
 
     def after_flat(self, count: int) -> "Taper":
-        """The taper of all segments in one row, after this many samples of full weight."""
-        first = Taper(jnp.inf, 1, 1)  # pyright: ignore[reportArgumentType]
-        pairs = zip(self, first, strict=True)
+        """The taper of all segments in one row, after this many samples of full weight.
+
+        They keep that weight for as many stages.
+        """
+        pairs = zip(self, (count + 2, 1, 1), strict=True)
         return Taper(*(jnp.pad(x.ravel(), (count, 0), constant_values=y) for x, y in pairs))
 
     def efficiency(self) -> Float[Array, ""]:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxspec.burg.taper import rise
 from jaxspec.inputs.gaps import extent
-from jaxspec.numerics.elementwise import abs2, smooth_step
+from jaxspec.numerics.elementwise import abs2, safe_max, smooth_step
 from jaxspec.numerics.linalg import matmul
 
 _BLOCKS, _SETTLED, _FADED = 64, 8, 16  # in all; that hold the drift; and that the fade spans
@@ -41,7 +41,7 @@ def _drifts(
     blocks = jnp.diff(edges)
     power = jnp.mean(abs2(matmul(blocks, jnp.asarray(_MATCHED, sums.dtype))), 0)
     # The end of a random walk can be its steepest part, and yet lie within its wander.
-    noise = jnp.maximum(jnp.max(power[1:]), jnp.mean(jnp.var(blocks[:, _SETTLED:], 1)) / 2)
+    noise = jnp.maximum(safe_max(power[1:]), jnp.mean(jnp.var(blocks[:, _SETTLED:], 1)) / 2)
     noise = noise / observed**4 + jnp.finfo(dtype).eps * width.astype(dtype)
 
     # About the level that follows it, a drift has a running sum that only grows.
@@ -51,7 +51,7 @@ def _drifts(
     drift -= jnp.outer(level, time.astype(sums.dtype) / width.astype(sums.dtype))
     size, within = jnp.sqrt(jnp.mean(abs2(drift), 0) + noise), time <= _SETTLED * width
     last = jnp.mean(size, where=within & (2 * time > _SETTLED * width)) + jnp.sqrt(noise)
-    fall = 1 - last / jnp.max(jnp.where(within, size, 0))
+    fall = 1 - last / safe_max(jnp.where(within, size, 0))
     return smooth_step(power[0] / noise, *_UNUSUAL) * (1 - smooth_step(fall, *_RINGING))
 
 

@@ -34,6 +34,7 @@ from jaxspec.inputs.preparation import RecordOptions
 from jaxspec.lines import removal
 from jaxspec.lines.fit import slots
 from jaxspec.numerics import levinson
+from jaxspec.numerics.elementwise import safe_max
 from jaxspec.runtime.batching import map_records
 from jaxspec.runtime.failures import guard_gradient, nan_if_failed
 from jaxspec.runtime.loops import when
@@ -60,7 +61,7 @@ class Estimate(NamedTuple):
 def _averaged(joint: Lattice, alone: Float[Array, "c n"], weights: Square) -> Lattice:
     """The process whose cross-spectra are those of the `joint` fit, times the links' weights."""
     unit = jnp.eye(len(alone), dtype=weights.dtype)
-    shares = jnp.max(weights - unit, 1)  # of the joint fit in each channel's own spectrum
+    shares = safe_max(weights - unit, 1)  # of the joint fit in each channel's own spectrum
     own = jax.vmap(levinson.autocovariances_from_reflection)(alone) * (1 - shares)[:, None]
     r = covariances.of_lattice(joint) * (weights - jnp.diag(1 - shares))[..., None]
     return covariances.to_lattice(r + unit[..., None] * own[None])

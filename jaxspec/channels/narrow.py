@@ -22,7 +22,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxspec.inputs.padding import next_rung
-from jaxspec.numerics.elementwise import abs2
+from jaxspec.numerics.elementwise import abs2, safe_max
 
 Entries = Float[Array, "c c n"]
 Places = Float[Array, "c c widths f"]
@@ -108,7 +108,7 @@ def spared(
     odds = jnp.exp(jnp.minimum(logs + jnp.log(prior / math.comb(size, 2))[..., None, None], _SURE))
     odds = jnp.fft.rfft(jnp.fft.irfft(odds) * reach[None, None]).real
     gain = jnp.where(own, 0, widths[..., None] * odds**2 / (1 + odds**2))
-    gain = jnp.where(own, jnp.max(gain, 1, keepdims=True), gain)
+    gain = jnp.where(own, safe_max(gain, 1)[:, None], gain)
     spectra = jnp.fft.rfft(_two_sided(residual, zeros))[:, :, None]
     parts = jnp.fft.irfft(gain.astype(spectra.dtype) * spectra)[..., 1 : order + 1]
     tapers = _tables(order).tapers.astype(parts.dtype)[None, None]

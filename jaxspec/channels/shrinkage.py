@@ -19,7 +19,7 @@ from jaxspec.channels.burg import Burg
 from jaxspec.channels.links import Links
 from jaxspec.lattice import model_averaging, scale_mixture
 from jaxspec.lattice.shrinkage import allowed_shrinkage, limited_by_later_lags
-from jaxspec.numerics.elementwise import inside
+from jaxspec.numerics.elementwise import inside, safe_max
 from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.loops import in_groups
 
@@ -87,7 +87,7 @@ def _allowed_shrinkage(theta: Entries) -> Float[Array, "1 1 n"]:
         cut = jnp.sum(theta**2, axis, keepdims=True)
         return lax.cumsum(cut, 2, reverse=True) - cut
 
-    return allowed_shrinkage(jnp.max(after(0) + after(1), (0, 1), keepdims=True))
+    return allowed_shrinkage(safe_max(jnp.concatenate(after(0) + after(1)))[None, None])
 
 
 def shrink(

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxspec.inputs.checks import MIN_SAMPLES, Detrend
 from jaxspec.numerics import levinson
-from jaxspec.numerics.elementwise import abs2
+from jaxspec.numerics.elementwise import abs2, safe_max
 from jaxspec.runtime.status import Code, first_of
 
 Samples = TypeVar("Samples", Array, np.ndarray)
@@ -135,7 +135,8 @@ def reweighted(
 
     kept = jnp.where(seen, fade, 0).astype(real)
     whole, left = power(seen.astype(real)), power(kept)
-    shrink = jnp.sqrt(left / (1 + jnp.min(fade) * (whole - 1)))
+    faded = safe_max(jnp.where(seen, 1 - kept, 0).ravel())
+    shrink = jnp.sqrt(left / (faded + (1 - faded) * whole))
     moved = scaling._replace(
         offset=scaling.offset + offset,
         slope=scaling.slope + slope,

@@ -68,6 +68,15 @@ def safe_root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
 
 
+def safe_max(x: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
+    """The maximum along an axis, with a derivative that no rounding can spoil.
+
+    That of `jnp.max` divides by the count of entries equal to it. XLA may compute x a second time
+    for that, and round it another way, so that there are none.
+    """
+    return jnp.take_along_axis(x, jnp.argmax(x, axis, keepdims=True), axis).squeeze(axis)
+
+
 def smooth_step(x: Float[Array, "*shape"], start: float, end: float) -> Float[Array, "*shape"]:
     """Zero up to the start, one from the end on, and with a continuous slope."""
     x = jnp.clip((x - start) / (end - start), 0, 1)
