@@ -14,7 +14,9 @@ SETTINGS = {
     "JAX_COMPILATION_CACHE_DIR": str(Path(__file__).parent / ".cache" / "jax"),
     "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.3",
     "TF_CPP_MIN_LOG_LEVEL": "3",
-    "XLA_FLAGS": "--xla_cpu_parallel_codegen_split_count=1",
+    "XLA_FLAGS": "--xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_gpu_autotune_level=0 --xla_gpu_enable_triton_gemm=false",
+    "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # the workers share a GPU
 }
 if importlib.metadata.version("jaxlib").startswith("0.9."):  # its older emitters take a third
     SETTINGS["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"

@@ -6,9 +6,12 @@ that fail. On a CPU, try it with `--records 256 --runs 64`.
 
 import argparse
 import functools
+import itertools
+import multiprocessing
 import sys
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +22,13 @@ from jax.scipy import linalg, signal
 import jaxspec
 from benchmarks.common import interleaved, machine, records, seconds, table
 from jaxspec import study
+from jaxspec.runtime import compiler
 
 N, ORDER, CHECKED, LONG = 500, 50, 64, 131_072
 FREQS = np.linspace(0, 0.5, 257)
 FITS = {"default": jaxspec.fit, "ME-DI": study.PAPER_ESTIMATORS["ME-DI"]}
+DOORS = "psd", "psd with gaps", "coherence", f"psd of {LONG:,} samples"
+THREADS = ThreadPoolExecutor(16)
 # Bounds on the median error, against the CPU's float64: of a spectrum in dB, or a relative one.
 TOLERANCES = {"float64": 1e-5, "float32": 0.02}
 
@@ -55,15 +61,49 @@ def decibels(name, y):
     return 10 * jnp.log10(FITS[name](y).spectrum(FREQS.astype(y.dtype)))
 
 
-@functools.cache
-def compiled(name, gradient):
+def compiled(name, gradient, y):
     function = functools.partial(decibels, name)
-    return jax.jit(jax.vmap(jax.grad(lambda y: function(y).mean()) if gradient else function))
+    mapped = jax.vmap(jax.grad(lambda y: function(y).mean()) if gradient else function)
+    return jax.jit(mapped, compiler_options=dict(compiler.GPU)).lower(y).compile()
 
 
-def on_cpu(function, *arguments):
-    with jax.default_device(jax.devices("cpu")[0]):
-        return jax.device_get(function(*arguments))
+def values(name, gradient, y):
+    return np.asarray(compiled(name, gradient, y)(y))
+
+
+def distances(name, y, truth):
+    b = study.PAPER_ESTIMATORS[name](y).b
+    return np.asarray(study.log_spectral_distance(np.abs(np.fft.rfft(b, 8192)) ** -2, truth))
+
+
+def front_door(name, shorter=0):
+    rng = np.random.default_rng(0)
+    noise = rng.standard_normal((2, LONG + 1))
+    x, y = (noise[:, 1:] + 0.5 * noise[:, :-1])[:, : (LONG if name == DOORS[-1] else N) - shorter]
+    if name == "coherence":
+        return functools.partial(jaxspec.coherence, x, x + y)
+    if name == "psd with gaps":
+        holed = np.where(rng.random(len(x)) < 0.1, np.nan, x)
+        return functools.partial(jaxspec.psd, holed, missing="gaps")
+    return functools.partial(jaxspec.psd, x)
+
+
+def curve(name):
+    return front_door(name)()[1]
+
+
+def warm_time(name):
+    return interleaved({name: front_door(name)}, 5)[name]
+
+
+def without_gpu():
+    jax.config.update("jax_platforms", "cpu")
+    warnings.simplefilter("ignore", RuntimeWarning)
+
+
+def cpu_process():
+    """JAX runs there as it would on a machine with no GPU."""
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), without_gpu)
 
 
 def apart(found, expected, relative=False):
@@ -87,84 +127,100 @@ class Report:
     def time(self, name, value, unit=""):
         self.add(self.times, name, f"{value:.3g} {unit}".strip())
 
+    def each(self, name, call, count):
+        took = interleaved({name: call}, 3)[name]
+        self.time(name, 1e6 * took / count, "µs a record")
+        return took
+
     def add(self, rows, *row):
         rows.append(row)
         print(f"[{time.monotonic() - self.start:3.0f} s]", *row, sep="  ", flush=True)
 
 
-def fits(report, batch):
+def studies(report, batch, runs):
+    """It comes first, so that it compiles with nothing else at work."""
+    run = functools.partial(study.run, "study", study.PAPER_ESTIMATORS, progress=False)
+    found = {}
+    for dtype in TOLERANCES:
+        start = time.monotonic()
+        found[dtype] = results = run(runs=runs, dtype=dtype)
+        label = f"the paper's study, {runs:,} runs, {dtype}, with compiling"
+        report.time(label, time.monotonic() - start, "s")
+        failed = np.mean([x.failed for x in results.values()])
+        report.check(f"the study, {dtype}: the share of fits that fail", (failed, failed), 1e-3)
+    given, cpu = records("study", N, min(runs, CHECKED), 0, 4097), cpu_process()
+    expected = {name: cpu.submit(distances, name, *given) for name in study.PAPER_ESTIMATORS}
+    yield expected.values()
+    for (dtype, tolerance), name in itertools.product(TOLERANCES.items(), expected):
+        errors = apart(
+            found[dtype][name].distance[:CHECKED, None], expected[name].result()[:, None]
+        )
+        report.check(f"the study's {name}, {dtype}", errors, tolerance)
+
+
+def fits(report, batch, runs):
+    cases = list(itertools.product(FITS, (True, False)))
+    cpus = {x: cpu_process() for x in cases}
+    expected = {x: cpus[x].submit(values, *x, batch[:CHECKED]) for x in cases}
+    given = {dtype: jax.device_put(batch.astype(dtype)) for dtype in TOLERANCES}
+    programs = {(*x, y): THREADS.submit(compiled, *x, given[y]) for x in cases for y in given}
+    yield [*expected.values(), *programs.values()]
     for name in FITS:
-        reference = {x: on_cpu(compiled(name, x), batch[:CHECKED]) for x in (False, True)}
         times = {}
-        for dtype, tolerance in TOLERANCES.items():
-            y = jax.device_put(batch.astype(dtype))
-            for gradient in (False, True):
-                call = functools.partial(compiled(name, gradient), y)
-                label = f"{name}, {dtype}" + ", gradient" * gradient
-                first, second = (np.asarray(call()) for _ in range(2))
-                report.check(
-                    label, apart(first[:CHECKED], reference[gradient], gradient), tolerance
-                )
-                changed = np.mean((first != second) & ~np.isnan(first))
-                report.check(f"{label}: the share that differs in a rerun", (changed, changed), 0)
-                times[dtype, gradient] = interleaved({label: call}, 3)[label]
-                report.time(label, 1e6 * times[dtype, gradient] / len(y), "µs a record")
+        for (dtype, tolerance), gradient in itertools.product(TOLERANCES.items(), (False, True)):
+            call = functools.partial(programs[name, gradient, dtype].result(), given[dtype])
+            label = f"{name}, {dtype}" + ", gradient" * gradient
+            first, second = (np.asarray(call()) for _ in range(2))
+            errors = apart(first[:CHECKED], expected[name, gradient].result(), gradient)
+            report.check(label, errors, tolerance)
+            changed = np.mean(first != second)
+            report.check(f"{label}: the share that differs in a rerun", (changed, changed), 0)
+            times[dtype, gradient] = report.each(label, call, len(batch))
         single = times["float32", False]
         report.time(f"{name}: a gradient, over its value", times["float32", True] / single)
         report.time(f"{name}: float64, over float32", times["float64", False] / single)
+    white = jax.device_put(np.random.default_rng(0).standard_normal(batch.shape, "float32"))
+    call = functools.partial(programs["default", False, "float32"].result(), white)
+    report.each("default, float32, on white noise", call, len(white))
 
 
-def peers(report, batch):
+def millions(report, batch, runs):
+    """Sixteen copies of the batch in one call, with the check of each record."""
+    y = jnp.tile(jax.device_put(batch.astype("float32")), (16, 1))
+    calls = FITS | {"lines=0": functools.partial(jaxspec.fit, lines=0)}
+    yield [THREADS.submit(lambda: [bool(fit(y).ok[0]) for fit in calls.values()])]
+    for name, fit in calls.items():
+        took = seconds(functools.partial(fit, y))
+        report.time(f"{name}, float32: `fit` of {len(y):,} records", took, "s")
+
+
+def front_doors(report, batch, runs):
+    cpus = {name: cpu_process() for name in DOORS}
+    expected = {name: cpus[name].submit(curve, name) for name in DOORS}
+    found = {name: THREADS.submit(curve, name) for name in DOORS}
+    yield [*expected.values(), *found.values()]
+    for name in DOORS:
+        errors = apart(found[name].result(), expected[name].result(), True)
+        report.check(name, errors, TOLERANCES["float64"])
+        report.time(f"{name}, at a new length", 1e3 * seconds(front_door(name, 1)), "ms")
+        ratio = warm_time(name) / cpus[name].submit(warm_time, name).result()
+        report.time(f"{name}, over the CPU", ratio)
+
+
+def peers(report, batch, runs):
     y = jax.device_put(batch.astype("float32"))
-    welch, printed = jax.jit(lambda y: signal.welch(y)[1]), jax.jit(jax.vmap(printed_formulas))
-    for name, function, x in [
-        ("jax.scipy.signal.welch", welch, y),
-        ("the printed formulas with Adam", printed, y[: max(len(y) // 16, 1)]),
-    ]:
-        took = interleaved({name: functools.partial(function, x)}, 3)[name]
-        report.time(f"{name}, float32", 1e6 * took / len(x), "µs a record")
-
-
-def front_doors(report, batch):
-    holed = np.where(np.random.default_rng(0).random(N) < 0.1, np.nan, batch[0])
-    long = np.random.default_rng(0).standard_normal(LONG + 1)
-    long = long[1:] + 0.5 * long[:-1]
     calls = {
-        "psd": lambda n: jaxspec.psd(batch[0, :n])[1],
-        "psd with gaps": lambda n: jaxspec.psd(holed[:n], missing="gaps")[1],
-        "coherence": lambda n: jaxspec.coherence(batch[0, :n], (batch[0] + batch[1])[:n])[1],
-        f"psd of {LONG:,} samples": lambda n: jaxspec.psd(long[: LONG - N + n])[1],
+        "jax.scipy.signal.welch": (jax.jit(lambda y: signal.welch(y)[1]), y),
+        "the printed formulas with Adam": (jax.jit(jax.vmap(printed_formulas)), y[::8]),
     }
-    for name, call in calls.items():
-        report.check(name, apart(call(N), on_cpu(call, N), True), TOLERANCES["float64"])
-        report.time(f"{name}, at a new length", seconds(functools.partial(call, N - 1)), "s")
-        both = {"here": functools.partial(call, N), "cpu": functools.partial(on_cpu, call, N)}
-        times = interleaved(both, 3)
-        report.time(f"{name}, over the CPU", times["here"] / times["cpu"])
-
-
-def studies(report, runs):
-    run = functools.partial(study.run, "study", study.PAPER_ESTIMATORS, progress=False)
-    errors = {}
-    for dtype in TOLERANCES:
-        start = time.monotonic()
-        results = run(runs=runs, dtype=dtype)
-        report.time(
-            f"a study of {runs:,} runs, {dtype}, with compiling", time.monotonic() - start, "s"
-        )
-        report.time("its failed fits", sum(x.failed.sum() for x in results.values()))
-        errors[dtype] = {name: x.distance[:CHECKED, None] for name, x in results.items()}
-    y, truth = on_cpu(records, "study", N, min(runs, CHECKED), 0, 4097)
-    for name, estimator in study.PAPER_ESTIMATORS.items():
-        b = on_cpu(lambda fit=estimator: fit(y).b)
-        distance = study.log_spectral_distance(np.abs(np.fft.rfft(b, 8192)) ** -2, truth)
-        for dtype, tolerance in TOLERANCES.items():
-            found = apart(errors[dtype][name], np.asarray(distance)[:, None])
-            report.check(f"the study's {name}, {dtype}", found, tolerance)
+    yield [THREADS.submit(*call) for call in calls.values()]
+    for name, (function, x) in calls.items():
+        report.each(f"{name}, float32", functools.partial(function, x), len(x))
 
 
 def main():
-    parts = {x.__name__: x for x in (fits, studies, front_doors, peers)}
+    """Each part yields what it has to wait for. So all compile at once, and are timed in peace."""
+    parts = {x.__name__: x for x in (studies, fits, front_doors, millions, peers)}
     parser = argparse.ArgumentParser("python -m benchmarks.gpu", description=__doc__)
     parser.add_argument("--records", type=int, default=65_536, help="in the timed batch")
     parser.add_argument("--runs", type=int, default=100_000, help="of the study")
@@ -173,8 +229,11 @@ def main():
     warnings.simplefilter("ignore", RuntimeWarning)
     print(machine(), flush=True)
     batch = records("study", N, options.records, grid=2)[0]
-    for name in options.only:
-        parts[name](report, options.runs if name == "studies" else batch)
+    started = [parts[name](report, batch, options.runs) for name in options.only]
+    for job in [job for part in started for job in next(part)]:
+        job.result()
+    for part in started:
+        next(part, None)
     table(["check", "median error", "largest", "bound", ""], report.checks)
     table(["time", ""], report.times)
     sys.exit(sum(row[-1] != "ok" for row in report.checks))

@@ -17,6 +17,7 @@ PAPER = {"lags": "biased", "evidence": "linearized", "detrend": False}
 AR2 = [1, -0.75, 0.5]
 AR4 = [1, -2.7607, 3.8106, -2.6535, 0.9238]
 FREQS = np.linspace(0, 0.5, 257)
+on_cpu = pytest.mark.skipif(jax.default_backend() != "cpu", reason="it is about the CPU")
 
 
 def pair(radius, angle):

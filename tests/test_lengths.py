@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxspec
-from tests.support import AR2, FREQS, X, arma, python
+from tests.support import AR2, FREQS, X, arma, on_cpu, python
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::UserWarning")
 
@@ -17,7 +17,7 @@ Y = np.roll(X, 2) + arma([1], [1], 1000, 1)
 HOLED = np.where(np.random.default_rng(0).random(1000) < 0.1, np.nan, X)
 CALLS = {
     "psd": lambda n: jaxspec.psd(X[:n], level=0.9),
-    "psd of a batch": lambda n: jaxspec.psd(arma([1], AR2, (40, n))),
+    "psd of a batch": lambda n: jaxspec.psd(arma([1], AR2, (40, n)) + np.sin(T[:n])),
     "psd with short gaps": lambda n: jaxspec.psd(HOLED[:n], missing="gaps"),
     "psd with a long gap": lambda n: jaxspec.psd(
         np.where(T // 100 == 2, np.nan, X)[:n], missing="gaps"
@@ -38,6 +38,7 @@ def test_a_new_length_compiles_nothing(name, lowered):
     assert lowered == []
 
 
+@on_cpu
 def test_nor_does_it_with_a_gpu_as_the_default_backend(lowered, monkeypatch):
     expected = jaxspec.psd(X[:243])[1]
     lowered.clear()
@@ -101,6 +102,7 @@ class Present:
 sys.meta_path.insert(0, Present())
 main(["psd", {str(tmp_path / "x.npy")!r}])
 """
-    said = python("-c", code, env={"JAX_PLATFORMS": None, "TF_CPP_MIN_LOG_LEVEL": None}).stderr
+    env = {"JAX_PLATFORMS": None, "TF_CPP_MIN_LOG_LEVEL": None, "CUDA_VISIBLE_DEVICES": ""}
+    said = python("-c", code, env=env).stderr
     assert "Falling back to cpu" in said
     assert "machine feature" not in said.lower()

@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxspec.burg.recursion import DIAGONAL_LOADING
+from jaxspec.numerics import gathers
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.numerics.fourier import autocovariance_sums, convolve_directly
 from jaxspec.numerics.levinson import polynomial_from_reflection
@@ -68,7 +69,8 @@ def by_lag(
     lag = np.arange(len(sums), dtype=np.int32)
     half_width = np.clip(lag - 1, 0, _SMOOTHING)
     totals = jnp.pad(jnp.cumsum(jnp.stack([sums, jnp.maximum(pairs, 1)]), 1), ((0, 0), (1, 0)))
-    sums, pairs = totals[:, np.minimum(lag + half_width, lag[-1]) + 1] - totals[:, lag - half_width]
+    last, first = np.minimum(lag + half_width, lag[-1]), lag - half_width
+    sums, pairs = gathers.rising(totals, last + 1) - gathers.rising(totals, first)
     return 1 + _excess(sums / pairs, steady**2 / pairs)
 
 

@@ -67,11 +67,12 @@ def fade(y: Inexact[Array, "segments N"], seen: Bool[Array, "segments N"]) -> Ar
     width = jnp.maximum(length // _BLOCKS, 1)
     sums, power = jnp.pad(jnp.cumsum(y, 1), ((0, 0), (1, 0))), jnp.sum(abs2(y), 0)
 
-    def taken(end: Int[Array, ""]) -> Float[Array, " N"]:
+    def taken(sums: Array, end: Int[Array, ""]) -> Float[Array, " N"]:
         away = jnp.abs(jnp.arange(y.shape[1], dtype=dtype) + 0.5 - end.astype(dtype))
         near = 1 - rise(3 * away / (_FADED * width).astype(dtype) - 2, 6)
         share = matmul(near, power) / jnp.maximum(jnp.sum(power), 1)
         return _drifts(sums, end, width, observed) * (1 - smooth_step(share, *_IS_SIGNAL)) * near
 
-    left = 1 - jnp.sum(jax.vmap(taken)(jnp.append(0 * length, length)), 0, keepdims=True)
+    ends = jnp.broadcast_to(sums, (2, *sums.shape)), jnp.append(0 * length, length)  # see `gathers`
+    left = 1 - jnp.sum(jax.vmap(taken)(*ends), 0, keepdims=True)
     return jnp.where(length < _BLOCKS, 1, jnp.maximum(left, jnp.finfo(dtype).eps))

@@ -20,10 +20,10 @@ from jaxspec.lines import implicit, removal, sinusoids
 from jaxspec.lines.sinusoids import GROUP, Slots
 from jaxspec.lines.window import Window
 from jaxspec.model.lines import FittedLines
-from jaxspec.numerics.elementwise import as_complex, interpolated, safe_root, smooth_step
+from jaxspec.numerics.elementwise import as_complex, safe_root, smooth_step
+from jaxspec.numerics.gathers import interpolated
 from jaxspec.numerics.linalg import cholesky, matmul
 from jaxspec.numerics.waves import UNIT, Times, in_units, turned
-from jaxspec.runtime.loops import scan
 
 Samples = Float[Array, "c segments N"]
 
@@ -150,12 +150,10 @@ def take_out(
     unit = lax.stop_gradient(peak * jnp.maximum(noise, floor))
     slots, weights, errors = _merged(own, GROUP * max(-(-most // GROUP), 1), joint, cells)
 
-    def step(state: tuple[Slots, Array], _: Array) -> tuple[tuple, None]:
-        return sinusoids.relaxed(*state, joint, state[0].used), None
-
     rows = (y / unit).reshape(-1, length)
-    start = lax.stop_gradient((slots, joint.detrended(rows)))
-    slots, residual = implicit.least_squares(*scan(step, start, jnp.arange(_STEPS))[0], rows, joint)
+    start = lax.stop_gradient((slots, joint.detrended(rows), joint))
+    slots, residual, *_ = sinusoids.relaxed(*start, -np.inf, _STEPS)
+    slots, residual = implicit.least_squares(slots, residual, rows, joint)
     strengths = _strengths(slots, residual.reshape(y.shape), window, cells)
     weights = weights[None] * smooth_step((strengths - 1) * trials**0.5, *_PRESENT)
     taken = 1 - jnp.sqrt(1 - weights + weights / jnp.maximum(strengths, 1))

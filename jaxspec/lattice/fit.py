@@ -41,7 +41,7 @@ def fit(options: RecordOptions, samples: Any) -> Fit:
     burg = burg_coefficients(*_padded(options, samples))  # detrend, scale, and run Burg's recursion
     table = prior_table(options, samples)  # the priors at this N, which all records share
     size = {"batch": samples.shape[:-2], "entries": _TABLE_ENTRIES + 16 * options.order}
-    return map_records(_shrunk, None, burg, (table,), **size)  # shrink, and step up to b
+    return map_records(_shrunk, None, burg, (table,), **size, weight=2)  # shrink, and step up to b
 
 
 def _shrunk(_: None, burg: Coefficients, table: Table | None) -> Fit:
@@ -97,7 +97,7 @@ def burg_coefficients(options: RecordOptions, samples: Any) -> Coefficients:
     *batch, segments, length = samples.shape
     size = {"batch": tuple(batch), "entries": (total := segments * length)}
     width = max(_BURG_SAMPLES // total, 1)
-    return map_records(coefficients.estimate, options, samples, **size, cpu_width=width)
+    return map_records(coefficients.estimate, options, samples, **size, cpu_width=width, weight=8)
 
 
 @functools.lru_cache(16)

@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from jaxspec.lattice import priors
+from jaxspec.numerics import gathers
 from jaxspec.numerics.elementwise import abs2, from_parts, parts_of
 from jaxspec.numerics.linalg import matmul
 
@@ -76,9 +77,7 @@ def average(z: Inexact[Array, " n"], table: Table, mass_factors: Array | None = 
     x, energy, bins = parts_of(z), abs2(z), priors.lag_bins(order)
 
     # The misfits are sums of what a prior leaves over, so that no large terms cancel.
-    misfit = matmul(
-        jax.ops.segment_sum(energy, bins, len(table.residual_gain), True), table.residual_gain
-    )
+    misfit = matmul(gathers.sums(energy, bins), table.residual_gain)
     along = matmul(table.vectors, x[:, :head].T)
     shrunk = table.gains[..., None] * along
     resonant_misfit = (
@@ -91,7 +90,7 @@ def average(z: Inexact[Array, " n"], table: Table, mass_factors: Array | None = 
         weights *= mass_factors / matmul(weights, mass_factors)
     diagonal, resonant = jnp.split(weights, [len(misfit)])
 
-    gain, square = matmul(diagonal, table.powers).reshape(2, -1)[:, bins]
+    gain, square = gathers.rising(matmul(diagonal, table.powers).reshape(2, -1), bins)
     means = matmul(shrunk.mT, table.vectors).reshape(len(resonant), -1)  # by prior; part and lag
     mean = (gain[None] * x).at[:, :head].add(matmul(resonant, means).reshape(-1, head))
     second = (square * energy).at[:head].add(matmul(resonant, means**2).reshape(-1, head).sum(0))

@@ -27,7 +27,8 @@ from jaxspec.lattice.shrinkage import Covariance, moved
 from jaxspec.model.peaks import Limits
 from jaxspec.model.posterior import SpectrumPosterior
 from jaxspec.numerics import polynomials
-from jaxspec.numerics.elementwise import abs2, as_complex, interpolated, phasor
+from jaxspec.numerics.elementwise import abs2, as_complex, phasor
+from jaxspec.numerics.gathers import interpolated
 from jaxspec.numerics.levinson import lattice_stage, polynomial_from_reflection
 from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.loops import scan

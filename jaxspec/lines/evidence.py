@@ -27,8 +27,9 @@ from jaxspec.lines.search import Candidates
 from jaxspec.lines.sinusoids import GROUP, LEAST_CYCLES, put_group, take_group
 from jaxspec.lines.window import Window
 from jaxspec.numerics import levinson
-from jaxspec.numerics.elementwise import abs2, as_complex, interpolated, quick_log, smooth_step
+from jaxspec.numerics.elementwise import abs2, as_complex, quick_log, smooth_step
 from jaxspec.numerics.fourier import transforms
+from jaxspec.numerics.gathers import interpolated
 from jaxspec.numerics.linalg import matmul
 from jaxspec.numerics.waves import turned
 from jaxspec.runtime.loops import repeat
@@ -126,7 +127,8 @@ def _rings(index: Array, given: _Given, size: int, real: bool) -> tuple[Array, A
     bins = own + offsets
     inside = jnp.minimum(bins, span / 2 - bins + 1) if real else span / 2 - jnp.abs(offsets)
     inside = jnp.clip(jnp.minimum(inside, jnp.abs(bins) - 0.5), 0, 1)
-    power = interpolated(given.power, (bins.clip(0, span / 2) if real else bins) * size / span)
+    cells = (bins.clip(0, span / 2) if real else bins) * size / span
+    power = interpolated(given.power, cells, GROUP)
 
     apart = (given.bins[None] - own)[..., None]
     first, last = (x.astype(dtype)[None, None] for x in (_FIRST, _LAST))

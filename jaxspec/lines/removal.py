@@ -5,13 +5,14 @@ in the record, so the continuum gets no hole. The weight w is a smooth step in t
 probability. The least error in dB comes from a median, which takes a side, and not from a mean.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxspec.burg import taper
 from jaxspec.inputs import gaps, layout, padding
@@ -20,7 +21,7 @@ from jaxspec.inputs.detrending import quantization_step, remove_trend
 from jaxspec.inputs.layout import Records
 from jaxspec.lines import evidence, pilot, search, sinusoids
 from jaxspec.lines.evidence import Verdict
-from jaxspec.lines.search import Candidates, Search
+from jaxspec.lines.search import Search
 from jaxspec.lines.sinusoids import GROUP, Slots
 from jaxspec.lines.window import Segments, Window
 from jaxspec.model.lines import FittedLines
@@ -46,6 +47,7 @@ class _Options(NamedTuple):
     most: int  # lines that are fitted
     slots: int  # for lines, in the model
     detrend: Detrend
+    has_nan: bool  # for gaps or padding; without, all records share one window
 
 
 class _Scaled(NamedTuple):
@@ -74,7 +76,8 @@ def tapered(
 
 def _scaled(options: _Options, record: Record, times: Times | None) -> _Scaled:
     """A record that is not finite has no lines, and is left for the continuum's fit to flag."""
-    (samples, errors), seen = record, ~jnp.isnan(record[0])
+    samples, errors = record
+    seen = ~jnp.isnan(samples) if options.has_nan else jnp.ones(samples.shape, bool)
     y: Array = jnp.where(seen & ~jnp.any(jnp.isinf(samples)), samples, 0)
     peak = lax.stop_gradient(jnp.max(jnp.abs(y)))
     peak = jnp.where(peak > jnp.finfo(y.dtype).tiny ** 0.5, peak, 1)
@@ -137,16 +140,16 @@ def _dither(residual: Segments, y: Segments, seen: Array, window: Window) -> Seg
 
 
 def _removed(
-    options: _Options, record: _Scaled, found: Candidates, verdict: Verdict
+    options: _Options, record: _Scaled, slots: Slots, residual: Segments, verdict: Verdict
 ) -> tuple[Segments, Taken]:
     """The waveform to take out of a record, and its lines in the order of their slots."""
-    (y, seen, window, _), slots, (probability, density) = record, found.slots, verdict
+    (y, seen, window, _), (probability, density) = record, verdict
     real, weight = not jnp.iscomplexobj(y), weight_of(probability)
     heights, shares = slots.ordinates(window, real), window.shares
     taken = 1 - jnp.sqrt(1 - weight + weight * density / jnp.maximum(heights, density))
     amplitudes = slots.amplitudes * taken[:, None].astype(slots.amplitudes.dtype)
     wave = sinusoids.added(jnp.zeros_like(y), slots._replace(amplitudes=amplitudes), window)
-    wave += _dither(*lax.stop_gradient((found.residual, y, seen, window)))
+    wave += _dither(*lax.stop_gradient((residual, y, seen, window)))
     cost = (len(y) + 0.5) * jnp.log1p(heights / density) + jnp.log(window.span)
     penalty = jnp.sum(weight * cost)
     if window.is_even and options.search.size <= 2 * pilot.LONGEST:
@@ -193,24 +196,70 @@ def _screened(options: _Options, record: Record, times: Times | None) -> tuple[A
     return found, match_varying(_nothing(options.slots, peak.dtype), found)
 
 
+class _Searched(NamedTuple):
+    cost: Int[Array, ""]  # a rank by the work that is left, and zero if there is none
+    slots: Slots
+    residual: Segments
+    verdict: Verdict
+
+
+def _searched(options: _Options, given: tuple[Array, Record], times: Times | None) -> _Searched:
+    """It has no derivative, so that a gradient need not search again."""
+    needed, record = lax.stop_gradient(given)
+
+    def work() -> _Searched:
+        y, _, window, _ = _scaled(options, record, times)
+        found = search.search(options.search, y, window, needed)
+        verdict = evidence.judge(found, window, options.search.size)
+        has_lines = jnp.any(verdict.probability > _UNDECIDED[0]).astype(jnp.int32)
+        cost = 1 + found.slots.groups + options.search.slots * has_lines
+        return _Searched(cost, found.slots, found.residual, verdict)
+
+    samples = record[0]
+    slots = Slots.empty(options.search.slots, len(samples), samples.real.dtype)
+    nothing = _Searched(jnp.int32(0), slots, jnp.zeros_like(samples), Verdict(*[slots.shift] * 2))
+    return when(needed, work, nothing)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _as_function(
+    plan: Search, found: _Searched, y: Segments, window: Window
+) -> tuple[Slots, Verdict]:
+    """The candidates and their verdict, with derivatives in the record and the window."""
+    return found.slots, found.verdict
+
+
+@_as_function.defjvp
+def _as_function_jvp(plan: Search, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    _, slots, residual, _ = lax.stop_gradient(primals[0])
+
+    def judged(y: Segments, window: Window) -> tuple[Slots, Verdict]:
+        found = search.as_function(plan, slots, residual, y, window)
+        return found.slots, evidence.judge(found, window, plan.size)
+
+    return jax.jvp(judged, primals[1:], tangents[1:])
+
+
 def _take_out(
-    options: _Options, given: tuple[Record, Array], times: Times | None
+    options: _Options, given: tuple[_Searched, Record], times: Times | None
 ) -> tuple[Segments, Taken]:
     """The waveform to take out of a record; and its lines, the strongest first."""
-    (samples, _), needed = given
+    found, (samples, _) = given
 
     def work() -> tuple[Segments, Taken]:
-        record = y, _, window, peak = _scaled(options, given[0], times)
-        found, real = search.search(options.search, y, window), not jnp.iscomplexobj(y)
-        verdict = evidence.judge(found, window, options.search.size)
+        record = y, _, window, peak = _scaled(options, given[1], times)
+        (slots, verdict), real = (
+            _as_function(options.search, found, y, window),
+            not jnp.iscomplexobj(y),
+        )
         if options.most < options.search.slots:
-            heights = verdict.probability * found.slots.ordinates(window, real)
+            heights = verdict.probability * slots.ordinates(window, real)
             weakest = jnp.argsort(-lax.stop_gradient(heights))[options.most :]
             verdict = verdict._replace(probability=verdict.probability.at[weakest].set(0))
-        none = _nothing(0, peak.dtype)._replace(lines=_as_lines(found.slots, verdict, window, real))
+        none = _nothing(0, peak.dtype)._replace(lines=_as_lines(slots, verdict, window, real))
         wave, (lines, *rest) = when(
             jnp.any(verdict.probability > _UNDECIDED[0]),
-            lambda: _removed(options, record, found, verdict),
+            lambda: _removed(options, record, slots, found.residual, verdict),
             (jnp.zeros_like(y), none),
         )
         keys = jnp.where(lines.power > 0, -lines.amplitude, 1 / (1 + lines.strength))
@@ -220,7 +269,7 @@ def _take_out(
         return peak.astype(y.dtype) * wave, Taken(FittedLines(*columns), *rest)
 
     nothing = jnp.zeros_like(samples), _nothing(options.slots, samples.real.dtype)
-    return when(needed, work, nothing)
+    return when(found.cost > 0, work, nothing)
 
 
 def taken_out(
@@ -244,12 +293,21 @@ def taken_out(
     fitted = min(count, (order - 1) // 2)  # a real line takes two of the polynomial's coefficients
     plan = Search(GROUP * max(-(-fitted // GROUP), 1), 2 * span, records.gaps or uneven)
     size: dict[str, Any] = {"batch": tuple(batch), "entries": 4 * segments * span}
-    options, record = _Options(plan, fitted, count, detrend), (samples, errors)
+    options, record = (
+        _Options(plan, fitted, count, detrend, is_padded or records.gaps),
+        (samples, errors),
+    )
     needed, nothing = map_records(_screened, options, record, (times,), **size)
     if is_concrete(needed) and not np.any(jax.device_get(needed)):  # then no search is compiled
         return None, nothing
     # Taken singly, a record pays only for its own lines, in time and in memory.
-    wave, taken = map_records(_take_out, options, (record, needed), (times,), **size, cpu_width=1)
+    found = map_records(_searched, options, (needed, record), (times,), **size, cpu_width=1)
+    size |= {
+        "cpu_width": 1,
+        "ranked": True,
+        "weight": 8,
+    }  # a group with no lines skips their removal
+    wave, taken = map_records(_take_out, options, (found, record), (times,), **size)
     if is_concrete(needed) and not np.any(jax.device_get(taken.lines.power)):
         return None, taken
     rest = layout.less(samples, wave)

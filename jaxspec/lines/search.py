@@ -4,7 +4,6 @@ Each round fits the candidates so far, and looks for more in what they leave. Th
 geometric mean, which other lines hardly raise. The search is lenient, and `evidence.py` decides.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -16,11 +15,13 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy import special
 
 from jaxspec.lines import implicit, sinusoids
-from jaxspec.lines.sinusoids import LEAST_BINS, LEAST_CYCLES, Slots
+from jaxspec.lines.sinusoids import GROUP, LEAST_BINS, LEAST_CYCLES, Slots
 from jaxspec.lines.window import Segments, Window
-from jaxspec.numerics.elementwise import as_complex, interpolated, quick_log
+from jaxspec.numerics.elementwise import quick_log
+from jaxspec.numerics.gathers import interpolated
 from jaxspec.numerics.waves import in_units
-from jaxspec.runtime.loops import when, while_loop
+from jaxspec.runtime.loops import when_on_cpu, while_loop
+from jaxspec.runtime.stragglers import only_if
 
 MAX_LOOKS = 16  # with more segments, the shape of the background is less certain than its level
 _BLOCK = 4  # cells of the periodogram, of which a bin has two or three
@@ -35,7 +36,7 @@ _HOLE = 3.0
 _PAIR = 1.5  # the independent ordinates that two neighbouring cells are worth
 _SIDELOBE_MARGIN = 3.0
 _NYQUIST_BINS = 0.35  # a top so near the Nyquist frequency is put there
-_MAX_ROUNDS, _MAX_STEPS = 12, 8
+_MAX_ROUNDS, _MAX_SWEEPS = 12, 8
 _LEAST_PROPOSED = 16  # tops in a round, since some are only sidelobes
 
 
@@ -53,7 +54,7 @@ class Periodogram(NamedTuple):
 
     def threshold(self, cells: Float[Array, " k"]) -> Float[Array, " k"]:
         """The height that makes a top a candidate."""
-        return jnp.exp(interpolated(self.log_threshold, (cells + 0.5) / _BLOCK + 0.5))
+        return jnp.exp(interpolated(self.log_threshold, (cells + 0.5) / _BLOCK + 0.5, GROUP))
 
 
 def looks(segments: int) -> float:
@@ -163,66 +164,52 @@ class Candidates(NamedTuple):
     periodogram: Periodogram  # of that
 
 
-class _Steps(NamedTuple):
-    slots: Slots
-    residual: Segments
-    change: Float[Array, " K"]  # the ordinate of what the last step changed in each line
-    steps: Int[Array, ""]
+class _Round(NamedTuple):
+    found: Candidates
+    number: Int[Array, ""]
+    going: Bool[Array, ""]
 
 
-def _fitted(found: Candidates, window: Window, size: int) -> _Steps:
-    """Steps until they are negligible beside the background."""
-    real, eps = not jnp.iscomplexobj(found.residual), jnp.finfo(found.residual.dtype).eps
-    background = found.periodogram.threshold(_cells(found.slots, window, size))
-    tolerance = max(eps**0.7, 1000 * eps) * background
-
-    def step(last: _Steps) -> _Steps:
-        moving = (last.change > tolerance) | (last.steps < 2)
-        slots, residual = sinusoids.relaxed(last.slots, last.residual, window, moving)
-        moved = slots._replace(amplitudes=slots.amplitudes - last.slots.amplitudes)
-        turned = (slots.shift - last.slots.shift) ** 2 - (4 * eps) ** 2
-        change = moved.ordinates(window, real) + turned * slots.ordinates(window, real)
-        return _Steps(slots, residual, change, last.steps + 1)
-
-    def unsettled(last: _Steps) -> Bool[Array, ""]:
-        return (last.steps == 0) | (jnp.any(last.change > tolerance) & (last.steps < _MAX_STEPS))
-
-    start = _Steps(found.slots, found.residual, jnp.zeros_like(tolerance), jnp.int32(0))
-    return while_loop(unsettled, step, start, window)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def search(plan: Search, y: Segments, window: Window) -> Candidates:
+def search(plan: Search, y: Segments, window: Window, wanted: Bool[Array, ""]) -> Candidates:
     """The candidates of a record whose largest value is one, at their least-squares values."""
     real, dtype = not jnp.iscomplexobj(y), window.weights.dtype
     sidelobe = window.highest_sidelobe(plan.size) if plan.gaps else jnp.zeros((), dtype)
+    eps = jnp.finfo(dtype).eps
 
-    def advance(state: tuple[Candidates, Array, Array]) -> tuple[Candidates, Array, Array]:
-        (slots, residual, change, _), rounds = _fitted(state[0], window, plan.size), state[1] + 1
-        found = _periodogram(slots, residual, window, plan.size)
-        freqs, heights = _tops(found, window, plan.size, real)
-        wanted = jnp.any(heights > -jnp.inf) & (rounds < _MAX_ROUNDS)
-        more = when(wanted, lambda: _proposed(slots, freqs, heights, window, sidelobe, real), slots)
-        # The background falls as a strong line is fitted, and then asks for more steps.
-        rough = jnp.any(change > 1e-3 * found.threshold(_cells(slots, window, plan.size)))
-        going = jnp.any(more.used != slots.used) | (rough & (rounds < _MAX_ROUNDS))
-        return Candidates(more, residual, found), rounds, going
+    def background(slots: Slots, found: Periodogram) -> Float[Array, " K"]:
+        return found.threshold(_cells(slots, window, plan.size))
 
-    zeros = jnp.zeros(plan.slots, dtype)
-    amplitudes = as_complex(jnp.zeros((plan.slots, len(y)), dtype))
-    empty = Slots(zeros.astype(jnp.int32), zeros, amplitudes, zeros.astype(bool))
+    def advance(last: _Round) -> _Round:
+        (slots, residual, before), count = last.found, last.number + 1
+        tolerance = max(eps**0.7, 1000 * eps) * background(slots, before)
+        sweeps = jnp.where(last.going, _MAX_SWEEPS, 0)
+        slots, residual, change, *_ = sinusoids.relaxed(slots, residual, window, tolerance, sweeps)
+
+        def look() -> tuple[Slots, Periodogram, Array]:
+            found = _periodogram(slots, residual, window, plan.size)
+            freqs, heights = _tops(found, window, plan.size, real)
+            more = when_on_cpu(
+                jnp.any(heights > -jnp.inf) & (count < _MAX_ROUNDS),
+                lambda: _proposed(slots, freqs, heights, window, sidelobe, real),
+                slots,
+            )
+            # The background falls as a strong line is fitted, and then asks for more steps.
+            rough = jnp.any(change > 1e-3 * background(slots, found)) & (count < _MAX_ROUNDS)
+            return more, found, jnp.any(more.used != slots.used) | rough
+
+        more, found, going = only_if(last.going, look, (slots, before, last.going))
+        return _Round(Candidates(more, residual, found), count, going)
+
+    empty = Slots.empty(plan.slots, len(y), dtype)
     cells = plan.size // 2 + 1 if real else plan.size
     blank = Periodogram(jnp.zeros(cells, dtype), jnp.zeros(-(-cells // _BLOCK) + 2, dtype))
-    start = Candidates(empty, y, blank), jnp.int32(0), jnp.bool_(True)
-    return while_loop(lambda state: state[2], advance, start, window)[0]
+    start = _Round(Candidates(empty, window.detrended(y), blank), jnp.int32(0), wanted)
+    return while_loop(lambda last: last.going, advance, start, window).found
 
 
-@search.defjvp
-def _search_jvp(plan: Search, primals: tuple, tangents: tuple) -> tuple[Candidates, Candidates]:
-    slots, residual, _ = search(plan, *lax.stop_gradient(primals))
-
-    def settled(y: Segments, window: Window) -> Candidates:
-        fitted, rest = implicit.least_squares(slots, residual, y, window)
-        return Candidates(fitted, rest, _periodogram(fitted, rest, window, plan.size))
-
-    return jax.jvp(settled, primals, tangents)
+def as_function(
+    plan: Search, slots: Slots, residual: Segments, y: Segments, window: Window
+) -> Candidates:
+    """What the search found, with its derivatives in the record and the window."""
+    slots, residual = implicit.least_squares(slots, residual, y, window)
+    return Candidates(slots, residual, _periodogram(slots, residual, window, plan.size))

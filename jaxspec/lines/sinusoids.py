@@ -16,10 +16,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxspec.lines.window import Segments, Window
-from jaxspec.numerics.elementwise import abs2
+from jaxspec.numerics.elementwise import abs2, as_complex
 from jaxspec.numerics.linalg import cholesky, matmul, solve_lower
 from jaxspec.numerics.waves import UNIT, Waves, turned
-from jaxspec.runtime.loops import repeat
+from jaxspec.runtime.loops import repeat, when_on_cpu
+from jaxspec.runtime.stragglers import gathering_loop
 
 GROUP = 4  # the lines that take a step together
 LEAST_CYCLES = 2.0  # in the record; a slower wave cannot be told from a curved trend
@@ -35,6 +36,11 @@ class Slots(NamedTuple):
     shift: Float[Array, " K"]  # from there, in bins
     amplitudes: Complex[Array, "K segments"]  # with the shift's phase zero at the record's centre
     used: Bool[Array, " K"]
+
+    @staticmethod
+    def empty(count: int, segments: int, dtype: jnp.dtype) -> "Slots":
+        zeros, amplitudes = jnp.zeros(count, dtype), jnp.zeros((count, segments), dtype)
+        return Slots(zeros.astype(jnp.int32), zeros, as_complex(amplitudes), zeros.astype(bool))
 
     @property
     def groups(self) -> Int[Array, ""]:
@@ -95,7 +101,9 @@ def _ramps(waves: Waves, window: Window) -> tuple[Array, Array]:
     return tuple(2 * np.pi / window.span * x for x in (rows, times.fine.astype(dtype) - middle))
 
 
-def _moments(residual: Segments, waves: Waves, window: Window) -> Complex[Array, "3 segments k"]:
+def _moments(
+    residual: Segments, waves: Waves, window: Window
+) -> list[Complex[Array, "segments k"]]:
     """Σ w r (2πτ)ᵖ e* for p = 0, 1 and 2."""
     rows, columns = (x[:, None].astype(waves.fine.dtype) for x in _ramps(waves, window))
     fine = jnp.hstack([waves.fine, columns * waves.fine, columns * columns * waves.fine]).conj()
@@ -105,8 +113,8 @@ def _moments(residual: Segments, waves: Waves, window: Window) -> Complex[Array,
     else:
         sums = lax.complex(*jnp.split(matmul(weighted, jnp.hstack([fine.real, fine.imag])), 2, 2))
     (plain, linear, square), rows = jnp.split(sums, 3, 2), rows[None]
-    sums = jnp.stack([plain, linear + rows * plain, square + rows * (2 * linear + rows * plain)])
-    return jnp.sum(sums * waves.coarse.conj()[None, None], 2)
+    sums = plain, linear + rows * plain, square + rows * (2 * linear + rows * plain)
+    return [jnp.sum(x * waves.coarse.conj()[None], 1) for x in sums]
 
 
 def _products(x: Complex[Array, "segments k m"], weights: Array | int) -> list[Array]:
@@ -144,7 +152,8 @@ def _normal_equations(
 ) -> tuple[Float[Array, "segments 3*k 3*k"], Float[Array, "segments 3*k"], Float[Array, " k"]]:
     """Gauss and Newton's matrix and right side, and what Newton adds to each shift's curvature."""
     waves, own = lines.waves(window), lines.amplitudes.T.conj()
-    plain, linear, square = _moments(residual, waves, window)
+    # Without the barrier, a GPU would redo these sums within each small kernel that uses them.
+    plain, linear, square = lax.optimization_barrier(_moments(residual, waves, window))
     pull = jnp.hstack([plain.real, plain.imag, jnp.imag(own * linear)])
     return (
         _gram(lines, waves, window, not jnp.iscomplexobj(residual)),
@@ -191,32 +200,70 @@ def room(slots: Slots, window: Window, real: bool) -> Bool[Array, "K 2"]:
     return jnp.stack([down, up], 1) & (slots.used & ~slots.at_nyquist(real))[:, None]
 
 
-def _relax_group(index: Array, state: tuple[Slots, Segments], given: tuple) -> tuple:
-    (slots, residual), (window, free, order) = state, given
-    index, real = order[index], not jnp.iscomplexobj(residual)
+class Relaxed(NamedTuple):
+    """The state within a sweep, in which each group that still moves takes one step."""
+
+    slots: Slots
+    residual: Segments
+    change: Float[Array, " K"]  # the ordinate of what this sweep changed in each line
+    free: Bool[Array, "K 2"]  # as `room` gave it at the start of the sweep
+    waiting: Bool[Array, " groups"]
+    sweeps: Int[Array, ""]
+
+
+def _after_step(last: Relaxed, window: Window) -> Relaxed:
+    """That of the first group that is waiting."""
+    slots, residual, real = last.slots, last.residual, not jnp.iscomplexobj(last.residual)
+    index = jnp.argmax(last.waiting).astype(jnp.int32)
     old = slots.group(index)
-    new = _stepped(old, residual, window, take_group(free, index))
+    new = _stepped(old, residual, window, take_group(last.free, index))
     both = Waves(*map(jnp.hstack, zip(old.waves(window), new.waves(window), strict=True)))
     residual += both.synthesize(
         jnp.vstack([old.amplitudes, -new.amplitudes]).T, residual.shape[1], real
     )
+    moved = new._replace(amplitudes=new.amplitudes - old.amplitudes)
+    turned = (new.shift - old.shift) ** 2 - (4 * jnp.finfo(residual.dtype).eps) ** 2
+    change = moved.ordinates(window, real) + turned * new.ordinates(window, real)
     shift = put_group(slots.shift, new.shift, index)
     amplitudes = put_group(slots.amplitudes, new.amplitudes, index)
-    return slots._replace(shift=shift, amplitudes=amplitudes), residual
+    return last._replace(
+        slots=slots._replace(shift=shift, amplitudes=amplitudes),
+        residual=residual,
+        change=put_group(last.change, change, index),
+        waiting=last.waiting & (jnp.arange(len(last.waiting), dtype=jnp.int32) != index),
+    )
 
 
 def relaxed(
-    slots: Slots, residual: Segments, window: Window, moving: Bool[Array, " K"]
-) -> tuple[Slots, Segments]:
-    """After one step of the straight line, and of each group that has a `moving` line.
+    slots: Slots,
+    residual: Segments,
+    window: Window,
+    tolerance: Float[Array, " K"] | float,
+    most: Int[Array, ""] | int,
+) -> Relaxed:
+    """After the `most` sweeps, or one that changes no line by more than the `tolerance`.
 
-    `residual` is what they all leave.
+    `residual` is what the lines leave, without a straight line. That is fitted after each sweep.
     """
-    moving = jnp.any((moving & slots.used).reshape(-1, GROUP), 1)
-    order, count = jnp.argsort(~moving).astype(jnp.int32), jnp.sum(moving, dtype=jnp.int32)
-    given = window, room(slots, window, not jnp.iscomplexobj(residual)), order
-    slots, residual = repeat(_relax_group, len(moving), count, (slots, residual), given)
-    return slots, window.detrended(residual)
+
+    def begun(slots: Slots, residual: Segments, change: Array, sweeps: Array) -> Relaxed:
+        rough = slots.used & ((change > tolerance) | (sweeps == 0))
+        going = jnp.any(rough) & (sweeps < most)
+        moving = going & jnp.where(sweeps < 2, slots.used, rough)
+        free = room(slots, window, not jnp.iscomplexobj(residual))
+        waiting = jnp.any(moving.reshape(-1, GROUP), 1)
+        return Relaxed(slots, residual, jnp.where(going, 0, change), free, waiting, sweeps)
+
+    def step(last: Relaxed) -> Relaxed:
+        found = slots, residual, change, *_ = _after_step(last, window)
+        return when_on_cpu(
+            ~jnp.any(found.waiting),
+            lambda: begun(slots, window.detrended(residual), change, last.sweeps + 1),
+            found,
+        )
+
+    start = begun(slots, residual, jnp.zeros_like(slots.shift), jnp.int32(0))
+    return gathering_loop(lambda last: jnp.any(last.waiting), step, start, window)
 
 
 def _add_group(index: Array, total: Segments, given: tuple[Slots, Window]) -> Segments:

@@ -81,10 +81,3 @@ def smooth_step(x: Float[Array, "*shape"], start: float, end: float) -> Float[Ar
     """Zero up to the start, one from the end on, and with a continuous slope."""
     x = jnp.clip((x - start) / (end - start), 0, 1)
     return x * x * (3 - 2 * x)
-
-
-def interpolated(values: Float[Array, " n"], places: Float[Array, "*shape"]) -> Array:
-    """The values at fractional indices: linearly, and round the circle."""
-    below = jnp.floor(places)
-    low, high = (jnp.take(values, below.astype(jnp.int32) + i, mode="wrap") for i in (0, 1))
-    return low + (places - below) * (high - low)

@@ -18,7 +18,8 @@ from scipy.fft import next_fast_len
 
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.numerics.fourier import transforms
-from jaxspec.runtime.loops import scan, while_loop
+from jaxspec.runtime.loops import scan
+from jaxspec.runtime.stragglers import gathering_loop
 
 _FEW_STAGES, _BLOCK = 2048, 256  # up to so many are stepped up in turn; and so many in each block
 _VARIANCE_TOLERANCE = 0.05  # the most that rounding b may change the log of its variance
@@ -124,7 +125,7 @@ def _stepped_up(reflection: Inexact[Array, " n"]) -> Inexact[Array, " n+1"]:
         return a + k * _backward(a, m), None
 
     orders = np.arange(1, len(reflection) + 1, dtype=np.int32)
-    return scan(step, impulse(len(orders) + 1, reflection.dtype), (reflection, orders))[0]
+    return scan(step, impulse(len(orders) + 1, reflection.dtype), (reflection, orders), unroll=2)[0]
 
 
 def _joined(a: Inexact[Array, "2 blocks m+1"]) -> Inexact[Array, "2 blocks/2 2*m+1"]:
@@ -166,7 +167,8 @@ def reflection_from_polynomial(polynomial: Inexact[Array, " n+1"]) -> Inexact[Ar
         k, lower = a[m], jnp.arange(len(a), dtype=jnp.int32) < m
         return jnp.where(lower, a - k * _backward(a, m), 0) / (1 - abs2(k)).astype(k.dtype), k
 
-    return scan(step, polynomial, np.arange(1, len(polynomial), dtype=np.int32), reverse=True)[1]
+    orders = np.arange(1, len(polynomial), dtype=np.int32)
+    return scan(step, polynomial, orders, reverse=True, unroll=2)[1]
 
 
 def log_errors(reflection: Inexact[Array, " n"]) -> Float[Array, " n+1"]:
@@ -205,7 +207,7 @@ def survives_rounding(
         return last.trials <= (last.drift > _RECHECK_DRIFT).astype(jnp.int32)
 
     start = _Perturbed(jnp.int32(0), jnp.zeros((), b.real.dtype))
-    return while_loop(unsure, perturbed, start, b).drift < _VARIANCE_TOLERANCE
+    return gathering_loop(unsure, perturbed, start, b).drift < _VARIANCE_TOLERANCE
 
 
 def is_minimum_phase(b: Inexact[Array, " n+1"], margin: float = 0.0) -> Bool[Array, ""]:

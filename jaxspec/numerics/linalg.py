@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
+from jaxspec.numerics.gathers import of_copies
+
 # OpenBLAS hands a triangular solve of 1,024 entries or more to its thread pool. On matrices
 # this small that is slower than one thread, and it serializes the threads of the batch path.
 _SERIAL_ROWS = 31
@@ -23,7 +25,8 @@ def offsets(size: int) -> Array:
 
 
 def _take(values: Inexact[Array, "... m"], index: Array) -> Inexact[Array, "... n n"]:
-    return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    rows = lax.broadcasted_iota(jnp.int32, index.shape, 0)
+    return of_copies(values, rows, len(index), index)
 
 
 def hermitian_toeplitz(column: Inexact[Array, " n"]) -> Inexact[Array, "n n"]:

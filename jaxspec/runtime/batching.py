@@ -6,6 +6,7 @@ go to threads, which is faster there.
 
 import functools
 import math
+import sys
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -15,22 +16,24 @@ import numpy as np
 from jaxspec.runtime import compiler, sharding, threads
 from jaxspec.runtime.loops import in_groups
 from jaxspec.runtime.sharding import Place
-from jaxspec.runtime.strip_mining import strip_mined
+from jaxspec.runtime.strip_mining import Widths, strip_mined
 
 # Entries of working memory in one vectorized chunk: for the CPU's cache, and for any device.
 _CACHE_ENTRIES = 2**16
-_DEVICE_ENTRIES = 2**25
+_DEVICE_ENTRIES, _DEVICE_RECORDS = 2**27, 2**16
 # A thread takes this many records in one call, if they are so small that the call itself counts.
 _CHUNK, _SMALL_ENTRIES = 32, 2**14
 
 
-def looped_on_cpu(function: Callable[..., Any], width: int = 1) -> Callable[..., Any]:
-    """Make `vmap` of a function take `width` records at a time on the CPU, and all elsewhere.
+def looped_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make `vmap` of a search take one record at a time on the CPU.
 
-    Under `vmap` every record's search waits for the slowest, and a batch falls out of the cache.
-    XLA cannot split a loop over devices, so there is none where it may have to.
+    Else each would wait for the slowest, and a batch would fall out of the cache. XLA cannot split
+    a loop over devices, so there is none where it may have to.
     """
-    return function if sharding.may_be_split() else functools.partial(strip_mined, function, width)
+    if sharding.may_be_split():
+        return function
+    return functools.partial(strip_mined, function, Widths(1, _DEVICE_RECORDS))
 
 
 def _flattened(function: Callable[[Any], Any], depth: int, records: Any) -> Any:
@@ -53,16 +56,14 @@ def _program(
     function: Callable,
     static: Hashable,
     depth: int,
-    widths: tuple[int, int],
+    widths: Widths,
     place: Place | None,
     records: Any,
     shared: tuple,
 ) -> Any:
-    """`widths` are the most records to vectorize on the CPU, and on other devices."""
-
-    (cpu_width, width), one = widths, functools.partial(function, static)
-    if cpu_width < width:
-        one = looped_on_cpu(one, cpu_width)
+    one, width = functools.partial(function, static), widths.other
+    if widths.cpu < width and not sharding.may_be_split():
+        one, width = functools.partial(strip_mined, one, widths), sys.maxsize
 
     def local(records: Any, shared: tuple) -> Any:
         return _over(lambda record: one(record, *shared), depth, width, records)
@@ -87,11 +88,15 @@ def vectorized(
     batch: tuple[int, ...],
     entries: int = 1,
     cpu_width: int | None = None,
+    ranked: bool = False,
 ) -> Any:
     """`map_records`, in one program."""
-    width, place = max(1, _DEVICE_ENTRIES // entries), sharding.place_of(records, batch)
-    widths = cpu_width or width, width
-    return _compiled(())(function, static, len(batch), widths, place, records, on_device(shared))
+    width = min(max(1, _DEVICE_ENTRIES // entries), _DEVICE_RECORDS)
+    widths, place = Widths(cpu_width or width, width, ranked), sharding.place_of(records, batch)
+    options = () if threads.is_traced((records, shared)) else compiler.for_backend()
+    return _compiled(options)(
+        function, static, len(batch), widths, place, records, on_device(shared)
+    )
 
 
 def map_records(
@@ -104,23 +109,27 @@ def map_records(
     entries: int,
     cpu_width: int | None = None,
     looped: bool = False,
+    ranked: bool = False,
+    weight: int = 1,
 ) -> Any:
     """Compile `function(static, record, *shared)` and apply it over the leading axes `batch`.
 
     `entries` is the rough working memory of one record, in array entries. `cpu_width` is how many
     to vectorize on the CPU, by default those that fit its cache. `looped` takes concrete records
     one at a time there, and leaves traced ones to plain `vmap`, whose gradient redoes no work.
+    On other devices the entries count `weight` times, for a gradient that needs much more memory.
+    `Widths` explains `ranked`.
     """
     fitting = _CACHE_ENTRIES // entries if cpu_width is None else cpu_width
     width = 1 if looped else min(1 << (max(fitting, 1).bit_length() - 1), _CHUNK)
     if not threads.runs_on_host((records, shared)) or 0 in batch:
-        size = {"entries": entries, "cpu_width": None if looped else width}
-        return vectorized(function, static, records, shared, batch=batch, **size)
+        size = {"entries": weight * entries, "cpu_width": None if looped else width}
+        return vectorized(function, static, records, shared, batch=batch, ranked=ranked, **size)
     # Two programs serve every size of batch: one for a chunk, and one for a single record.
     rows = _CHUNK if entries <= _SMALL_ENTRIES and math.prod(batch) >= _CHUNK else None
     # Long chains of small steps on single records gain nothing from the slower compiler.
     compiled = _compiled(compiler.options(batched=rows is not None and cpu_width != 1))
-    layout = (1, (width, width)) if rows else (0, (1, 1))
+    layout = (1, Widths(width, width)) if rows else (0, Widths(1, 1))
 
     def program(chunk: Any) -> Any:
         return compiled(function, static, *layout, None, chunk, shared)

@@ -1,4 +1,4 @@
-"""Compiled programs: XLA's options for them on the CPU, and a bound on how many are kept."""
+"""Compiled programs: XLA's options for them, and a bound on how many are kept."""
 
 import gc
 from collections.abc import Callable
@@ -14,6 +14,9 @@ _ALWAYS = (
     ("xla_llvm_disable_expensive_passes", True),
     ("xla_cpu_prefer_vector_width", 512),  # where the processor has such registers
 )
+# Tuning each small product takes most of the time of compiling, gains nothing, and can choose
+# another kernel in the next process.
+GPU: Options = ("xla_gpu_autotune_level", 0), ("xla_gpu_enable_triton_gemm", False)
 _HAS_OLD_EMITTERS = jaxlib.version.__version__.startswith("0.9.")
 _MAPS, _MAX_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _LEAST_KEPT, _MOST_KEPT = 16, 512  # programs
@@ -31,6 +34,11 @@ def options(batched: bool) -> Options:
     level = 0 if jax.config.read("jax_disable_most_optimizations") else 1
     sooner = ("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", level)
     return _ALWAYS + sooner
+
+
+def for_backend() -> Options:
+    """Those of a vectorized program. JAX takes options only for the outermost `jit`."""
+    return GPU if jax.default_backend() == "gpu" else ()
 
 
 def _lacks_maps() -> bool:

@@ -12,10 +12,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from jaxspec.runtime.sharding import match_varying
+from jaxspec.runtime.stragglers import gathering_loop
 
 T = TypeVar("T")
 
 _MAX_STORED = 2**16  # array entries, over all the steps
+_GPU_UNROLL = 16  # steps of a long loop; a GPU waits longer for each turn than a small step takes
 
 
 @jax.custom_batching.custom_vmap
@@ -38,6 +40,13 @@ def when(needed: Bool[Array, ""] | bool, work: Callable[[], T], otherwise: T) ->
     otherwise = match_varying(otherwise, needed)
     done = lax.cond(_anywhere(needed), lambda: match_varying(work(), otherwise), lambda: otherwise)
     return select(needed, done, otherwise)
+
+
+def when_on_cpu(needed: Bool[Array, ""], work: Callable[[], T], otherwise: T) -> T:
+    """`when`, for so little work that on a GPU it costs less than to ask whether it is needed."""
+    return lax.platform_dependent(
+        cpu=lambda: when(needed, work, otherwise), default=lambda: select(needed, work(), otherwise)
+    )
 
 
 def while_loop(going: Callable[[T], Array], step: Callable[[T], T], state: T, *inputs: Any) -> T:
@@ -70,8 +79,10 @@ def scan(
     width = 1 << (math.isqrt(steps).bit_length() - 1)
     whole, xs = steps - steps % width, flip(xs)
     blocks = jax.tree.map(lambda x: x[:whole].reshape(-1, width, *x.shape[1:]), xs)
-    block = jax.checkpoint(functools.partial(lax.scan, step, unroll=unroll), prevent_cse=False)
-    state, ys = lax.scan(block, state, blocks)
+    block, long = (functools.partial(lax.scan, step, unroll=x) for x in (unroll, _GPU_UNROLL))
+    if unroll > 1 and width > _GPU_UNROLL:
+        block = functools.partial(lax.platform_dependent, cpu=block, default=long)
+    state, ys = lax.scan(jax.checkpoint(block, prevent_cse=False), state, blocks)
     ys = jax.tree.map(lambda y: y.reshape(whole, *y.shape[2:]), ys)
     if whole < steps:
         state, rest = lax.scan(step, state, jax.tree.map(lambda x: x[whole:], xs))
@@ -89,14 +100,16 @@ def repeat(step: Callable, most: int, count: Int[Array, ""], state: Any, given: 
     def advance(carried: tuple[Array, Any]) -> tuple[Array, Any]:
         return carried[0] + 1, step(*carried, given)
 
-    return while_loop(lambda x: x[0] < count, advance, (jnp.int32(0), state), count, given)[1]
+    return gathering_loop(lambda x: x[0] < count, advance, (jnp.int32(0), state), count, given)[1]
 
 
 @repeat.defjvp
 def _repeat_jvp(step: Callable, most: int, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     def scanned(state: Any, given: Any) -> Any:
         def advance(state: Any, index: Array) -> tuple[Any, None]:
-            return when(index < primals[0], lambda: step(index, state, given), state), None
+            # Redone within its branch, a step that is skipped hands on nothing but its inputs.
+            work = functools.partial(jax.checkpoint(step, prevent_cse=False), index, state, given)
+            return when(index < primals[0], work, state), None
 
         state, indices = match_varying(state, primals), jnp.arange(most, dtype=jnp.int32)
         return scan(jax.checkpoint(advance, prevent_cse=False), state, indices)[0]

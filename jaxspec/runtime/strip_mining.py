@@ -1,7 +1,7 @@
-"""Strip mining: on the CPU, the user's `vmap` of a function runs a few records at a time.
+"""Strip mining: the user's `vmap` of a function runs as a loop over groups of records.
 
-`vmap` gives each operation the whole batch, so every intermediate array goes out to main memory. A
-loop over groups that fit the cache is several times faster. `jax.custom_batching.custom_vmap` could
+`vmap` gives each operation the whole batch. On the CPU, a loop over groups that fit the cache is
+several times faster; on a GPU, one over wide groups bounds the memory. JAX's `custom_vmap` could
 ask for that loop, but it has no reverse derivative. So the function is called through a primitive.
 
 The primitive holds the program of one record. `vmap` only notes its axis there, and a derivative is
@@ -11,6 +11,7 @@ only the form that the device needs is ever traced.
 
 import functools
 import itertools
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -37,12 +38,24 @@ class _Axis(NamedTuple):
 Axes = tuple[_Axis, ...]  # the outermost first
 
 
-def strip_mined(function: Callable[..., Any], width: int, *args: Any) -> Any:
-    """`function(*args)`, of which a `vmap` on the CPU takes `width` at a time."""
+class Widths(NamedTuple):
+    """The most records in a group, on the CPU and on other devices.
+
+    If `ranked`, the first argument is a number by which the records are sorted, so that those in
+    one group need much the same work.
+    """
+
+    cpu: int
+    other: int = sys.maxsize
+    ranked: bool = False
+
+
+def strip_mined(function: Callable[..., Any], widths: Widths, *args: Any) -> Any:
+    """`function(*args)`, of which a `vmap` takes a group at a time."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     if any(isinstance(x, Tracer) for x in closed.consts):  # a primitive cannot hold those
         return function(*args)
-    found = _call.bind(*jax.tree.leaves(args), call_jaxpr=closed, width=width, axes=())
+    found = _call.bind(*jax.tree.leaves(args), call_jaxpr=closed, widths=widths, axes=())
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
@@ -64,19 +77,23 @@ def _reached(jaxpr: Any, inputs: Sequence[bool]) -> list[bool]:
     return [id(x) in reached for x in jaxpr.outvars]
 
 
-def _along(function: Callable, axis: _Axis, width: int, *args: Any) -> list:
+def _along(function: Callable, axis: _Axis, width: int, ranked: bool, *args: Any) -> list:
     size, mapped = axis
     if size <= width or not any(mapped):
         return jax.vmap(function, [0 if x else None for x in mapped], axis_size=size)(*args)
     rows = _chosen(args, mapped)
-    return in_groups(lambda row: function(*_replaced(args, mapped, row)), rows, width)
+    each = functools.partial(in_groups, lambda row: function(*_replaced(args, mapped, row)))
+    if not (ranked and rows[0].ndim == 1):
+        return each(rows, width)
+    back = jnp.argsort(order := jnp.argsort(rows[0]))
+    return [x[back] for x in each([x[order] for x in rows], width)]
 
 
-def _expand(on_cpu: bool, *args: Any, call_jaxpr: Any, width: int, axes: Axes) -> list:
-    function = core.jaxpr_as_fun(call_jaxpr)
+def _expand(on_cpu: bool, *args: Any, call_jaxpr: Any, widths: Widths, axes: Axes) -> list:
+    function, most = core.jaxpr_as_fun(call_jaxpr), widths.cpu if on_cpu else widths.other
     for axis in reversed(axes):
-        function = functools.partial(_along, function, axis, width if on_cpu else axis.size)
-        width = max(1, width // axis.size)
+        function = functools.partial(_along, function, axis, most, widths.ranked and most > 1)
+        most = max(1, most // axis.size)
     return function(*args)
 
 
@@ -88,7 +105,7 @@ def _run(*args: Any, **params: Any) -> list:
     return lax.platform_dependent(*args, cpu=looped, default=whole)
 
 
-def _result_types(*_: Any, call_jaxpr: Any, width: int, axes: Axes) -> list:
+def _result_types(*_: Any, call_jaxpr: Any, widths: Widths, axes: Axes) -> list:
     def with_axes(kind: Any) -> Any:
         spec = jax.P(*(None for _ in axes), *kind.sharding.spec)
         shape = (*(axis.size for axis in axes), *kind.shape)
@@ -110,7 +127,7 @@ def _batch(args: Sequence, places: Sequence, *, axes: Axes, **params: Any) -> tu
 
 
 def _jvp(
-    primals: Sequence, tangents: Sequence, *, call_jaxpr: Any, width: int, axes: Axes
+    primals: Sequence, tangents: Sequence, *, call_jaxpr: Any, widths: Widths, axes: Axes
 ) -> tuple:
     """The derivative redoes the function, as `jax.checkpoint` would, so a batch stores nothing."""
     moving, types = [not isinstance(x, ad.Zero) for x in tangents], call_jaxpr.in_avals
@@ -125,13 +142,15 @@ def _jvp(
     moved = _reached(closed.jaxpr, [False] * len(moving) + [True] * sum(moving))
     wider = tuple(_Axis(size, (*mapped, *_chosen(mapped, moving))) for size, mapped in axes)
     given = *primals, *_chosen(tangents, moving)
-    changes = _call.bind(*given, call_jaxpr=closed, width=width, axes=wider)
-    found = _call.bind(*primals, call_jaxpr=call_jaxpr, width=width, axes=axes)
+    changes = _call.bind(*given, call_jaxpr=closed, widths=widths, axes=wider)
+    found = _call.bind(*primals, call_jaxpr=call_jaxpr, widths=widths, axes=axes)
     zeros = (ad.Zero(jax.typeof(x).to_tangent_aval()) for x in found)
     return found, _replaced(zeros, moved, _chosen(changes, moved))
 
 
-def _transpose(cotangents: Sequence, *args: Any, call_jaxpr: Any, width: int, axes: Axes) -> list:
+def _transpose(
+    cotangents: Sequence, *args: Any, call_jaxpr: Any, widths: Widths, axes: Axes
+) -> list:
     linear = list(map(ad.is_undefined_primal, args))
     known, used = [not x for x in linear], [not isinstance(x, ad.Zero) for x in cotangents]
     nothing, types = [None] * len(args), call_jaxpr.in_avals
@@ -147,7 +166,7 @@ def _transpose(cotangents: Sequence, *args: Any, call_jaxpr: Any, width: int, ax
     closed = jax.make_jaxpr(backward)(_chosen(types, known), _chosen(call_jaxpr.out_avals, used))
     own = tuple(_Axis(size, (*_chosen(x, known), *[True] * sum(used))) for size, x in axes)
     given = *_chosen(args, known), *_chosen(cotangents, used)
-    found = _call.bind(*given, call_jaxpr=closed, width=width, axes=own)
+    found = _call.bind(*given, call_jaxpr=closed, widths=widths, axes=own)
     # What the records of an axis share gets the sum of their cotangents.
     shared = ([n for n, x in enumerate(axes) if not x.mapped[i]] for i in range(len(args)))
     return _replaced(nothing, linear, map(jnp.sum, found, _chosen(shared, linear)))

@@ -65,6 +65,10 @@ def _devices(tree: Any, default: bool = False) -> set | None:
     return {device for x in arrays + [new] * default for device in x.devices()}
 
 
+def is_traced(tree: Any) -> bool:
+    return _devices(tree) is None
+
+
 def is_concrete(tree: Any) -> bool:
     """Whether these arrays are neither traced nor spread over devices."""
     return (devices := _devices(tree)) is not None and len(devices) < 2

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import threading
 from collections.abc import Callable, Generator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,9 @@ from jaxtyping import Array, Float
 
 from jaxspec.model.ar import ARModel
 from jaxspec.numerics.elementwise import abs2
+from jaxspec.runtime import compiler
 from jaxspec.runtime.status import Code, first_of
+from jaxspec.runtime.threads import cores
 from jaxspec.study.measures import log_spectral_distance, relative_error
 from jaxspec.study.processes import ARMA, Family
 
@@ -76,7 +79,6 @@ def simulate(family: Family, samples: int, grid: int, seed: Array, indices: Arra
     return jax.vmap(one)(indices)
 
 
-@jax.jit(static_argnums=0)
 def _score(estimator: Estimator, records: Array, truths: Array) -> Scores:
     def one(y: Array, truth: Array) -> Scores:
         model = estimator(y)
@@ -103,6 +105,9 @@ def _score(estimator: Estimator, records: Array, truths: Array) -> Scores:
         return Scores(relative_error(estimate, truth), distance, df, code)
 
     return jax.vmap(one)(records, truths)
+
+
+_programs = compiler.Programs(_score, static=1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,15 +138,21 @@ class Worker:
         if device not in self._warm:
             with self._compiling:  # or each thread would compile the same code
                 if device not in self._warm:
-                    scores = self._run(start, device)
+                    with ThreadPoolExecutor(cores()) as pool:  # the estimators compile side by side
+                        scores = self._run(start, device, pool.map)
                     self._warm.add(device)
                     return scores
         return self._run(start, device)
 
-    def _run(self, start: int, device: Any) -> list[Scores]:
+    def _run(self, start: int, device: Any, each: Callable = map) -> list[Scores]:
         task = self._task
+
+        def scores(estimator: Estimator) -> Scores:
+            with jax.enable_x64(True):
+                return _programs(compiler.for_backend())(estimator, y, truths)
+
         with jax.enable_x64(True):
             indices = jax.device_put(np.arange(start, start + task.chunk, dtype=np.uint32), device)
             y, truths = simulate(task.family, task.samples, task.grid, np.int64(task.seed), indices)
             y = y.astype(task.dtype)
-            return jax.device_get([_score(estimator, y, truths) for estimator in task.estimators])
+        return jax.device_get(list(each(scores, task.estimators)))

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxspec.numerics.linalg import eigh
 from jaxspec.runtime.loops import select, while_loop
+from jaxspec.runtime.stragglers import gathering_loop
 from jaxspec.yule_walker.curvature import Local
 from jaxspec.yule_walker.reparameterization import Box, Theta
 
@@ -45,6 +46,7 @@ class Problem(NamedTuple):
     box: Box
     bound: Float[Array, ""]  # the value of a rival; a minimum above it is of no use
     known: Float[Array, ""]  # the last coordinate of that rival, if it lies in the same valley
+    wanted: Bool[Array, ""]  # false for a record whose batch goes on without it
 
 
 class Minimum(NamedTuple):
@@ -143,10 +145,12 @@ def newton(problem: Problem, start: Theta) -> Minimum:
         going &= (point.visible_gain > 0) | (state.blind < _BLIND_STEPS)
         can_win = point.local.value - _PRUNING_FACTOR * point.gain < problem.bound + _PRUNING_MARGIN
         can_win &= ~point.returns_to(problem.known, problem.bound)
-        return going & (can_win | (state.steps == 0)) & (state.steps < _NEWTON_STEPS)
+        return (
+            problem.wanted & going & (can_win | (state.steps == 0)) & (state.steps < _NEWTON_STEPS)
+        )
 
     first = _Newton(_unvisited(start), jnp.array(_RADIUS, start.dtype), jnp.int32(0), jnp.int32(0))
-    end = while_loop(unfinished, advance, first, problem.bound).point
+    end = gathering_loop(unfinished, advance, first, problem.bound).point
     closed = jnp.clip(end.theta + end.step, *problem.box)
     return end._replace(theta=jnp.where(end.length < _SAFE_STEP, closed, end.theta)).as_minimum()
 

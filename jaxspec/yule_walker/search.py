@@ -78,7 +78,12 @@ def _compare(surface: Surface) -> Found:
 
 
 def search(
-    surface: Surface, power: Float[Array, ""], descend: Descent = newton, *, thorough: bool = False
+    surface: Surface,
+    power: Float[Array, ""],
+    descend: Descent = newton,
+    *,
+    thorough: bool = False,
+    wanted: Array | bool = True,
 ) -> Found:
     """The best candidate and its best θ. `power` is a rough ‖b‖², which seeds λ.
 
@@ -99,7 +104,9 @@ def search(
         value = functools.partial(surface.value, index)
         expand = functools.partial(surface.expand, index)
         known = jnp.where(hopping, state.best.theta[-1], jnp.inf)
-        problem = Problem(value, expand, surface.box, state.best.score - penalty, known)
+        problem = Problem(
+            value, expand, surface.box, state.best.score - penalty, known, going(state)
+        )
         minimum = descend(problem, start)
         found = Found(index, minimum.theta, minimum.local.value + penalty, minimum.converged)
 
@@ -122,7 +129,10 @@ def search(
         promising = jnp.min(state.waiting) < state.best.score + _MARGIN
         return (state.descents < count) | (promising & (state.descents < count + _MAX_RESTARTS))
 
+    def going(state: _State) -> Array:
+        return wanted & (seeds_left(state) | (state.hops_left > 0))
+
     untried = jnp.ones(len(seeds.scores), bool)
     hops = jnp.zeros((len(_HOPS), surface.dimension), surface.dtype), jnp.int32(0)
     start = _State(nothing_found(surface), seeds.scores, untried, jnp.int32(0), *hops)
-    return while_loop(lambda x: seeds_left(x) | (x.hops_left > 0), advance, start).best
+    return while_loop(going, advance, start).best

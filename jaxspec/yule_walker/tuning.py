@@ -116,7 +116,7 @@ def _locate(plan: Plan, surface: Surface, power: Array) -> _Attempt:
     def attempt(last: _Attempt) -> _Attempt:
         loading = last.loading * _LOADING_STEP
         loaded = _with_loading(surface, loading)
-        found = search(loaded, power, descend)
+        found = search(loaded, power, descend, wanted=last.again)
 
         def needs_more() -> Array:
             b, _ = (posterior := loaded.posterior(found.candidate, found.theta)).estimate()

@@ -30,11 +30,16 @@ def placed(times, samples=None):
 def before_each_chunk(monkeypatch, function):
     """Call this with the index of a chunk's first run, and its device."""
     run = chunks.Worker._run
-    monkeypatch.setattr(chunks.Worker, "_run", lambda self, *x: function(*x) or run(self, *x))
+    monkeypatch.setattr(chunks.Worker, "_run", lambda self, *x: function(*x[:2]) or run(self, *x))
 
 
 def devices_that_score(monkeypatch):
     """A set, which a study's devices will join."""
-    used, score = set(), chunks._score
-    monkeypatch.setattr(chunks, "_score", lambda *x: used.update(x[1].devices()) or score(*x))
+    used, score = set(), chunks._programs(())
+
+    def noted(estimator, records, truths):
+        used.update(records.devices())
+        return score(estimator, records, truths)
+
+    monkeypatch.setattr(chunks, "_programs", lambda _: noted)
     return used

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxspec.lines.search import Search, search
+from jaxspec.lines.search import Search, as_function, search
 from jaxspec.lines.window import Window
 from jaxspec.numerics.waves import Times
 from tests.support import complex_noise, slope
@@ -26,7 +26,9 @@ def test_first_and_second_derivatives_in_the_samples_and_their_weights(part):
 
     def measure(step):
         window = Window.of(weights * (1 + step * tilt), Times.even(N, np.dtype(float)), True)
-        slots, residual, _ = search(Search(8, 2 * N, True), y + step * change, window)
+        plan, given = Search(8, 2 * N, True), (y + step * change, window)
+        found = search(plan, *jax.lax.stop_gradient(given), jnp.array(True))
+        slots, residual, _ = as_function(plan, *found[:2], *given)
         lines = N * slots.freqs(window).sum() + 100 * jnp.abs(slots.amplitudes[:5]).sum()
         return lines + 10 * residual[0, 9].real
 

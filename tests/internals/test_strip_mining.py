@@ -10,8 +10,8 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxspec
-from jaxspec.runtime.strip_mining import strip_mined
-from tests.support import arma, optimized
+from jaxspec.runtime.strip_mining import Widths, strip_mined
+from tests.support import arma, on_cpu, optimized
 
 pytestmark = pytest.mark.jax_version
 
@@ -56,14 +56,14 @@ CALLS = {
 
 @pytest.mark.parametrize("name", CALLS)
 def test_every_transformation_gives_what_it_gives_in_plain_jax(name):
-    mined = functools.partial(strip_mined, plain, 4)
+    mined = functools.partial(strip_mined, plain, Widths(4))
     found, expected = optimized(lambda: CALLS[name](mined))(), jax.jit(lambda: CALLS[name](plain))()
     jax.tree.map(functools.partial(assert_allclose, rtol=1e-9, strict=True), found, expected)
 
 
 def test_what_has_no_derivative_stays_so():
     def counted(x):
-        steps = strip_mined(lambda x: (x, lax.stop_gradient(x) + 3), 4, x)[1]
+        steps = strip_mined(lambda x: (x, lax.stop_gradient(x) + 3), Widths(4), x)[1]
         return x * lax.while_loop(lambda a: a < 9, lambda a: 2 * a, steps)  # it has no transpose
 
     assert jax.grad(counted)(1.0) == 16
@@ -71,13 +71,13 @@ def test_what_has_no_derivative_stays_so():
 
 def test_the_function_may_close_over_traced_values():
     def total(w):
-        return jnp.sum(jax.vmap(lambda x: strip_mined(lambda x: x * w**2, 4, x))(X))
+        return jnp.sum(jax.vmap(lambda x: strip_mined(lambda x: x * w**2, Widths(4), x))(X))
 
     assert_allclose(jax.jit(jax.grad(total))(W), 2 * W * X.sum(0))
 
 
 def test_only_the_cpu_loops():
-    function = jax.jit(jax.vmap(functools.partial(strip_mined, jnp.sin, 4)))
+    function = jax.jit(jax.vmap(functools.partial(strip_mined, jnp.sin, Widths(4))))
     for platform, shape in ("cpu", "4x5"), ("cuda", "7x5"):
         text = jax.export.export(function, platforms=[platform])(X).mlir_module()
         sines = [line for line in text.splitlines() if "stablehlo.sine" in line]
@@ -86,8 +86,25 @@ def test_only_the_cpu_loops():
     assert_allclose(jax.export.export(function)(any_size).call(X), np.sin(X))
 
 
+@on_cpu
 @pytest.mark.slow
 def test_the_gradients_of_a_batch_of_fits_take_little_more_memory_than_its_samples():
     y = jax.ShapeDtypeStruct((4096, 120), float)
     gradients = jax.jit(jax.vmap(jax.grad(lambda y: jaxspec.fit(y).spectrum(0.1))))
     assert gradients.lower(y).compile().memory_analysis().temp_size_in_bytes < 20 * 8 * y.size
+
+
+def test_ranked_groups_give_each_record_its_own_result():
+    ranks = np.array([3, 0, 2, 0, 5, 1, 2])
+
+    def gradients(call):
+        def total(x, w):
+            return jnp.sum(jax.vmap(call, (0, 0, None))(ranks, x, w) ** 2 * X)
+
+        return jax.grad(total, (0, 1))(X, W)
+
+    def scaled(rank, x, w):
+        return rank * jnp.sin(x * w)
+
+    found = gradients(functools.partial(strip_mined, scaled, Widths(3, 3, ranked=True)))
+    jax.tree.map(assert_allclose, found, gradients(scaled))
