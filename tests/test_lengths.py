@@ -8,11 +8,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxspec
-from tests.support import AR2, FREQS, X, arma, on_cpu, python
+from tests.support import AR2, FREQS, X, arma, python, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::UserWarning")
 
 T = np.arange(1000)
+TONE = X + np.sin(T)
 Y = np.roll(X, 2) + arma([1], [1], 1000, 1)
 HOLED = np.where(np.random.default_rng(0).random(1000) < 0.1, np.nan, X)
 CALLS = {
@@ -23,9 +24,9 @@ CALLS = {
         np.where(T // 100 == 2, np.nan, X)[:n], missing="gaps"
     ),
     "psd with a glitch": lambda n: jaxspec.psd((X + 99 * (T == 9))[:n], outliers="gaps"),
-    "cycles": lambda n: jaxspec.cycles((X + np.sin(T))[:n]),
+    "cycles": lambda n: jaxspec.cycles(TONE[:n]),
     "cycles with gaps": lambda n: jaxspec.cycles((HOLED + np.sin(T))[:n], missing="gaps"),
-    "spectrogram": lambda n: jaxspec.spectrogram(np.tile(X[:n], 3), nperseg=n),
+    "spectrogram": lambda n: jaxspec.spectrogram(np.tile(TONE[:n], 3), nperseg=n),
 }
 
 
@@ -38,15 +39,20 @@ def test_a_new_length_compiles_nothing(name, lowered):
     assert lowered == []
 
 
-@on_cpu
-def test_nor_does_it_with_a_gpu_as_the_default_backend(lowered, monkeypatch):
-    expected = jaxspec.psd(X[:243])[1]
-    lowered.clear()
+SHORT_CALLS = {
+    "psd": lambda n: jaxspec.psd(TONE[:n])[1],
+    "spectrogram": lambda n: jaxspec.spectrogram(X[: 20 * n - 4300], nperseg=48)[2],
+    "coherence": lambda n: jaxspec.coherence(TONE[:n], (Y + np.sin(T))[:n])[1],
+}
+
+
+@pytest.mark.parametrize("name", ["psd", slow("spectrogram"), slow("coherence")])
+def test_nor_does_it_with_a_gpu_as_the_default_backend(name, lowered, monkeypatch):
+    expected = SHORT_CALLS[name](245)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    jaxspec.psd(X[:241])
-    assert lowered  # the programs for a GPU have other options
+    SHORT_CALLS[name](243)
     lowered.clear()
-    assert_allclose(jaxspec.psd(X[:243])[1], expected, rtol=1e-7)
+    assert_allclose(SHORT_CALLS[name](245), expected, rtol=1e-7)
     assert lowered == []
 
 

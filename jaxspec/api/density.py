@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxspec.api import front_door, scipy_arguments
-from jaxspec.inputs import checks
+from jaxspec.inputs import checks, padding
 from jaxspec.inputs.checks import OWN_RATE, Detrend
 from jaxspec.report import notes
 from jaxspec.runtime.status import Code
@@ -119,11 +119,12 @@ def spectrogram(
 
     windows = np.lib.stride_tricks.sliding_window_view(records.samples, size, -1)[..., ::step, :]
     windows = np.swapaxes(windows, -2, -3)
-    records = records._replace(samples=windows, total=windows.shape[-2] * size, sampling=None)
+    count = windows.shape[-3]
+    filled = windows[..., np.arange(padding.standard_batch(count)).clip(max=count - 1), :, :]
+    records = records._replace(samples=filled, total=windows.shape[-2] * size, sampling=None)
     # Silence and a changing loudness are what a spectrogram is there to show.
-    model = front_door.checked_fit(
-        request._replace(records=records), notes.window, Code.CONSTANT, front_door.but_loudness
-    )
+    checking = notes.window, Code.CONSTANT, front_door.but_loudness
+    model = front_door.checked_fit(request._replace(records=records), *checking, count)
     nfft = request.bins.nfft or size
     freqs, density = model._binned(fs, request.bins._replace(nfft=nfft), None)
     silent = np.asarray(model.status.code) == Code.CONSTANT

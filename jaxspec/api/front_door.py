@@ -185,11 +185,13 @@ def checked_fit(
     label: notes.Label = notes.row,
     benign: Code = Code.OK,
     select_findings: Callable[[Any], Findings] | None = None,
+    kept: int | None = None,
 ) -> Any:
     """The `Fit` or `ChannelFit`, in float64. It raises or warns of whatever is wrong with it.
 
     `label` names a record of the batch in messages. The status `benign` gets no warning.
-    `select_findings` picks the model's findings that do.
+    `select_findings` picks the model's findings that do. Along the last axis of the batch, the
+    records after those `kept` are only padding.
     """
     names, records, options = request.names, request.records, request.options
     with jax.enable_x64(True):
@@ -198,6 +200,9 @@ def checked_fit(
             model, benign = multichannel.fit_records(records, align=True, **options), Code.DEPENDENT
         else:
             model = single.fit_records(records, **options)
+        if kept is not None:
+            rows = (*[slice(None)] * (len(model.shape) - 1), slice(kept))
+            model = jax.tree.map(lambda x: np.asarray(x)[rows], model)
         notes.check_status(model, names, label, benign)
         notes.check_outliers(model, records.pool, names, label)
         length = records.samples.shape[-1]

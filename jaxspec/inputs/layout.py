@@ -11,7 +11,7 @@ from jaxspec.inputs import checks
 from jaxspec.inputs.clock import UNEVEN, Clock
 from jaxspec.inputs.times import Hints, Sampling, check_index, place, unbroken
 from jaxspec.runtime.batching import on_device
-from jaxspec.runtime.threads import is_on_host
+from jaxspec.runtime.threads import is_concrete, is_on_host
 
 
 class Records(NamedTuple):
@@ -49,11 +49,14 @@ def _on_host(*arrays: Any) -> bool:
 
 
 def _numpy_or_jit(function: Callable) -> Callable:
-    """Run a function in NumPy on what is in the host's memory, and compiled on all else."""
+    """Run a function in NumPy if its samples are in the host's memory, and compiled if not.
+
+    So records that came as NumPy's stay so beside a GPU, and can be padded at each step.
+    """
     compiled = jax.jit(function)
 
     def run(*arrays: Any) -> Any:
-        if _on_host(*arrays):
+        if _on_host(*arrays) or (isinstance(arrays[0], np.ndarray) and is_concrete(arrays)):
             return function(*map(np.asarray, arrays))
         return compiled(*on_device(arrays))
 

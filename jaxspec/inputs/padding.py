@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxspec.runtime.threads import is_on_host
+from jaxspec.runtime.threads import is_on_host, runs_on_host
 
 LONGEST = 2**20  # samples; for a longer record, compiling is a small part of the time
 _MAX_SAMPLES = 2**22  # likewise, of a batch
@@ -23,6 +23,11 @@ def next_rung(least: int) -> int:
 def standard_length(segments: int, length: int) -> int:
     """Pooled segments keep their length."""
     return next_rung(length) if segments == 1 else length
+
+
+def standard_batch(size: int) -> int:
+    """On the CPU a batch runs in chunks. Elsewhere each size is a program of its own."""
+    return size if runs_on_host(()) else next_rung(size)
 
 
 def applies(samples: Any) -> bool:

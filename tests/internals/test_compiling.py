@@ -17,6 +17,7 @@ from jaxspec.yule_walker import tuning
 from tests.support import (
     arma,
     example,
+    on_cpu,
     slope,
 )
 from tests.test_transforms import Y, paper_fit
@@ -44,6 +45,7 @@ def test_gradient_through_the_correlations_and_the_scans_that_save_memory(monkey
     assert_allclose(jax.grad(loss)(y) @ direction, slope(loss, y, direction), rtol=1e-5)
 
 
+@on_cpu
 @pytest.mark.jax_version
 def test_a_repeated_shape_traces_nothing_and_a_new_length_only_the_lags(monkeypatch):
     traces = []
