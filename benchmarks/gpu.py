@@ -64,7 +64,7 @@ def decibels(name, y):
 def compiled(name, gradient, y):
     function = functools.partial(decibels, name)
     mapped = jax.vmap(jax.grad(lambda y: function(y).mean()) if gradient else function)
-    return jax.jit(mapped, compiler_options=dict(compiler.GPU)).lower(y).compile()
+    return jax.jit(mapped, compiler_options=dict(compiler.UNTUNED)).lower(y).compile()
 
 
 def values(name, gradient, y):

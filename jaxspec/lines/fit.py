@@ -12,7 +12,8 @@ from jaxtyping import Array, Inexact
 from jaxspec.inputs import checks
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.layout import Records
-from jaxspec.lines.removal import Taken, taken_out
+from jaxspec.lines.removal import Taken
+from jaxspec.lines.stages import taken_out
 from jaxspec.model.fit import Fit
 from jaxspec.model.lines import FittedLines
 from jaxspec.numerics.added_lines import with_lines

@@ -1,39 +1,34 @@
-"""Taking the lines out of records.
+"""Taking the lines out of one record.
 
 A line of height x over the density S holds the share w (1 − S / x) of its ordinate. The rest stays
 in the record, so the continuum gets no hole. The weight w is a smooth step in the line's
 probability. The least error in dB comes from a median, which takes a side, and not from a mean.
 """
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxspec.burg import taper
-from jaxspec.inputs import gaps, layout, padding
+from jaxspec.inputs import gaps
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.detrending import quantization_step, remove_trend
-from jaxspec.inputs.layout import Records
-from jaxspec.lines import evidence, pilot, search, sinusoids
+from jaxspec.lines import pilot, search, sinusoids
 from jaxspec.lines.evidence import Verdict
 from jaxspec.lines.search import Search
-from jaxspec.lines.sinusoids import GROUP, Slots
+from jaxspec.lines.sinusoids import Slots
 from jaxspec.lines.window import Segments, Window
 from jaxspec.model.lines import FittedLines
 from jaxspec.numerics.elementwise import abs2, safe_root, smooth_step
 from jaxspec.numerics.linalg import matmul
 from jaxspec.numerics.waves import Times
-from jaxspec.runtime.batching import map_records
-from jaxspec.runtime.loops import select, when
-from jaxspec.runtime.sharding import match_varying
-from jaxspec.runtime.threads import is_concrete
+from jaxspec.runtime.loops import select
 
-_UNDECIDED = 0.3, 0.7  # the probabilities over which a line's weight rises from zero to one
+UNDECIDED = 0.3, 0.7  # the probabilities over which a line's weight rises from zero to one
 _SHORT = 192  # samples; the taper's ramps then fill much of a record
 _GOLDEN = 1_327_217_885  # 2³¹ times the golden section; a chirp at that rate is about white
 _DITHER = 0.03  # of what the lines leave of a record that has no noise but its rounding
@@ -42,7 +37,7 @@ _DITHER = 0.03  # of what the lines leave of a record that has no noise but its 
 Record = tuple[Segments, Array | None]  # the samples and their errors
 
 
-class _Options(NamedTuple):
+class Options(NamedTuple):
     search: Search
     most: int  # lines that are fitted
     slots: int  # for lines, in the model
@@ -74,7 +69,7 @@ def tapered(
     return weights * (usual / (usual + variances))
 
 
-def _scaled(options: _Options, record: Record, times: Times | None) -> _Scaled:
+def scaled(options: Options, record: Record, times: Times | None) -> _Scaled:
     """A record that is not finite has no lines, and is left for the continuum's fit to flag."""
     samples, errors = record
     seen = ~jnp.isnan(samples) if options.has_nan else jnp.ones(samples.shape, bool)
@@ -110,7 +105,7 @@ def _balanced(
 
 
 def weight_of(probability: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return smooth_step(probability, *_UNDECIDED)
+    return smooth_step(probability, *UNDECIDED)
 
 
 def signs(length: int, count: int, dtype: jnp.dtype) -> Float[Array, "count length"]:
@@ -139,8 +134,8 @@ def _dither(residual: Segments, y: Segments, seen: Array, window: Window) -> Seg
     return (size * signs(y.shape[1], 1, left.dtype)).astype(y.dtype)
 
 
-def _removed(
-    options: _Options, record: _Scaled, slots: Slots, residual: Segments, verdict: Verdict
+def removed(
+    options: Options, record: _Scaled, slots: Slots, residual: Segments, verdict: Verdict
 ) -> tuple[Segments, Taken]:
     """The waveform to take out of a record, and its lines in the order of their slots."""
     (y, seen, window, _), (probability, density) = record, verdict
@@ -162,12 +157,12 @@ def _removed(
     factors = jnp.ones(len(powers) + 1, powers.dtype)
     if window.is_even:
         factors = _balanced(y, wave, seen, powers, options.detrend)
-    lines = _as_lines(slots, verdict._replace(probability=probability), window, real)
+    lines = as_lines(slots, verdict._replace(probability=probability), window, real)
     lines = lines._replace(amplitude=safe_root(squares), power=powers * factors[:-1])
     return wave, Taken(lines, factors[-1], penalty)
 
 
-def _as_lines(slots: Slots, verdict: Verdict, window: Window, real: bool) -> FittedLines:
+def as_lines(slots: Slots, verdict: Verdict, window: Window, real: bool) -> FittedLines:
     """The candidates, with no power yet."""
     strength = search.looks(len(window.weights)) * slots.ordinates(window, real) / verdict.density
     spread = jnp.sum(window.shares * window.ramp[None] ** 2) + window.span**-2
@@ -183,132 +178,7 @@ def _as_lines(slots: Slots, verdict: Verdict, window: Window, real: bool) -> Fit
     )
 
 
-def _nothing(most: int, dtype: jnp.dtype) -> Taken:
+def no_lines(most: int, dtype: jnp.dtype) -> Taken:
     return Taken(
         FittedLines(*jnp.zeros((8, most), dtype)), jnp.ones((), dtype), jnp.zeros((), dtype)
     )
-
-
-def _screened(options: _Options, record: Record, times: Times | None) -> tuple[Array, Taken]:
-    """Whether the search would find any candidate; and the lines of a record that has none."""
-    y, _, window, peak = _scaled(options, lax.stop_gradient(record), times)
-    found = search.has_candidates(options.search, y, window)
-    return found, match_varying(_nothing(options.slots, peak.dtype), found)
-
-
-class _Searched(NamedTuple):
-    cost: Int[Array, ""]  # a rank by the work that is left, and zero if there is none
-    slots: Slots
-    residual: Segments
-    verdict: Verdict
-
-
-def _searched(options: _Options, given: tuple[Array, Record], times: Times | None) -> _Searched:
-    """It has no derivative, so that a gradient need not search again."""
-    needed, record = lax.stop_gradient(given)
-
-    def work() -> _Searched:
-        y, _, window, _ = _scaled(options, record, times)
-        found = search.search(options.search, y, window, needed)
-        verdict = evidence.judge(found, window, options.search.size)
-        has_lines = jnp.any(verdict.probability > _UNDECIDED[0]).astype(jnp.int32)
-        cost = 1 + found.slots.groups + options.search.slots * has_lines
-        return _Searched(cost, found.slots, found.residual, verdict)
-
-    samples = record[0]
-    slots = Slots.empty(options.search.slots, len(samples), samples.real.dtype)
-    nothing = _Searched(jnp.int32(0), slots, jnp.zeros_like(samples), Verdict(*[slots.shift] * 2))
-    return when(needed, work, nothing)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _as_function(
-    plan: Search, found: _Searched, y: Segments, window: Window
-) -> tuple[Slots, Verdict]:
-    """The candidates and their verdict, with derivatives in the record and the window."""
-    return found.slots, found.verdict
-
-
-@_as_function.defjvp
-def _as_function_jvp(plan: Search, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    _, slots, residual, _ = lax.stop_gradient(primals[0])
-
-    def judged(y: Segments, window: Window) -> tuple[Slots, Verdict]:
-        found = search.as_function(plan, slots, residual, y, window)
-        return found.slots, evidence.judge(found, window, plan.size)
-
-    return jax.jvp(judged, primals[1:], tangents[1:])
-
-
-def _take_out(
-    options: _Options, given: tuple[_Searched, Record], times: Times | None
-) -> tuple[Segments, Taken]:
-    """The waveform to take out of a record; and its lines, the strongest first."""
-    found, (samples, _) = given
-
-    def work() -> tuple[Segments, Taken]:
-        record = y, _, window, peak = _scaled(options, given[1], times)
-        (slots, verdict), real = (
-            _as_function(options.search, found, y, window),
-            not jnp.iscomplexobj(y),
-        )
-        if options.most < options.search.slots:
-            heights = verdict.probability * slots.ordinates(window, real)
-            weakest = jnp.argsort(-lax.stop_gradient(heights))[options.most :]
-            verdict = verdict._replace(probability=verdict.probability.at[weakest].set(0))
-        none = _nothing(0, peak.dtype)._replace(lines=_as_lines(slots, verdict, window, real))
-        wave, (lines, *rest) = when(
-            jnp.any(verdict.probability > _UNDECIDED[0]),
-            lambda: _removed(options, record, slots, found.residual, verdict),
-            (jnp.zeros_like(y), none),
-        )
-        keys = jnp.where(lines.power > 0, -lines.amplitude, 1 / (1 + lines.strength))
-        rank = jnp.argsort(lax.stop_gradient(keys))[: options.most]
-        lines = lines._replace(amplitude=peak * lines.amplitude, power=peak * (peak * lines.power))
-        columns = jnp.pad(jnp.stack(lines[:7])[:, rank], ((0, 1), (0, options.slots - len(rank))))
-        return peak.astype(y.dtype) * wave, Taken(FittedLines(*columns), *rest)
-
-    nothing = jnp.zeros_like(samples), _nothing(options.slots, samples.real.dtype)
-    return when(found.cost > 0, work, nothing)
-
-
-def taken_out(
-    records: Records, count: int, order: int, detrend: Detrend, uneven: bool = False
-) -> tuple[Any, Taken]:
-    """The samples without up to `count` lines each, or None if plainly none has any; and the lines.
-
-    With `uneven` the samples lie at their own times, and else on their grid.
-    """
-    samples, errors, times = records.samples, records.errors, None
-    *batch, segments, length = samples.shape
-    span, dtype = padding.standard_length(segments, length), np.finfo(samples.dtype).dtype
-    if uneven:
-        instants = np.zeros(length)
-        instants[records.timing.columns] = records.timing.instants
-        span, times = padding.next_rung(int(instants.max()) + 2), Times.uneven(instants, dtype)
-    if is_padded := errors is None and not uneven and padding.applies(samples):
-        samples = padding.padded(samples, records.gaps)
-    elif not records.gaps:
-        samples = layout.without_false_gaps(samples, False)
-    fitted = min(count, (order - 1) // 2)  # a real line takes two of the polynomial's coefficients
-    plan = Search(GROUP * max(-(-fitted // GROUP), 1), 2 * span, records.gaps or uneven)
-    size: dict[str, Any] = {"batch": tuple(batch), "entries": 4 * segments * span}
-    options, record = (
-        _Options(plan, fitted, count, detrend, is_padded or records.gaps),
-        (samples, errors),
-    )
-    needed, nothing = map_records(_screened, options, record, (times,), **size)
-    if is_concrete(needed) and not np.any(jax.device_get(needed)):  # then no search is compiled
-        return None, nothing
-    # Taken singly, a record pays only for its own lines, in time and in memory.
-    found = map_records(_searched, options, (needed, record), (times,), **size, cpu_width=1)
-    size |= {
-        "cpu_width": 1,
-        "ranked": True,
-        "weight": 8,
-    }  # a group with no lines skips their removal
-    wave, taken = map_records(_take_out, options, (found, record), (times,), **size)
-    if is_concrete(needed) and not np.any(jax.device_get(taken.lines.power)):
-        return None, taken
-    rest = layout.less(samples, wave)
-    return (rest[..., :length] if is_padded else rest), taken

@@ -14,9 +14,9 @@ _ALWAYS = (
     ("xla_llvm_disable_expensive_passes", True),
     ("xla_cpu_prefer_vector_width", 512),  # where the processor has such registers
 )
-# Tuning each small product takes most of the time of compiling, gains nothing, and can choose
-# another kernel in the next process.
-GPU: Options = ("xla_gpu_autotune_level", 0), ("xla_gpu_enable_triton_gemm", False)
+# Tuning each small product takes most of the time of compiling, and gains nothing.
+UNTUNED: Options = ("xla_gpu_autotune_level", 0), ("xla_gpu_enable_triton_gemm", False)
+GPU: Options = *UNTUNED, ("xla_gpu_deterministic_ops", True)
 _HAS_OLD_EMITTERS = jaxlib.version.__version__.startswith("0.9.")
 _MAPS, _MAX_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _LEAST_KEPT, _MOST_KEPT = 16, 512  # programs
