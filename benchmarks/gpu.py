@@ -30,7 +30,7 @@ FITS = {"default": jaxspec.fit, "ME-DI": study.PAPER_ESTIMATORS["ME-DI"]}
 DOORS = "psd", "psd with gaps", "coherence", f"psd of {LONG:,} samples"
 THREADS = ThreadPoolExecutor(16)
 # Bounds on the median error, against the CPU's float64: of a spectrum in dB, or a relative one.
-TOLERANCES = {"float64": 1e-5, "float32": 0.02}
+TOLERANCES = {"float32": 0.02, "float64": 1e-5}
 
 
 def printed_formulas(y, steps=200):
@@ -128,7 +128,8 @@ class Report:
         self.add(self.times, name, f"{value:.3g} {unit}".strip())
 
     def each(self, name, call, count):
-        took = interleaved({name: call}, 3)[name]
+        """The median of three calls, per record."""
+        took = np.median([seconds(call) for _ in range(3)])
         self.time(name, 1e6 * took / count, "µs a record")
         return took
 
@@ -165,23 +166,23 @@ def fits(report, batch, runs):
     given = {dtype: jax.device_put(batch.astype(dtype)) for dtype in TOLERANCES}
     programs = {(*x, y): THREADS.submit(compiled, *x, given[y]) for x in cases for y in given}
     yield [*expected.values(), *programs.values()]
-    for name in FITS:
-        times = {}
-        for (dtype, tolerance), gradient in itertools.product(TOLERANCES.items(), (False, True)):
-            call = functools.partial(programs[name, gradient, dtype].result(), given[dtype])
-            label = f"{name}, {dtype}" + ", gradient" * gradient
-            first, second = (np.asarray(call()) for _ in range(2))
-            errors = apart(first[:CHECKED], expected[name, gradient].result(), gradient)
-            report.check(label, errors, tolerance)
-            changed = np.mean(first != second)
-            report.check(f"{label}: the share that differs in a rerun", (changed, changed), 0)
-            times[dtype, gradient] = report.each(label, call, len(batch))
-        single = times["float32", False]
-        report.time(f"{name}: a gradient, over its value", times["float32", True] / single)
-        report.time(f"{name}: float64, over float32", times["float64", False] / single)
     white = jax.device_put(np.random.default_rng(0).standard_normal(batch.shape, "float32"))
     call = functools.partial(programs["default", False, "float32"].result(), white)
     report.each("default, float32, on white noise", call, len(white))
+    times = {}
+    for dtype, gradient, name in itertools.product(TOLERANCES, (False, True), FITS):
+        call = functools.partial(programs[name, gradient, dtype].result(), given[dtype])
+        label = f"{name}, {dtype}" + ", gradient" * gradient
+        first, second = call(), call()
+        errors = apart(first[:CHECKED], expected[name, gradient].result(), gradient)
+        report.check(label, errors, TOLERANCES[dtype])
+        changed = float(jnp.mean(first != second))
+        report.check(f"{label}: the share that differs in a rerun", (changed, changed), 0)
+        times[name, gradient, dtype] = report.each(label, call, len(batch))
+    for name in FITS:
+        single = times[name, False, "float32"]
+        report.time(f"{name}: a gradient, over its value", times[name, True, "float32"] / single)
+        report.time(f"{name}: float64, over float32", times[name, False, "float64"] / single)
 
 
 def millions(report, batch, runs):

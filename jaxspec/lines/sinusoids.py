@@ -81,7 +81,10 @@ def take_group(x: Array, index: Array) -> Array:
 
 
 def put_group(x: Array, part: Array, index: Array) -> Array:
-    return lax.dynamic_update_slice_in_dim(x, part, GROUP * index, 0)
+    """By a mask: under `vmap` an update is a scatter, which is very slow for complex128."""
+    groups = x.reshape(-1, *part.shape)
+    own = lax.broadcasted_iota(jnp.int32, groups.shape, 0) == index
+    return jnp.where(own, part[None], groups).reshape(x.shape)
 
 
 def _solve(matrix: Array, columns: Array) -> Array:

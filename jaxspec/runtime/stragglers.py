@@ -31,10 +31,19 @@ def _first(flags: Bool[Array, " size"], count: int) -> Int[Array, " count"]:
     return spare.at[ranks].set(places, mode="drop", unique_indices=True)
 
 
+def _split(tree: Any) -> Any:
+    """Complex arrays as pairs of real ones. A GPU would scatter complex128 a row at a time."""
+    return jax.tree.map(lambda x: (x.real, x.imag) if jnp.iscomplexobj(x) else x, tree)
+
+
+def _joined(pairs: Any, like: T) -> T:
+    return jax.tree.map(lambda x, y: lax.complex(*y) if jnp.iscomplexobj(x) else y, like, pairs)
+
+
 def _in_turns(going: Callable, step: Callable, state: T, given: Any, mapped: Any) -> T:
     """`going` and `step` take a batch of states, and what is `given`, of which some is `mapped`."""
 
-    def turn(width: int, carried: tuple[T, Array]) -> tuple[T, Array]:
+    def turn(width: int, carried: tuple[Any, Array]) -> tuple[Any, Array]:
         rows = _first(carried[1], width)
 
         def taken(x: Array, is_mapped: bool = True) -> Array:
@@ -44,17 +53,17 @@ def _in_turns(going: Callable, step: Callable, state: T, given: Any, mapped: Any
             return whole.at[rows].set(part, mode="drop", unique_indices=True)
 
         own = jax.tree.map(taken, given, mapped)
-        new = step(jax.tree.map(taken, carried[0]), own)
-        return jax.tree.map(put, carried, (new, going(new, own)))
+        new = step(_joined(jax.tree.map(taken, carried[0]), state), own)
+        return jax.tree.map(put, carried, (_split(new), going(new, own)))
 
-    def until(left: int, width: int, carried: tuple[T, Array]) -> tuple[T, Array]:
+    def until(left: int, width: int, carried: tuple[Any, Array]) -> tuple[Any, Array]:
         advance = functools.partial(turn, width)
         return lax.while_loop(lambda x: jnp.sum(x[1], dtype=jnp.int32) > left, advance, carried)
 
-    carried = state, going(state, given)
+    carried = _split(state), going(state, given)
     if (wide := len(carried[1]) // _TURNS) > 2 * _NARROW:
         carried = until(2 * _NARROW, wide, carried)
-    return until(0, _NARROW, carried)[0]
+    return _joined(until(0, _NARROW, carried)[0], state)
 
 
 def _opened(function: Callable, state: Any, place: int) -> tuple[Callable, list]:
