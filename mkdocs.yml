@@ -63,4 +63,5 @@ nav:
       - paper.md
       - accuracy.md
       - speed.md
+      - gpu.md
       - references.md
