@@ -119,8 +119,9 @@ def spectrogram(
 
     windows = np.lib.stride_tricks.sliding_window_view(records.samples, size, -1)[..., ::step, :]
     windows = np.swapaxes(windows, -2, -3)
-    count = windows.shape[-3]
-    filled = windows[..., np.arange(padding.standard_batch(count)).clip(max=count - 1), :, :]
+    filled, count = windows, windows.shape[-3]
+    if (rows := padding.standard_batch(count)) > count:
+        filled = windows.take(np.arange(rows), -3, mode="clip")
     records = records._replace(samples=filled, total=windows.shape[-2] * size, sampling=None)
     # Silence and a changing loudness are what a spectrogram is there to show.
     checking = notes.window, Code.CONSTANT, front_door.but_loudness

@@ -215,7 +215,7 @@ class Relaxed(NamedTuple):
 
 
 def _after_step(last: Relaxed, window: Window) -> Relaxed:
-    """That of the first group that is waiting."""
+    """The state after a step of the first group that is waiting."""
     slots, residual, real = last.slots, last.residual, not jnp.iscomplexobj(last.residual)
     index = jnp.argmax(last.waiting).astype(jnp.int32)
     old = slots.group(index)

@@ -94,10 +94,8 @@ def _take_out(
 
     def work() -> tuple[Segments, Taken]:
         record = y, _, window, peak = scaled(options, given[1], times)
-        (slots, verdict), real = (
-            _as_function(options.search, found, y, window),
-            not jnp.iscomplexobj(y),
-        )
+        slots, verdict = _as_function(options.search, found, y, window)
+        real = not jnp.iscomplexobj(y)
         if options.most < options.search.slots:
             heights = verdict.probability * slots.ordinates(window, real)
             weakest = jnp.argsort(-lax.stop_gradient(heights))[options.most :]

@@ -38,7 +38,7 @@ def interpolated(
 ) -> Array:
     """The values at fractional indices: linearly, and round the circle.
 
-    Rows of places that are so far `apart` share a copy.
+    Rows of places share a copy if they are so many rows `apart`, and should then share no cell.
     """
     below, copy = jnp.floor(places), np.indices(places.shape, np.int32, sparse=True)
     cells = ((below.astype(jnp.int32) + i) % len(values) for i in (0, 1))
