@@ -41,7 +41,7 @@ def test_a_new_length_compiles_nothing(name, lowered):
 
 SHORT_CALLS = {
     "psd": lambda n: jaxspec.psd(TONE[:n])[1],
-    "spectrogram": lambda n: jaxspec.spectrogram(X[: 20 * n - 4300], nperseg=48)[2],
+    "spectrogram": lambda n: jaxspec.spectrogram(TONE[: 20 * n - 4300], nperseg=48)[2],
     "coherence": lambda n: jaxspec.coherence(TONE[:n], (Y + np.sin(T))[:n])[1],
 }
 
