@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxspec
-from tests.support import AR2, FREQS, X, arma, python, slow
+from tests.support import AR2, FREQS, X, arma, on_cpu, python, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::UserWarning")
 
@@ -46,11 +46,14 @@ SHORT_CALLS = {
 }
 
 
+@on_cpu
 @pytest.mark.parametrize("name", ["psd", slow("spectrogram"), slow("coherence")])
 def test_nor_does_it_with_a_gpu_as_the_default_backend(name, lowered, monkeypatch):
     expected = SHORT_CALLS[name](245)
+    lowered.clear()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     SHORT_CALLS[name](243)
+    assert lowered  # the programs for a GPU have other options
     lowered.clear()
     assert_allclose(SHORT_CALLS[name](245), expected, rtol=1e-7)
     assert lowered == []

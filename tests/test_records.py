@@ -100,7 +100,7 @@ def test_mauna_loa_carbon_dioxide():
 def test_marples_complex_lines():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        spectrum = pytest.importorskip("spectrum")
+        import spectrum
     model = jaxspec.fit(spectrum.marple_data)
     found = model.peaks().frequency
     assert largest_root(model.b) < 1

@@ -134,10 +134,10 @@ def members(model, y, key):
 @pytest.mark.slow
 def test_the_strict_modes(name):
     y, key = jax.device_put(Y), jax.random.key(0)
-    for mode in jax.debug_nans(True), jax.transfer_guard("disallow"):  # the first one transfers
-        with mode, jax.numpy_rank_promotion("raise"):
-            found = members(FITS[name](y), y, key)
-        assert all(np.isfinite(x).all() for x in jax.tree.leaves(found))
+    nans = jax.debug_nans(jax.default_backend() == "cpu")  # it would copy each result off a GPU
+    with nans, jax.numpy_rank_promotion("raise"), jax.transfer_guard("disallow"):
+        found = members(FITS[name](y), y, key)
+    assert all(np.isfinite(x).all() for x in jax.tree.leaves(found))
 
 
 def test_messy_records_promote_no_rank():
