@@ -71,7 +71,7 @@ def _program(
     return sharding.map_shards(local, place, records, shared)
 
 
-_compiled = compiler.Programs(_program, static=5)
+_compiled = compiler.Programs(_program)
 
 
 def on_device(tree: Any) -> Any:
@@ -94,9 +94,8 @@ def vectorized(
     width = min(max(1, _DEVICE_ENTRIES // entries), _DEVICE_RECORDS)
     widths, place = Widths(cpu_width or width, width, ranked), sharding.place_of(records, batch)
     options = () if threads.is_traced((records, shared)) else compiler.for_backend()
-    return _compiled(options)(
-        function, static, len(batch), widths, place, records, on_device(shared)
-    )
+    program = _compiled(options, function, static, len(batch), widths, place)
+    return program(records, on_device(shared))
 
 
 def map_records(
@@ -128,11 +127,12 @@ def map_records(
     # Two programs serve every size of batch: one for a chunk, and one for a single record.
     rows = _CHUNK if entries <= _SMALL_ENTRIES and math.prod(batch) >= _CHUNK else None
     # Long chains of small steps on single records gain nothing from the slower compiler.
-    compiled = _compiled(compiler.options(batched=rows is not None and cpu_width != 1))
+    options = compiler.options(batched=rows is not None and cpu_width != 1)
     layout = (1, Widths(width, width)) if rows else (0, Widths(1, 1))
+    compiled = _compiled(options, function, static, *layout, None)
 
     def program(chunk: Any) -> Any:
-        return compiled(function, static, *layout, None, chunk, shared)
+        return compiled(chunk, shared)
 
     with jax.transfer_guard("allow"):  # nothing here leaves the host's memory
         if not batch:

@@ -1,7 +1,9 @@
 """Compiled programs: XLA's options for them, and a bound on how many are kept."""
 
+import dataclasses
 import gc
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
@@ -48,26 +50,45 @@ def _lacks_maps() -> bool:
     )
 
 
-class Programs:
-    """`jax.jit` of a function, by the compiler's options. It forgets all once it has too many."""
+@dataclasses.dataclass
+class _Jitted:
+    call: Callable[..., Any]
+    programs: int = 0  # one for each shape that it has met
+    last_use: int = 0
 
-    def __init__(self, function: Callable[..., Any], static: int) -> None:
-        self._function, self._static = function, tuple(range(static))
-        self._jitted: dict[Options, Callable[..., Any]] = {}
+
+class Programs:
+    """`jax.jit` of a function, by the compiler's options and by its static first arguments.
+
+    Once there are too many programs, it forgets the half that was used longest ago.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function, self._clock = function, itertools.count()
+        self._kept: dict[tuple, _Jitted] = {}
         self._count, self._next_check = 0, _LEAST_KEPT
 
-    def __call__(self, options: Options) -> Callable[..., Any]:
+    def __call__(self, options: Options, *static: Hashable) -> Callable[..., Any]:
         if self._count >= self._next_check:
-            self._next_check = self._count + _UNCHECKED
             if self._count >= _MOST_KEPT or _lacks_maps():
-                self._jitted, self._count, self._next_check = {}, 0, _LEAST_KEPT
+                self._keep_under(max(self._count // 2, _LEAST_KEPT))
                 gc.collect()
-        if (found := self._jitted.get(options)) is not None:
-            return found
+            self._next_check = max(self._count + _UNCHECKED, _LEAST_KEPT)
+        key = options, static
+        found = self._kept.get(key) or self._kept.setdefault(key, self._jitted(*key))
+        found.last_use = next(self._clock)
+        return found.call
 
+    def _jitted(self, options: Options, static: tuple) -> _Jitted:
         def program(*arguments: Any) -> Any:
-            self._count += 1  # it runs only while traced
-            return self._function(*arguments)
+            found.programs += 1  # this runs only while traced
+            self._count += 1
+            return self._function(*static, *arguments)
 
-        given = {"static_argnums": self._static, "compiler_options": dict(options) or None}
-        return self._jitted.setdefault(options, jax.jit(program, **given))
+        found = _Jitted(jax.jit(program, compiler_options=dict(options) or None))
+        return found
+
+    def _keep_under(self, limit: int) -> None:
+        latest = sorted(self._kept.items(), key=lambda x: -x[1].last_use)
+        totals = [x for x in itertools.accumulate(x.programs for _, x in latest) if x < limit]
+        self._kept, self._count = dict(latest[: len(totals)]), max(totals, default=0)

@@ -107,7 +107,7 @@ def _score(estimator: Estimator, records: Array, truths: Array) -> Scores:
     return jax.vmap(one)(records, truths)
 
 
-_programs = compiler.Programs(_score, static=1)
+_programs = compiler.Programs(_score)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,7 +149,7 @@ class Worker:
 
         def scores(estimator: Estimator) -> Scores:
             with jax.enable_x64(True):
-                return _programs(compiler.for_backend())(estimator, y, truths)
+                return _programs(compiler.for_backend(), estimator)(y, truths)
 
         with jax.enable_x64(True):
             indices = jax.device_put(np.arange(start, start + task.chunk, dtype=np.uint32), device)

@@ -89,10 +89,22 @@ def test_any_number_of_shapes_keeps_few_programs(limit, monkeypatch, tmp_path):
     monkeypatch.setattr(compiler, "_MOST_KEPT", 16 if limit == "programs" else 999)
     if not compiler._MAPS.exists():
         pytest.skip("only Linux limits memory maps")
-    programs, live = compiler.Programs(jnp.sin, 0), jax.devices()[0].client.live_executables
+    programs, live = compiler.Programs(jnp.sin), jax.devices()[0].client.live_executables
     before = len(live())
     gc.freeze()  # or each collection would go through all that earlier tests have left
     for size in range(50):
         assert_allclose(programs(())(np.ones(size)), np.sin(np.ones(size)))
         assert len(live()) <= before + 17
     gc.unfreeze()
+
+
+def test_programs_in_use_outlive_the_others(monkeypatch, lowered):
+    monkeypatch.setattr(compiler, "_MOST_KEPT", 16)
+    programs, x = compiler.Programs(lambda power, x: x**power), np.arange(3.0)
+    gc.freeze()
+    for power in range(1, 41):
+        assert_allclose([programs((), n)(x) for n in (power, 1, 2)], [x**power, x, x**2])
+    gc.unfreeze()
+    assert len(lowered) == 40
+    programs((), 3)(x)
+    assert len(lowered) == 41
