@@ -29,7 +29,7 @@ QUOTED = (
     *("accuracy.known", "channels.bands", "times.accuracy", "paper.study", "channels.accuracy"),
     *("channels.transfer", "cycles.false_alarms", "cycles.detection", "accuracy.loudness"),
     *("prediction.held_out", "lines.detection", "paper.optimum", "accuracy.hard", "speed.calls"),
-    *("channels.links", "files.reading"),
+    *("bands.octaves", "channels.links", "files.reading"),
 )
 OTHERS = (
     *("accuracy.arma", "ablation.mechanisms", "cycles.errors", "times.false_alarms"),

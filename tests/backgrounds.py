@@ -12,6 +12,14 @@ def ar1(pole):
     return lambda f: np.abs(1 - pole * np.exp(-2j * np.pi * f)) ** -2
 
 
+COMB_TOPS = (1000 + 37 * np.arange(18)) / 17_000
+
+
+def comb(f):
+    """Weak modes, as of a star like the Sun. At N = 32,768 each is 7 dB high and 6 bins wide."""
+    return 1 + sum(4 / (1 + ((f - top) * 17_000 / 1.5) ** 2) for top in COMB_TOPS)
+
+
 # Two-sided densities, of steady Gaussian noise.
 STEADY = {
     "white": ar1(0),
@@ -27,11 +35,15 @@ UNEVEN = ("blocks", "bursts", "swells", "ring-downs", "heavy tails")
 KINDS = (*STEADY, "random walk", "trend", "curved trend", *UNEVEN, "20% gaps")
 
 
+def drawn(density, samples, rng):
+    size = _LONGER * samples
+    gain = np.sqrt(density(np.maximum(np.fft.rfftfreq(size), 1 / size)))
+    return np.fft.irfft(np.fft.rfft(rng.standard_normal(size)) * gain)[:samples]
+
+
 def noise(kind, samples, rng):
     if kind in STEADY:
-        size = _LONGER * samples
-        gain = np.sqrt(STEADY[kind](np.maximum(np.fft.rfftfreq(size), 1 / size)))
-        return np.fft.irfft(np.fft.rfft(rng.standard_normal(size)) * gain)[:samples]
+        return drawn(STEADY[kind], samples, rng)
     if kind in UNEVEN:
         return signal.lfilter([1], [1, -0.7], uneven.innovations(kind, rng, samples))[-samples:]
     if kind == "random walk":

@@ -9,6 +9,7 @@ from statsmodels.tsa.stattools import levinson_durbin_pacf
 
 import jaxspec
 from jaxspec import ARModel, Status, blocks
+from tests import backgrounds
 from tests.hard import KINDS, exact_variance, hard_records, variance_in_parts
 from tests.support import (
     AR2,
@@ -24,7 +25,12 @@ from tests.support import (
     true_spectrum,
 )
 
-BATCH = (64, 500)
+BATCH, LONG = (64, 500), (32, 7680)
+
+
+def drawn(density, shape=LONG):
+    rng = np.random.default_rng(0)
+    return np.array([backgrounds.drawn(density, shape[1], rng) for _ in range(shape[0])])
 
 
 def test_step_up_is_that_of_statsmodels():
@@ -227,3 +233,22 @@ def test_the_band_holds_flicker_noise_that_rises_from_a_white_floor(runs, sample
     f = 3 * 2 ** np.arange(7) / samples
     low, high = jaxspec.fit(y).band(f)
     assert np.mean((low < density(f)) & (density(f) < high), 0).min() > 0.75
+
+
+def test_a_narrow_notch_is_as_deep_as_in_a_fine_welch_spectrum():
+    y = arma(*signal.iirnotch(1 / 8, 16, fs=1), LONG)
+    welch = signal.welch(y, nperseg=1024)[1][:, 128] / 2
+    assert np.median(jaxspec.fit(y).spectrum(1 / 8)) < np.median(welch) < 0.05
+
+
+def test_a_weak_narrow_resonance_is_kept():
+    """It is 8 dB high and 12 bins wide, which no octave of lags shows alone."""
+    y = drawn(lambda f: 1 + 5 / (1 + ((f - 0.2) * LONG[1] / 6) ** 2))
+    assert np.mean(jaxspec.fit(y).spectrum(0.2) > 3) > 0.5
+
+
+@pytest.mark.slow
+def test_the_band_allows_for_a_comb_of_weak_resonances():
+    y, f = drawn(backgrounds.comb, (31, 32768)), np.linspace(0.055, 0.1, 257)
+    low, high = jaxspec.fit(y).band(f)
+    assert np.mean((low < backgrounds.comb(f)) & (backgrounds.comb(f) < high)) > 0.65

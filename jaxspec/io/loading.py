@@ -34,7 +34,7 @@ def _lengths(arrays: dict[str, Any], order: int) -> dict[str, int]:
     lengths: dict[str, int] = dict.fromkeys(("b", "lags", "response", "log_weights"), order + 1)
     if "reflection" in arrays:
         real = not np.iscomplexobj(arrays["b"])
-        lengths |= dict.fromkeys(("reflection", "residual", "spread.noise", "spread.lags"), order)
+        lengths |= dict.fromkeys(("reflection", "spread.noise", "spread.lags"), order)
         lengths["spread.lines"] = sum(len(x.bin_counts(real)) for x in octaves(order))
         lengths |= {
             "spread.resonant": min(order, RESONANT_LAGS),
@@ -60,10 +60,8 @@ def _posterior(header: dict[str, Any], arrays: dict[str, Any]) -> SpectrumPoster
         )
         own = [arrays["reflection"], covariance, arrays["df"], arrays["samples"], *later]
         if header["kind"] == LatticePosterior.kind:
-            return LatticePosterior(*own, residual=arrays.get("residual"))
-        return UnevenPosterior(
-            *own, *(arrays[name] for name in OWN), residual=arrays.get("residual")
-        )
+            return LatticePosterior(*own)
+        return UnevenPosterior(*own, *(arrays[name] for name in OWN))
     if header["kind"] != KernelPosterior.kind:
         raise ValueError(f"its kind is {header['kind']!r}")
     data = Whittle(arrays["lags"], arrays["count"], arrays.get("pilot"))

@@ -70,7 +70,6 @@ def from_coefficients(
             burg.samples,
             share,
             burg.level_inflation,
-            residual=shrunk.residual,
         ),
     )
 

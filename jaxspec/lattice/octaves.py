@@ -23,6 +23,7 @@ def whole_circle(x: Float[Array, " bins"]) -> Float[Array, " size"]:
 class Octave(NamedTuple):
     """The window cos(π/2 · log₂(m / centre)). The squares of neighbouring windows sum to one."""
 
+    centre: int
     start: int  # the index of its first lag
     window: Float[np.ndarray, " length"]
     size: int  # of its FFT
@@ -66,7 +67,7 @@ def octaves(order: int) -> tuple[Octave, ...]:
         away = height - centre if centre < last else np.minimum(height - centre, 0)
         inside = np.flatnonzero(np.abs(away) < 1)
         size = 1 << math.ceil(math.log2(4 / 3 * len(inside)))  # padded, so that little wraps round
-        found.append(Octave(int(inside[0]), np.cos(np.pi / 2 * away[inside]), size))
+        found.append(Octave(2**centre, int(inside[0]), np.cos(np.pi / 2 * away[inside]), size))
     return tuple(found)
 
 

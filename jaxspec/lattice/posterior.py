@@ -12,7 +12,6 @@ import functools
 import math
 from typing import TYPE_CHECKING, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +20,6 @@ from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
 
 from jaxspec.burg.recursion import DIAGONAL_LOADING
 from jaxspec.inputs.padding import next_rung
-from jaxspec.lattice import low_frequencies
 from jaxspec.lattice.octaves import Octave, octaves, whole_circle
 from jaxspec.lattice.shrinkage import Covariance, moved
 from jaxspec.model.peaks import Limits
@@ -56,8 +54,6 @@ class LatticePosterior(SpectrumPosterior):
     samples: Float[Array, ""]
     observed: Float[Array, ""]  # the share of the record that was observed, and not filled in
     level_inflation: Float[Array, ""]  # the variance of the mean power, over that of Gaussian noise
-    # What was shrunk away, in units of the noise. Files of formats before the fourth lack it.
-    residual: Inexact[Array, " n"] | None = eqx.field(default=None, kw_only=True)
 
     @property
     def _real(self) -> bool:
@@ -78,7 +74,6 @@ class LatticePosterior(SpectrumPosterior):
     def arrays(self) -> dict[str, Array]:
         own = {"reflection": self.reflection, "df": self.df, "samples": self.samples}
         own |= {"seen": self.observed, "level_inflation": self.level_inflation}
-        own |= {} if self.residual is None else {"residual": self.residual}
         spread = self.covariance._asdict()
         spread["lines"] = np.concatenate([spread["lags"][..., :0], *spread["lines"]], -1)
         return own | {f"spread.{name}": x for name, x in spread.items()}
@@ -113,8 +108,7 @@ class LatticePosterior(SpectrumPosterior):
         first = np.arange(len(own.lags)) < len(own.resonant)
         lags = jnp.where(first, _RIPPLE**2 * own.lags, own.lags)
         everywhere = beside._replace(lags=lags, resonant=_RIPPLE**2 * own.resonant)
-        # Neither the level nor a slow rise is a ripple.
-        shape = dataclasses.replace(self, level_inflation=0 * self.samples, residual=None)
+        shape = dataclasses.replace(self, level_inflation=0 * self.samples)  # a level is no ripple
         one_std = math.erf(math.sqrt(0.5))
         stds = (
             model._half_width(one_std, dataclasses.replace(shape, covariance=x))(valleys)
@@ -138,17 +132,6 @@ class LatticePosterior(SpectrumPosterior):
         (b, _), backward = scan(step, (one, one), as_complex(k))
         return backward / b[None], b.conj() / b
 
-    def _slow_variance(self, freqs: Float[Array, " f"]) -> Float[Array, " f"]:
-        """That of `low_frequencies`."""
-        if self.residual is None:
-            return jnp.zeros_like(freqs)
-        knots = low_frequencies.centres(len(self.residual), self._real).astype(freqs.dtype)
-        found = low_frequencies.variances(
-            self.residual, self._noise, self._responses(jnp.asarray(knots))[1]
-        )
-        freqs = freqs - jnp.round(freqs)
-        return jnp.interp(jnp.abs(freqs) if self._real else freqs, knots, found)
-
     def log_spectrum_std(self, order: Array, freqs: Float[Array, " f"]) -> Float[Array, " f"]:
         noise, (_, lags, resonant, profile, _) = self._noise, self.covariance
         head, (u, _) = len(resonant), self._responses(freqs)
@@ -159,7 +142,7 @@ class LatticePosterior(SpectrumPosterior):
         for octave, lines in self._lines():
             weight = matmul(noise[octave.lags] ** 2, (octave.window**2).astype(noise.dtype))
             variance += 2 * weight * _on_circle(lines, freqs, self._real)
-        return jnp.sqrt(variance + self._slow_variance(freqs))
+        return jnp.sqrt(variance)
 
     def _draw(self, key: PRNGKeyArray) -> Inexact[Array, " n"]:
         """A change in the reflection coefficients."""
@@ -189,8 +172,8 @@ class LatticePosterior(SpectrumPosterior):
         later = jnp.pad(changes[:, len(u) :], ((0, 0), (len(u) + 1, 0)))
         shape = matmul(changes[:, : len(u)], u)
         shape += phase[None] * jax.vmap(polynomials.transfer, (0, None))(later, freqs)
-        std = jnp.sqrt(self._level_variance + self._slow_variance(freqs))[None]
-        return changes, -2 * shape.real, std * jax.random.normal(level_key, (draws, 1), freqs.dtype)
+        level = jax.random.normal(level_key, (draws, 1), freqs.dtype)
+        return changes, -2 * shape.real, jnp.sqrt(self._level_variance) * level
 
     def _log_ratios(self, key: PRNGKeyArray, freqs: Array, draws: int) -> Float[Array, "draws f"]:
         """Draws of log Φ, less that of the estimate."""

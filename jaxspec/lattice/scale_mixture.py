@@ -41,6 +41,7 @@ class Sparse(NamedTuple):
     dense_weight: Float[Array, " n"]  # the weight that the model average keeps at each lag
     variance: Float[Array, " n"]  # what single lags add to the variance that is kept
     lines: Float[Array, " bins"]  # what lines add, at the frequencies of each octave in turn
+    gain: Float[Array, " bins"]  # the share of z that is kept at those frequencies
 
 
 @functools.cache
@@ -127,7 +128,7 @@ def refine(z: Inexact[Array, " n"], average: Average) -> Sparse:
     bank = octaves(order)
     if not bank:
         ones = jnp.ones(order, dtype)
-        return Sparse(average.mean, jnp.sum(average.gain), ones, 0 * ones, ones[:0])
+        return Sparse(average.mean, jnp.sum(average.gain), ones, 0 * ones, ones[:0], ones[:0])
     c, groups = jnp.concatenate([octave.transform(z) for octave in bank]), _groups(order, real)
     entries = _likelihoods(jnp.concatenate([abs2(c), abs2(z)]), groups.parts)
     shares = groups.shares.astype(dtype)
@@ -145,7 +146,8 @@ def refine(z: Inexact[Array, " n"], average: Average) -> Sparse:
     parts = _by_octave(line_gain.astype(c.dtype) * c, order, real)
     mean = sum(octave.restore(x, order, real) for octave, x in parts)
     mean += dense_weight.astype(z.dtype) * average.mean + lag_gain.astype(z.dtype) * z
+    lag_gain += dense_weight * average.gain
     df = (1 + real) * matmul(line_gain, groups.counts.sum(0)[: len(c)].astype(dtype))
-    return Sparse(
-        mean, df + jnp.sum(dense_weight * average.gain + lag_gain), dense_weight, variance, lines
-    )
+    on_bins, on_lags = shares[: len(bank), : len(c)], shares[len(bank) :, len(c) :]
+    gain = line_gain + matmul(matmul(on_lags, lag_gain) / on_lags.sum(1), on_bins)
+    return Sparse(mean, df + jnp.sum(lag_gain), dense_weight, variance, lines, gain)

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from jaxspec.lattice import model_averaging, scale_mixture
+from jaxspec.lattice import model_averaging, narrow, scale_mixture
 from jaxspec.lattice.model_averaging import Table
 from jaxspec.lattice.octaves import by_octave
 from jaxspec.numerics.elementwise import abs2, inside
@@ -46,7 +46,6 @@ class Covariance(NamedTuple):
 class Shrunk(NamedTuple):
     reflection: Inexact[Array, " n"]
     theta: Inexact[Array, " n"]
-    residual: Inexact[Array, " n"]  # z − θ
     covariance: Covariance
     df: Float[Array, ""]
     log_evidence: Float[Array, ""]  # of z, under the diagonal and resonant priors
@@ -123,7 +122,7 @@ def shrink(burg: Inexact[Array, " n"], windows: Float[Array, " n"], table: Table
     z = _radial(jnp.arctanh, jnp.where(seen, burg, 0)) / jnp.where(seen, unit, 1)
 
     average = model_averaging.average(z, table)
-    sparse = scale_mixture.refine(z, average)
+    sparse = narrow.restored(z, scale_mixture.refine(z, average))
     theta = _faded_to_white(sparse.mean)
     theta = jnp.where(seen, limited_by_later_lags(theta, z, _radial(_tanh, theta * unit)), 0)
 
@@ -134,6 +133,4 @@ def shrink(burg: Inexact[Array, " n"], windows: Float[Array, " n"], table: Table
     lines = by_octave(factor * sparse.lines, len(z), not jnp.iscomplexobj(z))
     variances = factor * lags, factor * resonant, average.profile, lines
     k = _radial(_tanh, theta * unit)
-    return Shrunk(
-        k, theta, z - theta, Covariance(noise, *variances), sparse.df, average.log_evidence
-    )
+    return Shrunk(k, theta, Covariance(noise, *variances), sparse.df, average.log_evidence)

@@ -10,10 +10,11 @@ from unittest import mock
 import jax.numpy as jnp
 
 from jaxspec.burg import fast, loudness, taper, warm_up
-from jaxspec.channels import links, narrow, record
+from jaxspec.channels import links, record
+from jaxspec.channels import narrow as narrow_links
 from jaxspec.channels import shrinkage as channel_shrinkage
 from jaxspec.incomplete import imputation
-from jaxspec.lattice import fit, low_frequencies, posterior, priors, scale_mixture, shrinkage
+from jaxspec.lattice import fit, narrow, posterior, priors, scale_mixture, shrinkage
 from jaxspec.model import peaks
 
 NEVER = -1e9  # log odds
@@ -46,12 +47,14 @@ PRIORS = {
     **{name: without(name) for name in priors.DEFAULT},
     "sparse lines": (scale_mixture, "LOG_ODDS", (NEVER, scale_mixture.LOG_ODDS[1])),
     "sparse lags": (scale_mixture, "LOG_ODDS", (scale_mixture.LOG_ODDS[0], NEVER)),
+    "narrow features": (narrow, "FEATURE_ODDS", 0.0),
+    "combs": (narrow, "COMB_LOG_ODDS", NEVER),
 }
 CORRECTIONS = {
     "fading to white": (shrinkage, "_faded_to_white", lambda theta: theta),
     "limit by later lags": (shrinkage, "limited_by_later_lags", lambda theta, *_: theta),
     "band: variance of large lags": (shrinkage, "_outlier_variance", lambda _: 0),
-    "band: low frequencies": (low_frequencies, "variances", lambda _, __, x: 0 * x.real),
+    "band: low frequencies": (narrow, "ODDS_AT_ZERO", 0.0),
     "band: calibration": (shrinkage, "_calibration", lambda _: 1),
     "tapered trend": (taper, "for_trend", flat_trend),
     "tapered Burg": (taper, "for_burg", flat_burg),
@@ -74,7 +77,7 @@ IMPUTATION = {
 }
 CHANNELS = {
     "test for links": (links, "_closure", jnp.ones_like),
-    "narrow links": (narrow, "spared", lambda x, *_: (0 * x, 0 * x)),
+    "narrow links": (narrow_links, "spared", lambda x, *_: (0 * x, 0 * x)),
     "shared prior masses": (channel_shrinkage, "_shared_masses", equal_masses),
     "limit by later lags, in channels": (channel_shrinkage, "_allowed_shrinkage", lambda _: 1),
     "surrogate trends of trials": (record, "_with_surrogate_trends", tapered_trends),

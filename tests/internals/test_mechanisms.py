@@ -46,6 +46,7 @@ PROCESSES = {
     "narrow resonance on red": over([1, -1.2, 0.4], *resonances(0.93, 0.995, [1.6])),
     "lines on red": over([1, -0.7], *resonances(0.97, 0.999, [0.6, 1.4, 2.5])),
     "line on red": over([1, -0.7], *resonances(0.985, 0.9999, [1.4])),
+    "narrow notch": (pair(1, 1.0), pair(0.88, 1.0)),
     "echo": (np.r_[1, np.zeros(19), 0.5], [1]),
     "faint echo": (np.r_[1, np.zeros(39), 0.17], [1]),
     "deep": (pair(0.9, 2.0), np.convolve(AR4, [1, -0.9])),
@@ -77,6 +78,7 @@ GAINS = {
     "long resonance": ("line on red", 1.05),
     "three resonances": ("three resonances", 1.1),
     "sparse lags": ("echo", 1.1),
+    "narrow features": ("narrow notch", 1.05),
     "fading to white": ("white", 1.03),
     "limit by later lags": ("deep", 1.01),
 }
@@ -92,7 +94,7 @@ def test_it_lowers_the_distance(name):
 
 
 def test_every_family_of_priors_has_a_test():
-    assert set(PRIORS) - set(GAINS) == {"sparse lines"}
+    assert set(PRIORS) - set(GAINS) == {"sparse lines", "combs"}
 
 
 def test_every_switch_replaces_a_name_that_exists():
