@@ -1,5 +1,7 @@
 """How often the default's 90% band holds the truth, in each octave from the third cycle up."""
 
+import itertools
+
 import numpy as np
 from scipy import signal
 
@@ -69,7 +71,7 @@ def by_octave(name, samples, runs, seed):
     else:
         y, truth = KINDS[name]((runs, samples), np.random.default_rng([seed, samples]))
     edges = np.append(3 << np.arange(int(np.log2(samples / 6)) + 1), samples // 2)
-    spans = zip(edges[:-1], edges[1:], strict=True)
+    spans = itertools.pairwise(edges)
     octaves = [np.unique(np.linspace(a, b - 1, _PER_OCTAVE).astype(int)) for a, b in spans]
     cycles = np.concatenate(octaves)
     low, high = jaxspec.fit(y).band(cycles / samples)

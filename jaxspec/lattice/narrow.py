@@ -8,7 +8,7 @@ It is unit noise, or with a feature it has the variance 1 + v, which gives the B
 
 The features of a comb are too faint even for that. But together they leave the residual z − θ a
 mean power m > 1 over a band. With n independent ordinates there, the log likelihood ratio is
-n (m − 1 − log m), and Wiener's gain is 1 − 1 / m. The residual is given back as far as either holds.
+n (m − 1 − log m), and Wiener's gain is 1 − 1 / m. The residual is restored as far as either holds.
 
 A feature at zero frequency is far likelier, since 1/f noise is one. Those odds only widen the band:
 in the curve they would add more noise than they take out. The priors were chosen by simulation.

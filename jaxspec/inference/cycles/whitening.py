@@ -4,7 +4,6 @@
 """
 
 import abc
-import dataclasses
 import functools
 import math
 from collections.abc import Iterator
@@ -16,7 +15,6 @@ from jaxtyping import Bool, Complex, Float, Inexact
 
 from jaxspec.inference.cycles import waves
 from jaxspec.inference.cycles.waves import Freqs
-from jaxspec.lattice.posterior import LatticePosterior
 from jaxspec.model.fit import Fit
 from jaxspec.numerics import levinson
 from jaxspec.runtime.status import lacks_estimate
@@ -139,11 +137,7 @@ class Whitener(abc.ABC):
 
     def curve_at(self, freqs: Freqs) -> tuple[Freqs, Freqs]:
         """The same at any frequencies, and the variance of its logarithm."""
-        # The local power law already allows for the slow rise that widens the model's band.
-        posterior = self.model._posterior
-        if isinstance(posterior, LatticePosterior):
-            posterior = dataclasses.replace(posterior, residual=None)
-        std = self.model._half_width(math.erf(math.sqrt(0.5)), posterior)(freqs)
+        std = self.model._half_width(math.erf(math.sqrt(0.5)))(freqs)
         return np.abs(waves.analyse(np.asarray(self.model.b), freqs)) ** -2, std**2
 
     @abc.abstractmethod
