@@ -11,7 +11,7 @@ from benchmarks.families import FAMILIES
 from tests import backgrounds
 from tests.support import arma
 
-RUNS = {500: 256, 4096: 128, 32_768: 64}
+RUNS = {500: 256, 4096: 128, 65_536: 48}
 _PER_OCTAVE = 24  # frequencies, at most
 
 
@@ -22,7 +22,7 @@ def drawn(density, shape, rng):
 
 
 def knee(shape, rng):
-    """1/f noise, which meets a white floor at the hundredth cycle of 32,768 samples."""
+    """1/f noise that meets a white floor. At N = 32,768 it does so near the hundredth cycle."""
     return drawn(lambda f: 1 + 0.003 * np.sqrt(32_768 / shape[1]) / f, shape, rng)
 
 
@@ -62,6 +62,7 @@ KINDS = {
     "warm-up": warm_up,
     "high-pass": high_pass,
     "mains notch": notch,
+    "weak comb": lambda *given: drawn(backgrounds.comb, *given),
 }
 
 
@@ -79,11 +80,23 @@ def by_octave(name, samples, runs, seed):
     return [x.mean() for x in np.split(held, np.cumsum(list(map(len, octaves)))[:-1])]
 
 
-def octaves(options):
-    def least(name, samples):
-        shares = by_octave(name, samples, scaled(RUNS[samples], options), options.seed)
+def _least(name, options):
+    """The coverage of the worst octave, at each length."""
+    found = [by_octave(name, x, scaled(runs, options), options.seed) for x, runs in RUNS.items()]
+    for samples, shares in zip(RUNS, found, strict=True):
         print(f"{name}, N = {samples}:", *(f"{x:.0%}" for x in shares))
-        return f"{min(shares):.0%}"
+    return list(map(min, found))
 
-    rows = [[name, *(least(name, x) for x in RUNS)] for name in (*FAMILIES, *KINDS)]
-    return {"octaves": table(["process", *(f"N = {x:,}" for x in RUNS)], rows)}
+
+def octaves(options):
+    least = {"the worst of those above": np.min([_least(x, options) for x in FAMILIES], 0)}
+    least |= {name: _least(name, options) for name in KINDS}
+    rows = ([name, *(f"{x:.0%}" for x in shares)] for name, shares in least.items())
+    figures = {"octaves": table(["process", *(f"N = {x:,}" for x in RUNS)], rows)}
+
+    rng, tops = np.random.default_rng(options.seed), backgrounds.comb(backgrounds.COMB_TOPS)
+    y, _ = drawn(backgrounds.comb, (scaled(32, options), 32_768), rng)
+    low, high = jaxspec.fit(y).band(backgrounds.COMB_TOPS)
+    held = f"{np.mean((low <= tops) & (tops <= high)):.0%}"
+    print(f"\nThe band holds {held} of the comb's tops")
+    return figures | {"octaves.tops": held}

@@ -27,9 +27,10 @@ FIGURE = re.compile(r"(?s)<!-- ([\w.]+) -->.*?<!-- / -->")
 # The parts that the manual quotes, the longest first.
 QUOTED = (
     *("accuracy.known", "channels.bands", "times.accuracy", "paper.study", "channels.accuracy"),
+    "bands.octaves",
     *("channels.transfer", "cycles.false_alarms", "cycles.detection", "accuracy.loudness"),
     *("prediction.held_out", "lines.detection", "paper.optimum", "accuracy.hard", "speed.calls"),
-    *("bands.octaves", "channels.links", "files.reading"),
+    *("channels.links", "files.reading"),
 )
 OTHERS = (
     *("accuracy.arma", "ablation.mechanisms", "cycles.errors", "times.false_alarms"),

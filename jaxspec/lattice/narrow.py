@@ -30,7 +30,7 @@ from jaxspec.numerics.fourier import transforms
 from jaxspec.numerics.linalg import matmul
 
 FEATURE_ODDS = 0.005  # over 1 + v; the c frequencies that a filter tells apart share them
-ODDS_AT_ZERO = 0.1  # of a feature within about 1 / 2c of zero frequency, for each c
+ODDS_AT_ZERO = 0.05  # of a feature within about 1 / 2c of zero frequency, for each c
 COMB_LOG_ODDS = -11.0  # in one band
 _FEATURE_GAIN = 0.75  # v / (1 + v)
 _SURE = 35.0  # a log Bayes factor; a higher one would overflow in the gradient
@@ -52,7 +52,7 @@ def _tables(order: int, real: bool) -> _Tables:
     windows = np.array([x.padded(x.window**2, order) for x in octaves(order)])
     spans = np.array([[x.centre] for x in octaves(order)])
     lags = np.arange(1, order + 1) / spans
-    filters = np.sqrt(lags) * np.exp(-1.2 * lags)  # the first lags hold the spectrum's broad shape
+    filters = lags * np.exp(-1.7 * lags)  # the first lags hold the spectrum's broad shape
     filters /= np.linalg.norm(filters, axis=1, keepdims=True)
 
     apart = np.abs(np.fft.fftfreq(_BLOCKS, 1 / _BLOCKS))[np.subtract.outer(*[range(_BLOCKS)] * 2)]

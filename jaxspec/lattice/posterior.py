@@ -104,7 +104,10 @@ class LatticePosterior(SpectrumPosterior):
         share, own = model._innovation_share(), self.covariance
         variance = float(model.innovation_variance) / share
         on_floor = (share < _LINE_DOMINATED) & (tops < 10 * np.log10(variance))
-        beside = own._replace(lines=tuple(_RIPPLE**2 * x for x in own.lines))
+        # The first bins of an octave allow for a slow rise, which is no ripple.
+        slow = [abs(np.fft.fftfreq(x.size)[: len(y)]) < 2 / x.size for x, y in self._lines()]
+        lines = (jnp.where(x, y, _RIPPLE**2 * y) for x, y in zip(slow, own.lines, strict=True))
+        beside = own._replace(lines=tuple(lines))
         first = np.arange(len(own.lags)) < len(own.resonant)
         lags = jnp.where(first, _RIPPLE**2 * own.lags, own.lags)
         everywhere = beside._replace(lags=lags, resonant=_RIPPLE**2 * own.resonant)

@@ -44,9 +44,7 @@ RESONANCES = {
     "faint line": Resonance(2.0, 0.05, None, 0.97, 17),
     "strong line": Resonance(3.0, 3.0, None, 0.995, 33),
     "bump": Resonance(4.0, 0.06, 3.5, 0.97, 17),
-    # These lie over a coloured background.
-    "strong resonance": Resonance(2.0, 0.2, 4.0, 0.8, 9, background=3),
-    "long resonance": Resonance(1.0, 0.05, 20.0, 0.8, 9, background=4),
+    "strong resonance": Resonance(2.0, 0.2, 4.0, 0.8, 9, background=3),  # over coloured noise
     "three resonances": Resonance(3.0, 0.25, 3.0, 0.88, 8, tones=3),
 }
 DEFAULT = (*DIAGONAL_MASSES, *RESONANCES)

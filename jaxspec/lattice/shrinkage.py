@@ -24,6 +24,10 @@ from jaxspec.lattice.model_averaging import Table
 from jaxspec.lattice.octaves import by_octave
 from jaxspec.numerics.elementwise import abs2, inside
 
+# Without its mean, a record has each k too high by about this over N (P. Shaman and R. A. Stine,
+# JASA 83, 1988). That counts only where many lags are summed, as a notch at zero frequency.
+_BIAS = 1.5
+
 
 class Covariance(NamedTuple):
     """The posterior covariance of θ, in O(n) numbers. It is the sum of three parts.
@@ -111,7 +115,7 @@ def _calibration(samples: Float[Array, ""]) -> Float[Array, ""]:
     A posterior over sparse priors has heavy tails, so its variance overstates a central interval.
     In a short record the delta method understates it. The numbers were calibrated by simulation.
     """
-    return 0.8 + 50 / samples
+    return 0.78 + 50 / samples
 
 
 def shrink(burg: Inexact[Array, " n"], windows: Float[Array, " n"], table: Table) -> Shrunk:
@@ -122,7 +126,7 @@ def shrink(burg: Inexact[Array, " n"], windows: Float[Array, " n"], table: Table
     z = _radial(jnp.arctanh, jnp.where(seen, burg, 0)) / jnp.where(seen, unit, 1)
 
     average = model_averaging.average(z, table)
-    sparse = narrow.restored(z, scale_mixture.refine(z, average))
+    sparse = narrow.restored(z - _BIAS * unit, scale_mixture.refine(z, average))
     theta = _faded_to_white(sparse.mean)
     theta = jnp.where(seen, limited_by_later_lags(theta, z, _radial(_tanh, theta * unit)), 0)
 

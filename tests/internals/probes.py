@@ -1,5 +1,7 @@
 """What other tests need to see, and no public name gives in numbers."""
 
+import functools
+
 import numpy as np
 
 from jaxspec.inputs.times import Hints, place
@@ -35,11 +37,11 @@ def before_each_chunk(monkeypatch, function):
 
 def devices_that_score(monkeypatch):
     """A set, which a study's devices will join."""
-    used, score = set(), chunks._programs(())
+    used, programs = set(), chunks._programs
 
-    def noted(estimator, records, truths):
+    def noted(static, records, truths):
         used.update(records.devices())
-        return score(estimator, records, truths)
+        return programs(*static)(records, truths)
 
-    monkeypatch.setattr(chunks, "_programs", lambda _: noted)
+    monkeypatch.setattr(chunks, "_programs", lambda *static: functools.partial(noted, static))
     return used

@@ -45,7 +45,6 @@ PROCESSES = {
     "three resonances": resonances(0.85, 0.995, [0.6, 1.4, 2.5]),
     "narrow resonance on red": over([1, -1.2, 0.4], *resonances(0.93, 0.995, [1.6])),
     "lines on red": over([1, -0.7], *resonances(0.97, 0.999, [0.6, 1.4, 2.5])),
-    "line on red": over([1, -0.7], *resonances(0.985, 0.9999, [1.4])),
     "narrow notch": (pair(1, 1.0), pair(0.88, 1.0)),
     "echo": (np.r_[1, np.zeros(19), 0.5], [1]),
     "faint echo": (np.r_[1, np.zeros(39), 0.17], [1]),
@@ -75,7 +74,6 @@ GAINS = {
     "strong line": ("notch", 1.2),
     "bump": ("faint resonance", 1.1),
     "strong resonance": ("narrow resonance on red", 1.04),
-    "long resonance": ("line on red", 1.05),
     "three resonances": ("three resonances", 1.1),
     "sparse lags": ("echo", 1.1),
     "narrow features": ("narrow notch", 1.05),
@@ -192,17 +190,18 @@ def test_smaller_first_draws_and_over_relaxation_reach_a_deep_notch():
     assert decibels_apart(model.spectrum(FREQS), true_spectrum(*PROCESSES["notch"])).mean() < 1.41
 
 
-def blue(samples):
-    return np.diff(arma([1], [1], samples + 1)) + 0.1 * arma([1], [1], samples, seed=1)
+def blue(samples, *batch):
+    steps, floor = arma([1], [1], (*batch, samples + 1)), arma([1], [1], (*batch, samples), seed=1)
+    return np.diff(steps) + 0.1 * floor
 
 
 @pytest.mark.parametrize(("samples", "lifetime"), [(N, 3), (N, 15), (2048, 25), (2048, 80)])
 def test_a_warm_up_is_left_out_at_either_end(samples, lifetime):
-    y, f = blue(samples) + 4 * np.exp(-np.arange(samples) / lifetime), np.linspace(0.002, 0.02, 50)
-    errors = decibels_apart(
-        jaxspec.fit(np.stack([y, y[::-1]])).spectrum(f), 4 * np.sin(np.pi * f) ** 2 + 0.01
-    )
-    assert np.all(errors < 2)
+    noise, f = blue(samples, 64), np.linspace(0.002, 0.02, 50)
+    y = noise + 4 * np.exp(-np.arange(samples) / lifetime)
+    found = jaxspec.fit(np.stack([noise, y, y[:, ::-1]])).spectrum(f)
+    without, *errors = decibels_apart(found, 4 * np.sin(np.pi * f) ** 2 + 0.01).mean(1)
+    assert max(errors) < min(2, without + 0.5)
 
 
 def test_a_warm_up_that_is_left_out_does_not_raise_the_floor():
