@@ -13,7 +13,7 @@ from scipy import signal
 
 import jaxspec
 from tests import relations, responses
-from tests.support import pair, slope
+from tests.support import arma, pair, slope
 
 F, T = np.linspace(0, 0.5, 501), np.arange(600)
 X, NOISE = np.random.default_rng(0).standard_normal((2, 600))
@@ -89,6 +89,16 @@ def test_a_narrow_link_is_shown():
     f, found = jaxspec.coherence(*(z + noise), nfft=256)
     assert_allclose(found[:, f == 0.125], 0.48, atol=0.24)
     assert found[:, np.abs(f - 0.125) > 0.03].mean() < 0.01
+
+
+@pytest.mark.slow
+def test_a_mains_notch_is_deep_in_each_channel_and_leaves_their_coherence():
+    z, *noise = arma(*signal.iirnotch(1 / 8, 8, fs=1), (3, 24, 2048))
+    y = np.stack(z + noise, 1)
+    model, welch = jaxspec.fit_channels(y), signal.welch(y, nperseg=256)[1][..., 32] / 2
+    own = np.diagonal(model.spectrum(1 / 8), 0, 1, 2).real
+    assert np.median(own) < np.median(welch)
+    assert_allclose(model.coherence(F)[ZERO].mean(0), 0.25, atol=0.08)
 
 
 @pytest.mark.slow

@@ -18,6 +18,7 @@ from jaxspec.channels import narrow
 from jaxspec.channels.burg import Burg
 from jaxspec.channels.links import Links
 from jaxspec.lattice import model_averaging, scale_mixture
+from jaxspec.lattice.narrow import restored
 from jaxspec.lattice.shrinkage import allowed_shrinkage, limited_by_later_lags
 from jaxspec.numerics.elementwise import inside, safe_max
 from jaxspec.numerics.linalg import matmul
@@ -100,7 +101,8 @@ def shrink(
         z: Float[Array, " n"], mass_factors: Float[Array, " priors"]
     ) -> Float[Array, "3 n"]:
         first = model_averaging.average(z, table, mass_factors)
-        second = scale_mixture.refine(z, first)
+        # The variance that is kept here has no frequency, so it cannot allow for a slow rise.
+        second = restored(z, scale_mixture.refine(z, first), slow_rise=False)
         lines = jnp.sum(second.lines) / max(len(second.lines), 1)
         # The entries agree too firmly on where their tails end. So the variance between the
         # priors is set to the largest that is possible with this mean gain.

@@ -77,8 +77,11 @@ def _comb_gain(power: Float[Array, "octaves f"], tables: _Tables) -> Float[Array
     return jnp.pad(gain, ((0, 0), (0, power.shape[1] - blocks * width)), "edge")
 
 
-def restored(z: Inexact[Array, " n"], kept: Sparse) -> Sparse:
-    """The posterior of θ, given z and what the other priors have `kept` of it."""
+def restored(z: Inexact[Array, " n"], kept: Sparse, slow_rise: bool = True) -> Sparse:
+    """The posterior of θ, given z and what the other priors have `kept` of it.
+
+    With `slow_rise`, the variance allows for the higher odds at zero frequency.
+    """
     order, real, dtype = len(z), not jnp.iscomplexobj(z), kept.df.dtype
     if not (bank := octaves(order)):
         return kept
@@ -88,7 +91,8 @@ def restored(z: Inexact[Array, " n"], kept: Sparse) -> Sparse:
     matched = fft(limited[None] * tables.filters.astype(z.dtype), tables.size)
     factors = jnp.exp(jnp.minimum(_FEATURE_GAIN * abs2(matched), _SURE))
     freqs, spans = np.fft.fftfreq(tables.size)[None, : factors.shape[1]], tables.spans.astype(dtype)
-    at_zero = ODDS_AT_ZERO / (1 + jnp.square(2 * jnp.asarray(freqs, dtype) * spans)) ** 2
+    near_zero = (1 + jnp.square(2 * jnp.asarray(freqs, dtype) * spans)) ** -2
+    at_zero = near_zero * (ODDS_AT_ZERO if slow_rise else 0.0)
     gain, slow = (1 - 1 / (1 + odds * factors) for odds in (FEATURE_ODDS / spans, at_zero))
 
     residual = fft((z - kept.mean)[None] * tables.windows.astype(z.dtype), tables.size)
