@@ -31,7 +31,7 @@ from jaxspec.channels.system import ChannelPosterior
 from jaxspec.inputs import gaps, layout, padding
 from jaxspec.inputs.layout import Records
 from jaxspec.inputs.preparation import RecordOptions
-from jaxspec.lines import stages
+from jaxspec.lines import rounds
 from jaxspec.lines.fit import slots
 from jaxspec.numerics import levinson
 from jaxspec.numerics.elementwise import safe_max
@@ -173,7 +173,7 @@ def fit(options: RecordOptions, records: Records) -> ChannelFit:
     *batch, channels, segments, length = (samples := records.samples).shape
     order = orders.lattice_order(records.total, length)
     records = records._replace(gaps=options.gaps)
-    alone, own = stages.taken_out(records, slots(None, order), order, options.detrend)
+    alone, own = rounds.taken_out(records, slots(None, order), order, options.detrend)
 
     given = options._replace(gaps=options.gaps or padding.applies(samples))
     samples = padding.padded(samples, options.gaps)

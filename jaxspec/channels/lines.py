@@ -16,8 +16,9 @@ from scipy import special
 
 from jaxspec.channels.covariances import Covariances
 from jaxspec.inputs.padding import standard_length
-from jaxspec.lines import implicit, removal, sinusoids
+from jaxspec.lines import implicit, removal, sinusoids, weighing
 from jaxspec.lines.sinusoids import GROUP, Slots
+from jaxspec.lines.whitening import Whitener
 from jaxspec.lines.window import Window
 from jaxspec.model.lines import FittedLines
 from jaxspec.numerics.elementwise import as_complex, safe_root, smooth_step
@@ -107,18 +108,39 @@ def _merged(own: FittedLines, count: int, window: Window, cells: int) -> tuple[S
     return slots, jnp.where(used, weights, 0), errors
 
 
+def _whitened(window: Window, rest: Samples, cells: int) -> Window:
+    """With a whitener for each channel, from what its lines leave of it. Gaps are NaN."""
+
+    def one(y: Array) -> tuple:
+        return weighing.weighed(cells, (y, None, weighing.from_samples(None, y)), None, True)
+
+    weights, whiteners, _ = jax.vmap(one)(rest)
+    return Window.of(weights[0], window.times, rough=True)._replace(whitener=whiteners)
+
+
+def _joint(window: Window, size: int) -> Window:
+    """That of all the channels' trials, as the segments of one record."""
+    whitener = window.whitener
+    if whitener is not None:
+        taps, places, ranks = map(jnp.concatenate, whitener[:3])
+        whitener = whitener._replace(taps=taps, places=places, ranks=ranks)
+    return window._replace(weights=jnp.tile(window.weights, (size, 1)), whitener=whitener)
+
+
 def _strengths(slots: Slots, residual: Samples, window: Window, cells: int) -> Float[Array, "c K"]:
     """The ordinate of each line in each channel, over the density beneath it."""
     offsets = (_NEIGHBOURS * cells).astype(residual.dtype) / window.span
     places = jnp.abs(slots.freqs(window))[:, None] * cells + offsets[None]
 
-    def one(residual: Array, amplitudes: Array) -> Array:
-        power = window.periodogram(residual, cells)
+    def one(residual: Array, amplitudes: Array, whitener: Whitener | None) -> Array:
+        own, lines = window._replace(whitener=whitener), slots._replace(amplitudes=amplitudes)
+        power = own.periodogram(residual, cells)
         density = interpolated(jnp.append(power, power[-2:0:-1]), places).mean(1)
-        heights = slots._replace(amplitudes=amplitudes).ordinates(window, True)
+        heights = sinusoids.shown(lines, own) * lines.ordinates(own, True)
         return heights / (density + jnp.finfo(power.dtype).eps ** 2)
 
-    return jax.vmap(one, (0, 1))(residual, slots.amplitudes.reshape(-1, *residual.shape[:2]))
+    amplitudes = slots.amplitudes.reshape(-1, *residual.shape[:2])
+    return jax.vmap(one, (0, 1, 0))(residual, amplitudes, window.whitener)
 
 
 def take_out(
@@ -133,18 +155,15 @@ def take_out(
     (size, trials, length), dtype = samples.shape, samples.dtype
     seen, most = jnp.all(jnp.isfinite(samples), 0), len(ChannelLines.nothing(order, size, dtype)[0])
     y, alone = (jnp.where(seen[None], x, 0) for x in (samples, alone))
-    window = Window.of(
-        removal.tapered(seen, None, has_gaps, dtype), Times.even(length, dtype), has_gaps
-    )
-    joint, cells = (
-        window._replace(weights=jnp.tile(window.weights, (size, 1))),
-        2 * standard_length(trials, length),
-    )
+    plain = Window.of(weighing.tapered(seen, has_gaps, dtype), Times.even(length, dtype), has_gaps)
+    cells = 2 * standard_length(trials, length)
+    window = _whitened(plain, jnp.where(seen[None], alone, jnp.nan), cells) if has_gaps else plain
+    joint = _joint(window, size)
 
     # In units of its own noise, each channel has its proper say in the frequencies.
     peak = jnp.max(jnp.abs(y), (1, 2), keepdims=True) + jnp.finfo(dtype).tiny ** 0.5
     noise = jnp.sum(
-        jax.vmap(window.detrended)(alone / peak) ** 2 * window.shares[None], (1, 2), keepdims=True
+        jax.vmap(plain.detrended)(alone / peak) ** 2 * plain.shares[None], (1, 2), keepdims=True
     )
     noise, floor = lax.stop_gradient(jnp.sqrt(noise)), max(_DITHER, 8 * float(jnp.finfo(dtype).eps))
     unit = lax.stop_gradient(peak * jnp.maximum(noise, floor))

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxspec.lines import search
+from jaxspec.lines import search, sinusoids
 from jaxspec.lines.search import Candidates
 from jaxspec.lines.sinusoids import GROUP, LEAST_CYCLES, put_group, take_group
 from jaxspec.lines.window import Window
@@ -190,18 +190,18 @@ def _judge_next(
 
 
 def _prewhitening(
-    found: Candidates, freqs: Array, heights: Array, span: Array, size: int
+    power: Array, freqs: Array, heights: Array, span: Array, size: int
 ) -> tuple[Float[Array, " cells"], Float[Array, " K"]]:
     """The gain of a Yule-Walker predictor of low order, at each cell and at each candidate.
 
     It is fitted to the periodogram, with the candidates put back at these heights.
     """
-    real, dtype = not jnp.iscomplexobj(found.residual), heights.dtype
-    fft, ifft = transforms(found.residual)
+    real, dtype = len(power) < size, heights.dtype
+    fft, ifft = transforms(power if real else as_complex(power))
     lags = np.arange(max(min(_WHITENING_ORDER, size // 32), 1) + 1, dtype=dtype)
     waves = turned(freqs[:, None] * lags[None])
     r = matmul(heights.astype(waves.dtype), waves) / span.astype(waves.dtype)
-    r = (2 * r.real if real else r) + ifft(as_complex(found.periodogram.power), size)[: len(lags)]
+    r = (2 * r.real if real else r) + ifft(as_complex(power), size)[: len(lags)]
     r = (r / r[0]).at[0].set(1 + _WHITENING_LOADING * float(jnp.finfo(dtype).eps))
     k = levinson.reflection_from_autocovariances(r)
     a = levinson.polynomial_from_reflection(k * smooth_step(abs2(k), *_STEEP).astype(k.dtype))
@@ -210,19 +210,25 @@ def _prewhitening(
 
 def judge(found: Candidates, window: Window, size: int) -> Verdict:
     """Each candidate is judged with the others taken for noise, and then as they were judged."""
-    slots, real = found.slots, not jnp.iscomplexobj(found.residual)
-    freqs, heights = slots.freqs(window), slots.ordinates(window, real)
+    slots, real, power = found.slots, not jnp.iscomplexobj(found.residual), found.periodogram.power
+    freqs, shown = slots.freqs(window), sinusoids.shown(slots, window)
     freqs = jnp.abs(freqs) if real else freqs
     threshold = found.periodogram.threshold(freqs % 1 * size)
+    if window.whitener is not None:
+        # With its colour back, which shows the skirts of a resonance, the periodogram is that of
+        # the record with its conditional mean in the gaps. That holds only a part of each line.
+        colour, power = window.whitener.density(freqs), power * window.whitener.on_cells(size)
+        threshold, shown = colour * threshold, colour * shown
+    heights = shown * slots.ordinates(window, real)
     fade = smooth_step(heights / threshold, *_FADE_HEIGHTS)
     fade *= smooth_step(jnp.abs(freqs) * window.span, *_FADE_CYCLES)
     filled = jnp.minimum(heights, threshold)
-    gains, gain = _prewhitening(found, freqs, filled, window.span, size)
+    gains, gain = _prewhitening(power, freqs, filled, window.span, size)
     own = freqs * window.span, gain * heights, fade, fade, window.span, window.duty
     static = size, real, search.looks(len(found.residual))
-    given = _Given(gains * found.periodogram.power, *own), slots.groups
+    given = _Given(gains * power, *own), slots.groups
     passes = jnp.minimum(jnp.sum(fade > 0, dtype=jnp.int32), _PASSES)
     step, most = functools.partial(_judge_next, static), _PASSES * len(fade) // GROUP
     start = Verdict(0 * fade, gain * threshold), fade
     verdict = repeat(step, most, passes * slots.groups, start, given)[0]
-    return verdict._replace(density=jnp.where(slots.used, verdict.density / gain, 1))
+    return verdict._replace(density=jnp.where(slots.used, verdict.density / (gain * shown), 1))

@@ -1,6 +1,7 @@
 """The default as a continuum plus lines: take the lines out, fit the rest, and put them back."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ from jaxspec.inputs import checks
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.layout import Records
 from jaxspec.lines.removal import Taken
-from jaxspec.lines.stages import taken_out
+from jaxspec.lines.rounds import taken_out
 from jaxspec.model.fit import Fit
 from jaxspec.model.lines import FittedLines
 from jaxspec.numerics.added_lines import with_lines
@@ -74,11 +75,15 @@ def around(
     """The `continuum` of the records without up to `count` lines, with those put back."""
     if not count or (uneven and records.timing.instants[-1] > _MAX_SPAN):
         return continuum(records)
-    rest, taken = taken_out(records, count, order, detrend, uneven)
+    whole = functools.cache(lambda: continuum(records))
+
+    def fitted(rest: Any) -> Fit:
+        return whole() if rest is None else continuum(records._replace(samples=rest))
+
+    rest, taken = taken_out(records, count, order, detrend, uneven, fitted)
+    model = fitted(rest)
     if rest is None:
-        model = continuum(records)
         return dataclasses.replace(model, _lines=taken.lines._replace(continuum=model.b))
-    model = continuum(records._replace(samples=rest))
     own = {x: getattr(model, x) for x in ("b", "status", "offset", "objective", "order_used")}
     changed = map_records(_put_back, None, (own, taken), batch=model.shape, entries=16 * order)
     return dataclasses.replace(model, **changed)

@@ -13,7 +13,7 @@ from jax import lax
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float
 
-from jaxspec.lines.sinusoids import Slots, room
+from jaxspec.lines.sinusoids import Slots, information, room
 from jaxspec.lines.window import Segments, Window
 from jaxspec.numerics.elementwise import abs2
 from jaxspec.numerics.linalg import matmul
@@ -29,7 +29,7 @@ def _units(slots: Slots, window: Window, real: bool) -> Steps:
     shift = lax.rsqrt(matmul(abs2(slots.amplitudes), sums) + eps**3)
     shift = jnp.where(jnp.all(room(slots, window, real), 1), shift, 0)
     amplitudes = jnp.where(slots.used[:, None], lax.rsqrt(jnp.tile(sums, 2) + eps)[None], 0)
-    return lax.stop_gradient(jnp.hstack([shift[:, None], amplitudes]))
+    return jnp.hstack([shift[:, None], amplitudes]) * lax.rsqrt(information(slots, window))[:, None]
 
 
 @jax.custom_jvp
@@ -44,21 +44,28 @@ def least_squares(
 def _least_squares_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     slots, residual = least_squares(*primals)  # calling it again makes higher derivatives right too
     (y, window), real = primals[2:], not jnp.iscomplexobj(residual)
-    units, waveform = _units(slots, window, real), slots.waveform(window, real)
+    units, waveform = (
+        _units(*lax.stop_gradient((slots, window)), real),
+        slots.waveform(window, real),
+    )
 
-    def moved(steps: Steps, new: Segments, weights: Array) -> tuple[Slots, Segments]:
+    def under(metric: tuple) -> Window:
+        return window._replace(weights=metric[0], whitener=metric[1])
+
+    def moved(steps: Steps, new: Segments, metric: tuple) -> tuple[Slots, Segments]:
         """The residual is updated, since working it out anew would lose the digits of the noise."""
         shift, *parts = jnp.split(steps * units, [1, 1 + len(y)], 1)
         lines = slots._replace(
             shift=slots.shift + shift[:, 0], amplitudes=slots.amplitudes + lax.complex(*parts)
         )
         change = (new - y) - (lines.waveform(window, real) - waveform)
-        return lines, window._replace(weights=weights).detrended(residual + change)
+        return lines, under(metric).detrended(residual + change)
 
-    def misfit(steps: Steps, new: Segments, weights: Array) -> Float[Array, ""]:
-        return jnp.sum(weights * abs2(moved(steps, new, weights)[1]))
+    def misfit(steps: Steps, new: Segments, metric: tuple) -> Float[Array, ""]:
+        return under(metric).misfit(moved(steps, new, metric)[1])
 
-    zero, given, changes = 0 * units, (y, window.weights), (tangents[2], tangents[3].weights)
+    given, changes = ((x[2], (x[3].weights, x[3].whitener)) for x in (primals, tangents))
+    zero = 0 * units
     pull = jax.jvp(lambda *x: jax.grad(misfit)(zero, *x), given, changes)[1]
     hessian = jax.linearize(lambda steps: jax.grad(misfit)(steps, *given), zero)[1]
     small = float(jnp.finfo(units.dtype).eps) ** 0.75

@@ -13,7 +13,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxspec.burg import taper
 from jaxspec.inputs import gaps
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.detrending import quantization_step, remove_trend
@@ -21,6 +20,8 @@ from jaxspec.lines import pilot, search, sinusoids
 from jaxspec.lines.evidence import Verdict
 from jaxspec.lines.search import Search
 from jaxspec.lines.sinusoids import Slots
+from jaxspec.lines.weighing import tapered
+from jaxspec.lines.whitening import Whitener
 from jaxspec.lines.window import Segments, Window
 from jaxspec.model.lines import FittedLines
 from jaxspec.numerics.elementwise import abs2, safe_root, smooth_step
@@ -34,7 +35,11 @@ _GOLDEN = 1_327_217_885  # 2³¹ times the golden section; a chirp at that rate 
 _DITHER = 0.03  # of what the lines leave of a record that has no noise but its rounding
 
 
-Record = tuple[Segments, Array | None]  # the samples and their errors
+class Record(NamedTuple):
+    samples: Segments
+    weights: Float[Array, "segments N"] | None = None  # with the whitener; by default a taper
+    whitener: Whitener | None = None
+    wanted: Bool[Array, ""] | None = None  # false if it is not to be searched
 
 
 class Options(NamedTuple):
@@ -58,28 +63,17 @@ class Taken(NamedTuple):
     penalty: Float[Array, ""]  # for the lines' parameters, in the objective
 
 
-def tapered(
-    seen: Bool[Array, "segments N"], errors: Array | None, broken: bool, dtype: jnp.dtype
-) -> Array:
-    weights = taper.for_lines(gaps.stretches(seen) if broken else gaps.unbroken(seen), dtype)
-    if errors is None:
-        return weights
-    variances = jnp.where(seen & (errors < jnp.inf), errors, 0) ** 2
-    usual = jnp.mean(variances) + jnp.finfo(dtype).tiny
-    return weights * (usual / (usual + variances))
-
-
 def scaled(options: Options, record: Record, times: Times | None) -> _Scaled:
     """A record that is not finite has no lines, and is left for the continuum's fit to flag."""
-    samples, errors = record
+    samples, own, whitener, _ = record
     seen = ~jnp.isnan(samples) if options.has_nan else jnp.ones(samples.shape, bool)
     y: Array = jnp.where(seen & ~jnp.any(jnp.isinf(samples)), samples, 0)
     peak = lax.stop_gradient(jnp.max(jnp.abs(y)))
     peak = jnp.where(peak > jnp.finfo(y.dtype).tiny ** 0.5, peak, 1)
-    own = tapered(seen, errors, options.search.gaps, peak.dtype)
+    own = tapered(seen, options.search.gaps, peak.dtype) if own is None else own
     rough = options.search.gaps or options.search.size <= 2 * _SHORT
     window = Window.of(own, times or Times.even(y.shape[1], peak.dtype), rough)
-    return _Scaled(y / peak.astype(y.dtype), seen, window, peak)
+    return _Scaled(y / peak.astype(y.dtype), seen, window._replace(whitener=whitener), peak)
 
 
 def _balanced(
@@ -147,7 +141,7 @@ def removed(
     wave += _dither(*lax.stop_gradient((residual, y, seen, window)))
     cost = (len(y) + 0.5) * jnp.log1p(heights / density) + jnp.log(window.span)
     penalty = jnp.sum(weight * cost)
-    if window.is_even and options.search.size <= 2 * pilot.LONGEST:
+    if window.times.is_even and options.search.size <= 2 * pilot.LONGEST:
         kept = pilot.weight(y, y - wave, seen, penalty)
         wave *= kept.astype(y.dtype)
         probability, taken, penalty = (kept * x for x in (probability, taken, penalty))
@@ -155,7 +149,7 @@ def removed(
     squares = taken * (2 - taken) * matmul(abs2(slots.amplitudes), jnp.sum(shares, 1))
     powers = jnp.where(slots.at_nyquist(real) | (not real), squares, squares / 2)
     factors = jnp.ones(len(powers) + 1, powers.dtype)
-    if window.is_even:
+    if window.times.is_even:
         factors = _balanced(y, wave, seen, powers, options.detrend)
     lines = as_lines(slots, verdict._replace(probability=probability), window, real)
     lines = lines._replace(amplitude=safe_root(squares), power=powers * factors[:-1])

@@ -134,25 +134,28 @@ def _proposed(
 ) -> Slots:
     """With the highest of these tops that there is room for. A sidelobe waits for a later round."""
     count, dtype = len(slots.used), freqs.dtype
-    most = min(max(count, _LEAST_PROPOSED), len(freqs))
+    most = min(max(count, _LEAST_PROPOSED), len(freqs) // GROUP * GROUP)
     cells = lax.top_k(log_heights.astype(jnp.float32), most)[1]
     freqs, logs, old = freqs[cells], log_heights[cells], slots.freqs(window)
     if real:
         freqs = jnp.where((0.5 - freqs) * window.span < _NYQUIST_BINS, 0.5, freqs)
+    zeros = jnp.zeros((most, slots.amplitudes.shape[1]), slots.amplitudes.dtype)
+    new = Slots(in_units(freqs), jnp.zeros(most, dtype), zeros, jnp.isfinite(logs))
+    if window.whitener is not None:  # of two aliases, the lower may be the more significant
+        logs -= jnp.log(sinusoids.information(new, window) * window.whitener.density(freqs))
 
     def bins_to(others: Array) -> Array:
         apart = freqs[:, None] - others[None]
         return jnp.abs(apart - jnp.round(apart)) * window.span
 
-    is_new = jnp.isfinite(logs) & ~jnp.any(slots.used[None] & (bins_to(old) < LEAST_BINS), 1)
+    is_new = new.used & ~jnp.any(slots.used[None] & (bins_to(old) < LEAST_BINS), 1)
     leak = jnp.maximum(sidelobe, 1 / (np.pi * bins_to(freqs).clip(0.1)) ** 2)
-    higher = np.tri(most, k=-1, dtype=bool) & is_new[None]
+    rank = jnp.argsort(jnp.argsort(-logs.astype(jnp.float32)))
+    higher = (rank[None] < rank[:, None]) & is_new[None]
     is_new &= ~jnp.any(higher & (logs[:, None] < logs[None] + jnp.log(_SIDELOBE_MARGIN * leak)), 1)
     is_new &= jnp.cumsum(is_new, dtype=jnp.int32) <= count - jnp.sum(slots.used, dtype=jnp.int32)
 
-    zeros = jnp.zeros((most, slots.amplitudes.shape[1]), slots.amplitudes.dtype)
-    new = Slots(in_units(freqs), jnp.zeros(most, dtype), zeros, is_new)
-    both = jax.tree.map(lambda *x: jnp.concatenate(x), slots, new)
+    both = jax.tree.map(lambda *x: jnp.concatenate(x), slots, new._replace(used=is_new))
     keys = jnp.append(jnp.abs(old) if real else old, freqs)
     order = jnp.argsort(jnp.where(both.used, keys, 1).astype(jnp.float32))[:count]
     return jax.tree.map(lambda x: x[order], both)

@@ -97,6 +97,10 @@ def _in_rows(x: Array, waves: Waves) -> Array:
     return jnp.pad(x, ((0, 0), (0, rows * columns - x.shape[1]))).reshape(len(x), rows, columns)
 
 
+def _at_each_sample(waves: Waves) -> Complex[Array, "rows*columns k"]:
+    return (waves.coarse[:, None] * waves.fine[None]).reshape(-1, waves.fine.shape[1])
+
+
 def _ramps(waves: Waves, window: Window) -> tuple[Array, Array]:
     """2πτ at the middle of each row, and what each column adds to that."""
     times, middle, dtype = window.times, (len(waves.fine) - 1) / 2, window.span.dtype
@@ -110,7 +114,7 @@ def _moments(
     """Σ w r (2πτ)ᵖ e* for p = 0, 1 and 2."""
     rows, columns = (x[:, None].astype(waves.fine.dtype) for x in _ramps(waves, window))
     fine = jnp.hstack([waves.fine, columns * waves.fine, columns * columns * waves.fine]).conj()
-    weighted = _in_rows(residual * window.weights.astype(residual.dtype), waves)
+    weighted = _in_rows(window.weighted(residual), waves)
     if jnp.iscomplexobj(residual):
         sums = matmul(weighted, fine)
     else:
@@ -138,12 +142,15 @@ def _gram(
     (ramp, columns), rows = _ramps(waves, window), _in_rows(window.weights, waves)
     if window.smooth is None:  # then each sample is a row
         ramp, rows = (ramp[:, None] + columns[None]).ravel(), rows.reshape(len(rows), -1, 1)
-        each = (waves.coarse[:, None] * waves.fine[None]).reshape(len(ramp), -1)
+        each = _at_each_sample(waves)
         waves = Waves(each, jnp.ones_like(each[:1]))
     own, ramp = lines.amplitudes.T[..., None], ramp.astype(waves.fine.dtype)
     coarse = jnp.broadcast_to(waves.coarse.T[None], (len(own), *waves.coarse.T.shape))
     terms = jnp.concatenate([coarse, 1j * coarse, 1j * own * ramp[None, None] * coarse], 1)
-    rr, ri, ir, ii = _products(terms, rows.mean(2)[:, None])
+    if window.whitener is None:
+        rr, ri, ir, ii = _products(terms, rows.mean(2)[:, None])
+    else:
+        rr, ri, ir, ii = _products(window.whitener.whiten(terms), 1)
     fine_rr, fine_ri, fine_ir, fine_ii = _products(jnp.tile(waves.fine, 3).T[None], 1)
     if real:
         return rr * fine_rr + ii * fine_ii - ri * fine_ri - ir * fine_ir
@@ -267,6 +274,29 @@ def relaxed(
 
     start = begun(slots, residual, jnp.zeros_like(slots.shift), jnp.int32(0))
     return gathering_loop(lambda last: jnp.any(last.waiting), step, start, window)
+
+
+def _group_information(index: Array, found: Array, given: tuple[Slots, Window]) -> Array:
+    lines, window = given[0].group(index), given[1]
+    waves = _at_each_sample(lines.waves(window)).T[:, None, : window.weights.shape[1]]
+    misfits = jax.vmap(window.misfit)(jnp.broadcast_to(waves, (GROUP, *window.weights.shape)))
+    own = jnp.where(lines.used, misfits / jnp.maximum(jnp.sum(window.weights), 1), 1)
+    return put_group(found, own, index)
+
+
+def information(slots: Slots, window: Window) -> Float[Array, " K"]:
+    """The misfit of each line's wave, over what it would be with no whitener."""
+    ones = jnp.ones_like(slots.shift)
+    if window.whitener is None:
+        return ones
+    return repeat(_group_information, len(ones) // GROUP, slots.groups, ones, (slots, window))
+
+
+def shown(slots: Slots, window: Window) -> Float[Array, " K"] | float:
+    """Each line's height in the window's periodogram, which may be whitened, over its ordinate."""
+    if window.whitener is None:
+        return 1.0
+    return information(slots, window) ** 2 * window.whitener.density(slots.freqs(window))
 
 
 def _add_group(index: Array, total: Segments, given: tuple[Slots, Window]) -> Segments:

@@ -9,9 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxspec.inputs import layout, padding
-from jaxspec.inputs.checks import Detrend
-from jaxspec.inputs.layout import Records
+from jaxspec.inputs import layout
 from jaxspec.lines import evidence, search
 from jaxspec.lines.evidence import Verdict
 from jaxspec.lines.removal import (
@@ -25,7 +23,7 @@ from jaxspec.lines.removal import (
     scaled,
 )
 from jaxspec.lines.search import Search
-from jaxspec.lines.sinusoids import GROUP, Slots
+from jaxspec.lines.sinusoids import Slots
 from jaxspec.lines.window import Segments, Window
 from jaxspec.model.lines import FittedLines
 from jaxspec.numerics.waves import Times
@@ -38,7 +36,9 @@ from jaxspec.runtime.threads import is_concrete, runs_on_host
 def _screened(options: Options, record: Record, times: Times | None) -> tuple[Array, Taken]:
     """Whether the search would find any candidate; and the lines of a record that has none."""
     y, _, window, peak = scaled(options, lax.stop_gradient(record), times)
-    found = search.has_candidates(options.search, y, window)
+    found = search.has_candidates(options.search, y, window) & (
+        record.wanted is None or record.wanted
+    )
     return found, match_varying(no_lines(options.slots, peak.dtype), found)
 
 
@@ -90,7 +90,7 @@ def _take_out(
     options: Options, given: tuple[_Searched, Record], times: Times | None
 ) -> tuple[Segments, Taken]:
     """The waveform to take out of a record; and its lines, the strongest first."""
-    found, (samples, _) = given
+    found, (samples, *_) = given
 
     def work() -> tuple[Segments, Taken]:
         record = y, _, window, peak = scaled(options, given[1], times)
@@ -120,29 +120,10 @@ def _in_one_program(options: Options, given: tuple, times: Times | None) -> tupl
     return _take_out(options, (_searched(options, given, times), given[1]), times)
 
 
-def taken_out(
-    records: Records, count: int, order: int, detrend: Detrend, uneven: bool = False
+def without_lines(
+    options: Options, record: Record, times: Times | None, size: dict[str, Any]
 ) -> tuple[Any, Taken]:
-    """The samples without up to `count` lines each, or None if plainly none has any; and the lines.
-
-    With `uneven` the samples lie at their own times, and else on their grid.
-    """
-    samples, errors, times = records.samples, records.errors, None
-    *batch, segments, length = samples.shape
-    span, dtype = padding.standard_length(segments, length), np.finfo(samples.dtype).dtype
-    if uneven:
-        instants = np.zeros(length)
-        instants[records.timing.columns] = records.timing.instants
-        span, times = padding.next_rung(int(instants.max()) + 2), Times.uneven(instants, dtype)
-    if is_padded := errors is None and not uneven and padding.applies(samples):
-        samples = padding.padded(samples, records.gaps)
-    elif not records.gaps:
-        samples = layout.without_false_gaps(samples, False)
-    fitted = min(count, (order - 1) // 2)  # a real line takes two of the polynomial's coefficients
-    plan = Search(GROUP * max(-(-fitted // GROUP), 1), 2 * span, records.gaps or uneven)
-    size: dict[str, Any] = {"batch": tuple(batch), "entries": 4 * segments * span}
-    options = Options(plan, fitted, count, detrend, has_nan=is_padded or records.gaps)
-    record = samples, errors
+    """The samples without their lines, or None if plainly none has any; and the lines."""
     needed, nothing = map_records(_screened, options, record, (times,), **size)
     if is_concrete(needed) and not np.any(jax.device_get(needed)):  # then no search is compiled
         return None, nothing
@@ -155,5 +136,4 @@ def taken_out(
         wave, taken = each(_take_out, records=(found, record), ranked=True, weight=8)
     if is_concrete(needed) and not np.any(jax.device_get(taken.lines.power)):
         return None, taken
-    rest = layout.less(samples, wave)
-    return (rest[..., :length] if is_padded else rest), taken
+    return layout.less(record.samples, wave), taken

@@ -1,17 +1,23 @@
-"""The weights under which a record is searched for lines, and its periodogram under them."""
+"""The weights under which a record is searched for lines, and its periodogram under them.
+
+With a whitener B, the misfit of x is |B x|² in place of Σ w |x|², and the periodogram is whitened.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxspec.inputs.detrending import remove_trend
+from jaxspec.lines.whitening import Whitener
 from jaxspec.numerics.elementwise import abs2
+from jaxspec.numerics.fourier import transforms
 from jaxspec.numerics.waves import Times
 
 Segments = Inexact[Array, "segments N"]
 
-_SUBSTEPS = 4  # off a grid, the periodogram rounds each time to this share of a step
+_SUBSTEPS = 4  # off a grid, the periodogram shares each sample between points so many to a step
 
 
 class Window(NamedTuple):
@@ -22,6 +28,7 @@ class Window(NamedTuple):
     centre: Float[Array, ""]
     span: Float[Array, ""]
     smooth: tuple[()] | None  # None if the weights are `rough`; either value is static
+    whitener: Whitener | None = None  # it includes the weights, which must be `rough`
 
     @staticmethod
     def of(weights: Float[Array, "segments N"], times: Times, rough: bool = False) -> "Window":
@@ -35,10 +42,6 @@ class Window(NamedTuple):
     def ramp(self) -> Float[Array, " N"]:
         """τ, which runs from −½ to ½ over the record."""
         return (self.times.instants(self.weights.shape[1]) - self.centre) / self.span
-
-    @property
-    def is_even(self) -> bool:
-        return len(self.times.fine) > 1
 
     @property
     def energy(self) -> Float[Array, ""]:
@@ -60,25 +63,52 @@ class Window(NamedTuple):
         """Of a unit sinusoid that was computed in float64: of its values, and of its angle."""
         return 8 * jnp.finfo(self.span.dtype).eps + jnp.minimum(2.0**-50 * self.span, 1e-10)
 
+    def weighted(self, y: Segments) -> Segments:
+        """Half the gradient of the `misfit`."""
+        if self.whitener is None:
+            return y * self.weights.astype(y.dtype)
+        return self.whitener.adjoint(self.whitener.whiten(y[:, None]))[:, 0]
+
+    def misfit(self, y: Segments) -> Float[Array, ""]:
+        if self.whitener is None:
+            return jnp.sum(self.weights * abs2(y))
+        return jnp.sum(abs2(self.whitener.whiten(y[:, None])))
+
     def detrended(self, y: Segments) -> Segments:
-        return remove_trend(y, self.weights.astype(y.dtype), "linear", self.ramp)[0]
+        """Without the straight line that leaves the least `misfit`."""
+        y = remove_trend(y, self.weights.astype(y.dtype), "linear", self.ramp)[0]
+        if self.whitener is None:
+            return y
+        ramp = jnp.broadcast_to(self.ramp.astype(y.dtype), y.shape)
+        rows = jnp.stack([jnp.ones_like(y), ramp, y], 1)
+        rows = jnp.stack([rows, self.whitener.whiten(rows)])
+        for _ in range(2):  # Gram and Schmidt's steps, on the rows and on what whitens them alike
+            sums = jnp.sum(rows[1:, :, :1].conj() * rows[1:], -1, keepdims=True)
+            along = sums[:, :, 1:] / jnp.where(sums[:, :, :1] == 0, 1, sums[:, :, :1])
+            rows = rows[:, :, 1:] - along * rows[:, :, :1]
+        return rows[0, :, 0]
+
+    def _gridded(self, y: Segments, length: int) -> Inexact[Array, "segments length"]:
+        below, share = jnp.divmod(_SUBSTEPS * self.times.fraction, 1)
+        below = _SUBSTEPS * self.times.whole + below.astype(jnp.int32)
+        parts = y[:, None] * jnp.stack([1 - share, share])[None].astype(y.dtype)
+        return jnp.zeros((len(y), length), y.dtype).at[:, jnp.stack([below, below + 1])].add(parts)
 
     def periodogram(self, y: Segments, size: int) -> Float[Array, " cells"]:
         """The two-sided density at the multiples of 1 / size; for a real record, up to ½."""
-        y, real, length = y * self.weights.astype(y.dtype), not jnp.iscomplexobj(y), size
-        if not self.is_even:
-            length *= _SUBSTEPS
-            places = _SUBSTEPS * self.times.whole
-            places += jnp.round(_SUBSTEPS * self.times.fraction).astype(places.dtype)
-            y = jnp.zeros((len(y), length), y.dtype).at[:, places].add(y)
-        power = jnp.sum(abs2((jnp.fft.rfft if real else jnp.fft.fft)(y, length)), 0) / self.energy
-        if real:
-            return power[: size // 2 + 1]
-        return jnp.append(power[: size // 2], power[-size // 2 :])
+        y, real = self.weighted(y), not jnp.iscomplexobj(y)
+        substeps = 1 if self.times.is_even else _SUBSTEPS
+        y = y if self.times.is_even else self._gridded(y, substeps * size)
+        power = jnp.sum(abs2(transforms(y)[0](y, substeps * size)), 0) / self.energy
+        negative = power[:0] if real else power[-size // 2 :]
+        power = jnp.append(power[: size // 2 + real], negative)
+        if not self.times.is_even:  # gridding is a convolution with a triangle
+            power /= np.sinc(np.fft.fftfreq(size, substeps)[: len(power)]).astype(power.dtype) ** 4
+        return power if self.whitener is None else power * self.whitener.on_cells(size)
 
     def highest_sidelobe(self, size: int) -> Float[Array, ""]:
         """The most that a line gives at another frequency, over its own ordinate."""
-        power = self.periodogram(jnp.ones_like(self.weights), size)
+        power = self._replace(whitener=None).periodogram(jnp.ones_like(self.weights), size)
         outside: Bool[Array, " cells"] = (
             jnp.arange(len(power)).astype(power.dtype) > size / self.span
         )

@@ -34,7 +34,7 @@ def sums(x: Inexact[Array, " m"], index: Int[np.ndarray, " m"]) -> Inexact[Array
 
 
 def interpolated(
-    values: Float[Array, " n"], places: Float[Array, "*shape"], apart: int = 1
+    values: Inexact[Array, " n"], places: Float[Array, "*shape"], apart: int = 1
 ) -> Array:
     """The values at fractional indices: linearly, and round the circle.
 
@@ -43,4 +43,4 @@ def interpolated(
     below, copy = jnp.floor(places), np.indices(places.shape, np.int32, sparse=True)
     cells = ((below.astype(jnp.int32) + i) % len(values) for i in (0, 1))
     low, high = (of_copies(values, copy[0] % apart if copy else 0, apart, x) for x in cells)
-    return low + (places - below) * (high - low)
+    return low + (places - below).astype(low.dtype) * (high - low)

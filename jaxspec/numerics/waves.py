@@ -49,6 +49,10 @@ class Times(NamedTuple):
             whole.astype(np.int32), (instants - whole).astype(dtype), np.zeros(1, np.int32)
         )
 
+    @property
+    def is_even(self) -> bool:
+        return len(self.fine) > 1
+
     def instants(self, length: int) -> Float[Array, " length"]:
         whole, dtype = self.whole[:, None] + self.fine[None], self.fraction.dtype
         return jnp.ravel(whole.astype(dtype) + self.fraction[:, None])[:length]
