@@ -8,7 +8,7 @@ that, since it predicts as well with the lines left in as with them taken out.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxspec.burg.recursion import burg_reflection
 from jaxspec.inputs import gaps
@@ -16,31 +16,55 @@ from jaxspec.inputs.detrending import remove_trend
 from jaxspec.inputs.padding import standard_length
 from jaxspec.lines.window import Segments
 from jaxspec.numerics import levinson
-from jaxspec.numerics.elementwise import abs2, smooth_step
+from jaxspec.numerics.elementwise import abs2, safe_max, smooth_step
+from jaxspec.numerics.waves import response_at
 
 LONGEST = 2048  # samples of a segment; in a longer one the pilot changes too little for its time
 _ORDER = 32
 _LAGS_IN_USE = 2.0  # lag m is not zero with the prior odds of this over m
 # The weight of the lines rises over these log odds. They favour lines, which have passed a test.
 LOG_ODDS = -4.0, -1.0
+# A low order cannot reach the floor of a deep valley. Over these log ratios of its density to that
+# floor, it turns blind to a line there, and loses its say.
+_BLIND = 2.5, 3.5
 
 
-def _log_evidence(y: Segments, seen: Bool[Array, "segments N"]) -> Float[Array, ""]:
-    """Each reflection coefficient is zero or else free, by Laplace's method."""
+def _fitted(
+    y: Segments, weights: Float[Array, "segments N"], freqs: Float[Array, " K"]
+) -> tuple[Float[Array, ""], Float[Array, " K"]]:
+    """The log evidence, with each reflection coefficient zero or else free; and the log density.
+
+    The mean is taken under the weights, since the plain one would put a line in a deep valley.
+    """
+    seen = weights > 0
     order, runs = min(_ORDER, standard_length(*y.shape) // 4), gaps.run_lengths(seen)
-    y = jnp.where(seen, remove_trend(y, seen.astype(y.dtype), "constant")[0], 0)
+    y = jnp.where(seen, remove_trend(y, weights.astype(y.dtype), "constant")[0], 0)
     energy, parts = jnp.sum(abs2(y)), 2 if jnp.iscomplexobj(y) else 1
     windows = gaps.whole_windows(runs, order).astype(energy.dtype)
-    gains = -windows[1:] * jnp.diff(levinson.log_errors(burg_reflection(y, order, runs)))
+    log_errors = levinson.log_errors(k := burg_reflection(y, order, runs))
+    gains = -windows[1:] * jnp.diff(log_errors)
     odds = np.log(_LAGS_IN_USE / np.arange(1, order + 1)).astype(energy.dtype)
-    odds += parts / 2 * (gains - jnp.log1p(windows[1:] / 4))
-    misfit = windows[0] * jnp.log(energy + jnp.finfo(energy.dtype).tiny)
-    return jnp.sum(jax.nn.softplus(odds)) - parts / 2 * misfit
+    odds += parts / 2 * (gains - jnp.log1p(windows[1:] / 4))  # by Laplace's method
+    log_power = jnp.log(energy / jnp.maximum(windows[0], 1) + jnp.finfo(energy.dtype).tiny)
+    response = response_at(levinson.polynomial_from_reflection(k), freqs)
+    log_density = (
+        log_power + log_errors[-1] - jnp.log(abs2(response) + jnp.finfo(energy.dtype).eps ** 2)
+    )
+    return jnp.sum(jax.nn.softplus(odds)) - parts / 2 * windows[0] * log_power, log_density
 
 
 def weight(
-    y: Segments, rest: Segments, seen: Bool[Array, "segments N"], penalty: Float[Array, ""]
+    y: Segments,
+    rest: Segments,
+    weights: Float[Array, "segments N"],
+    penalty: Float[Array, ""],
+    lines: tuple[Float[Array, " K"], ...],
 ) -> Float[Array, ""]:
-    """That of the lines, which leave the `rest` of y at this `penalty` for their parameters."""
-    whole, apart = jax.vmap(_log_evidence, (0, None))(jnp.stack([y, rest]), seen)
-    return smooth_step(apart - penalty - whole, *LOG_ODDS)
+    """That of the lines, which leave the `rest` of y at this `penalty` for their parameters.
+
+    `lines` holds their frequencies, the density beneath each, and the weight of each so far.
+    """
+    freqs, density, before = lines
+    (whole, apart), own = jax.vmap(_fitted, (0, None, None))(jnp.stack([y, rest]), weights, freqs)
+    blind = safe_max(before * smooth_step(own[1] - jnp.log(density), *_BLIND))
+    return blind + (1 - blind) * smooth_step(apart - penalty - whole, *LOG_ODDS)

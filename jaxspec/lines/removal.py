@@ -138,11 +138,12 @@ def removed(
     taken = 1 - jnp.sqrt(1 - weight + weight * density / jnp.maximum(heights, density))
     amplitudes = slots.amplitudes * taken[:, None].astype(slots.amplitudes.dtype)
     wave = sinusoids.added(jnp.zeros_like(y), slots._replace(amplitudes=amplitudes), window)
-    wave += _dither(*lax.stop_gradient((residual, y, seen, window)))
+    wave += (dither := _dither(*lax.stop_gradient((residual, y, seen, window))))
     cost = (len(y) + 0.5) * jnp.log1p(heights / density) + jnp.log(window.span)
     penalty = jnp.sum(weight * cost)
     if window.times.is_even and options.search.size <= 2 * pilot.LONGEST:
-        kept = pilot.weight(y, y - wave, seen, penalty)
+        own = slots.freqs(window), density, weight
+        kept = pilot.weight(y - dither, y - wave, window.weights, penalty, own)
         wave *= kept.astype(y.dtype)
         probability, taken, penalty = (kept * x for x in (probability, taken, penalty))
 

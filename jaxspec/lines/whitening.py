@@ -16,8 +16,8 @@ from jaxspec.numerics import levinson
 from jaxspec.numerics.elementwise import abs2, as_complex, safe_root
 from jaxspec.numerics.fourier import transforms
 from jaxspec.numerics.gathers import interpolated
-from jaxspec.numerics.linalg import cholesky, matmul, solve_lower
-from jaxspec.numerics.waves import Times, turned
+from jaxspec.numerics.linalg import cholesky, solve_lower
+from jaxspec.numerics.waves import Times, response_at
 from jaxspec.runtime.loops import in_groups, select
 
 Rows = Inexact[Array, "segments rows N"]
@@ -54,8 +54,7 @@ class Whitener(NamedTuple):
         return 1 / abs2(transforms(self.b)[0](self.b, size)) + self.floor
 
     def density(self, freqs: Float[Array, " k"]) -> Float[Array, " k"]:
-        waves = turned(-jnp.outer(freqs, jnp.arange(ORDER + 1, dtype=freqs.dtype)))
-        return 1 / abs2(matmul(waves, as_complex(self.b))) + self.floor
+        return 1 / abs2(response_at(self.b, freqs)) + self.floor
 
     def whiten(self, x: Rows) -> Rows:
         """B x."""

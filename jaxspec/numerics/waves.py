@@ -24,6 +24,12 @@ def turned(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
     return lax.complex(jnp.cos(angles) / one, jnp.sin(angles) / one)
 
 
+def response_at(b: Inexact[Array, " n+1"], freqs: Float[Array, " k"]) -> Complex[Array, " k"]:
+    """Σ bₘ exp(−2πi f m), for a short filter."""
+    waves = turned(-jnp.outer(freqs, jnp.arange(len(b), dtype=freqs.dtype)))
+    return matmul(waves, b.astype(waves.dtype))
+
+
 def in_units(freqs: Float[Array, " k"]) -> Int[Array, " k"]:
     """The nearest multiples of `UNIT`, with ½ wrapped round to −½."""
     return jnp.round(lax.stop_gradient(freqs - jnp.floor(freqs + 0.5)) / UNIT).astype(jnp.int32)
