@@ -5,12 +5,22 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import linalg, stats
+from scipy import linalg, signal, stats
 
 import jaxspec
 from jaxspec import fit
-from tests import hard
-from tests.support import FREQS, X, arma, complex_noise, decibels_apart, pair, slope, true_spectrum
+from tests import clocks, hard
+from tests.support import (
+    AR4,
+    FREQS,
+    X,
+    arma,
+    complex_noise,
+    decibels_apart,
+    pair,
+    slope,
+    true_spectrum,
+)
 
 N = 1000
 T, WHITE = np.arange(N), arma([1], [1], N)
@@ -72,6 +82,8 @@ def test_the_floor_beside_strong_lines_is_right(cycles, noise):
 
 def test_a_record_with_no_noise_and_one_that_cannot_be_fitted():
     assert_lines(fit(np.tile([1.0, 0, -1, 0], N // 4)), [0.25], [1], 0)
+    assert_lines(fit(tone(0.1234)), [0.1234], [1], 0)
+    assert_lines(fit(TONES), [0.1, 0.23], [2, 1], 0)
     model = fit([TONES + WHITE, np.ones(N), np.where(T == 5, np.nan, TONES)])
     assert model.status.name.tolist() == ["OK", "CONSTANT", "NON_FINITE"]
     assert np.isnan(model.lines().amplitude).all(1).tolist() == [False, True, True]
@@ -89,6 +101,14 @@ def test_a_faint_line_keeps_its_power_and_noise_has_none(ar):
         false.append(np.max(np.array(fit(noise).lines().probability)) > 0.5)
     assert np.mean(held) >= 0.85
     assert np.mean(false) <= 0.05
+
+
+@pytest.mark.parametrize("floor", [1e-3, 1e-5])
+def test_a_line_in_the_stop_band_of_a_steep_filter(floor):
+    passed = signal.sosfilt(signal.butter(8, 0.2, "high", output="sos"), arma([1], [1], 2 * N, 1))
+    assert_lines(
+        fit(passed[N:] + floor * WHITE + tone(0.01, 5 * floor)), [0.01], [5 * floor], floor
+    )
 
 
 def test_noise_gets_the_fit_that_it_has_without_lines():
@@ -189,6 +209,37 @@ def test_gaps_and_pooled_trials():
     trials = tone(0.21, 2, phases, T[:50])
     pooled = fit(trials + arma([1], [1], (40, 50)), pool=True)
     assert_lines(pooled, [0.21], [2], 1)
+
+
+def held(model, freq, amplitude, span=N):
+    """The share of the records that have this line, and of those that have any other."""
+    found = model.lines()
+    near, likely = np.abs(found.frequency - freq) < 1 / span, found.probability > 0.5
+    power = np.sum(found.amplitude**2, 1, where=near)
+    return np.mean(power > amplitude**2 / 2), np.mean(np.any(likely & ~near, 1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("share", [0.01, 0.1])
+def test_scattered_gaps_hide_no_line_in_a_valley(share):
+    """The valley lies 50 dB below the variance, which zeros in the gaps would spread over it."""
+    amplitude = np.sqrt(4 * 60 * true_spectrum([1], AR4, [0.37])[0] / N)
+    y = arma([1], AR4, (16, N)) + tone(0.37, amplitude)
+    y[np.random.default_rng(0).random(y.shape) < share] = np.nan
+    found, false = held(fit(y, missing="gaps"), 0.37, amplitude)
+    assert found > 0.85
+    assert false < 0.15
+
+
+@pytest.mark.slow
+def test_nightly_times_show_a_faint_line_in_red_noise_and_none_of_its_aliases():
+    rng, red = np.random.default_rng(0), clocks.resonance(0.01, 0.05)
+    times = np.sort(4 * rng.integers(0, 50, 200) + rng.uniform(0, 1.5, 200))
+    y = np.stack([clocks.sampled(red, times, rng) for _ in range(16)])
+    y += 0.002 * rng.standard_normal(y.shape) + tone(0.32, 0.01, t=times)
+    found, false = held(fit(y, times=times), 0.32, 0.01, np.ptp(times))
+    assert found > 0.85
+    assert false < 0.15
 
 
 @pytest.mark.slow

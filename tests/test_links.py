@@ -13,7 +13,7 @@ from scipy import signal
 
 import jaxspec
 from tests import relations, responses
-from tests.support import arma, pair, slope
+from tests.support import AR4, arma, pair, slope
 
 F, T = np.linspace(0, 0.5, 501), np.arange(600)
 X, NOISE = np.random.default_rng(0).standard_normal((2, 600))
@@ -62,6 +62,15 @@ def test_a_faint_shared_line_is_kept():
     f, found = jaxspec.coherence(y[:, 0], y[:, 1], nperseg=512)
     assert_allclose(found[:, f == 0.125], 0.65, atol=0.25)
     assert found[:, np.abs(f - 0.125) > 0.02].mean() < 0.01
+
+
+@pytest.mark.slow
+def test_scattered_gaps_hide_no_shared_line_in_a_valley():
+    y = arma([1], AR4, (2, len(T))) + 0.06 * np.cos(2 * np.pi * 0.375 * T)
+    y[:, np.random.default_rng(0).random(len(T)) < 0.05] = np.nan
+    f, found = jaxspec.coherence(*y, nperseg=512, missing="gaps")
+    assert found[f == 0.375] > 0.8
+    assert found[np.abs(f - 0.375) > 0.02].mean() < 0.02
 
 
 @pytest.mark.slow

@@ -2,8 +2,8 @@
 
 The record is cut into blocks. A matched filter for an exponential decay runs over their sums, and
 its output at the start is compared with the largest further on. Two kinds of start are the signal,
-and stay: one that rings, and one that holds most of the energy, as an impulse response does. The
-end of the record is treated alike.
+and stay: one that rings, and one that holds nearly all the energy, as an impulse response does.
+The end of the record is treated alike.
 """
 
 import jax
@@ -26,7 +26,7 @@ _MATCHED = sum(
 )
 _UNUSUAL = 2.5, 5.0  # the power of its output at the start, over the largest further on
 _RINGING = 0.1, 0.25  # the share of its peak by which the running sum falls back, beyond its noise
-_IS_SIGNAL = 0.4, 0.65  # the share of the energy that the fade would take
+_IS_SIGNAL = 0.9, 0.97  # the share of the energy that the fade would take
 
 
 def _drifts(

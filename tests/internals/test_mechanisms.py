@@ -204,6 +204,13 @@ def test_a_warm_up_is_left_out_at_either_end(samples, lifetime):
     assert max(errors) < min(2, without + 0.5)
 
 
+def test_a_warm_up_is_left_out_though_it_holds_most_of_the_variance():
+    noise, f = blue(2048, 8), np.linspace(0.002, 0.02, 50)
+    y = noise + 50 * np.exp(-np.arange(2048) / 15)
+    assert np.all(y.var(1) > 4 * noise.var(1))
+    assert decibels_apart(jaxspec.fit(y).spectrum(f), 4 * np.sin(np.pi * f) ** 2 + 0.01).mean() < 2
+
+
 def test_a_warm_up_that_is_left_out_does_not_raise_the_floor():
     t, noise = np.arange(2048), arma([1], [1], 2048)
     y = noise + np.stack([8 * np.exp(-t / 35), 4.0 * (t >= 1968)])
