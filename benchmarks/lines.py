@@ -1,5 +1,7 @@
 """The default's lines: the faint ones that it keeps, its false ones, and its floor."""
 
+import itertools
+
 import numpy as np
 
 import jaxspec
@@ -22,10 +24,10 @@ def tones(strength, ar, shape, rng):
     return amplitudes[:, None] * np.cos(2 * np.pi * turns), freqs, amplitudes
 
 
-def held(noise, ar, strength, rng):
+def held(noise, ar, strength, rng, **options):
     """The share of the records whose `psd` has half the line's power within two bins of it."""
     waves, freqs, amplitudes = tones(strength, ar, noise.shape, rng)
-    f, density = jaxspec.psd(noise + waves)
+    f, density = jaxspec.psd(noise + waves, **options)
     near = np.abs(f - freqs[:, None]) < 2 / noise.shape[1]
     excess = np.sum(density - 2 * true_spectrum([1], ar, f), 1, where=near) * f[1]
     return f"{np.mean(excess > amplitudes**2 / 4):.0%}"
@@ -51,6 +53,24 @@ def detection(options):
         for name in NOISES
     )
     return {"lines": table(header, rows)}
+
+
+def gaps(options):
+    """A line that has s = 30 on the observed samples, by the pattern of the missing ones."""
+    rng, shape = np.random.default_rng(options.seed), (scaled(48, options), 2048)
+    patterns = {f"{x:.0%}, scattered": rng.random(shape) < x for x in (0.01, 0.1, 0.3)}
+    patterns["every fifth"] = np.arange(shape[1]) % 5 == 4
+
+    def row(name, missing):
+        strength, shares, false = 30 / (1 - missing.mean()), [], []
+        for ar in NOISES.values():
+            noise = np.where(missing, np.nan, arma([1], ar, shape, rng))
+            shares.append(held(noise, ar, strength, rng, missing="gaps"))
+            false.append(jaxspec.fit(noise, missing="gaps").lines().probability.max(1) > 0.5)
+        return name, *shares, f"{np.mean(false):.1%}"
+
+    rows = itertools.starmap(row, patterns.items())
+    return {"lines.gaps": table(["missing", *NOISES, "false lines"], rows)}
 
 
 def cost(options):

@@ -27,7 +27,7 @@ FIGURE = re.compile(r"(?s)<!-- ([\w.]+) -->.*?<!-- / -->")
 # The parts that the manual quotes, the longest first.
 QUOTED = (
     *("accuracy.known", "channels.bands", "times.accuracy", "paper.study", "channels.accuracy"),
-    "bands.octaves",
+    *("bands.octaves", "lines.gaps"),
     *("channels.transfer", "cycles.false_alarms", "cycles.detection", "accuracy.loudness"),
     *("prediction.held_out", "lines.detection", "paper.optimum", "accuracy.hard", "speed.calls"),
     *("channels.links", "files.reading"),

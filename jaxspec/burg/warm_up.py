@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxspec.burg.taper import rise
+from jaxspec.inputs.detrending import remove_trend
 from jaxspec.inputs.gaps import extent
 from jaxspec.numerics.elementwise import abs2, safe_max, smooth_step
 from jaxspec.numerics.linalg import matmul
@@ -65,12 +66,14 @@ def fade(y: Inexact[Array, "segments N"], seen: Bool[Array, "segments N"]) -> Ar
     dtype, length = y.real.dtype, jnp.maximum(extent(seen), 1)
     observed = jnp.maximum(jnp.sum(seen, dtype=dtype) / (len(y) * length.astype(dtype)), 0.01)
     width = jnp.maximum(length // _BLOCKS, 1)
-    sums, power = jnp.pad(jnp.cumsum(y, 1), ((0, 0), (1, 0))), jnp.sum(abs2(y), 0)
+    sums, energy = jnp.pad(jnp.cumsum(y, 1), ((0, 0), (1, 0))), jnp.maximum(jnp.sum(abs2(y)), 1)
 
     def taken(sums: Array, end: Int[Array, ""]) -> Float[Array, " N"]:
         away = jnp.abs(jnp.arange(y.shape[1], dtype=dtype) + 0.5 - end.astype(dtype))
         near = 1 - rise(3 * away / (_FADED * width).astype(dtype) - 2, 6)
-        share = matmul(near, power) / jnp.maximum(jnp.sum(power), 1)
+        kept = jnp.where(seen, 1 - near[None], 0)
+        rest = remove_trend(y, kept.astype(y.dtype), "constant")[0]
+        share = 1 - jnp.sum(kept * abs2(rest)) / energy
         return _drifts(sums, end, width, observed) * (1 - smooth_step(share, *_IS_SIGNAL)) * near
 
     ends = jnp.broadcast_to(sums, (2, *sums.shape)), jnp.append(0 * length, length)  # see `gathers`

@@ -5,6 +5,8 @@ it is the top of a narrow resonance, or of the ripple of an echo. An AR model of
 that, since it predicts as well with the lines left in as with them taken out.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +18,7 @@ from jaxspec.inputs.detrending import remove_trend
 from jaxspec.inputs.padding import standard_length
 from jaxspec.lines.window import Segments
 from jaxspec.numerics import levinson
-from jaxspec.numerics.elementwise import abs2, safe_max, smooth_step
+from jaxspec.numerics.elementwise import abs2, smooth_step
 from jaxspec.numerics.waves import response_at
 
 LONGEST = 2048  # samples of a segment; in a longer one the pilot changes too little for its time
@@ -24,15 +26,20 @@ _ORDER = 32
 _LAGS_IN_USE = 2.0  # lag m is not zero with the prior odds of this over m
 # The weight of the lines rises over these log odds. They favour lines, which have passed a test.
 LOG_ODDS = -4.0, -1.0
-# A low order cannot reach the floor of a deep valley. Over these log ratios of its density to that
-# floor, it turns blind to a line there, and loses its say.
-_BLIND = 2.5, 3.5
+# A low order cannot reach the floor of a deep valley, so a line there gains nothing, and must pay
+# nothing. That holds over these log ratios: of the variance to the model's density, and of that
+# density to the floor.
+_VALLEY, _BLIND = (5.0, 7.0), (2.5, 3.5)
 
 
-def _fitted(
-    y: Segments, weights: Float[Array, "segments N"], freqs: Float[Array, " K"]
-) -> tuple[Float[Array, ""], Float[Array, " K"]]:
-    """The log evidence, with each reflection coefficient zero or else free; and the log density.
+class _Model(NamedTuple):
+    log_evidence: Float[Array, ""]
+    log_variance: Float[Array, ""]
+    log_density: Float[Array, " K"]
+
+
+def _fitted(y: Segments, weights: Float[Array, "segments N"], freqs: Float[Array, " K"]) -> _Model:
+    """Each reflection coefficient is zero or else free.
 
     The mean is taken under the weights, since the plain one would put a line in a deep valley.
     """
@@ -47,24 +54,25 @@ def _fitted(
     odds += parts / 2 * (gains - jnp.log1p(windows[1:] / 4))  # by Laplace's method
     log_power = jnp.log(energy / jnp.maximum(windows[0], 1) + jnp.finfo(energy.dtype).tiny)
     response = response_at(levinson.polynomial_from_reflection(k), freqs)
-    log_density = (
-        log_power + log_errors[-1] - jnp.log(abs2(response) + jnp.finfo(energy.dtype).eps ** 2)
-    )
-    return jnp.sum(jax.nn.softplus(odds)) - parts / 2 * windows[0] * log_power, log_density
+    log_gain = log_errors[-1] - jnp.log(abs2(response) + jnp.finfo(energy.dtype).eps ** 2)
+    log_evidence = jnp.sum(jax.nn.softplus(odds)) - parts / 2 * windows[0] * log_power
+    return _Model(log_evidence, log_power, log_power + log_gain)
 
 
 def weight(
     y: Segments,
     rest: Segments,
     weights: Float[Array, "segments N"],
-    penalty: Float[Array, ""],
     lines: tuple[Float[Array, " K"], ...],
 ) -> Float[Array, ""]:
-    """That of the lines, which leave the `rest` of y at this `penalty` for their parameters.
+    """That of the lines, which leave the `rest` of y.
 
-    `lines` holds their frequencies, the density beneath each, and the weight of each so far.
+    `lines` holds their frequencies, the density beneath each, and the penalty for its parameters.
     """
-    freqs, density, before = lines
-    (whole, apart), own = jax.vmap(_fitted, (0, None, None))(jnp.stack([y, rest]), weights, freqs)
-    blind = safe_max(before * smooth_step(own[1] - jnp.log(density), *_BLIND))
-    return blind + (1 - blind) * smooth_step(apart - penalty - whole, *LOG_ODDS)
+    freqs, floor, penalties = lines
+    both = jax.vmap(_fitted, (0, None, None))(jnp.stack([y, rest]), weights, freqs)
+    whole, apart = (_Model(*x) for x in zip(*both, strict=True))
+    blind = smooth_step(whole.log_variance - whole.log_density, *_VALLEY)
+    blind *= smooth_step(apart.log_density - jnp.log(floor), *_BLIND)
+    gain = apart.log_evidence - whole.log_evidence
+    return smooth_step(gain - jnp.sum((1 - blind) * penalties), *LOG_ODDS)

@@ -142,8 +142,8 @@ def removed(
     cost = (len(y) + 0.5) * jnp.log1p(heights / density) + jnp.log(window.span)
     penalty = jnp.sum(weight * cost)
     if window.times.is_even and options.search.size <= 2 * pilot.LONGEST:
-        own = slots.freqs(window), density, weight
-        kept = pilot.weight(y - dither, y - wave, window.weights, penalty, own)
+        own = slots.freqs(window), density, weight * cost
+        kept = pilot.weight(y - dither, y - wave, window.weights, own)
         wave *= kept.astype(y.dtype)
         probability, taken, penalty = (kept * x for x in (probability, taken, penalty))
 
