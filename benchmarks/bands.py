@@ -1,5 +1,6 @@
 """How often the default's 90% band holds the truth, in each octave from the third cycle up."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -41,18 +42,10 @@ def warm_up(shape, rng):
     return y + 5 * np.exp(-np.arange(shape[1]) / min(15, shape[1] / 100)), truth
 
 
-def high_pass(shape, rng):
-    """An eighth-order Butterworth filter, over a floor 60 dB down."""
-    ma, ar = signal.butter(8, 0.1, "high", fs=1)
+def filtered(ma, ar, floor, shape, rng):
+    """Noise through this filter, over white noise of the size `floor`."""
     gain = np.abs(signal.freqz(ma, ar, np.fft.rfftfreq(shape[1]), fs=1)[1]) ** 2
-    return arma(ma, ar, shape, rng) + 1e-3 * rng.standard_normal(shape), gain + 1e-6
-
-
-def notch(shape, rng):
-    """A mains filter of quality 8, over a floor 40 dB down."""
-    ma, ar = signal.iirnotch(0.1, 8, fs=1)
-    gain = np.abs(signal.freqz(ma, ar, np.fft.rfftfreq(shape[1]), fs=1)[1]) ** 2
-    return arma(ma, ar, shape, rng) + 1e-2 * rng.standard_normal(shape), gain + 1e-4
+    return arma(ma, ar, shape, rng) + floor * rng.standard_normal(shape), gain + floor**2
 
 
 KINDS = {
@@ -60,8 +53,8 @@ KINDS = {
     "1/f²": lambda *given: drawn(backgrounds.STEADY["1/f²"], *given),
     "two tones": tones,
     "warm-up": warm_up,
-    "high-pass": high_pass,
-    "mains notch": notch,
+    "high-pass": functools.partial(filtered, *signal.butter(8, 0.1, "high", fs=1), 1e-3),
+    "mains notch": functools.partial(filtered, *signal.iirnotch(0.1, 8, fs=1), 1e-2),
     "weak comb": lambda *given: drawn(backgrounds.comb, *given),
 }
 

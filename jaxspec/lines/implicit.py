@@ -44,10 +44,8 @@ def least_squares(
 def _least_squares_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     slots, residual = least_squares(*primals)  # calling it again makes higher derivatives right too
     (y, window), real = primals[2:], not jnp.iscomplexobj(residual)
-    units, waveform = (
-        _units(*lax.stop_gradient((slots, window)), real),
-        slots.waveform(window, real),
-    )
+    units = _units(*lax.stop_gradient((slots, window)), real)
+    waveform = slots.waveform(window, real)
 
     def under(metric: tuple) -> Window:
         return window._replace(weights=metric[0], whitener=metric[1])

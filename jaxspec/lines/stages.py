@@ -36,9 +36,8 @@ from jaxspec.runtime.threads import is_concrete, runs_on_host
 def _screened(options: Options, record: Record, times: Times | None) -> tuple[Array, Taken]:
     """Whether the search would find any candidate; and the lines of a record that has none."""
     y, _, window, peak = scaled(options, lax.stop_gradient(record), times)
-    found = search.has_candidates(options.search, y, window) & (
-        record.wanted is None or record.wanted
-    )
+    found = search.has_candidates(options.search, y, window)
+    found = found if record.wanted is None else found & record.wanted
     return found, match_varying(no_lines(options.slots, peak.dtype), found)
 
 

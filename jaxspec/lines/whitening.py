@@ -83,10 +83,8 @@ def _past(x: Rows) -> list[Rows]:
 
 def _covariances(density: Float[Array, " cells"], substeps: int) -> Array:
     """At the multiples of 1 / substeps, round the circle of lags."""
-    (low, high), faster = (
-        jnp.split(density, 2),
-        jnp.zeros(len(density) * (substeps - 1), density.dtype),
-    )
+    low, high = jnp.split(density, 2)
+    faster = jnp.zeros(len(density) * (substeps - 1), density.dtype)
     return substeps * jnp.fft.ifft(as_complex(jnp.concatenate([low, faster, high])))
 
 
