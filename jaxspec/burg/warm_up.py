@@ -1,9 +1,9 @@
 """Fading out an instrument's warm-up, whose drift would fill the valleys of the spectrum.
 
 The record is cut into blocks. A matched filter for an exponential decay runs over their sums, and
-its output at the start is compared with the largest further on. Two kinds of start are the signal,
-and stay: one that rings, and one that holds nearly all the energy, as an impulse response does.
-The end of the record is treated alike.
+its output at the start is compared with the largest further on. Three kinds of start are the
+signal, and stay: one that rings; one that holds nearly all the energy, as an impulse response does;
+and a loud one that swells first, as a heartbeat does. The end of the record is treated alike.
 """
 
 import jax
@@ -27,7 +27,8 @@ _MATCHED = sum(
 )
 _UNUSUAL = 2.5, 5.0  # the power of its output at the start, over the largest further on
 _RINGING = 0.1, 0.25  # the share of its peak by which the running sum falls back, beyond its noise
-_IS_SIGNAL = 0.9, 0.97  # the share of the energy that the fade would take
+_IS_SIGNAL = 0.9, 0.97  # the share of the energy that the fade would take; half less if it swells
+_SWELLS = 1.5, 3.0  # the greatest power near an end, over that of the end sample
 
 
 def _drifts(
@@ -68,14 +69,18 @@ def fade(y: Inexact[Array, "segments N"], seen: Bool[Array, "segments N"]) -> Ar
     width = jnp.maximum(length // _BLOCKS, 1)
     sums, energy = jnp.pad(jnp.cumsum(y, 1), ((0, 0), (1, 0))), jnp.maximum(jnp.sum(abs2(y)), 1)
 
-    def taken(sums: Array, end: Int[Array, ""]) -> Float[Array, " N"]:
+    def at(sums: Array, end: Int[Array, ""]) -> tuple[Array, Array, Array, Array]:
+        """Whether this end drifts; its window; its share of the energy; and whether it swells."""
         away = jnp.abs(jnp.arange(y.shape[1], dtype=dtype) + 0.5 - end.astype(dtype))
         near = 1 - rise(3 * away / (_FADED * width).astype(dtype) - 2, 6)
         kept = jnp.where(seen, 1 - near[None], 0)
-        rest = remove_trend(y, kept.astype(y.dtype), "constant")[0]
-        share = 1 - jnp.sum(kept * abs2(rest)) / energy
-        return _drifts(sums, end, width, observed) * (1 - smooth_step(share, *_IS_SIGNAL)) * near
+        power = abs2(remove_trend(y, kept.astype(y.dtype), "constant")[0])
+        own = near * jnp.sum(power, 0, where=seen) + jnp.finfo(dtype).eps
+        swells = smooth_step(safe_max(own) / jnp.sum(own, where=away < 1), *_SWELLS)
+        return _drifts(sums, end, width, observed), near, 1 - jnp.sum(kept * power) / energy, swells
 
     ends = jnp.broadcast_to(sums, (2, *sums.shape)), jnp.append(0 * length, length)  # see `gathers`
-    left = 1 - jnp.sum(jax.vmap(taken)(*ends), 0, keepdims=True)
+    drifts, near, share, swells = jax.vmap(at)(*ends)
+    is_signal = smooth_step(share + (drifts * share)[::-1] + swells / 2, *_IS_SIGNAL)
+    left = 1 - matmul(drifts * (1 - is_signal), near)[None]
     return jnp.where(length < _BLOCKS, 1, jnp.maximum(left, jnp.finfo(dtype).eps))

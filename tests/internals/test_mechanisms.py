@@ -211,6 +211,14 @@ def test_a_warm_up_is_left_out_though_it_holds_most_of_the_variance():
     assert decibels_apart(jaxspec.fit(y).spectrum(f), 4 * np.sin(np.pi * f) ** 2 + 0.01).mean() < 2
 
 
+def test_a_loud_pulse_near_an_end_is_signal_and_so_are_two_ends_that_hold_all_the_energy():
+    t, noise = np.arange(2048), blue(2048)
+    pulse = 50 * np.exp(-(((t - 20) / 5) ** 2)) + noise
+    ends = 1.0 * (t < 30) + (t >= 2018) + 1e-3 * noise
+    for y in pulse, ends:
+        assert_allclose(jaxspec.fit(y).autocovariance(0), y.var(), rtol=0.02)
+
+
 def test_a_warm_up_that_is_left_out_does_not_raise_the_floor():
     t, noise = np.arange(2048), arma([1], [1], 2048)
     y = noise + np.stack([8 * np.exp(-t / 35), 4.0 * (t >= 1968)])
