@@ -3,7 +3,9 @@
 The record is cut into blocks. A matched filter for an exponential decay runs over their sums, and
 its output at the start is compared with the largest further on. Three kinds of start are the
 signal, and stay: one that rings; one that holds nearly all the energy, as an impulse response does;
-and a loud one that swells first, as a heartbeat does. The end of the record is treated alike.
+and one with much energy that no decay explains, such as a step or a heartbeat. A convex decay that
+starts at a and adds up to S has at most the energy of a ramp, a (a + 2 S) / 3. The end of the
+record is treated alike.
 """
 
 import jax
@@ -27,8 +29,8 @@ _MATCHED = sum(
 )
 _UNUSUAL = 2.5, 5.0  # the power of its output at the start, over the largest further on
 _RINGING = 0.1, 0.25  # the share of its peak by which the running sum falls back, beyond its noise
-_IS_SIGNAL = 0.9, 0.97  # the share of the energy that the fade would take; half less if it swells
-_SWELLS = 1.5, 3.0  # the greatest power near an end, over that of the end sample
+_IS_SIGNAL = 0.9, 0.97  # the share of the energy that the fade would take
+_UNEXPLAINED = 0.12, 0.2  # the share that it would take beyond a decay's and the steady power
 
 
 def _drifts(
@@ -70,17 +72,21 @@ def fade(y: Inexact[Array, "segments N"], seen: Bool[Array, "segments N"]) -> Ar
     sums, energy = jnp.pad(jnp.cumsum(y, 1), ((0, 0), (1, 0))), jnp.maximum(jnp.sum(abs2(y)), 1)
 
     def at(sums: Array, end: Int[Array, ""]) -> tuple[Array, Array, Array, Array]:
-        """Whether this end drifts; its window; its share of the energy; and whether it swells."""
-        away = jnp.abs(jnp.arange(y.shape[1], dtype=dtype) + 0.5 - end.astype(dtype))
+        """Whether this end drifts; its window; and its whole and its unexplained energy."""
+        away = jnp.abs(jnp.arange(y.shape[1], dtype=dtype) + 0.5 - end.astype(dtype))[None]
         near = 1 - rise(3 * away / (_FADED * width).astype(dtype) - 2, 6)
-        kept = jnp.where(seen, 1 - near[None], 0)
-        power = abs2(remove_trend(y, kept.astype(y.dtype), "constant")[0])
-        own = near * jnp.sum(power, 0, where=seen) + jnp.finfo(dtype).eps
-        swells = smooth_step(safe_max(own) / jnp.sum(own, where=away < 1), *_SWELLS)
-        return _drifts(sums, end, width, observed), near, 1 - jnp.sum(kept * power) / energy, swells
+        lost, kept = (jnp.where(seen, x, 0) for x in (near, 1 - near))
+        drift = remove_trend(y, kept.astype(y.dtype), "constant")[0]
+        is_tip = seen & (away == jnp.min(jnp.where(seen, away, jnp.inf), 1, keepdims=True))
+        start, total = (jnp.sum(x.astype(y.dtype) * drift, 1) for x in (is_tip, lost))
+        decay = jnp.sum(jax.nn.relu(jnp.real(start.conj() * (start + 2 * total)))) / 3
+        rest = jnp.sum(kept * abs2(drift))
+        excess = jnp.sum(lost * abs2(drift)) - rest * jnp.sum(lost) / jnp.maximum(jnp.sum(kept), 1)
+        return _drifts(sums, end, width, observed), near[0], energy - rest, excess - decay
 
     ends = jnp.broadcast_to(sums, (2, *sums.shape)), jnp.append(0 * length, length)  # see `gathers`
-    drifts, near, share, swells = jax.vmap(at)(*ends)
-    is_signal = smooth_step(share + (drifts * share)[::-1] + swells / 2, *_IS_SIGNAL)
-    left = 1 - matmul(drifts * (1 - is_signal), near)[None]
+    drifts, near, whole, unexplained = jax.vmap(at)(*ends)
+    drifts *= 1 - smooth_step((whole + (drifts * whole)[::-1]) / energy, *_IS_SIGNAL)
+    drifts *= 1 - smooth_step(unexplained / energy, *_UNEXPLAINED)
+    left = 1 - matmul(drifts, near)[None]
     return jnp.where(length < _BLOCKS, 1, jnp.maximum(left, jnp.finfo(dtype).eps))
