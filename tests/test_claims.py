@@ -110,6 +110,12 @@ def test_the_check_seldom_speaks_on_steady_gaussian_records():
     assert np.mean(found) <= 0.02
 
 
+@pytest.mark.parametrize("ar", [AR4, pair(0.995, 1.0), [1, -0.995]], ids=["AR(4)", "peak", "red"])
+def test_nor_does_it_take_the_envelope_of_a_resonance_between_gaps_for_loudness(ar):
+    y = np.where(np.random.default_rng(0).random(SHORT) < 0.3, np.nan, arma([1], ar, SHORT))
+    assert np.mean(speaks(jaxspec.fit(y, missing="gaps", lines=0))) <= 0.05
+
+
 def test_an_order_that_is_too_low_leaves_correlation():
     y = WHITE + 0.5 * np.roll(WHITE, 40)
     with pytest.warns(RuntimeWarning, match="correlate at a lag of 40.*raise order from 8"):

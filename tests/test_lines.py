@@ -220,12 +220,13 @@ def held(model, freq, amplitude, span=N):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("share", [0.01, 0.1])
+@pytest.mark.parametrize("share", [0.01, 0.1, 0.3, "every fifth"])
 def test_scattered_gaps_hide_no_line_in_a_valley(share):
     """The valley lies 50 dB below the variance, which zeros in the gaps would spread over it."""
     amplitude = np.sqrt(4 * 60 * true_spectrum([1], AR4, [0.37])[0] / N)
     y = arma([1], AR4, (16, N)) + tone(0.37, amplitude)
-    y[np.random.default_rng(0).random(y.shape) < share] = np.nan
+    draws = np.random.default_rng(0).random(y.shape)
+    y = np.where(T % 5 == 4 if share == "every fifth" else draws < share, np.nan, y)
     found, false = held(fit(y, missing="gaps"), 0.37, amplitude)
     assert found > 0.85
     assert false < 0.15

@@ -54,6 +54,7 @@ class Pilot(NamedTuple):
     k: Inexact[Any, " n"]
     errors: Inexact[Any, "segments N"]  # of unit variance; beside a gap they are of a lower order
     variance: Float[Any, ""]  # of the innovations, as a share of the record's
+    colour: Int[Any, ""]  # errors of an order below this are far from white
 
     @staticmethod
     def of(y: Inexact[Any, "segments N"], runs: Int[Any, "segments N"]) -> "Pilot":
@@ -69,7 +70,8 @@ class Pilot(NamedTuple):
         # Scaled first, y is not copied for this loop while the one above still holds its copies.
         gains = (variances**-0.5).astype(y.dtype)
         errors = levinson.prediction_errors(k, y * gains[-1], runs) * (gains / gains[-1])[runs - 1]
-        return Pilot(_single(k), _single(errors), variances[-1])
+        colour = (variances > _MATERIAL * variances[-1]).sum(dtype=np.int32)
+        return Pilot(_single(k), _single(errors), variances[-1], colour)
 
     def interpolation_errors(self) -> Float[Any, "segments N"]:
         """The statistic of `outliers`: |(Q y)ₜ|² / Qₜₜ, where Q y is the errors filtered back."""
@@ -255,7 +257,8 @@ def check(
     )
     blocks = Blocks(_in_blocks(abs2(pilot.errors)), _in_blocks(seen), floor, unexplained)
     large, count, places, decibels = _glitches(blocks, pilot)
-    loudness = _loudness(blocks._replace(seen=blocks.seen & ~large))
+    # The envelope of a resonance varies too, and errors beside a gap still show it.
+    loudness = _loudness(blocks._replace(seen=_in_blocks(runs > pilot.colour) & ~large))
     lag = xp.zeros_like(count)
     if b is not None:
         errors, whole = _own_errors(y, runs, b * scale.astype(b.dtype))

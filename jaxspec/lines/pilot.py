@@ -36,6 +36,7 @@ class _Model(NamedTuple):
     log_evidence: Float[Array, ""]
     log_variance: Float[Array, ""]
     log_density: Float[Array, " K"]
+    coverage: Float[Array, ""]  # the share of its windows that gaps leave whole
 
 
 def _fitted(y: Segments, weights: Float[Array, "segments N"], freqs: Float[Array, " K"]) -> _Model:
@@ -56,7 +57,9 @@ def _fitted(y: Segments, weights: Float[Array, "segments N"], freqs: Float[Array
     response = response_at(levinson.polynomial_from_reflection(k), freqs)
     log_gain = log_errors[-1] - jnp.log(abs2(response) + jnp.finfo(energy.dtype).eps ** 2)
     log_evidence = jnp.sum(jax.nn.softplus(odds)) - parts / 2 * windows[0] * log_power
-    return _Model(log_evidence, log_power, log_power + log_gain)
+    unbroken = jnp.sum(gaps.whole_windows(jnp.cumsum(seen, 1, jnp.int32) * seen, order)[1:])
+    coverage = jnp.sum(windows[1:]) / jnp.maximum(unbroken, 1).astype(energy.dtype)
+    return _Model(log_evidence, log_power, log_power + log_gain, coverage)
 
 
 def weight(
@@ -68,6 +71,7 @@ def weight(
     """That of the lines, which leave the `rest` of y.
 
     `lines` holds their frequencies, the density beneath each, and the penalty for its parameters.
+    Gaps hide a part of what the lines gain, so only as much of that penalty is paid.
     """
     freqs, floor, penalties = lines
     both = jax.vmap(_fitted, (0, None, None))(jnp.stack([y, rest]), weights, freqs)
@@ -75,4 +79,4 @@ def weight(
     blind = smooth_step(whole.log_variance - whole.log_density, *_VALLEY)
     blind *= smooth_step(apart.log_density - jnp.log(floor), *_BLIND)
     gain = apart.log_evidence - whole.log_evidence
-    return smooth_step(gain - jnp.sum((1 - blind) * penalties), *LOG_ODDS)
+    return smooth_step(gain - whole.coverage * jnp.sum((1 - blind) * penalties), *LOG_ODDS)

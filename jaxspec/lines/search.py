@@ -141,8 +141,11 @@ def _proposed(
         freqs = jnp.where((0.5 - freqs) * window.span < _NYQUIST_BINS, 0.5, freqs)
     zeros = jnp.zeros((most, slots.amplitudes.shape[1]), slots.amplitudes.dtype)
     new = Slots(in_units(freqs), jnp.zeros(most, dtype), zeros, jnp.isfinite(logs))
-    if window.whitener is not None:  # of two aliases, the lower may be the more significant
-        logs -= jnp.log(sinusoids.information(new, window) * window.whitener.density(freqs))
+    if window.whitener is not None:
+        # Gaps leave less of a wave in a valley. There the lower of two aliases may be the more
+        # significant, and they are harder to tell apart.
+        left = sinusoids.information(new, window) * window.whitener.density(freqs)
+        logs, sidelobe = logs - jnp.log(left), sidelobe / jnp.outer(left, left).clip(max=1) ** 2
 
     def bins_to(others: Array) -> Array:
         apart = freqs[:, None] - others[None]

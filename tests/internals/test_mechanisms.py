@@ -206,16 +206,17 @@ def test_a_warm_up_is_left_out_at_either_end(samples, lifetime):
 
 def test_a_warm_up_is_left_out_though_it_holds_most_of_the_variance():
     noise, f = blue(2048, 8), np.linspace(0.002, 0.02, 50)
-    y = noise + 50 * np.exp(-np.arange(2048) / 15)
-    assert np.all(y.var(1) > 4 * noise.var(1))
-    assert decibels_apart(jaxspec.fit(y).spectrum(f), 4 * np.sin(np.pi * f) ** 2 + 0.01).mean() < 2
+    t, truth = np.arange(2048), 4 * np.sin(np.pi * f) ** 2 + 0.01
+    for y in noise + 50 * np.exp(-t / 15), noise + np.maximum(30 - t / 2, 0):
+        assert np.all(y.var(1) > 4 * noise.var(1))
+        assert decibels_apart(jaxspec.fit(y).spectrum(f), truth).mean() < 2
 
 
-def test_a_loud_pulse_near_an_end_is_signal_and_so_are_two_ends_that_hold_all_the_energy():
+def test_a_loud_pulse_or_step_near_an_end_is_signal_and_so_are_two_ends_that_hold_all_the_energy():
     t, noise = np.arange(2048), blue(2048)
     pulse = 50 * np.exp(-(((t - 20) / 5) ** 2)) + noise
     ends = 1.0 * (t < 30) + (t >= 2018) + 1e-3 * noise
-    for y in pulse, ends:
+    for y in pulse, ends, 20.0 * (t < 40) + noise:
         assert_allclose(jaxspec.fit(y).autocovariance(0), y.var(), rtol=0.02)
 
 
