@@ -173,13 +173,15 @@ def fit(options: RecordOptions, records: Records) -> ChannelFit:
     *batch, channels, segments, length = (samples := records.samples).shape
     order = orders.lattice_order(records.total, length)
     records = records._replace(gaps=options.gaps)
-    alone, own = rounds.taken_out(records, slots(None, order), order, options.detrend)
+    alone = own = None
+    if options.order > 1:  # a line takes two coefficients
+        alone, own, _ = rounds.taken_out(records, slots(None, order), order, options.detrend)
 
     given = options._replace(gaps=options.gaps or padding.applies(samples))
     samples = padding.padded(samples, options.gaps)
     entries = channels * (8 * segments * samples.shape[-1] + channels * _TABLE_ENTRIES)
     each = functools.partial(map_records, batch=tuple(batch), entries=entries)
-    if alone is None or options.order < 2:
+    if alone is None or own is None:
         return each(_fit_one, given, samples)
     found = samples, padding.padded(alone), own.lines
     wave, *found = each(lines.take_out, (options.order, options.gaps), found, looped=True)

@@ -80,8 +80,8 @@ def around(
     def fitted(rest: Any) -> Fit:
         return whole() if rest is None else continuum(records._replace(samples=rest))
 
-    rest, taken = taken_out(records, count, order, detrend, uneven, fitted)
-    model = fitted(rest)
+    rest, taken, model = taken_out(records, count, order, detrend, uneven, fitted)
+    assert model is not None
     if rest is None:
         return dataclasses.replace(model, _lines=taken.lines._replace(continuum=model.b))
     own = {x: getattr(model, x) for x in ("b", "status", "offset", "objective", "order_used")}
