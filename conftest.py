@@ -14,7 +14,9 @@ SETTINGS = {
     "JAX_COMPILATION_CACHE_DIR": str(Path(__file__).parent / ".cache" / "jax"),
     "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.3",
     "TF_CPP_MIN_LOG_LEVEL": "3",
-    "XLA_FLAGS": "--xla_cpu_parallel_codegen_split_count=1 "
+    # That pass splits each sum into several kernels, of which each is compiled and mapped apart.
+    "XLA_FLAGS": "--xla_disable_hlo_passes=tree_reduction_rewriter "
+    "--xla_cpu_parallel_codegen_split_count=1 "
     "--xla_gpu_autotune_level=0 --xla_gpu_enable_triton_gemm=false",
     "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # the workers share a GPU
 }
@@ -53,12 +55,18 @@ def lowered():
         jax.clear_caches()
 
 
-# The files of a group use the same compiled programs, so one worker runs them.
+def pytest_sessionfinish():
+    gc.freeze()  # or pytest's last collections would walk through all the compiled programs
+
+
+# The files of a group use the same compiled programs, so one worker runs them. They go first,
+# so that no worker is left with long tests at the end.
 GROUPS = {
-    "devices": "devices",  # one long test, which must not come last
+    "devices": "devices",
     "channels": "channels links cross multichannel storage",
     "default": "claims peaks cycles lattice welch psd members mechanisms burg messy lengths lines "
     "noise_model",
+    "gradients": "uneven gradients units",
     "paper": "paper model kernels matrices auto baselines transforms compiling research study",
 }
 
