@@ -14,9 +14,7 @@ SETTINGS = {
     "JAX_COMPILATION_CACHE_DIR": str(Path(__file__).parent / ".cache" / "jax"),
     "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.3",
     "TF_CPP_MIN_LOG_LEVEL": "3",
-    # That pass splits each sum into several kernels, of which each is compiled and mapped apart.
-    "XLA_FLAGS": "--xla_disable_hlo_passes=tree_reduction_rewriter "
-    "--xla_cpu_parallel_codegen_split_count=1 "
+    "XLA_FLAGS": "--xla_cpu_parallel_codegen_split_count=1 "
     "--xla_gpu_autotune_level=0 --xla_gpu_enable_triton_gemm=false",
     "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # the workers share a GPU
 }
