@@ -219,17 +219,52 @@ def held(model, freq, amplitude, span=N):
     return np.mean(power > amplitude**2 / 2), np.mean(np.any(likely & ~near, 1))
 
 
+def in_a_valley(shape, strength):
+    """AR(4) with a line 50 dB below its variance; and that line's amplitude."""
+    amplitude = np.sqrt(4 * strength * true_spectrum([1], AR4, [0.37])[0] / shape[-1])
+    phases = 1 if len(shape) == 2 else np.random.default_rng(0).uniform(0, 7, (*shape[:-1], 1))
+    return arma([1], AR4, shape) + tone(0.37, amplitude, phases, T[: shape[-1]]), amplitude
+
+
+def with_gaps(y, share):
+    return np.where(np.random.default_rng(0).random(y.shape) < share, np.nan, y)
+
+
+def test_a_true_line_makes_no_lines_of_a_resonance_beside_it():
+    y = arma([1], pair(0.99, 1), (16, N)) + tone(0.37, 10)
+    found, false = held(fit(y), 0.37, 10)
+    assert found == 1
+    assert false < 0.15
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("share", [0.01, 0.1, 0.3, "every fifth"])
+@pytest.mark.parametrize("share", [0, 0.1])
+def test_short_pooled_trials_keep_their_line_and_their_resonances(share):
+    y, amplitude = in_a_valley((4, 40, 50), 60)
+    model = fit(with_gaps(y, share), pool=True, missing="gaps")
+    assert held(model, 0.37, amplitude, 50) == (1, 0)
+    assert decibels_apart(model.continuum(FREQS), true_spectrum([1], AR4, FREQS)).max() < 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("share", [0.01, 0.1, 0.3])
 def test_scattered_gaps_hide_no_line_in_a_valley(share):
-    """The valley lies 50 dB below the variance, which zeros in the gaps would spread over it."""
-    amplitude = np.sqrt(4 * 60 * true_spectrum([1], AR4, [0.37])[0] / N)
-    y = arma([1], AR4, (16, N)) + tone(0.37, amplitude)
-    draws = np.random.default_rng(0).random(y.shape)
-    y = np.where(T % 5 == 4 if share == "every fifth" else draws < share, np.nan, y)
-    found, false = held(fit(y, missing="gaps"), 0.37, amplitude)
+    """Zeros in the gaps would spread the variance over it."""
+    y, amplitude = in_a_valley((16, N), 60)
+    found, false = held(fit(with_gaps(y, share), missing="gaps"), 0.37, amplitude)
     assert found > 0.85
     assert false < 0.15
+
+
+@pytest.mark.slow
+def test_regular_gaps_leave_a_line_in_a_valley_or_its_alias():
+    """Even least squares under the true covariance prefers the alias in 3 of these 16 records."""
+    y, amplitude = in_a_valley((16, N), 60)
+    model = fit(np.where(T % 5 == 4, np.nan, y), missing="gaps")
+    (true, _), (alias, _) = (held(model, freq, amplitude) for freq in (0.37, 0.8 - 0.37))
+    assert true > 0.6
+    assert true + alias > 0.85
+    assert np.mean(np.sum(model.lines().probability > 0.5, 1) > 1) < 0.15
 
 
 @pytest.mark.slow

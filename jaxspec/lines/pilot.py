@@ -1,8 +1,9 @@
-"""The lines of a short record against a few poles, by the evidence of the whole record.
+"""Each line of a short record against a few poles, by the evidence of the whole record.
 
 A line is first judged by the ordinates around it. In a short record those are too few to show that
 it is the top of a narrow resonance, or of the ripple of an echo. An AR model of low order shows
-that, since it predicts as well with the lines left in as with them taken out.
+that, since it predicts as well with the line put back as with it taken out. Each is tried alone, so
+that a true line neither vouches for a false one nor falls with it.
 """
 
 from typing import NamedTuple
@@ -10,21 +11,24 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxspec.burg.recursion import burg_reflection
 from jaxspec.inputs import gaps
 from jaxspec.inputs.detrending import remove_trend
 from jaxspec.inputs.padding import standard_length
-from jaxspec.lines.window import Segments
+from jaxspec.lines.sinusoids import Slots
+from jaxspec.lines.window import Segments, Window
 from jaxspec.numerics import levinson
 from jaxspec.numerics.elementwise import abs2, smooth_step
 from jaxspec.numerics.waves import response_at
+from jaxspec.runtime.loops import repeat, select
 
 LONGEST = 2048  # samples of a segment; in a longer one the pilot changes too little for its time
 _ORDER = 32
 _LAGS_IN_USE = 2.0  # lag m is not zero with the prior odds of this over m
-# The weight of the lines rises over these log odds. They favour lines, which have passed a test.
+# The weight of a line rises over these log odds. They favour lines, which have passed a test.
 LOG_ODDS = -4.0, -1.0
 # A low order cannot reach the floor of a deep valley, so a line there gains nothing, and must pay
 # nothing. That holds over these log ratios: of the variance to the model's density, and of that
@@ -32,51 +36,76 @@ LOG_ODDS = -4.0, -1.0
 _VALLEY, _BLIND = (5.0, 7.0), (2.5, 3.5)
 
 
-class _Model(NamedTuple):
-    log_evidence: Float[Array, ""]
+class _Given(NamedTuple):
+    rest: Segments  # without any of the lines
+    lines: Slots  # by the order in which they are put back
+    window: Window
+    counts: Float[Array, " order+1"]  # the samples that each stage's error is counted for
+
+
+class _Fits(NamedTuple):
+    log_evidence: Float[Array, " K+1"]  # of the rest, and of the rest with each line put back
+    reflection: Inexact[Array, " order"]  # of the rest
     log_variance: Float[Array, ""]
-    log_density: Float[Array, " K"]
-    coverage: Float[Array, ""]  # the share of its windows that gaps leave whole
 
 
-def _fitted(y: Segments, weights: Float[Array, "segments N"], freqs: Float[Array, " K"]) -> _Model:
+def _windows(seen: Bool[Array, "segments N"], order: int, dtype: jnp.dtype) -> tuple[Array, Array]:
+    """The windows that count at each stage, and their share of those of a record without gaps.
+
+    Gaps leave more windows of few samples than of many. Were all counted, a resonance would pay for
+    a new start after each gap, and a line would not.
+    """
+    runs = jnp.stack([gaps.run_lengths(seen), jnp.where(seen, jnp.cumsum(seen, 1, jnp.int32), 0)])
+    whole, unbroken = jax.vmap(gaps.whole_windows, (0, None))(runs, order).astype(dtype)
+    share = jnp.sum(whole[1:]) / jnp.maximum(jnp.sum(unbroken[1:]), 1)
+    return jnp.minimum(whole, share * unbroken), share
+
+
+def _fit_next(index: Array, fits: _Fits, given: _Given) -> _Fits:
     """Each reflection coefficient is zero or else free.
 
     The mean is taken under the weights, since the plain one would put a line in a deep valley.
     """
-    seen = weights > 0
-    order, runs = min(_ORDER, standard_length(*y.shape) // 4), gaps.run_lengths(seen)
-    y = jnp.where(seen, remove_trend(y, weights.astype(y.dtype), "constant")[0], 0)
-    energy, parts = jnp.sum(abs2(y)), 2 if jnp.iscomplexobj(y) else 1
-    windows = gaps.whole_windows(runs, order).astype(energy.dtype)
-    log_errors = levinson.log_errors(k := burg_reflection(y, order, runs))
-    gains = -windows[1:] * jnp.diff(log_errors)
-    odds = np.log(_LAGS_IN_USE / np.arange(1, order + 1)).astype(energy.dtype)
-    odds += parts / 2 * (gains - jnp.log1p(windows[1:] / 4))  # by Laplace's method
-    log_power = jnp.log(energy / jnp.maximum(windows[0], 1) + jnp.finfo(energy.dtype).tiny)
-    response = response_at(levinson.polynomial_from_reflection(k), freqs)
-    log_gain = log_errors[-1] - jnp.log(abs2(response) + jnp.finfo(energy.dtype).eps ** 2)
-    log_evidence = jnp.sum(jax.nn.softplus(odds)) - parts / 2 * windows[0] * log_power
-    unbroken = jnp.sum(gaps.whole_windows(jnp.cumsum(seen, 1, jnp.int32) * seen, order)[1:])
-    coverage = jnp.sum(windows[1:]) / jnp.maximum(unbroken, 1).astype(energy.dtype)
-    return _Model(log_evidence, log_power, log_power + log_gain, coverage)
+    (y, lines, window, counts), order = given, len(fits.reflection)
+    line = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, jnp.maximum(index - 1, 0), 1), lines)
+    y += line._replace(used=line.used & (index > 0)).waveform(window, not jnp.iscomplexobj(y))
+    seen, parts = window.weights > 0, 2 if jnp.iscomplexobj(y) else 1
+    y = jnp.where(seen, remove_trend(y, window.weights.astype(y.dtype), "constant")[0], 0)
+    k = burg_reflection(y, order, gaps.run_lengths(seen))
+    gains = -counts[1:] * jnp.diff(levinson.log_errors(k))
+    odds = np.log(_LAGS_IN_USE / np.arange(1, order + 1)).astype(counts.dtype)
+    odds += parts / 2 * (gains - jnp.log1p(counts[1:] / 4))  # by Laplace's method
+    variance = jnp.sum(abs2(y)) / jnp.maximum(jnp.sum(seen, dtype=counts.dtype), 1)
+    log_variance = jnp.log(variance + jnp.finfo(counts.dtype).tiny)
+    own = jnp.sum(jax.nn.softplus(odds)) - parts / 2 * counts[0] * log_variance
+    steps = jnp.arange(len(fits.log_evidence), dtype=jnp.int32)
+    first = select(index == 0, (k, log_variance), fits[1:])
+    return _Fits(jnp.where(steps == index, own, fits.log_evidence), *first)
 
 
-def weight(
-    y: Segments,
+def weights(
     rest: Segments,
-    weights: Float[Array, "segments N"],
-    lines: tuple[Float[Array, " K"], ...],
-) -> Float[Array, ""]:
-    """That of the lines, which leave the `rest` of y.
+    lines: Slots,
+    window: Window,
+    floor: Float[Array, " K"],
+    penalties: Float[Array, " K"],
+) -> Float[Array, " K"]:
+    """Those of the lines that leave this `rest`, given the density beneath each, and its penalty.
 
-    `lines` holds their frequencies, the density beneath each, and the penalty for its parameters.
-    Gaps hide a part of what the lines gain, so only as much of that penalty is paid.
+    A line that has no penalty was not taken out, and is not tried.
     """
-    freqs, floor, penalties = lines
-    both = jax.vmap(_fitted, (0, None, None))(jnp.stack([y, rest]), weights, freqs)
-    whole, apart = (_Model(*x) for x in zip(*both, strict=True))
-    blind = smooth_step(whole.log_variance - whole.log_density, *_VALLEY)
-    blind *= smooth_step(apart.log_density - jnp.log(floor), *_BLIND)
-    gain = apart.log_evidence - whole.log_evidence
-    return smooth_step(gain - whole.coverage * jnp.sum((1 - blind) * penalties), *LOG_ODDS)
+    order, dtype, tried = min(_ORDER, standard_length(*rest.shape) // 4), floor.dtype, penalties > 0
+    counts, share = _windows(window.weights > 0, order, dtype)
+    turn = jnp.cumsum(tried, dtype=jnp.int32)
+    queue = jnp.argsort(~tried)
+    given = _Given(rest, jax.tree.map(lambda x: x[queue], lines), window, counts)
+    start = _Fits(jnp.zeros(len(tried) + 1, dtype), jnp.zeros(order, rest.dtype), 0 * share)
+    log_evidence, k, log_variance = repeat(_fit_next, len(tried) + 1, turn[-1] + 1, start, given)
+
+    response = response_at(levinson.polynomial_from_reflection(k), lines.freqs(window))
+    depth = jnp.log(abs2(response) + jnp.finfo(dtype).eps ** 2) - levinson.log_errors(k)[-1]
+    blind = smooth_step(depth, *_VALLEY) * smooth_step(
+        log_variance - depth - jnp.log(floor), *_BLIND
+    )
+    log_odds = log_evidence[0] - log_evidence[turn] - share * (1 - blind) * penalties
+    return jnp.where(tried, smooth_step(log_odds, *LOG_ODDS), 1)

@@ -136,16 +136,13 @@ def removed(
     real, weight = not jnp.iscomplexobj(y), weight_of(probability)
     heights, shares = slots.ordinates(window, real), window.shares
     taken = 1 - jnp.sqrt(1 - weight + weight * density / jnp.maximum(heights, density))
-    amplitudes = slots.amplitudes * taken[:, None].astype(slots.amplitudes.dtype)
-    wave = sinusoids.added(jnp.zeros_like(y), slots._replace(amplitudes=amplitudes), window)
-    wave += (dither := _dither(*lax.stop_gradient((residual, y, seen, window))))
-    cost = (len(y) + 0.5) * jnp.log1p(heights / density) + jnp.log(window.span)
-    penalty = jnp.sum(weight * cost)
+    penalties = weight * ((len(y) + 0.5) * jnp.log1p(heights / density) + jnp.log(window.span))
+    dither = _dither(*lax.stop_gradient((residual, y, seen, window)))
     if window.times.is_even and options.search.size <= 2 * pilot.LONGEST:
-        own = slots.freqs(window), density, weight * cost
-        kept = pilot.weight(y - dither, y - wave, window.weights, own)
-        wave *= kept.astype(y.dtype)
-        probability, taken, penalty = (kept * x for x in (probability, taken, penalty))
+        rest = sinusoids.added(y - dither, slots.scaled(-taken), window)
+        kept = pilot.weights(rest, slots.scaled(taken), window, density, penalties)
+        probability, taken, penalties = (kept * x for x in (probability, taken, penalties))
+    wave = sinusoids.added(jnp.broadcast_to(dither, y.shape), slots.scaled(taken), window)
 
     squares = taken * (2 - taken) * matmul(abs2(slots.amplitudes), jnp.sum(shares, 1))
     powers = jnp.where(slots.at_nyquist(real) | (not real), squares, squares / 2)
@@ -154,7 +151,7 @@ def removed(
         factors = _balanced(y, wave, seen, powers, options.detrend)
     lines = as_lines(slots, verdict._replace(probability=probability), window, real)
     lines = lines._replace(amplitude=safe_root(squares), power=powers * factors[:-1])
-    return wave, Taken(lines, factors[-1], penalty)
+    return wave, Taken(lines, factors[-1], jnp.sum(penalties))
 
 
 def as_lines(slots: Slots, verdict: Verdict, window: Window, real: bool) -> FittedLines:

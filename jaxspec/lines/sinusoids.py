@@ -49,6 +49,10 @@ class Slots(NamedTuple):
     def group(self, index: Array) -> "Slots":
         return jax.tree.map(lambda x: take_group(x, index), self)
 
+    def scaled(self, factors: Float[Array, " K"]) -> "Slots":
+        amplitudes = self.amplitudes * factors[:, None].astype(self.amplitudes.dtype)
+        return self._replace(amplitudes=amplitudes)
+
     def freqs(self, window: Window) -> Float[Array, " K"]:
         return UNIT * self.units.astype(self.shift.dtype) + self.shift / window.span
 
