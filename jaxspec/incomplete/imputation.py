@@ -27,6 +27,7 @@ from jaxspec.burg.coefficients import Coefficients
 from jaxspec.incomplete import conditional
 from jaxspec.incomplete.conditional import Places, Segments
 from jaxspec.inputs import gaps
+from jaxspec.inputs.detrending import remove_trend
 from jaxspec.inputs.preparation import RecordOptions, prepare
 from jaxspec.lattice import fit as lattice
 from jaxspec.lattice.posterior import LatticePosterior
@@ -145,7 +146,7 @@ def fit(plan: Plan, samples: Segments) -> Fit:
     # The schedule, from this record's first round on.
     rounds = _ROUNDS if pooled else 1 + jnp.ceil(jnp.log2(jnp.maximum((1 - share) * _FEW, 1)))
     first = _ROUNDS - jnp.minimum(rounds, _ROUNDS).astype(jnp.int32)
-    scales = jnp.array(_DRAW_SCALES if segments == 1 else [1.0] * _ROUNDS, dtype)
+    scales = jnp.where(share < 1, jnp.array(_DRAW_SCALES, dtype), 1)
     growth = jnp.array(_ORDER_GROWTH if options.gaps else [math.inf] * _ROUNDS, dtype)
     supported = jnp.maximum(record.support.order, 2).astype(dtype)
 
@@ -187,6 +188,11 @@ def fit(plan: Plan, samples: Segments) -> Fit:
             changes, misfit = _expectation(plan, index, k, centred, missing, length)
             scale = jnp.where(few, 0, scales[place] * own.scale).astype(y.dtype)
             draw = state.draw if plan.room else scale * changes[1]
+            if pooled:
+                # Gaps let the peaks leak into each segment's mean, so the first model has a false
+                # peak at zero frequency. Trends drawn from it would keep that peak for good.
+                fills = remove_trend(draw, seen.astype(y.dtype), options.detrend)[0]
+                draw = select((index == 0) & (share < 1), fills, draw)
             return state.mean + changes[0], draw, misfit / own.scale**2
 
         going, unchanged = state.filled & (index < _ROUNDS), (*state[:2], jnp.zeros((), dtype))
