@@ -243,7 +243,9 @@ def test_short_pooled_trials_keep_their_line_and_their_resonances(share):
     y, amplitude = in_a_valley((4, 40, 50), 60)
     model = fit(with_gaps(y, share), pool=True, missing="gaps")
     assert held(model, 0.37, amplitude, 50) == (1, 0)
-    assert decibels_apart(model.continuum(FREQS), true_spectrum([1], AR4, FREQS)).max() < 1
+    found, truth = model.continuum(FREQS), true_spectrum([1], AR4, FREQS)
+    assert decibels_apart(found, truth).max() < 1
+    assert_allclose(found[:, 0], truth[0], rtol=0.5)
 
 
 @pytest.mark.slow

@@ -62,15 +62,12 @@ def _windows(seen: Bool[Array, "segments N"], order: int, dtype: jnp.dtype) -> t
 
 
 def _fit_next(index: Array, fits: _Fits, given: _Given) -> _Fits:
-    """Each reflection coefficient is zero or else free.
-
-    The mean is taken under the weights, since the plain one would put a line in a deep valley.
-    """
+    """Each reflection coefficient is zero or else free."""
     (y, lines, window, counts), order = given, len(fits.reflection)
     line = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, jnp.maximum(index - 1, 0), 1), lines)
     y += line._replace(used=line.used & (index > 0)).waveform(window, not jnp.iscomplexobj(y))
     seen, parts = window.weights > 0, 2 if jnp.iscomplexobj(y) else 1
-    y = jnp.where(seen, remove_trend(y, window.weights.astype(y.dtype), "constant")[0], 0)
+    y = jnp.where(seen, y, 0)
     k = burg_reflection(y, order, gaps.run_lengths(seen))
     gains = -counts[1:] * jnp.diff(levinson.log_errors(k))
     odds = np.log(_LAGS_IN_USE / np.arange(1, order + 1)).astype(counts.dtype)
@@ -98,6 +95,8 @@ def weights(
     counts, share = _windows(window.weights > 0, order, dtype)
     turn = jnp.cumsum(tried, dtype=jnp.int32)
     queue = jnp.argsort(~tried)
+    # The plain mean would put a line in a deep valley, so it is taken under the weights.
+    rest = remove_trend(rest, window.weights.astype(rest.dtype), "constant")[0]
     given = _Given(rest, jax.tree.map(lambda x: x[queue], lines), window, counts)
     start = _Fits(jnp.zeros(len(tried) + 1, dtype), jnp.zeros(order, rest.dtype), 0 * share)
     log_evidence, k, log_variance = repeat(_fit_next, len(tried) + 1, turn[-1] + 1, start, given)
