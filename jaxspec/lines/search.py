@@ -30,6 +30,8 @@ _BLOCK = 4  # cells of the periodogram, of which a bin has two or three
 _CORE, _NEAR, _WIDE = 1, 7, (16, 64)
 # The ordinates of noise that exceed the wide threshold, in a record; and their share, for the near.
 _WIDE_EXCEEDANCES, _NEAR_EXCEEDANCES = 0.045, 0.008
+# The log of the wide background over the near one, at most. More comes from a resonance nearby.
+_MOST_ABOVE = 0.3
 # What a candidate takes from the log of its block, if it was only noise. Without that put back, the
 # background would sink in each round, until a whole resonance was carved into candidates.
 _HOLE = 3.0
@@ -99,13 +101,10 @@ def _periodogram(slots: Slots | None, residual: Segments, window: Window, size: 
         part = logs[wide - reach : len(logs) - wide + reach]
         return lax.reduce_window(part, 0.0, lax.add, (2 * reach + 1,), (1,), "VALID")
 
-    def threshold(reach: int, share: float) -> Array:
-        return (sums(reach) - sums(_CORE)) / (2 * (reach - _CORE)) + _log_factor(share, segments)
-
+    near, far = ((sums(x) - sums(_CORE)) / (2 * (x - _CORE)) for x in (_NEAR, wide))
     share = _WIDE_EXCEEDANCES / (size / 4 if real else size / 2)
-    return Periodogram(
-        power, jnp.maximum(threshold(_NEAR, _NEAR_EXCEEDANCES), threshold(wide, share))
-    )
+    far = jnp.minimum(far, near + _MOST_ABOVE) + _log_factor(share, segments)
+    return Periodogram(power, jnp.maximum(near + _log_factor(_NEAR_EXCEEDANCES, segments), far))
 
 
 def _tops(found: Periodogram, window: Window, size: int, real: bool) -> tuple[Array, Array]:
