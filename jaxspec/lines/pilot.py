@@ -28,8 +28,8 @@ from jaxspec.runtime.loops import repeat, select
 LONGEST = 2048  # samples of a segment; in a longer one the pilot changes too little for its time
 _ORDER = 32
 _LAGS_IN_USE = 2.0  # lag m is not zero with the prior odds of this over m
-# The weight of a line rises over these log odds. They favour lines, which have passed a test.
-LOG_ODDS = -4.0, -1.0
+# The weight of a line rises over these log odds. It has passed a test, so a tie keeps it.
+_LOG_ODDS = -4.0, -1.0
 # A low order cannot reach the floor of a deep valley, so a line there gains nothing, and must pay
 # nothing. That holds over these log ratios: of the variance to the model's density, and of that
 # density to the floor.
@@ -103,8 +103,7 @@ def weights(
 
     response = response_at(levinson.polynomial_from_reflection(k), lines.freqs(window))
     depth = jnp.log(abs2(response) + jnp.finfo(dtype).eps ** 2) - levinson.log_errors(k)[-1]
-    blind = smooth_step(depth, *_VALLEY) * smooth_step(
-        log_variance - depth - jnp.log(floor), *_BLIND
-    )
+    above = log_variance - depth - jnp.log(floor)
+    blind = smooth_step(depth, *_VALLEY) * smooth_step(above, *_BLIND)
     log_odds = log_evidence[0] - log_evidence[turn] - share * (1 - blind) * penalties
-    return jnp.where(tried, smooth_step(log_odds, *LOG_ODDS), 1)
+    return jnp.where(tried, smooth_step(log_odds, *_LOG_ODDS), 1)

@@ -17,7 +17,7 @@ from jaxspec.inputs import gaps
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.detrending import quantization_step, remove_trend
 from jaxspec.lines import pilot, search, sinusoids
-from jaxspec.lines.evidence import Verdict
+from jaxspec.lines.evidence import LINE_ODDS, Verdict
 from jaxspec.lines.search import Search
 from jaxspec.lines.sinusoids import Slots
 from jaxspec.lines.weighing import tapered
@@ -136,7 +136,8 @@ def removed(
     real, weight = not jnp.iscomplexobj(y), weight_of(probability)
     heights, shares = slots.ordinates(window, real), window.shares
     taken = 1 - jnp.sqrt(1 - weight + weight * density / jnp.maximum(heights, density))
-    penalties = weight * ((len(y) + 0.5) * jnp.log1p(heights / density) + jnp.log(window.span))
+    rarity = jnp.log(window.span / (2 if real else 1) / LINE_ODDS)  # of a line in just that bin
+    penalties = weight * ((len(y) + 0.5) * jnp.log1p(heights / density) + rarity)
     dither = _dither(*lax.stop_gradient((residual, y, seen, window)))
     if window.times.is_even and options.search.size <= 2 * pilot.LONGEST:
         rest = sinusoids.added(y - dither, slots.scaled(-taken), window)
