@@ -184,7 +184,7 @@ def take_out(
     dither = jnp.where(jnp.any(taken > 0, 1)[:, None, None], jax.nn.relu(1 - noise / floor), 0)
     wave = wave.reshape(y.shape) + dither * removal.signs(length, size, dtype)[:, None]
     halves = jnp.where(slots.at_nyquist(True), 1, 0.5).astype(dtype)
-    shares = halves[:, None] * jnp.sum(window.shares, 1)[None]
+    shares = halves[:, None] * jnp.sum(window.shares, 1)[None] * window.searched(seen)
     amplitudes = times(safe_root(taken * (2 - taken)) * unit[:, 0]).reshape(-1, size, trials)
     covariance = matmul(amplitudes * as_complex(shares)[:, None], amplitudes.conj().mT)
     held = 1 / (1 + lax.stop_gradient(strengths.max(0)) * jnp.finfo(dtype).eps ** _HELD)

@@ -14,12 +14,12 @@ Both are averaged over the shapes by their evidence. The priors were chosen by s
 
 import functools
 import itertools
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxspec.lines import search, sinusoids
@@ -115,6 +115,7 @@ class _Given(NamedTuple):
     before: Float[Array, " K"]  # the probabilities so far
     span: Float[Array, ""]
     duty: Float[Array, ""]
+    looks: Float[Array, ""]
 
 
 def _rings(index: Array, given: _Given, size: int, real: bool) -> tuple[Array, Array]:
@@ -138,9 +139,9 @@ def _rings(index: Array, given: _Given, size: int, real: bool) -> tuple[Array, A
 
 
 def _judge_group(
-    static: tuple[int, bool, float], index: Array, verdict: Verdict, given: _Given
+    static: tuple[int, bool], index: Array, verdict: Verdict, given: _Given
 ) -> Verdict:
-    (size, real, looks), dtype = static, given.span.dtype
+    (size, real), looks, dtype = static, given.looks, given.span.dtype
     fitted, values, mass, width = (x.astype(dtype) for x in _shapes())
     sums, counts = _rings(index, given, size, real)
     # The derivative of a quotient holds the square of its divisor, which must stay in range.
@@ -170,10 +171,10 @@ def _judge_group(
         None
     ].astype(dtype)
     line = quick_log(odds) - 2 * jax.nn.softplus(
-        log_density + math.log(_LEAST_STRENGTH / looks**0.5)
+        log_density + jnp.log(_LEAST_STRENGTH / looks**0.5)
     )
     log_odds = jax.nn.logsumexp(logs + line, 1) - jax.nn.logsumexp(logs + noise, 1)
-    probability = take_group(given.fade, index) * jax.nn.sigmoid(log_odds + math.lgamma(looks))
+    probability = take_group(given.fade, index) * jax.nn.sigmoid(log_odds + lax.lgamma(looks))
     density = height[:, 0] * jnp.exp(jnp.sum(jax.nn.softmax(logs + line) * log_density, 1))
     return Verdict(
         *(put_group(*x, index) for x in zip(verdict, (probability, density), strict=True))
@@ -224,11 +225,11 @@ def judge(found: Candidates, window: Window, size: int) -> Verdict:
     fade *= smooth_step(jnp.abs(freqs) * window.span, *_FADE_CYCLES)
     filled = jnp.minimum(heights, threshold)
     gains, gain = _prewhitening(power, freqs, filled, window.span, size)
-    own = freqs * window.span, gain * heights, fade, fade, window.span, window.duty
-    static = size, real, search.looks(len(found.residual))
+    looks = jnp.asarray(search.looks(window.segments), fade.dtype)
+    own = freqs * window.span, gain * heights, fade, fade, window.span, window.duty, looks
     given = _Given(gains * power, *own), slots.groups
     passes = jnp.minimum(jnp.sum(fade > 0, dtype=jnp.int32), _PASSES)
-    step, most = functools.partial(_judge_next, static), _PASSES * len(fade) // GROUP
+    step, most = functools.partial(_judge_next, (size, real)), _PASSES * len(fade) // GROUP
     start = Verdict(0 * fade, gain * threshold), fade
     verdict = repeat(step, most, passes * slots.groups, start, given)[0]
     return verdict._replace(density=jnp.where(slots.used, verdict.density / (gain * shown), 1))

@@ -137,7 +137,7 @@ def removed(
     heights, shares = slots.ordinates(window, real), window.shares
     taken = 1 - jnp.sqrt(1 - weight + weight * density / jnp.maximum(heights, density))
     rarity = jnp.log(window.span / (2 if real else 1) / LINE_ODDS)  # of a line in just that bin
-    penalties = weight * ((len(y) + 0.5) * jnp.log1p(heights / density) + rarity)
+    penalties = weight * ((window.segments + 0.5) * jnp.log1p(heights / density) + rarity)
     dither = _dither(*lax.stop_gradient((residual, y, seen, window)))
     if window.times.is_even and options.search.size <= 2 * pilot.LONGEST:
         rest = sinusoids.added(y - dither, slots.scaled(-taken), window)
@@ -146,7 +146,9 @@ def removed(
     wave = sinusoids.added(jnp.broadcast_to(dither, y.shape), slots.scaled(taken), window)
 
     squares = taken * (2 - taken) * matmul(abs2(slots.amplitudes), jnp.sum(shares, 1))
-    powers = jnp.where(slots.at_nyquist(real) | (not real), squares, squares / 2)
+    powers = jnp.where(slots.at_nyquist(real) | (not real), squares, squares / 2) * window.searched(
+        seen
+    )
     factors = jnp.ones(len(powers) + 1, powers.dtype)
     if window.times.is_even:
         factors = _balanced(y, wave, seen, powers, options.detrend)
@@ -157,7 +159,7 @@ def removed(
 
 def as_lines(slots: Slots, verdict: Verdict, window: Window, real: bool) -> FittedLines:
     """The candidates, with no power yet."""
-    strength = search.looks(len(window.weights)) * slots.ordinates(window, real) / verdict.density
+    strength = search.looks(window.segments) * slots.ordinates(window, real) / verdict.density
     spread = jnp.sum(window.shares * window.ramp[None] ** 2) + window.span**-2
     freqs, zeros = slots.freqs(window), jnp.zeros_like(strength)
     return FittedLines(

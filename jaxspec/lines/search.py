@@ -4,8 +4,7 @@ Each round fits the candidates so far, and looks for more in what they leave. Th
 geometric mean, which other lines hardly raise. The search is lenient, and `evidence.py` decides.
 """
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +58,7 @@ class Periodogram(NamedTuple):
         return jnp.exp(interpolated(self.log_threshold, (cells + 0.5) / _BLOCK + 0.5, GROUP))
 
 
-def looks(segments: int) -> float:
+def looks(segments: Any) -> Any:
     """The number of exponential variables that an ordinate is taken to be the mean of."""
     return segments * MAX_LOOKS / (segments + MAX_LOOKS - 1)
 
@@ -76,14 +75,18 @@ def _counts(used: Bool[Array, " K"], places: Float[Array, " K"], size: int) -> A
     return counts.astype(places.dtype) / 256
 
 
-def _log_factor(share: float, segments: int) -> float:
+def _log_factor(share: float, window: Window) -> Float[Array, ""] | float:
     """From the geometric mean of noise to the height that this share of its ordinates exceeds."""
-    quantile = special.gammainccinv(looks(segments), share) / looks(segments)
-    return math.log(quantile * _PAIR * segments) - float(special.digamma(_PAIR * segments))
+    counts = np.unique(np.geomspace(1, len(window.weights), 32))
+    quantiles = special.gammainccinv(looks(counts), share) / looks(counts)
+    logs = np.log(quantiles * _PAIR * counts) - special.digamma(_PAIR * counts)
+    if len(logs) == 1:
+        return float(logs[0])
+    return jnp.interp(window.segments, *np.array([counts, logs], window.span.dtype))
 
 
 def _periodogram(slots: Slots | None, residual: Segments, window: Window, size: int) -> Periodogram:
-    real, segments = not jnp.iscomplexobj(residual), len(residual)
+    real = not jnp.iscomplexobj(residual)
     # The record's largest value is one, and the rounding of a line's amplitude is itself a line.
     rounding = window.rounding**2 * window.span / 16
     power = window.periodogram(residual, size) + rounding
@@ -103,8 +106,8 @@ def _periodogram(slots: Slots | None, residual: Segments, window: Window, size: 
 
     near, far = ((sums(x) - sums(_CORE)) / (2 * (x - _CORE)) for x in (_NEAR, wide))
     share = _WIDE_EXCEEDANCES / (size / 4 if real else size / 2)
-    far = jnp.minimum(far, near + _MOST_ABOVE) + _log_factor(share, segments)
-    return Periodogram(power, jnp.maximum(near + _log_factor(_NEAR_EXCEEDANCES, segments), far))
+    far = jnp.minimum(far, near + _MOST_ABOVE) + _log_factor(share, window)
+    return Periodogram(power, jnp.maximum(near + _log_factor(_NEAR_EXCEEDANCES, window), far))
 
 
 def _tops(found: Periodogram, window: Window, size: int, real: bool) -> tuple[Array, Array]:

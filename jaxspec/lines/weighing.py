@@ -33,8 +33,14 @@ class Noise(NamedTuple):
 
 
 def tapered(seen: Bool[Array, "segments N"], broken: bool, dtype: jnp.dtype) -> Array:
-    """A taper on each stretch if the record may be `broken`, and else on each segment."""
-    return taper.for_lines(gaps.stretches(seen) if broken else gaps.unbroken(seen), dtype)
+    """A taper on each stretch if the record may be `broken`, and else on each segment.
+
+    A segment with under half the samples of the longest has no weight, and keeps its lines. It
+    could not tell them apart, and its amplitudes would grow without bound.
+    """
+    counts = jnp.sum(seen, 1, jnp.int32, keepdims=True)
+    weights = taper.for_lines(gaps.stretches(seen) if broken else gaps.unbroken(seen), dtype)
+    return weights if len(seen) == 1 else jnp.where(2 * counts >= counts.max(), weights, 0)
 
 
 def is_broken_up(y: Inexact[Any, "*batch segments N"]) -> Bool[Any, "*batch"]:

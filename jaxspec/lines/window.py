@@ -21,7 +21,7 @@ _SUBSTEPS = 4  # off a grid, the periodogram shares each sample between points s
 
 
 class Window(NamedTuple):
-    """A bin is the frequency 1 / span."""
+    """A bin is the frequency 1 / span, of the shortest segment that has weights."""
 
     weights: Float[Array, "segments N"]  # zero in gaps
     times: Times
@@ -33,14 +33,15 @@ class Window(NamedTuple):
     @staticmethod
     def of(weights: Float[Array, "segments N"], times: Times, rough: bool = False) -> "Window":
         """Weights are `rough` if they change within √N samples: at gaps, or in a short record."""
-        instants, used = times.instants(weights.shape[1]), jnp.any(weights > 0, 0)
-        last = jnp.max(instants, where=used, initial=0)
-        first = jnp.min(jnp.where(used, instants, last))
-        return Window(weights, times, (first + last) / 2, last - first + 1, None if rough else ())
+        instants, used = times.instants(weights.shape[1])[None], weights > 0
+        lasts = jnp.max(jnp.where(used, instants, 0), 1)
+        firsts = jnp.min(jnp.where(used, instants, last := lasts.max()), 1)
+        span = jnp.min(jnp.where(jnp.any(used, 1), lasts - firsts, last)) + 1
+        return Window(weights, times, (firsts.min() + last) / 2, span, None if rough else ())
 
     @property
     def ramp(self) -> Float[Array, " N"]:
-        """τ, which runs from −½ to ½ over the record."""
+        """τ, the time from the record's centre, over the span."""
         return (self.times.instants(self.weights.shape[1]) - self.centre) / self.span
 
     @property
@@ -53,10 +54,23 @@ class Window(NamedTuple):
         return self.weights / jnp.maximum(jnp.sum(self.weights), 1)
 
     @property
+    def segments(self) -> Float[Array, ""] | int:
+        """Their effective number, which is less if their weights differ."""
+        if len(self.weights) == 1:
+            return 1
+        shares = jnp.sum(self.weights**2, 1) / self.energy
+        return jnp.maximum(jnp.sum(shares) / jnp.maximum(jnp.sum(shares**2), 1 / len(shares)), 1)
+
+    def searched(self, seen: Bool[Array, "segments N"]) -> Float[Array, ""]:
+        """The share of the observed samples that lie in segments with weights."""
+        counts = jnp.sum(seen, 1, self.span.dtype)
+        return jnp.sum(counts, where=jnp.any(self.weights > 0, 1)) / jnp.maximum(jnp.sum(counts), 1)
+
+    @property
     def duty(self) -> Float[Array, ""]:
         """The share of a segment's ordinates, one in each bin, that are independent."""
         fourth = jnp.maximum(jnp.sum(self.weights**4), jnp.finfo(self.weights.dtype).eps)
-        return jnp.minimum(self.energy**2 / (fourth * self.span * len(self.weights)), 1)
+        return jnp.minimum(self.energy**2 / (fourth * self.span * self.segments), 1)
 
     @property
     def rounding(self) -> Float[Array, ""]:
