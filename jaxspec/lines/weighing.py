@@ -32,15 +32,19 @@ class Noise(NamedTuple):
     deviation: Float[Array, ""]
 
 
-def tapered(seen: Bool[Array, "segments N"], broken: bool, dtype: jnp.dtype) -> Array:
-    """A taper on each stretch if the record may be `broken`, and else on each segment.
+def is_searched(seen: Bool[Any, "segments N"]) -> Bool[Any, " segments"]:
+    """Whether a segment has half the samples of the longest; in NumPy or JAX.
 
-    A segment with under half the samples of the longest has no weight, and keeps its lines. It
-    could not tell them apart, and its amplitudes would grow without bound.
+    A shorter one could not tell that one's lines apart, and its amplitudes would have no bound.
     """
-    counts = jnp.sum(seen, 1, jnp.int32, keepdims=True)
+    counts = seen.sum(1, dtype="int32")
+    return 2 * counts >= counts.max()
+
+
+def tapered(seen: Bool[Array, "segments N"], broken: bool, dtype: jnp.dtype) -> Array:
+    """A taper on each stretch if the record may be `broken`, and else on each searched segment."""
     weights = taper.for_lines(gaps.stretches(seen) if broken else gaps.unbroken(seen), dtype)
-    return weights if len(seen) == 1 else jnp.where(2 * counts >= counts.max(), weights, 0)
+    return weights if len(seen) == 1 else jnp.where(is_searched(seen)[:, None], weights, 0)
 
 
 def is_broken_up(y: Inexact[Any, "*batch segments N"]) -> Bool[Any, "*batch"]:

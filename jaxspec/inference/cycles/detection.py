@@ -22,6 +22,7 @@ from jaxspec.inference.cycles.rows import Row
 from jaxspec.inference.cycles.sinusoids import LEAST_CYCLES
 from jaxspec.inference.cycles.whitening import Segments, Whitener
 from jaxspec.inputs.layout import Records, without_flagged
+from jaxspec.lines.weighing import is_searched
 from jaxspec.model.fit import Fit
 
 LEAST_FALSE_ALARM = 1e-9  # the tests cannot rank smaller ones, so those are 0 and go by power
@@ -103,7 +104,7 @@ def search_speed(records: Records, fmax: float) -> float:
 def _prepared(records: Records, model: Fit, fmax: float) -> tuple[Segments, float, Whitener]:
     """The record as `_normalized` gives it, and its first whitener."""
     samples, model = without_flagged(records, model.outliers), model._continuum()
-    present = np.isfinite(samples).any(1)
+    present = is_searched(np.isfinite(samples))
     if not model._posterior.is_exact:
         y, seen, size = _normalized(samples[present])
         return y, size, Even(model, y, seen)

@@ -32,6 +32,7 @@ class Sinusoids(NamedTuple):
     statistic: Float[np.ndarray, " k"]  # for noise, a sum of one unit exponential for each segment
     observed: Float[np.ndarray, " k"]  # the share of the information that the gaps leave
     pivots: Float[np.ndarray, " k"]  # the mean time of that information
+    shares: Float[np.ndarray, "#segments k"]  # of each segment in that information; their mean is 1
 
     def only(self, selected: np.ndarray) -> "Sinusoids":
         return Sinusoids(*(x if x is self.trend else x[..., selected] for x in self))
@@ -45,7 +46,7 @@ class Sinusoids(NamedTuple):
 
     def power(self) -> Float[np.ndarray, " k"]:
         """The mean square of each. At the Nyquist frequency the two waves add in phase."""
-        power = np.mean(np.sum(np.abs(self.amplitudes) ** 2, 1), 0)
+        power = np.mean(self.shares * np.sum(np.abs(self.amplitudes) ** 2, 1), 0)
         return power * np.where(self.freqs == 0.5, self.amplitudes.shape[1], 1)
 
     def removed_from(self, y: Segments, whitener: Whitener) -> Segments:
@@ -95,9 +96,9 @@ def _solved(whitener: Whitener, weighted: np.ndarray, freqs: Freqs) -> tuple[Sin
     errors = np.sqrt(np.abs(variances.diagonal()) * len(signs) / 2) / whitener.length
     moments = (np.real(gram[0].diagonal(x)[:count]) for x in (size + 1, 0))
     pivots = (np.divide(*moments) + 0.5) * whitener.length
-    found = Sinusoids(
-        freqs, errors, amplitudes, fitted[:, size:], wald / len(signs), observed[:count], pivots
-    )
+    shares = np.trace(precision, axis1=2, axis2=3).real
+    evidence = wald / len(signs), observed[:count], pivots, shares / shares.mean(0)
+    found = Sinusoids(freqs, errors, amplitudes, fitted[:, size:], *evidence)
     return found, step / whitener.length
 
 
