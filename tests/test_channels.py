@@ -15,7 +15,7 @@ from statsmodels.tsa.vector_ar import var_model
 
 import jaxspec
 from tests import hard, systems
-from tests.support import AR4, arma, slope
+from tests.support import AR4, arma, slope, true_spectrum
 from tests.systems import CHAIN, NOISE, var
 
 F, T = np.linspace(0, 0.5, 33), np.arange(500)
@@ -222,6 +222,16 @@ def test_pooled_trials_get_no_notch_at_zero():
     model = jaxspec.fit_channels([x[:, : 64 - i % 9] for i, x in enumerate(trials)], pool=True)
     assert model.status == "OK"
     assert_allclose(model.spectrum(F), systems.spectrum(coefs, np.eye(2), F), rtol=0.15, atol=0.03)
+
+
+@pytest.mark.parametrize("shortest", [64, 8])
+def test_nor_do_their_peaks_leak_into_their_means_or_pass_for_hits(shortest):
+    """A short trial of a resonance often starts far louder than it ends."""
+    lengths = np.linspace(64, shortest, 300).astype(int)
+    trials = [x[:, :n] for x, n in zip(arma([1], AR4, (300, 2, 64)), lengths, strict=True)]
+    trials[-1] = trials[-1][:, :-1]  # so that both cases share a program
+    found = np.diagonal(jaxspec.fit_channels(trials, pool=True).spectrum(F), 0, 1, 2).real
+    assert np.abs(10 * np.log10(found.T / true_spectrum([1], AR4, F))).max() < 1.5
 
 
 def loss(y):

@@ -249,6 +249,19 @@ def test_short_pooled_trials_keep_their_line_and_their_resonances(share):
 
 
 @pytest.mark.slow
+def test_trials_of_unequal_length_keep_their_spectrum_and_their_line():
+    """The shortest have fewer samples than the candidates have amplitudes."""
+    y, amplitude = in_a_valley((4, 40, 50), 200)
+    y = np.where(T[:50] < np.linspace(50, 4, 40)[:, None], y, np.nan)
+    model, away = fit(y, pool=True, missing="gaps"), FREQS[np.abs(FREQS - 0.37) > 0.05]
+    assert decibels_apart(model.spectrum(away), true_spectrum([1], AR4, away)).max() < 2
+    assert_allclose(model.band_power(0.35, 0.39), amplitude**2 / 2, rtol=0.15)
+    found = jaxspec.cycles(y[0], pool=True, missing="gaps")
+    assert_allclose(found.power[np.abs(found.frequency - 0.37) < 0.01], [amplitude**2 / 2], 0.2)
+    assert found.power.sum() < 1.5 * np.nanvar(y[0])
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.01, 0.1, 0.3])
 def test_scattered_gaps_hide_no_line_in_a_valley(share):
     """Zeros in the gaps would spread the variance over it."""

@@ -8,16 +8,18 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxspec.burg import taper
+from jaxspec.burg.recursion import burg_reflection
 from jaxspec.inputs import gaps
 from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.detrending import Scaling, normalize, reweighted
 from jaxspec.inputs.padding import next_rung
-from jaxspec.runtime.loops import select
+from jaxspec.numerics import levinson
 from jaxspec.runtime.status import LAST_OK
 
 MAX_CHANNELS = 64
 # Of the order times the channels: the most that can be asked for, and the most by default.
 MAX_STATE, DEFAULT_STATE = 8192, 2048
+_TREND_ORDER = 6  # of the predictor under which pooled trends are fitted
 _TRANSIENT = 10.0  # the power of a segment's first samples, over that of the rest
 
 
@@ -46,54 +48,70 @@ def default_order(channels: int, total: int, segments: int, length: int) -> int:
 
 
 def _with_surrogate_trends(
-    y: Float[Array, "c segments N"], seen: Bool[Array, "segments N"], terms: int
+    y: Float[Array, "segments N"], runs: Int[Array, "segments N"], terms: int
 ) -> Array:
-    """Give each detrended segment a surrogate trend, of the size that the process would give it.
+    """Give each segment of a channel a surrogate trend, of the size that the process would give it.
 
     To remove the first orthogonal polynomials from every segment cuts a notch at zero frequency.
     The next ones have nearly the same covariance, so their coefficients stand in. Each pair is of
-    opposite parity, which keeps the surrogate from adding to any autocovariance.
+    opposite parity, which keeps the surrogate from adding to any autocovariance. All are fitted to
+    the errors of a short predictor, or the spectrum's peaks would leak into them.
 
     One channel draws its trends given the model, in the rounds that fill its gaps. Several have no
     such rounds, since each would cost a whole matrix lattice.
     """
-    time = jnp.linspace(-1, 1, y.shape[-1], dtype=y.dtype)[None]
-    basis, term = [], seen.astype(y.dtype)
-    for degree in range(2 * terms):
+    time, seen = jnp.linspace(-1, 1, y.shape[1], dtype=y.dtype)[None], runs > 0
+    rows = jnp.stack([*(jnp.where(seen, time**degree, 0) for degree in range(2 * terms)), y])
+    k = burg_reflection(y, _TREND_ORDER, runs)
+    gains = jnp.exp(-levinson.log_errors(k) / 2)[(runs - 1).clip(0, _TREND_ORDER)]
+    white = levinson.prediction_errors(k, rows, runs[None]) * gains[None]
+    *powers, both = jnp.stack([rows, white], 1)
+
+    def along(x: Float[Array, "2 segments N"], other: Array) -> Float[Array, "1 segments 1"]:
+        return jnp.sum(x[1:] * other[1:], 2, keepdims=True)
+
+    basis = []
+    for degree, term in enumerate(powers):
         for lower in 2 * basis:  # the second round recovers the digits of a short segment
-            term -= lower * jnp.sum(lower * term, 1, keepdims=True)
-        exists = jnp.sum(seen, 1, keepdims=True) > degree
-        norm = jnp.sqrt(jnp.where(exists, jnp.sum(term**2, 1, keepdims=True), 1))
+            term -= lower * along(lower, term)
+        exists = jnp.sum(seen, 1, keepdims=True)[None] > degree
+        norm = jnp.sqrt(jnp.where(exists, along(term, term), 1))
         basis.append(jnp.where(exists, term / norm, 0))
-        term = basis[-1] * time
     pairs = zip(basis[:terms], basis[::-1], strict=False)
-    return y + sum(low[None] * jnp.sum(high[None] * y, 2, keepdims=True) for low, high in pairs)
+    return y + sum(low[0] * along(high - low, both)[0] for low, high in pairs)
 
 
 def _from_rest(
-    y: Float[Array, "c N"], seen: Bool[Array, " N"], order: int, length: Int[Array, ""]
+    y: Float[Array, "c segments N"], seen: Bool[Array, "segments N"], order: int
 ) -> tuple[Array, Array]:
-    """A segment that starts with a transient, delayed by a stretch of its level at rest.
+    """Each segment that starts with a transient, delayed by a stretch of its level at rest.
 
     Stage m cannot predict the first m samples, and the taper fades the next ones. A hammer's hit
-    lies there, and without it the response has no cause. The segment is taken to start from rest
-    if they are far louder than the rest in any channel, and none jumps into its first sample.
+    lies there, and without it the response has no cause. A segment is taken to start from rest
+    if they are far louder than the rest in any channel, and none jumps into its first sample. That
+    must hold of all segments together too, since in one of many it happens by chance.
     """
-    time, root = jnp.arange(len(seen), dtype=jnp.int32), jnp.sqrt(length.astype(y.dtype) + 0.5)
-    lead = jnp.minimum(order + root.astype(jnp.int32), length // 2)
-    first, within = time < lead, time < length
+    length, time = gaps.extent(seen), jnp.arange(seen.shape[1], dtype=jnp.int32)
+    root = jnp.sqrt(length.astype(y.dtype) + 0.5).astype(jnp.int32)
+    lead = jnp.minimum(order + root, length // 2)
+    first, within = (time < lead)[None], (time < length)[None]
+    early, later = seen & first, seen & ~first
 
-    def mean(x: Array, where: Array) -> Array:
-        return jnp.sum(x, 1, where=where[None]) / jnp.maximum(jnp.sum(where), 1).astype(x.dtype)
+    def mean(x: Array, where: Array, axes: tuple[int, ...] = (2,)) -> Array:
+        count = jnp.maximum(jnp.sum(where[None], axes, y.dtype, keepdims=True), 1)
+        return jnp.sum(x, axes, keepdims=True, where=where[None]) / count
 
-    level = mean(y, later := seen & ~first)[:, None]
+    level = mean(y, later)
     x = lax.stop_gradient(jnp.where(seen[None], y - level, 0))
-    early = mean(x**2, first) > _TRANSIENT * mean(x**2, later)
+    own, pooled = (
+        mean(x**2, early, axes) > _TRANSIENT * mean(x**2, later, axes) for axes in ((2,), (1, 2))
+    )
     steps = jnp.where(within[None], jnp.abs(jnp.diff(x, prepend=0)), 0)
-    rests = jnp.any(early) & jnp.all(steps[:, 0] <= 2 * steps[:, 1:].max(1)) & jnp.any(later)
+    smooth = steps[..., :1] <= 2 * steps[..., 1:].max(2, keepdims=True)
+    rests = jnp.any(own & pooled, 0) & jnp.all(smooth, 0) & jnp.any(later, 1, keepdims=True)
     source = jnp.maximum(time - lead, 0)
-    delayed = jnp.where(first[None], level, y[:, source]), (first | seen[source]) & within
-    return select(rests, delayed, (y, seen))
+    delayed, known = jnp.where(first[None], level, y[..., source]), first | seen[:, source]
+    return jnp.where(rests[None], delayed, y), jnp.where(rests, known & within, seen)
 
 
 def prepare(
@@ -104,13 +122,13 @@ def prepare(
     if has_gaps:
         samples = jnp.where(seen[None] | jnp.isinf(samples), samples, jnp.nan)
     y, scaling = jax.vmap(lambda x: normalize(x, detrend, has_gaps))(samples)
-    y, seen = jax.vmap(_from_rest, (1, 0, None, None), (1, 0))(y, seen, order, gaps.extent(seen))
+    y, seen = _from_rest(y, seen, order)
+    runs, lags = gaps.run_lengths(seen), jnp.arange(1, order + 1, dtype=jnp.int32)
     if detrend and len(seen) > 1:
-        y = _with_surrogate_trends(y, seen, 1 if detrend == "constant" else 2)
+        y = jax.vmap(lambda y: _with_surrogate_trends(y, runs, 1 + (detrend == "linear")))(y)
     elif detrend:
         weights = taper.for_trend(gaps.stretches(seen), y.dtype)
         y, scaling = jax.vmap(lambda y, own: reweighted(y, own, weights, detrend))(y, scaling)
-    runs, lags = gaps.run_lengths(seen), jnp.arange(1, order + 1, dtype=jnp.int32)
     windows = gaps.whole_windows(runs, order)[1:].astype(jnp.int32)
     supported = jnp.sum(windows >= _needed(len(y), lags), dtype=jnp.int32)
     good = jnp.all(scaling.code <= int(LAST_OK))
