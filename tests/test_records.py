@@ -66,6 +66,15 @@ def test_gaps_that_are_too_many_to_fill_lower_the_order_and_say_so():
         jaxspec.psd(y, missing="gaps")
 
 
+@pytest.mark.parametrize("missing", [slice(200, None), slice(200, -1), slice(800)])
+def test_one_stretch_that_is_shorter_than_the_order_gets_its_spectrum(missing):
+    y = X.copy()
+    y[missing] = np.nan
+    model = jaxspec.fit(y, missing="gaps")
+    assert model.ok
+    assert decibels_apart(model.spectrum(FREQS), true_spectrum([1], AR2)) < 1.5
+
+
 @pytest.mark.parametrize("missing", [slice(None), slice(None, None, 2)])
 def test_gaps_that_leave_no_neighbours(missing):
     y = X.copy()

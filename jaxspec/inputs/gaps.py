@@ -7,6 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxspec.inputs.checks import MIN_SAMPLES
+
 Flags = TypeVar("Flags", bound=Bool[Any, "segments N"])
 
 
@@ -81,7 +83,7 @@ def support(
     m = jnp.arange(len(windows), dtype=windows.dtype)
     segments = jnp.maximum(jnp.sum(jnp.any(runs > 0, axis=-1)), 1).astype(windows.dtype)
     unbroken = jnp.maximum(windows[0] - segments * m, 1)
-    enough = windows >= jnp.minimum(unbroken / 2, per_coefficient * m)
+    enough = windows >= jnp.minimum(unbroken / 2, per_coefficient * m).clip(MIN_SAMPLES - 1)
     order = jnp.sum(jnp.cumprod(enough[1:].astype(jnp.int32)), dtype=jnp.int32)
     return Support(
         order, windows[order], windows[0] * jnp.minimum(windows[order] / unbroken[order], 1)

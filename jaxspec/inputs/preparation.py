@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from jaxspec.inputs import gaps
-from jaxspec.inputs.checks import MIN_SAMPLES, Detrend
+from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.detrending import Scaling, normalize
 from jaxspec.inputs.gaps import Support
 from jaxspec.runtime.status import Code, first_of
@@ -67,7 +67,7 @@ def prepare(
     found = gaps.support(runs, windows, per_lag * options.imputations)
     code = first_of(
         (scaling.code != 0, scaling.code),
-        ((found.order == 0) | (found.windows < MIN_SAMPLES - 1), Code.TOO_FEW_SAMPLES),
+        (found.order == 0, Code.TOO_FEW_SAMPLES),
     )
     support = Support(*(jnp.where(code == 0, a, b) for a, b in zip(found, support, strict=True)))
     lowered = support.order < min(options.order, options.expected or options.order)
