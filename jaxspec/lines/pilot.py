@@ -30,6 +30,7 @@ _ORDER = 32
 _LAGS_IN_USE = 2.0  # lag m is not zero with the prior odds of this over m
 # The weight of a line rises over these log odds. It has passed a test, so a tie keeps it.
 _LOG_ODDS = -4.0, -1.0
+_LEAST = 0.02  # below this share a line's odds fade to even, so that it appears smoothly
 # A low order cannot reach the floor of a deep valley, so a line there gains nothing, and must pay
 # nothing. That holds over these log ratios: of the variance to the model's density, and of that
 # density to the floor.
@@ -86,24 +87,25 @@ def weights(
     window: Window,
     floor: Float[Array, " K"],
     penalties: Float[Array, " K"],
+    shares: Float[Array, " K"],
 ) -> Float[Array, " K"]:
     """Those of the lines that leave this `rest`, given the density beneath each, and its penalty.
 
-    A line that has no penalty was not taken out, and is not tried.
+    Each was taken out in these `shares`, to which its gain and its penalty are in proportion.
     """
-    order, dtype, tried = min(_ORDER, standard_length(*rest.shape) // 4), floor.dtype, penalties > 0
-    counts, share = _windows(window.weights > 0, order, dtype)
+    order, dtype, tried = min(_ORDER, standard_length(*rest.shape) // 4), floor.dtype, shares > 0
+    counts, whole = _windows(window.weights > 0, order, dtype)
     turn = jnp.cumsum(tried, dtype=jnp.int32)
     queue = jnp.argsort(~tried)
     # The plain mean would put a line in a deep valley, so it is taken under the weights.
     rest = remove_trend(rest, window.weights.astype(rest.dtype), "constant")[0]
     given = _Given(rest, jax.tree.map(lambda x: x[queue], lines), window, counts)
-    start = _Fits(jnp.zeros(len(tried) + 1, dtype), jnp.zeros(order, rest.dtype), 0 * share)
+    start = _Fits(jnp.zeros(len(tried) + 1, dtype), jnp.zeros(order, rest.dtype), 0 * whole)
     log_evidence, k, log_variance = repeat(_fit_next, len(tried) + 1, turn[-1] + 1, start, given)
 
     response = response_at(levinson.polynomial_from_reflection(k), lines.freqs(window))
     depth = jnp.log(abs2(response) + jnp.finfo(dtype).eps ** 2) - levinson.log_errors(k)[-1]
     above = log_variance - depth - jnp.log(floor)
     blind = smooth_step(depth, *_VALLEY) * smooth_step(above, *_BLIND)
-    log_odds = log_evidence[0] - log_evidence[turn] - share * (1 - blind) * penalties
-    return jnp.where(tried, smooth_step(log_odds, *_LOG_ODDS), 1)
+    log_odds = log_evidence[0] - log_evidence[turn] - whole * (1 - blind) * penalties
+    return jnp.where(tried, smooth_step(log_odds / shares.clip(_LEAST), *_LOG_ODDS), 1)

@@ -141,7 +141,7 @@ def removed(
     dither = _dither(*lax.stop_gradient((residual, y, seen, window)))
     if window.times.is_even and options.search.size <= 2 * pilot.LONGEST:
         rest = sinusoids.added(y - dither, slots.scaled(-taken), window)
-        kept = pilot.weights(rest, slots.scaled(taken), window, density, penalties)
+        kept = pilot.weights(rest, slots.scaled(taken), window, density, penalties, weight)
         probability, taken, penalties = (kept * x for x in (probability, taken, penalties))
     wave = sinusoids.added(jnp.broadcast_to(dither, y.shape), slots.scaled(taken), window)
 
