@@ -14,6 +14,7 @@ from jaxspec.inputs.checks import Detrend
 from jaxspec.inputs.detrending import Scaling, normalize, reweighted
 from jaxspec.inputs.padding import next_rung
 from jaxspec.numerics import levinson
+from jaxspec.numerics.linalg import matmul
 from jaxspec.runtime.status import LAST_OK
 
 MAX_CHANNELS = 64
@@ -63,7 +64,8 @@ def _with_surrogate_trends(
     time, seen = jnp.linspace(-1, 1, y.shape[1], dtype=y.dtype)[None], runs > 0
     rows = jnp.stack([*(jnp.where(seen, time**degree, 0) for degree in range(2 * terms)), y])
     k = burg_reflection(y, _TREND_ORDER, runs)
-    gains = jnp.exp(-levinson.log_errors(k) / 2)[(runs - 1).clip(0, _TREND_ORDER)]
+    passed = runs[..., None] > jnp.arange(1, _TREND_ORDER + 1, dtype=jnp.int32)[None, None]
+    gains = jnp.exp(-matmul(passed.astype(y.dtype), jnp.diff(levinson.log_errors(k))) / 2)
     white = levinson.prediction_errors(k, rows, runs[None]) * gains[None]
     *powers, both = jnp.stack([rows, white], 1)
 

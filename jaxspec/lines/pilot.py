@@ -11,8 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxspec.burg.recursion import burg_reflection
 from jaxspec.inputs import gaps
@@ -39,14 +38,16 @@ _VALLEY, _BLIND = (5.0, 7.0), (2.5, 3.5)
 
 class _Given(NamedTuple):
     rest: Segments  # without any of the lines
-    lines: Slots  # by the order in which they are put back
+    lines: Slots
+    turns: Int[Array, " K"]  # the step at which each is put back, from one on; or −1 for never
     window: Window
     counts: Float[Array, " order+1"]  # the samples that each stage's error is counted for
 
 
 class _Fits(NamedTuple):
-    log_evidence: Float[Array, " K+1"]  # of the rest, and of the rest with each line put back
-    reflection: Inexact[Array, " order"]  # of the rest
+    with_each: Float[Array, " K"]  # the log evidence of the rest, with each line put back
+    log_evidence: Float[Array, ""]  # of the rest alone, as is what follows
+    reflection: Inexact[Array, " order"]
     log_variance: Float[Array, ""]
 
 
@@ -64,9 +65,8 @@ def _windows(seen: Bool[Array, "segments N"], order: int, dtype: jnp.dtype) -> t
 
 def _fit_next(index: Array, fits: _Fits, given: _Given) -> _Fits:
     """Each reflection coefficient is zero or else free."""
-    (y, lines, window, counts), order = given, len(fits.reflection)
-    line = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, jnp.maximum(index - 1, 0), 1), lines)
-    y += line._replace(used=line.used & (index > 0)).waveform(window, not jnp.iscomplexobj(y))
+    (y, lines, turns, window, counts), order = given, len(fits.reflection)
+    y += lines.picked(turns == index).waveform(window, not jnp.iscomplexobj(y))
     seen, parts = window.weights > 0, 2 if jnp.iscomplexobj(y) else 1
     y = jnp.where(seen, y, 0)
     k = burg_reflection(y, order, gaps.run_lengths(seen))
@@ -76,9 +76,8 @@ def _fit_next(index: Array, fits: _Fits, given: _Given) -> _Fits:
     variance = jnp.sum(abs2(y)) / jnp.maximum(jnp.sum(seen, dtype=counts.dtype), 1)
     log_variance = jnp.log(variance + jnp.finfo(counts.dtype).tiny)
     own = jnp.sum(jax.nn.softplus(odds)) - parts / 2 * counts[0] * log_variance
-    steps = jnp.arange(len(fits.log_evidence), dtype=jnp.int32)
-    first = select(index == 0, (k, log_variance), fits[1:])
-    return _Fits(jnp.where(steps == index, own, fits.log_evidence), *first)
+    first = select(index == 0, (own, k, log_variance), fits[1:])
+    return _Fits(jnp.where(turns == index, own, fits.with_each), *first)
 
 
 def weights(
@@ -95,17 +94,16 @@ def weights(
     """
     order, dtype, tried = min(_ORDER, standard_length(*rest.shape) // 4), floor.dtype, shares > 0
     counts, whole = _windows(window.weights > 0, order, dtype)
-    turn = jnp.cumsum(tried, dtype=jnp.int32)
-    queue = jnp.argsort(~tried)
+    turns = jnp.cumsum(tried, dtype=jnp.int32)
     # The plain mean would put a line in a deep valley, so it is taken under the weights.
     rest = remove_trend(rest, window.weights.astype(rest.dtype), "constant")[0]
-    given = _Given(rest, jax.tree.map(lambda x: x[queue], lines), window, counts)
-    start = _Fits(jnp.zeros(len(tried) + 1, dtype), jnp.zeros(order, rest.dtype), 0 * whole)
-    log_evidence, k, log_variance = repeat(_fit_next, len(tried) + 1, turn[-1] + 1, start, given)
+    given = _Given(rest, lines, jnp.where(tried, turns, -1), window, counts)
+    start = _Fits(jnp.zeros_like(floor), 0 * whole, jnp.zeros(order, rest.dtype), 0 * whole)
+    each, alone, k, log_variance = repeat(_fit_next, len(turns) + 1, turns[-1] + 1, start, given)
 
     response = response_at(levinson.polynomial_from_reflection(k), lines.freqs(window))
     depth = jnp.log(abs2(response) + jnp.finfo(dtype).eps ** 2) - levinson.log_errors(k)[-1]
     above = log_variance - depth - jnp.log(floor)
     blind = smooth_step(depth, *_VALLEY) * smooth_step(above, *_BLIND)
-    log_odds = log_evidence[0] - log_evidence[turn] - whole * (1 - blind) * penalties
+    log_odds = alone - each - whole * (1 - blind) * penalties
     return jnp.where(tried, smooth_step(log_odds / shares.clip(_LEAST), *_LOG_ODDS), 1)

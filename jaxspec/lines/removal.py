@@ -146,9 +146,8 @@ def removed(
     wave = sinusoids.added(jnp.broadcast_to(dither, y.shape), slots.scaled(taken), window)
 
     squares = taken * (2 - taken) * matmul(abs2(slots.amplitudes), jnp.sum(shares, 1))
-    powers = jnp.where(slots.at_nyquist(real) | (not real), squares, squares / 2) * window.searched(
-        seen
-    )
+    powers = jnp.where(slots.at_nyquist(real) | (not real), squares, squares / 2)
+    powers *= window.searched(seen)
     factors = jnp.ones(len(powers) + 1, powers.dtype)
     if window.times.is_even:
         factors = _balanced(y, wave, seen, powers, options.detrend)

@@ -49,6 +49,12 @@ class Slots(NamedTuple):
     def group(self, index: Array) -> "Slots":
         return jax.tree.map(lambda x: take_group(x, index), self)
 
+    def picked(self, flags: Bool[Array, " K"]) -> "Slots":
+        """The one line that is flagged, if any. By a mask, for the reason of `put_group`."""
+        own = zip(self[:3], (flags, flags, flags[:, None]), strict=True)
+        sums = (jnp.sum(x, 0, x.dtype, keepdims=True, where=mask) for x, mask in own)
+        return Slots(*sums, jnp.any(flags, keepdims=True))
+
     def scaled(self, factors: Float[Array, " K"]) -> "Slots":
         amplitudes = self.amplitudes * factors[:, None].astype(self.amplitudes.dtype)
         return self._replace(amplitudes=amplitudes)
