@@ -15,6 +15,7 @@ from jaxspec.inputs.detrending import Scaling, normalize, reweighted
 from jaxspec.inputs.padding import next_rung
 from jaxspec.numerics import levinson
 from jaxspec.numerics.linalg import matmul
+from jaxspec.runtime.loops import select
 from jaxspec.runtime.status import LAST_OK
 
 MAX_CHANNELS = 64
@@ -113,7 +114,7 @@ def _from_rest(
     rests = jnp.any(own & pooled, 0) & jnp.all(smooth, 0) & jnp.any(later, 1, keepdims=True)
     source = jnp.maximum(time - lead, 0)
     delayed, known = jnp.where(first[None], level, y[..., source]), first | seen[:, source]
-    return jnp.where(rests[None], delayed, y), jnp.where(rests, known & within, seen)
+    return select(rests[None], delayed, y), select(rests, known & within, seen)
 
 
 def prepare(

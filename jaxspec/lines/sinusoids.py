@@ -51,9 +51,12 @@ class Slots(NamedTuple):
 
     def picked(self, flags: Bool[Array, " K"]) -> "Slots":
         """The one line that is flagged, if any. By a mask, for the reason of `put_group`."""
-        own = zip(self[:3], (flags, flags, flags[:, None]), strict=True)
-        sums = (jnp.sum(x, 0, x.dtype, keepdims=True, where=mask) for x, mask in own)
-        return Slots(*sums, jnp.any(flags, keepdims=True))
+
+        def pick(x: Array) -> Array:
+            mask = flags.reshape(-1, *[1] * (x.ndim - 1))
+            return jnp.sum(x, 0, x.dtype, keepdims=True, where=mask)
+
+        return Slots(pick(self.units), pick(self.shift), pick(self.amplitudes), flags.any()[None])
 
     def scaled(self, factors: Float[Array, " K"]) -> "Slots":
         amplitudes = self.amplitudes * factors[:, None].astype(self.amplitudes.dtype)
