@@ -197,6 +197,7 @@ def _stepped(lines: Slots, residual: Segments, window: Window, free: Array) -> S
     # With the amplitudes eliminated, what is left is shared by all segments.
     reduced = jnp.sum(both[:, linear:] - matmul(matrix[:, linear:, :linear], solved), 0)
     own, pull = reduced.diagonal(), reduced[:, -1]
+    down, up = jnp.where(free, _MAX_STEP, 0).astype(pull.dtype).T
     free = jnp.where(pull < 0, free[:, 0], free[:, 1]) & (own > info.eps**2 * ridge)
     own = jnp.where(free, own, 1)
     scale = jnp.where(free, lax.rsqrt(own), 0)
@@ -205,7 +206,7 @@ def _stepped(lines: Slots, residual: Segments, window: Window, free: Array) -> S
     correlations += jnp.diag(jnp.maximum(curvature / own, 0))
     # A curvature that is below Gauss and Newton's lengthens the step, and cannot turn it round.
     step = scale * _solve(correlations, scale * pull) / jnp.clip(1 + curvature / own, 0.5, 1)
-    step = jnp.clip(jnp.nan_to_num(step), -_MAX_STEP, _MAX_STEP)
+    step = jnp.clip(jnp.nan_to_num(step), -down, up)  # its neighbours may drag it against its pull
     change = solved[:, :, -1] - matmul(solved[:, :, :-1], step)
     change = lax.complex(*jnp.split(jnp.nan_to_num(change).T, 2))
     return lines._replace(shift=lines.shift + step, amplitudes=lines.amplitudes + change)
