@@ -11,7 +11,7 @@ SETTINGS = {
     "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",  # `support.optimized` has the compiler that users have
     "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",
     # One cache serves all workers, their subprocesses, and the next run.
-    "JAX_COMPILATION_CACHE_DIR": str(Path(__file__).parent / ".cache" / "jax"),
+    "JAX_COMPILATION_CACHE_DIR": str(Path(__file__).parent / ".jax_cache"),
     "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.3",
     "TF_CPP_MIN_LOG_LEVEL": "3",
     "XLA_FLAGS": "--xla_cpu_parallel_codegen_split_count=1 "
