@@ -332,3 +332,15 @@ def test_traced_lines_are_the_eager_ones_and_their_gradients_are_finite_differen
 def test_noise_free_pulse_trains_stay_minimum_phase():
     model = jaxspec.fit(hard.hard_records("pulses", 358, 500)[64:128])
     assert np.isfinite(hard.exact_variance(model.b)[np.asarray(model.ok)]).all()
+
+
+def test_a_clean_pulse_train_has_its_line_at_the_nyquist_frequency():
+    model = jaxspec.fit((T[:500] % 20 == 0) + 3e-8 * WHITE[:500])
+    found = model.lines()
+    assert model.ok
+    assert_allclose(found.amplitude[found.frequency == 0.5], [1 / 20], rtol=0.01)
+
+
+def test_a_step_gives_no_pair_of_lines_that_cancel():
+    y = np.float64(T[:30] > 15)
+    assert_allclose(jaxspec.fit(y).autocovariance(0), y.var(), rtol=1e-3)

@@ -128,6 +128,17 @@ def _dither(residual: Segments, y: Segments, seen: Array, window: Window) -> Seg
     return (size * signs(y.shape[1], 1, left.dtype)).astype(y.dtype)
 
 
+def _cost(
+    strength: Float[Array, " K"], at_nyquist: Bool[Array, " K"], window: Window, real: bool
+) -> Float[Array, " K"]:
+    """What a line's amplitudes and frequency take from the log evidence, by Laplace's method.
+
+    At the Nyquist frequency it has one real amplitude in each segment, and no frequency to find.
+    """
+    each, rarity = jnp.log1p(strength) / 2, jnp.log(window.span / (2 if real else 1) / LINE_ODDS)
+    return window.segments * each + jnp.where(at_nyquist, 0, (window.segments + 1) * each + rarity)
+
+
 def removed(
     options: Options, record: _Scaled, slots: Slots, residual: Segments, verdict: Verdict
 ) -> tuple[Segments, Taken]:
@@ -136,8 +147,7 @@ def removed(
     real, weight = not jnp.iscomplexobj(y), weight_of(probability)
     heights, shares = slots.ordinates(window, real), window.shares
     taken = 1 - jnp.sqrt(1 - weight + weight * density / jnp.maximum(heights, density))
-    rarity = jnp.log(window.span / (2 if real else 1) / LINE_ODDS)  # of a line in just that bin
-    penalties = weight * ((window.segments + 0.5) * jnp.log1p(heights / density) + rarity)
+    penalties = weight * _cost(heights / density, slots.at_nyquist(real), window, real)
     dither = _dither(*lax.stop_gradient((residual, y, seen, window)))
     if window.times.is_even and options.search.size <= 2 * pilot.LONGEST:
         rest = sinusoids.added(y - dither, slots.scaled(-taken), window)
