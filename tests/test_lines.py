@@ -335,10 +335,11 @@ def test_noise_free_pulse_trains_stay_minimum_phase():
 
 
 def test_a_clean_pulse_train_has_its_line_at_the_nyquist_frequency():
-    model = jaxspec.fit((T[:500] % 20 == 0) + 3e-8 * WHITE[:500])
+    """Its period is 112. One pole on the unit circle would predict that line as well."""
+    model = jaxspec.fit(y := hard.hard_records("pulses", 358, 500)[246])
     found = model.lines()
     assert model.ok
-    assert_allclose(found.amplitude[found.frequency == 0.5], [1 / 20], rtol=0.01)
+    assert_allclose(found.amplitude[found.frequency == 0.5], [np.ptp(y) / 112], rtol=0.01)
 
 
 def test_a_step_gives_no_pair_of_lines_that_cancel():
